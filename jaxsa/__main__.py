@@ -1,0 +1,6 @@
+"""``python -m jaxsa``."""
+
+from jaxsa._cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

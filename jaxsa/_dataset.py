@@ -1,0 +1,62 @@
+"""A result as a labelled xarray dataset."""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from jaxsa._result import Result
+
+CHAIN_DIMS = ("d", "sigma2", "chain")
+PER_CHAIN = {
+    "energy": "energy of the last state",
+    "best_energy": "lowest energy visited",
+    "acceptance": "share of proposals accepted",
+    "jump_distance": "mean squared distance moved per step",
+    "nonfinite": "proposals rejected for a NaN or infinite energy",
+    "bad_start": "whether the energy of the start was NaN or infinite",
+    "error": "best_energy - minimum",
+    "relative_error": "error / |minimum|",
+}
+
+
+def leaf_suffixes(state: Any) -> list[str]:
+    """What follows ``x`` in the name of each leaf: nothing for an array, ``.a`` for x["a"]."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(state)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    names = [re.sub(r"[^\w.]", "_", name) for name in names]
+    if len(set(names)) < len(names):
+        names = [f"{name}.{i}" for i, name in enumerate(names)]
+    return [f".{name}" if path else "" for name, path in zip(names, paths, strict=True)]
+
+
+def _states(name: str, state: Any, dims: tuple[str, ...]) -> dict[str, Any]:
+    variables = {}
+    for suffix, leaf in zip(leaf_suffixes(state), jax.tree.leaves(state), strict=True):
+        own = tuple(f"x{suffix}_dim_{i}" for i in range(leaf.ndim - len(dims)))
+        variables[name + suffix] = (dims + own, np.asarray(leaf))
+    return variables
+
+
+def to_dataset(result: Result) -> xarray.Dataset:
+    variables: dict[str, Any] = {
+        name: (CHAIN_DIMS, np.asarray(values), {"long_name": meaning})
+        for name, meaning in PER_CHAIN.items()
+        if (values := getattr(result, name)) is not None
+    }
+    variables |= _states("x", result.x, CHAIN_DIMS) | _states("best_x", result.best_x, CHAIN_DIMS)
+    coords: dict[str, Any] = {
+        "d": ("d", list(result.d), {"long_name": "sites moved per step"}),
+        "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),
+        "chain": np.arange(result.energy.shape[2]),
+    }
+    if (trace := result.trace) is not None:
+        coords |= {"step": trace.step, "temperature": ("step", np.asarray(trace.temperature))}
+        for name in ("energy", "best_energy", "acceptance", "x"):
+            variables |= _states(f"trace_{name}", getattr(trace, name), (*CHAIN_DIMS, "step"))
+    attrs: dict[str, Any] = {"problem": result.name, "steps": result.steps, "status": result.status}
+    if result.minimum is not None:
+        attrs["minimum"] = float(result.minimum)
+    return xarray.Dataset(variables, coords, attrs)

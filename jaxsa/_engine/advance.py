@@ -1,0 +1,214 @@
+"""Run a kernel over tiles of chains: blocks of random numbers, cut into segments of steps.
+
+A segment ends where its block ends, where the trace takes a record, or where the call stops.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa import _streams
+from jaxsa._engine.plan import Program
+from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
+from jaxsa._tree import evolve, node, select
+
+ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
+
+Records = dict[str, Array]
+
+
+@node
+class Span:
+    """The steps of one call, as offsets within one era."""
+
+    era: Any
+    begin: Any
+    end: Any
+    due: Any  # Where the next record of the trace falls.
+
+    @classmethod
+    def between(cls, begin: int, end: int, trace_every: int | None) -> "Span":
+        era, offset = divmod(begin, ERA)
+        assert offset + end - begin <= ERA
+        due = offset + trace_every - begin % trace_every if trace_every else 2**31 - 1
+        return cls(*map(np.int32, (era, offset, offset + end - begin, due)))
+
+
+def end_of_era(step: int) -> int:
+    return (step // ERA + 1) * ERA
+
+
+def advance(
+    program: Program, capacity: int, shared: tuple[Model, Span], tiles: tuple[Cell, Chain]
+) -> tuple[Chain, Records]:
+    """Take the steps of the span. Arrays lead with (tiles, tile); records, then with `capacity`."""
+    run = functools.partial(_advance_tile, program, capacity, *shared)
+    advanced: tuple[Chain, Records] = lax.map(lambda tile: run(*tile), tiles)
+    return advanced
+
+
+@node
+class _Loop:
+    offset: Array
+    due: Array
+    count: Array  # Of records taken.
+    chains: Chain
+    records: Records
+
+
+def _advance_tile(
+    program: Program, capacity: int, model: Model, span: Span, cells: Cell, chains: Chain
+) -> tuple[Chain, Records]:
+    kernel = program.kernel
+
+    def block(loop: _Loop) -> _Loop:
+        first = loop.offset - loop.offset % kernel.block
+        end = jnp.minimum(first + kernel.block, span.end)
+
+        def draw(cell: Cell, chain: Chain) -> Any:
+            return kernel.draw(model, cell, chain, _streams.derive(chain.stream, span.era, first))
+
+        draws = jax.vmap(draw, out_axes=1)(cells, loop.chains)
+        offsets = first + jnp.arange(kernel.block, dtype=jnp.int32)
+        steps = span.era.astype(model.steps.dtype) * ERA + offsets.astype(model.steps.dtype)
+        inputs = draws, model.schedule(steps, model.steps).astype(chains.x.dtype)
+
+        def segment(loop: _Loop) -> _Loop:
+            stop = jnp.minimum(end, loop.due)
+            walked = _walk(
+                program, model, cells, loop.chains, inputs, loop.offset - first, stop - first
+            )
+            loop = evolve(loop, offset=stop, chains=walked)
+            return _record(program, loop) if program.trace else loop
+
+        if program.trace:
+            loop = lax.while_loop(lambda loop: loop.offset < end, segment, loop)
+        else:
+            loop = segment(loop)
+        closed = select(end == first + kernel.block, _close(loop.chains), loop.chains)
+        return evolve(loop, chains=closed)
+
+    empty = {
+        name: jnp.zeros((capacity, *value.shape), value.dtype)
+        for name, value in _observe(program, chains).items()
+    }
+    loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty)
+    loop = lax.while_loop(lambda loop: loop.offset < span.end, block, loop)
+    return loop.chains, {name: jnp.moveaxis(rows, 0, 1) for name, rows in loop.records.items()}
+
+
+def _walk(
+    program: Program,
+    model: Model,
+    cells: Cell,
+    chains: Chain,
+    inputs: Any,
+    begin: Array,
+    end: Array,
+) -> Chain:
+    """Take steps begin..end of a block, given its draws and temperatures."""
+    kernel = program.kernel
+    length = min(kernel.block, program.trace_every or kernel.block)
+    if length < kernel.block:
+        skip = jnp.minimum(begin, kernel.block - length)
+        inputs = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, skip, length), inputs)
+        begin, end = begin - skip, end - skip
+    draws, temperatures = inputs
+    index = jnp.arange(length, dtype=jnp.int32)
+
+    def step(walkers: Any, one: Any) -> Any:
+        return jax.vmap(lambda *own: kernel.step(model, *own, *one[1:]))(cells, walkers, one[0])
+
+    walkers = jax.vmap(functools.partial(kernel.enter, model))(chains)
+    walkers, log = _repeat(step, walkers, (draws, temperatures, index), begin, end, program.unroll)
+    leave = jax.vmap(functools.partial(kernel.leave, model), in_axes=(0, 0, 1, 1, None))
+    sound = (jnp.isfinite(temperatures) & (temperatures >= 0)) | (index < begin) | (index >= end)
+    accepted = (walkers.recent.accepted - chains.recent.accepted).astype(jnp.int32)
+    return evolve(
+        leave(chains, walkers, draws, log, end),
+        recent=walkers.recent,
+        memory=walkers.memory,
+        window=chains.window + accepted if program.trace else chains.window,
+        temperature=jnp.where(
+            sound.all() & ~jnp.isnan(chains.temperature), temperatures[end - 1], jnp.nan
+        ),
+    )
+
+
+def _repeat(
+    step: Callable[..., Any], carry: Any, inputs: Any, begin: Array, end: Array, unroll: int | None
+) -> tuple[Any, Any]:
+    """`lax.scan` over rows begin..end of the inputs, whose last part numbers the rows.
+
+    An accelerator must ask the host at every turn of a loop whose length is not fixed, so there
+    the scan covers all rows and ignores the others. A CPU simply skips them.
+    """
+    step = jax.jit(step)  # So that it is traced once.
+    if unroll is not None:
+
+        def masked(carry: Any, row: Any) -> tuple[Any, Any]:
+            stepped, entry = step(carry, row)
+            return select((row[-1] >= begin) & (row[-1] < end), stepped, carry), entry
+
+        return lax.scan(masked, carry, inputs, unroll=unroll)
+
+    def row_at(i: Any) -> Any:
+        pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda rows: pick(rows, i, keepdims=False), inputs)
+
+    def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, entry = step(state[0], row_at(i))
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return carry, jax.tree.map(lambda rows, value: put(rows, value, i, 0), state[1], entry)
+
+    entry = jax.eval_shape(step, carry, row_at(begin))[1]
+    log = jax.tree.map(lambda one: jnp.zeros((len(inputs[-1]), *one.shape), one.dtype), entry)
+    repeated: tuple[Any, Any] = lax.fori_loop(begin, end, body, (carry, log))
+    return repeated
+
+
+def _close(chains: Chain) -> Chain:
+    """End a block: settle the best state, and add its sums to the totals without loss."""
+    pending = jnp.stack(chains.recent, axis=-1) + chains.rounding
+    total = chains.total + pending
+    rounding = jnp.where(jnp.isfinite(total), pending - (total - chains.total), 0)
+    return evolve(
+        with_best(chains),
+        lead_x=chains.x,
+        lead_energy=finite_or_inf(chains.energy),
+        gap=jnp.zeros_like(chains.gap),
+        recent=jax.tree.map(jnp.zeros_like, chains.recent),
+        total=total,
+        rounding=rounding,
+    )
+
+
+def _observe(program: Program, chains: Chain) -> Records:
+    values = {
+        "energy": chains.energy,
+        "best_energy": chains.best_energy,
+        "acceptance": chains.window.astype(chains.x.dtype) / (program.trace_every or 1),
+        "x": chains.x,
+        "temperature": chains.temperature,
+    }
+    return {name: values[name] for name in (*program.trace, "temperature") if program.trace}
+
+
+def _record(program: Program, loop: _Loop) -> _Loop:
+    """Take a record, if one is due."""
+    assert program.trace_every is not None
+    settled = with_best(loop.chains)
+    due = loop.offset == loop.due
+    records = {
+        name: loop.records[name].at[jnp.where(due, loop.count, 2**30)].set(value, mode="drop")
+        for name, value in _observe(program, settled).items()
+    }
+    chains = select(due, evolve(settled, window=jnp.zeros_like(settled.window)), loop.chains)
+    return _Loop(
+        loop.offset, loop.due + due * program.trace_every, loop.count + due, chains, records
+    )

@@ -1,0 +1,129 @@
+"""Which kernel runs which cells, and in what shapes.
+
+A plan follows from the grid alone, never from threads, devices or chunks. Each chain therefore
+meets the same random numbers and the same machine code however the work is shared out.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxsa._grid import Grid
+from jaxsa._kernels.indexed import Indexed, Local
+from jaxsa._kernels.kernel import Kernel
+from jaxsa._kernels.masked import Reference, Wide
+from jaxsa.problems._pairwise import Pairwise
+
+_CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
+_ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Everything that shapes the compiled loop."""
+
+    kernel: Kernel
+    trace: tuple[str, ...]
+    trace_every: int | None
+    unroll: int | None  # Given, steps run in a `lax.scan` of fixed length.
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Chains that share a program."""
+
+    program: Program
+    chains: np.ndarray  # Positions in the flattened (d, σ², chain) array.
+    tile: int
+
+
+def kernel_name(grid: Grid, d: int) -> str:
+    """The kernel that runs the cells of this d."""
+    if grid.kernel != "auto":
+        return grid.kernel
+    problem = grid.problem
+    if grid.platform != "cpu" or grid.move._needs_all_sites or d == problem.sites:
+        return "wide"
+    if problem._structure is not None and problem._structure.pays(d):
+        return "local"
+    # Floyd's algorithm costs d², and each indexed d is compiled apart.
+    return (
+        "indexed" if d == 1 or (4 * d <= problem.sites and d * d <= 32 * problem.sites) else "wide"
+    )
+
+
+def _power_of_two(at_least: float, low: int, high: float) -> int:
+    wanted = min(max(at_least, low), max(high, 1))
+    return int(2 ** math.ceil(math.log2(wanted)))
+
+
+def _kernel(grid: Grid, d: int) -> Kernel:
+    """Blocks are long enough to spread their O(n) upkeep, and short enough to hold their draws.
+
+    The block length decides which random numbers a step gets: changing a rule here changes
+    every seeded result.
+    """
+    name, problem = kernel_name(grid, d), grid.problem
+    if name == "reference":
+        return Reference(1, d)
+    if name == "wide":
+        on_cpu = grid.platform == "cpu"
+        block = _power_of_two(32, 1, (2**11 if on_cpu else 2**16) / problem._space.size)
+        return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
+    block = _power_of_two(4 * problem.sites / d, 256, 2**12 / (d * problem.site_size))
+    if grid.move._chooses_sites and d > 1:  # Each weighted draw ranks all sites.
+        block = min(block, _power_of_two(2**13 / problem.sites, 1, block))
+    return (Local if name == "local" else Indexed)(block, d)
+
+
+def _apart(grid: Grid) -> bool:
+    """Whether cells with d = n run apart from the other wide cells, to skip drawing a mask."""
+    return all(d == grid.problem.sites or kernel_name(grid, d) != "wide" for d in grid.d)
+
+
+def full_energy_numbers(grid: Grid) -> int:
+    """Roughly how many numbers a full energy holds at once."""
+    pairs = grid.problem.sites**2 // 2 if isinstance(grid.problem.energy, Pairwise) else 0
+    return grid.problem._space.size + pairs
+
+
+def tile_size(grid: Grid, chains: int, per_step: int, per_block: int) -> int:
+    """Equal tiles, of chains that each touch `per_step` numbers and hold `per_block`."""
+    if grid.platform != "cpu":
+        tiles = math.ceil(chains / max(1, _ACCELERATOR_NUMBERS // per_block))
+    else:
+        # Wide tiles hide the cost of launching an operation; eight or more keep cores busy.
+        largest = min(
+            max(math.prod(grid.shape) // 8, 64), 256, _CPU_NUMBERS // per_step, 2**23 // per_block
+        )
+        tiles = math.ceil(chains / max(1, largest))
+        if chains >= 16:
+            tiles += tiles % 2  # An even count keeps two cores busy.
+    return math.ceil(chains / tiles)
+
+
+def plan(grid: Grid) -> list[Group]:
+    """The groups of a grid, the costliest first."""
+    per_d = len(grid.sigma2) * grid.chains
+    members: dict[Kernel, list[np.ndarray]] = {}
+    for i in np.argsort(grid.d, kind="stable")[::-1]:
+        members.setdefault(_kernel(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
+    unroll = grid.unroll or (None if grid.platform == "cpu" else 1)
+    size, full = grid.problem._space.size, full_energy_numbers(grid)
+    groups = []
+    for kernel, parts in members.items():
+        chains = np.concatenate(parts)
+        moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
+        per_step = full
+        if isinstance(kernel, Local):
+            per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
+        tile = tile_size(grid, len(chains), per_step, full + 4 * (size + kernel.block * moved))
+        groups.append(Group(Program(kernel, grid.trace, grid.trace_every, unroll), chains, tile))
+    return groups
+
+
+def tiled(chains: np.ndarray, tile: int, tiles: int | None = None) -> np.ndarray:
+    """Positions as (tiles, tile), filled up with repeats of the last."""
+    tiles = tiles or math.ceil(len(chains) / tile)
+    return np.pad(chains, (0, tiles * tile - len(chains)), mode="edge").reshape(tiles, tile)

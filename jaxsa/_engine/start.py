@@ -1,0 +1,93 @@
+"""From a grid to the inputs of the kernels, and to chains at step 0."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa import _streams
+from jaxsa._engine import plan
+from jaxsa._grid import Grid
+from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
+from jaxsa._tree import is_traced
+
+
+def model_of(grid: Grid) -> Model:
+    steps = np.int32(grid.steps) if grid.steps < 2**31 else np.float64(grid.steps)
+    move = grid.move._fit(grid.problem._space, grid.dtype)
+    return Model(grid.problem, grid._box, move, grid.schedule, steps)
+
+
+def _as_array(value: Any) -> Any:
+    return value if is_traced(value) else np.asarray(value)
+
+
+def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
+    """The cells of the chains at these positions in the flattened grid."""
+    i, j, _ = np.unravel_index(positions, grid.shape)
+    d = np.array(grid.d, np.int32)[i]
+    # Round σ² first, as `jax.jit` would, so that a jitted sweep takes the very same steps.
+    variance = _as_array(grid.sigma2).astype(grid.dtype)[j]
+    if grid.variance == "budget":
+        variance = variance * (1 / d).astype(grid.dtype)
+    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance))
+
+
+def start_tile(grid: Grid) -> int:
+    numbers = plan.full_energy_numbers(grid)
+    return plan.tile_size(grid, math.prod(grid.shape), numbers, 4 * numbers)
+
+
+def origins_of(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:
+    """Keys for the starts of the chains at these positions, and any starts given for them."""
+    index = np.unravel_index(positions, grid.shape)
+    rows = grid._starts
+    if rows is not None:
+        own = tuple(i % size for i, size in zip(index, rows.shape, strict=False))
+        rows = _as_array(rows)[own].astype(grid.dtype)
+    return _streams.chain_streams(grid.seed, *index)[1], rows
+
+
+def first_states(dtype: str, model: Model, origins: Any) -> tuple[Array, Array, Array]:
+    """For (tiles, tile) origins: the start as given, as rounded into the box, and its energy."""
+
+    def one(origin: tuple[Array, Array | None]) -> tuple[Array, Array, Array]:
+        key, given = origin
+        if given is None:
+            given = model.problem._first_state(key, model.box).astype(dtype)
+        x = given if model.box is None else model.box.admit(given)
+        return given, x, model.problem._energy_of(x)
+
+    states: tuple[Array, Array, Array] = lax.map(jax.vmap(one), origins)
+    return states
+
+
+def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
+    """Every chain of the grid at step 0, along one axis: in NumPy if `x` is, else in JAX."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    count, best = len(x), finite_or_inf(energy, xp)
+    zero = np.zeros(count, grid.dtype)
+    totals = np.zeros((count, len(Tally._fields)), grid.dtype)
+    memory = model.move._init(grid.problem._space, grid.dtype)
+    return Chain(
+        stream=_streams.chain_streams(grid.seed, *np.unravel_index(np.arange(count), grid.shape))[
+            0
+        ],
+        x=x,
+        energy=energy,
+        best_x=x,
+        best_energy=best,
+        lead_x=x,
+        lead_energy=best,
+        gap=zero,
+        recent=Tally(zero, zero, zero, zero),
+        total=totals,
+        rounding=totals,
+        window=np.zeros(count, np.int32),
+        temperature=zero,
+        bad_start=~xp.isfinite(energy),
+        memory=jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), memory),
+    )

@@ -1,0 +1,51 @@
+"""A whole sweep as one pure function, for use under `jax.jit` and other transformations."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._engine import plan, start
+from jaxsa._engine.advance import Records, Span, advance, end_of_era
+from jaxsa._grid import Grid
+from jaxsa._kernels.state import Chain, Model
+
+
+def _untiled(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tree)
+
+
+def _take(tree: Any, positions: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[positions], tree)
+
+
+def begin(grid: Grid, model: Model) -> Chain:
+    """Every chain at step 0, along one axis."""
+    count = math.prod(grid.shape)
+    origins = start.origins_of(grid, plan.tiled(np.arange(count), start.start_tile(grid)))
+    _, x, energy = _untiled(start.first_states(grid.dtype, model, origins), count)
+    return start.new_chains(grid, model, x, energy)
+
+
+def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[Chain, Records]:
+    """Advance every chain from `step` to `stop`."""
+    model = jax.tree.map(jnp.asarray, model)
+    groups, parts = plan.plan(grid), []
+    for group in groups:
+        positions = plan.tiled(group.chains, group.tile)
+        cells, tiles = start.cells_of(grid, positions), _take(chains, positions)
+        pieces, now = [], step
+        while now < stop:
+            end = min(stop, end_of_era(now))
+            span = jax.tree.map(jnp.asarray, Span.between(now, end, grid.trace_every))
+            count = grid._records(end) - grid._records(now)
+            tiles, records = advance(group.program, max(count, 1), (model, span), (cells, tiles))
+            pieces.append({name: rows[:, :, :count] for name, rows in records.items()})
+            now = end
+        records = jax.tree.map(lambda *rows: jnp.concatenate(rows, axis=2), *pieces)
+        parts.append(_untiled((tiles, records), len(group.chains)))
+    order = np.argsort(np.concatenate([group.chains for group in groups]))
+    whole: tuple[Chain, Records] = jax.tree.map(lambda *own: jnp.concatenate(own)[order], *parts)
+    return whole

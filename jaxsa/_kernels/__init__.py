@@ -1,0 +1,1 @@
+"""One step of one chain, three ways, with one acceptance rule."""

@@ -1,0 +1,135 @@
+"""Kernels that touch only the d chosen sites, in place.
+
+Copying the state whenever it is the lowest so far would cost O(n) a step. They log the values
+that each step replaced instead, and rebuild the lowest state once, on leaving.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsa._kernels import subsets
+from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
+from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
+from jaxsa._tree import evolve
+from jaxsa.moves._move import Selection
+from jaxsa.problems._structure import Layout, Structure, difference
+
+_NO_STEP = -1
+
+
+def rewind(x: Array, sites: Array, replaced: Array, after: Array, end: Array) -> Array:
+    """The state just after step `after`, from the state `x` just before step `end`.
+
+    Each site goes back to the value that the first later step to choose it found there.
+    """
+    steps, d = sites.shape
+    entry = jnp.arange(steps * d, dtype=jnp.int32)
+    never = steps * d
+    later = jnp.where((entry >= (after + 1) * d) & (entry < end * d), entry, never)
+    first = jnp.full(len(x), never, jnp.int32)
+    first = first.at[sites.ravel()].min(later, mode="promise_in_bounds")
+    earlier = replaced.reshape(never, -1).at[first].get(mode="clip")
+    return jnp.where((first < never)[:, None], earlier, x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Indexed(Kernel):
+    """Takes the full energy of every proposal, so it suits any function."""
+
+    d: int
+
+    def rows(self, model: Model) -> int:
+        return self.d
+
+    def layout(self, model: Model) -> Layout:
+        return Layout()
+
+    def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
+        return subsets.indices(key, n, self.d, self.block, weights)
+
+    def enter(self, model: Model, chain: Chain) -> Walker:
+        lead = jnp.int32(_NO_STEP), chain.lead_energy, chain.gap
+        packed = self.layout(model).pack(chain.x)
+        return Walker(packed, chain.energy, *lead, chain.recent, chain.memory)
+
+    def step(
+        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Walker, Array]:
+        layout, sites, trial = self.layout(model), draw.subset, walker.x
+
+        def price(new: Array) -> tuple[Array, Array]:
+            nonlocal trial
+            trial = layout.write(walker.x, sites, new)
+            energy = model.problem._energy_of(trial)
+            return difference(energy, walker.energy), energy
+
+        selection = Selection(layout.read(walker.x, sites), cell.sigma, sites)
+        moved, kept, outcome = attempt(model, walker, selection, draw, temperature, price)
+        lower = outcome.accepted & (moved.energy < walker.lead_energy)
+        return evolve(
+            moved,
+            x=layout.write(trial, sites, kept),  # Into `trial`, so that both writes are in place.
+            lead=jnp.where(lower, index, walker.lead),
+            lead_energy=jnp.where(lower, moved.energy, walker.lead_energy),
+        ), selection.values
+
+    def leave(
+        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+    ) -> Chain:
+        x = self.layout(model).unpack(walker.x)
+        lowest = rewind(x, draws.subset, log, walker.lead, end)
+        lead_x = jnp.where(walker.lead == _NO_STEP, chain.lead_x, lowest)
+        return evolve(
+            chain,
+            x=x,
+            energy=walker.energy,
+            lead_x=lead_x,
+            lead_energy=walker.lead_energy,
+            gap=walker.gap,
+        )
+
+
+class Local(Indexed):
+    """Evaluates only the terms that a move touches.
+
+    No decision rests on a running energy, which one overlap at 10¹² would ruin. Acceptance needs
+    only the change, and the lead is tracked by the gap above it, which restarts at every new low.
+    """
+
+    def layout(self, model: Model) -> Structure:
+        structure = model.problem._structure
+        assert structure is not None
+        return structure
+
+    def step(
+        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Walker, Array]:
+        structure, sites = self.layout(model), draw.subset
+        old = structure.read(walker.x, sites)
+
+        def price(new: Array) -> tuple[Array, Array]:
+            change = structure.change(walker.x, sites, old, new, model.problem.args)
+            return change, walker.energy + change
+
+        selection = Selection(old, cell.sigma, sites)
+        moved, kept, outcome = attempt(model, walker, selection, draw, temperature, price)
+        gap = walker.gap + jnp.where(outcome.accepted, outcome.change, 0)
+        return evolve(
+            moved,
+            x=structure.write(walker.x, sites, kept),
+            lead=jnp.where(gap < 0, index, walker.lead),
+            gap=jnp.maximum(gap, 0),
+        ), old
+
+    def leave(
+        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+    ) -> Chain:
+        chain = super().leave(model, chain, walker, draws, log, end)
+        energy, lead_energy = jax.lax.map(
+            model.problem._energy_of, jnp.stack([chain.x, chain.lead_x])
+        )
+        return evolve(chain, energy=energy, lead_energy=finite_or_inf(lead_energy))

@@ -1,0 +1,119 @@
+"""The interface of a kernel, and the Metropolis-Hastings rule that all of them share."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, random
+
+from jaxsa import _streams
+from jaxsa._kernels.state import Cell, Chain, Model, Tally
+from jaxsa._tree import evolve, node
+from jaxsa.moves._move import Outcome, Selection
+
+
+def accepts(change: Array, temperature: Array, exponential: Array, log_ratio: Array) -> Array:
+    """True with probability min(1, exp(log_ratio − change / T)), given an Exp(1) draw.
+
+    In this form T = 0 is greedy descent, NaN is rejected, and no draw is infinite: the logarithm
+    of a float32 uniform is, once in 2²³ steps, and would accept anything.
+    """
+    return change <= temperature * (exponential + log_ratio)
+
+
+@node
+class Draw:
+    """The random numbers of a step."""
+
+    subset: Any
+    noise: Any
+    exponential: Array
+
+
+@node
+class Walker:
+    """The part of a chain that changes from step to step, in the kernel's own layout."""
+
+    x: Array
+    energy: Array
+    lead: Array  # The lowest state so far, or the index of the step that reached it.
+    lead_energy: Array
+    gap: Array
+    recent: Tally
+    memory: Any
+
+
+def attempt(
+    model: Model,
+    walker: Walker,
+    selection: Selection,
+    draw: Draw,
+    temperature: Array,
+    price: Callable[[Array], tuple[Array, Array]],
+) -> tuple[Walker, Array, Outcome]:
+    """Propose, confine, price and decide. `price` gives (change, energy) for new rows.
+
+    Returns the walker with all but its state and lead updated, the rows kept, and the outcome.
+    """
+    old = selection.values
+    new, log_ratio = model.move._propose(walker.memory, draw.noise, selection)
+    new = selection.keep(new.astype(old.dtype), old)
+    if model.box is None:
+        shift, inside = new - old, jnp.asarray(True)
+    else:
+        new, shift, inside = model.box.confine(old, new, selection.take)
+    change, energy = price(new)
+    accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
+    jump = jnp.where(accepted, jnp.sum(shift**2), 0)
+    outcome = Outcome(accepted, inside, change, shift, jump, walker.energy, log_ratio, temperature)
+    walker = evolve(
+        walker,
+        energy=jnp.where(accepted, energy, walker.energy),
+        recent=walker.recent.plus(outcome),
+        memory=model.move._update(walker.memory, draw.noise, selection, outcome),
+    )
+    return walker, jnp.where(accepted, new, old), outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """Pure functions of one chain: `draw` a block, then `enter`, `step` many times, `leave`."""
+
+    block: int  # A power of two.
+
+    def draw(self, model: Model, cell: Cell, chain: Chain, stream: Array) -> Draw:
+        """The random numbers of a whole block, with a leading step axis."""
+        subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
+        shape = (self.block, self.rows(model), model.problem.site_size)
+        return Draw(
+            self.subsets(model.problem.sites, cell, subset_key, model.move._weights(chain.memory)),
+            model.move._draw(noise_key, shape, chain.x.dtype),
+            random.exponential(accept_key, (self.block,), chain.x.dtype),
+        )
+
+    def key(self, stream: Array) -> Array:
+        return _streams.fused_key(stream)
+
+    @abc.abstractmethod
+    def rows(self, model: Model) -> int:
+        """How many sites a step hands to the move."""
+
+    @abc.abstractmethod
+    def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None: ...
+
+    @abc.abstractmethod
+    def enter(self, model: Model, chain: Chain) -> Walker: ...
+
+    @abc.abstractmethod
+    def step(
+        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Walker, Any]:
+        """One Metropolis-Hastings step, and an entry for the log that `leave` receives."""
+
+    @abc.abstractmethod
+    def leave(
+        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+    ) -> Chain:
+        """Fold the steps taken, whose indices end before `end`, back into the chain."""

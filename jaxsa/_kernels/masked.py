@@ -1,0 +1,79 @@
+"""Kernels that propose for every site, keep d of them by a mask, and take the full energy."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, random
+
+from jaxsa import _streams
+from jaxsa._kernels import subsets
+from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
+from jaxsa._kernels.state import Cell, Chain, Model
+from jaxsa._tree import evolve
+from jaxsa.moves._move import Selection
+from jaxsa.problems._structure import difference
+
+
+class _Masked(Kernel):
+    def rows(self, model: Model) -> int:
+        return model.problem.sites
+
+    def enter(self, model: Model, chain: Chain) -> Walker:
+        lead = chain.lead_x, chain.lead_energy, chain.gap
+        return Walker(chain.x, chain.energy, *lead, chain.recent, chain.memory)
+
+    def step(
+        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Walker, None]:
+        def price(new: Array) -> tuple[Array, Array]:
+            energy = model.problem._energy_of(new)
+            return difference(energy, walker.energy), energy
+
+        mask = jnp.ones(len(walker.x), bool) if draw.subset is None else draw.subset
+        selection = Selection(walker.x, cell.sigma, mask=mask)
+        moved, x, outcome = attempt(model, walker, selection, draw, temperature, price)
+        lower = outcome.accepted & (moved.energy < walker.lead_energy)
+        lead_energy = jnp.where(lower, moved.energy, walker.lead_energy)
+        lead = jnp.where(lower, x, walker.lead)
+        return evolve(moved, x=x, lead=lead, lead_energy=lead_energy), None
+
+    def leave(
+        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+    ) -> Chain:
+        return evolve(
+            chain,
+            x=walker.x,
+            energy=walker.energy,
+            lead_x=walker.lead,
+            lead_energy=walker.lead_energy,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Reference(_Masked):
+    """The specification: stock `jax.random`, drawn afresh at each step (its block is 1)."""
+
+    d: int
+
+    def key(self, stream: Array) -> Array:
+        return _streams.standard_key(stream)
+
+    def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
+        sites = random.choice(key, n, (self.d,), replace=False, p=weights)
+        return jnp.zeros((1, n), bool).at[0, sites].set(True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Wide(_Masked):
+    """d is traced, so cells of every d step together in one wide operation."""
+
+    sorts: bool  # An accelerator prefers a sort to a loop over sites; a CPU does not.
+    all_sites: bool  # Whether d = n in every cell, which needs no draw.
+
+    def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None:
+        if self.all_sites:
+            return None
+        if self.sorts or weights is not None:
+            return subsets.masks_by_sorting(key, n, cell.d, self.block, weights)
+        return subsets.masks_by_selection(key, n, cell.d, self.block)

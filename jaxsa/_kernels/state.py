@@ -1,0 +1,98 @@
+"""What a chain is given and what it carries."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._tree import evolve, node
+from jaxsa.moves._move import Move, Outcome
+from jaxsa.problems._box import Box
+from jaxsa.problems._problem import Problem
+from jaxsa.schedules import Schedule
+
+
+@node
+class Model:
+    """What all chains of a grid share."""
+
+    problem: Problem
+    box: Box | None
+    move: Move
+    schedule: Schedule
+    steps: Any  # The length of the run. Its type is that of the step which schedules receive.
+
+
+@node
+class Cell:
+    """What a chain takes from its place in the grid."""
+
+    d: Any
+    sigma: Any  # The standard deviation of one coordinate's increment.
+
+
+class Tally(NamedTuple):
+    """Sums over steps."""
+
+    accepted: Any
+    jump: Any
+    nonfinite: Any  # Proposals whose energy was NaN or infinite.
+    flat: Any  # Moves that changed the state but not the energy, as rounding would make them.
+
+    def plus(self, outcome: Outcome) -> "Tally":
+        return Tally(
+            self.accepted + outcome.accepted,
+            self.jump + outcome.jump,
+            self.nonfinite + (outcome.inside & ~(outcome.change < jnp.inf)),
+            self.flat + ((outcome.change == 0) & (outcome.jump > 0)),
+        )
+
+
+@node
+class Chain:
+    """Everything needed to continue one chain. States are rows of sites.
+
+    Steps come in blocks, aligned to the start of the run, which share one draw of random
+    numbers. A chain can pause anywhere in a block, and where it pauses changes nothing.
+
+    Every energy here is a full evaluation of its state. The local kernel nominates a block's
+    lowest state as `lead_x` from energy changes alone; only its true energy can make it best.
+    """
+
+    stream: Any  # Key data.
+    x: Any
+    energy: Any
+    best_x: Any
+    best_energy: Any  # +inf until the chain has seen a finite energy, as is `lead_energy`.
+    lead_x: Any
+    lead_energy: Any
+    gap: Any  # How far x lies above `lead_x`, by the sum of energy changes since.
+    recent: Tally  # This block's.
+    total: Any  # Earlier blocks' tally, stacked. With `rounding`, it counts exactly to 2⁴⁸.
+    rounding: Any
+    window: Any  # Moves accepted since the last record of the trace.
+    temperature: Any  # That of the last step; NaN once the schedule has given a bad one.
+    bad_start: Any
+    memory: Any  # The move's.
+
+
+def totals(chains: Chain) -> Tally:
+    """The tally of the whole run, in float64 where there is one."""
+    wide = np.float64 if isinstance(chains.total, np.ndarray) else float
+    return Tally._make(
+        chains.total[:, i].astype(wide) + (chains.rounding[:, i].astype(wide) + recent)
+        for i, recent in enumerate(chains.recent)
+    )
+
+
+def finite_or_inf(energy: Any, xp: Any = jnp) -> Any:
+    return xp.where(xp.isfinite(energy), energy, xp.inf)
+
+
+def with_best(chains: Chain, xp: Any = jnp) -> Chain:
+    """Bring the best state up to date, for any number of chains, in JAX or in NumPy."""
+    best_x, best = chains.best_x, chains.best_energy
+    for x, energy in (chains.lead_x, chains.lead_energy), (chains.x, chains.energy):
+        better = finite_or_inf(energy, xp) < best
+        best_x, best = xp.where(better[..., None, None], x, best_x), xp.where(better, energy, best)
+    return evolve(chains, best_x=best_x, best_energy=best)

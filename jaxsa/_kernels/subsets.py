@@ -1,0 +1,62 @@
+"""Subsets of exactly d of n sites, for a block of steps.
+
+`jax.random.choice(replace=False)` sorts all n sites. The uniform subsets here have the same law
+but come from draws with replacement.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+
+def _below(key: Array, limits: Array, steps: int) -> Array:
+    """(len(limits), steps) integers, each uniform below its limit to within limit / 2³⁰."""
+    draws = random.choice(key, 2**30, (len(limits), steps)).astype(jnp.uint32)
+    limits = jnp.broadcast_to(limits.astype(jnp.uint32)[:, None], draws.shape)
+    return lax.mulhi(draws << 2, limits).astype(jnp.int32)
+
+
+def _in_order(key: Array, n: int, count: int, steps: int, weights: Array | None) -> Array:
+    def one(key: Array) -> Array:
+        return random.choice(key, n, (count,), replace=False, p=weights)
+
+    return jax.vmap(one)(random.split(key, steps)).astype(jnp.int32)
+
+
+def indices(key: Array, n: int, d: int, steps: int, weights: Array | None) -> Array:
+    """The sites of each step, (steps, d)."""
+    if d == n:
+        return jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), (steps, n))
+    if d == 1:
+        return random.choice(key, n, (steps,), p=weights).astype(jnp.int32)[:, None]
+    if weights is not None:
+        return _in_order(key, n, d, steps, weights)
+
+    # Floyd's algorithm: draw k is uniform on 0..top, or is top itself if that site is taken.
+    tops = jnp.arange(n - d, n, dtype=jnp.int32)
+
+    def add(k: Array, chosen: Array) -> Array:
+        taken = ((chosen == chosen[k][None]) & (jnp.arange(d) < k)[:, None]).any(axis=0)
+        return chosen.at[k].set(jnp.where(taken, tops[k], chosen[k]))
+
+    chosen: Array = lax.fori_loop(1, d, add, _below(key, tops + 1, steps))
+    return chosen.T
+
+
+def masks_by_sorting(key: Array, n: int, d: Array, steps: int, weights: Array | None) -> Array:
+    """(steps, n) masks for a traced d, with no loop over sites: the form for accelerators."""
+    order = _in_order(key, n, n, steps, weights)
+    if weights is None:
+        return order < d  # The inverse of a uniform permutation is one too.
+    return jnp.argsort(order, axis=1) < d
+
+
+def masks_by_selection(key: Array, n: int, d: Array, steps: int) -> Array:
+    """(steps, n) masks for a traced d: each site joins with probability still wanted / left."""
+
+    def visit(wanted: Array, draw: Array) -> tuple[Array, Array]:
+        joins = draw < wanted
+        return wanted - joins, joins
+
+    draws = _below(key, jnp.arange(n, 0, -1), steps)
+    return lax.scan(visit, jnp.full(steps, d, jnp.int32), draws)[1].T

@@ -1,0 +1,1 @@
+"""The host loop: chunks, threads, devices, progress and interrupts."""

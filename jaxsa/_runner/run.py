@@ -1,0 +1,155 @@
+"""A sweep in progress: its chains in batches, advanced one chunk of steps at a time."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsa._engine import plan, start
+from jaxsa._engine.advance import Span, advance, end_of_era
+from jaxsa._grid import Grid
+from jaxsa._kernels.state import Cell, Chain
+from jaxsa._result import Result, summarize
+from jaxsa._runner import batches, memory
+from jaxsa._runner.batches import Batch
+from jaxsa._runner.workers import Workers
+
+_CALL_SECONDS = 0.25  # A compiled call cannot be interrupted, so none should take longer.
+_CHUNK_SECONDS = 0.5
+
+
+def fresh_chains(grid: Grid, workers: Workers) -> Chain:
+    """Every chain at step 0, on the host."""
+    count, model = math.prod(grid.shape), start.model_of(grid)
+    parts = batches.split(np.arange(count), start.start_tile(grid))
+    example = start.origins_of(grid, parts[0].tiles)
+    compiled = workers.wait(workers.compile(start.first_states, (grid.dtype,), model, example))
+    given, x, energy = states = batches.allocate(count, compiled.out_info)
+
+    def fill(batch: Batch) -> None:
+        batch.store(states, workers.get(compiled(model, start.origins_of(grid, batch.tiles))))
+
+    list(workers.map(fill, parts))
+    grid.problem._check_start("x0", given)
+    return start.new_chains(grid, model, x, energy)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    program: plan.Program
+    batch: Batch
+    cells: Cell
+
+
+class Run:
+    """Holds the chains of one grid. A chunk that is cut short leaves them as they were."""
+
+    def __init__(
+        self, grid: Grid, workers: Workers, chains: Chain, records: dict[str, Any], step: int
+    ) -> None:
+        """Share out chains that have taken `step` steps, with the records taken so far."""
+        self.grid, self._workers = grid, workers
+        self._model = jax.device_put(start.model_of(grid))
+        self._jobs = [
+            _Job(group.program, batch, start.cells_of(grid, batch.tiles))
+            for group in plan.plan(grid)
+            for batch in batches.split(group.chains, group.tile)
+        ]
+        # The step and the chains are one value, so that an interrupt cannot part them.
+        self._now = step, [job.batch.take(chains) for job in self._jobs]
+        self._records = _room_for_records(grid, records, step)
+        per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
+        self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
+        self._block = max(job.program.kernel.block for job in self._jobs)
+        self._compiled: dict[plan.Program, Any] = {}
+        self.pace = 1.0  # Steps per chunk.
+
+    @property
+    def step(self) -> int:
+        return self._now[0]
+
+    def compile(self) -> None:
+        """Compile each program while the next is being traced."""
+        shared = self._model, Span.between(0, 0, None)
+        examples = {job.program: (job.cells, chains) for job, chains in self._work()}
+        futures = {
+            program: self._workers.compile(advance, (program, self._capacity), shared, tiles)
+            for program, tiles in examples.items()
+        }
+        self._compiled = {program: self._workers.wait(one) for program, one in futures.items()}
+        self.pace = _first_pace(self._compiled.values(), self.grid.problem._on_host)
+
+    def next_stop(self, chunk: int | None) -> int:
+        """Where the next chunk should end: on a block's edge if it can, as a cut costs a draw."""
+        stop = self.step + max(int(self.pace), 1)
+        if chunk is not None:
+            stop = min(stop, (self.step // chunk + 1) * chunk)
+        if stop - stop % self._block > self.step and not (chunk and stop % chunk == 0):
+            stop -= stop % self._block
+        if self.grid.trace_every:
+            stop = min(stop, self.step + self._capacity * self.grid.trace_every)
+        return min(stop, self.grid.steps, end_of_era(self.step))
+
+    def advance(self, stop: int, report: Callable[[int], None]) -> None:
+        """Take every chain to step `stop`, reporting proposals as they are made."""
+        grid, workers, steps = self.grid, self._workers, stop - self.step
+        shared = self._model, Span.between(self.step, stop, grid.trace_every)
+        first, last = grid._records(self.step), grid._records(stop)
+
+        def call(work: tuple[_Job, Chain]) -> tuple[Chain, float]:
+            job, began = work[0], time.perf_counter()
+            chains, records = self._compiled[job.program](shared, (job.cells, work[1]))
+            temperature, records = workers.get((chains.temperature, records))
+            if np.isnan(temperature).any():
+                raise ValueError(
+                    "the schedule gave a negative or non-finite temperature between steps "
+                    f"{stop - steps} and {stop}"
+                )
+            for name, rows in records.items():
+                batch = Batch(0 * job.batch.tiles, 1) if name == "temperature" else job.batch
+                batch.store(self._records[name][:, first:last], rows[:, :, : last - first])
+            return chains, time.perf_counter() - began
+
+        states, seconds = [], []
+        for job, (chains, took) in zip(self._jobs, workers.map(call, self._work()), strict=True):
+            states.append(chains)
+            seconds.append(took)
+            report(job.batch.count * steps)
+        self._now = stop, states
+        wanted = max(steps * _CHUNK_SECONDS * workers.threads / sum(seconds), 2 * self._block)
+        allowed = min(wanted, steps * _CALL_SECONDS / max(seconds))
+        # A chunk cut short by a record or a request overstates the cost of a step.
+        self.pace = max(allowed, self.pace) if allowed > 2 * steps else allowed
+
+    def result(self, status: str) -> Result:
+        step, states = self._now
+        chains = batches.allocate(math.prod(self.grid.shape), states[0])
+        for job, state in zip(self._jobs, states, strict=True):
+            job.batch.store(chains, self._workers.get(state))
+        taken = self.grid._records(step)
+        records = {name: rows[:, :taken] for name, rows in self._records.items()}
+        return summarize(self.grid, chains, records, step, status)
+
+    def _work(self) -> list[tuple[_Job, Chain]]:
+        return list(zip(self._jobs, self._now[1], strict=True))
+
+
+def _first_pace(programs: Any, on_host: bool) -> float:
+    """A cautious first chunk. XLA counts a loop's body once, so its count covers a whole block."""
+    flops = max((program.cost_analysis() or {}).get("flops", math.inf) for program in programs)
+    return 1.0 if on_host else float(np.clip(2**32 / max(flops, 1), 1, 256))
+
+
+def _room_for_records(grid: Grid, records: dict[str, Any], step: int) -> dict[str, np.ndarray]:
+    room = {}
+    for name in (*grid.trace, "temperature") if grid.trace else ():
+        count = 1 if name == "temperature" else math.prod(grid.shape)
+        state = grid.problem._space.rows if name == "x" else ()
+        room[name] = np.empty((count, grid._records(grid.steps), *state), grid.dtype)
+        if name in records:
+            room[name][:, : grid._records(step)] = records[name]
+    return room

@@ -1,0 +1,82 @@
+"""Random keys, derived from (seed, cell, chain, step) and nothing else.
+
+The generator is JAX's own Threefry-2x32-20 (Salmon et al., SC 2011), and gives the same bits. It
+is spelt out here because JAX runs its rounds as a loop over memory on a CPU, which is three to
+four times slower than letting them fuse.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jaxsa._tree import is_traced
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _rounds(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    a, b = high + words[0], low + words[1]
+    for i in range(1, 6):
+        for rotation in _ROTATIONS[(i - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << np.uint32(rotation)) | (b >> np.uint32(32 - rotation)))
+        a, b = a + words[i % 3], b + (words[(i + 1) % 3] + np.uint32(i))
+    return a, b
+
+
+_threefry = jax.jit(_rounds)  # So that it is traced once for each shape.
+
+
+def _counted(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    return _threefry(key, np.uint32(0), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    a, b = _counted(key, shape)
+    if width == 64:
+        return (a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64)
+    return (a ^ b).astype(f"uint{width}")
+
+
+def derive(key: Array, high: Any, low: Any) -> Array:
+    """Key data, of shape (2,), for the stream that two counters name within another."""
+    counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (high, low))
+    return jnp.stack(_threefry(key, *counters))
+
+
+_FUSED = jax.extend.random.define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)]),
+    split=lambda key, shape: jnp.stack(_counted(key, shape), axis=-1),
+    random_bits=_bits,
+    fold_in=lambda key, data: derive(key, 0, data),
+    name="jaxsa_threefry",
+    tag="jsa",
+)
+
+
+def fused_key(data: Array) -> Array:
+    return random.wrap_key_data(data, impl=_FUSED)  # type: ignore[arg-type]
+
+
+def standard_key(data: Array) -> Array:
+    """The kind of key that users' functions get, since not all of `jax.random` takes others."""
+    return random.wrap_key_data(data, impl="threefry2x32")
+
+
+def chain_streams(seed: Any, i: np.ndarray, j: np.ndarray, chain: np.ndarray) -> tuple[Any, Any]:
+    """Key data for the steps, and for the start, of chains at these places in a grid.
+
+    In NumPy unless the seed is traced: the compiler is slower over this than NumPy is.
+    """
+    stack = jnp.stack if is_traced(seed) else np.stack
+    i, j, chain = (index.astype(np.uint32) for index in (i, j, chain))
+    zero = np.zeros_like(i)
+    cell = _rounds((zero, zero + (seed if is_traced(seed) else np.uint32(seed))), i, j)
+    return stack(_rounds(cell, zero, chain), -1), stack(_rounds(cell, zero + 1, chain), -1)

@@ -1,0 +1,75 @@
+"""A result as a table of mean ± sd over chains, one row for each cell."""
+
+import html
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxsa._result import Result
+
+
+def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the last axis, in float64. The sd of a single chain is NaN."""
+    values = np.asarray(values, np.float64)
+    with np.errstate(invalid="ignore"):
+        mean = values.mean(axis=-1)
+        return mean, values.std(axis=-1, ddof=1) if values.shape[-1] > 1 else mean * np.nan
+
+
+def plus_minus(mean: float, sd: float) -> str:
+    """Two digits of the sd, and the mean to the same place."""
+    if not (math.isfinite(mean) and math.isfinite(sd)):
+        return f"{mean:.6g}"
+    if sd == 0:
+        return f"{mean:.6g} ± 0"
+    size = max(abs(mean), sd)
+    digits = min(math.floor(math.log10(size)) - math.floor(math.log10(sd)) + 2, 9)
+    if not 1e-3 <= size < 1e5:
+        return f"{mean:.{digits - 1}e} ± {sd:.1e}"
+    places = max(digits - 1 - math.floor(math.log10(size)), 0)
+    return f"{mean:.{places}f} ± {sd:.{places}f}"
+
+
+def _columns(result: "Result") -> dict[str, list[str]]:
+    quantities = {"best energy": result.best_energy}
+    if result.relative_error is not None:
+        quantities["error %"] = 100 * result.relative_error
+    quantities["final energy"] = result.energy
+    quantities["acceptance"] = result.acceptance
+    quantities["jump distance"] = result.jump_distance
+    columns = {
+        "d": [str(d) for d in result.d for _ in result.sigma2],
+        "sigma2": [f"{value:.4g}" for _ in result.d for value in result.sigma2],
+        "lowest": [f"{value:.7g}" for value in np.min(result.best_energy, axis=-1).ravel()],
+    }
+    for name, values in quantities.items():
+        columns[name] = list(map(plus_minus, *(part.ravel() for part in mean_and_sd(values))))
+    return columns
+
+
+def _title(result: "Result") -> str:
+    known = "" if result.minimum is None else f"; known minimum {result.minimum:.9g}"
+    chains = result.energy.shape[2]
+    return f"{result.name}: mean ± sd of {chains:,} chains a cell, {result.steps:,} steps{known}"
+
+
+def as_text(result: "Result") -> str:
+    columns = [[name, *cells] for name, cells in _columns(result).items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    rows = ["  ".join(row) for row in zip(*padded, strict=True)]
+    return "\n".join([_title(result), *rows, *result.notes])
+
+
+def as_html(result: "Result") -> str:
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+
+    columns = _columns(result)
+    body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in result.notes)
+    return (
+        f"<table><caption>{html.escape(_title(result))}</caption>"
+        f"<thead>{row('th', tuple(columns))}</thead><tbody>{body}</tbody></table>{notes}"
+    )

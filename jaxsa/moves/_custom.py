@@ -1,0 +1,94 @@
+"""A user's own proposal, with its Hastings term."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, random
+
+from jaxsa._streams import standard_key
+from jaxsa._tree import node, static
+from jaxsa.moves._move import Move, Selection
+
+
+def _checked(proposal: Any, like: Array) -> tuple[Array, Array]:
+    if not isinstance(proposal, tuple) or len(proposal) != 2:
+        raise TypeError(
+            "propose must return (new, log_ratio), with log_ratio = 0.0 for a symmetric move, but "
+            f"it returned {type(proposal).__name__}"
+        )
+    new, log_ratio = (jnp.asarray(part, like.dtype) for part in proposal)
+    if new.shape != like.shape or log_ratio.size != 1:
+        raise ValueError(
+            f"propose must return new values of shape {like.shape} and one log_ratio, got shapes "
+            f"{new.shape} and {log_ratio.shape}"
+        )
+    return new, log_ratio.reshape(())
+
+
+@node
+class Custom(Move):
+    propose: Callable[..., Any] = static()
+
+    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+        return random.bits(key, (*shape[:2], 2), jnp.uint32)
+
+    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        def one_site(key: Array, row: Array, sigma: Array) -> tuple[Array, Array]:
+            value = row[0] if len(row) == 1 else row
+            new, log_ratio = _checked(self.propose(standard_key(key), value, sigma[0] ** 2), value)
+            return new.reshape(row.shape), log_ratio
+
+        sigmas = jnp.broadcast_to(selection.sigma, (len(noise), 1))
+        new, log_ratios = jax.vmap(one_site)(noise, selection.values, sigmas)
+        return new, selection.keep(log_ratios).sum()
+
+    @property
+    def _foldable(self) -> bool:
+        return False
+
+
+@node
+class Joint(Custom):
+    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+        return random.bits(key, (shape[0], 2), jnp.uint32)
+
+    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        key, rows = standard_key(noise), selection.values
+        return _checked(self.propose(key, rows, selection.mask, selection.sigma**2), rows)
+
+    @property
+    def _needs_all_sites(self) -> bool:
+        return True
+
+
+def _function(propose: Any) -> Any:
+    if not callable(propose):
+        raise TypeError(f"propose must be a function, got {propose!r}")
+    return propose
+
+
+def custom(propose: Callable[..., Any]) -> Move:
+    """Your own proposal for one site, applied independently to each of the d chosen.
+
+    ``propose(key, value, variance)`` returns ``(new, log_ratio)``. `value` is a scalar, or has
+    shape (site_size,); `variance` is the cell's variance per coordinate; and `log_ratio` is
+    log q(value | new) − log q(new | value).
+
+    >>> def log_walk(key, value, variance):
+    ...     step = jnp.sqrt(variance) * jax.random.normal(key)
+    ...     return value * jnp.exp(step), step
+    >>> move = custom(log_walk)
+    """
+    return Custom(_function(propose))
+
+
+def joint(propose: Callable[..., Any]) -> Move:
+    """Your own proposal for all chosen sites together, which may read the whole state.
+
+    ``propose(key, rows, mask, variance)`` returns ``(new_rows, log_ratio)``. `rows` is the state
+    as (sites, site_size), and `mask` marks the d chosen sites: changes to others are dropped.
+    It runs on the wide kernel, so each step costs a full energy.
+    """
+    return Joint(_function(propose))

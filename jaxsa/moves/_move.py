@@ -1,0 +1,123 @@
+"""What a kernel asks of a move, and what it tells it."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsa._space import Space
+from jaxsa._tree import node
+
+
+@node
+class Selection:
+    """The sites that one step moves.
+
+    Kernels that index give the d rows named by `sites`. Kernels that mask give all n rows, with
+    `sites` None, and `mask` marks the d that count.
+    """
+
+    values: Array  # (rows, site_size)
+    sigma: Array  # The standard deviation of a coordinate's increment: () or (rows, 1).
+    sites: Array | None = None
+    mask: Array | None = None
+
+    def take(self, array: Any) -> Array:
+        """These rows of an array over all sites. A scalar stands for every site."""
+        array = jnp.asarray(array)
+        if array.ndim == 0 or self.sites is None:
+            return array
+        return array.at[self.sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def keep(self, rows: Array, otherwise: Any = 0) -> Array:
+        """`rows` where a site counts, and `otherwise` where it does not."""
+        if self.mask is None:
+            return rows
+        return jnp.where(self.mask.reshape(-1, *[1] * (rows.ndim - 1)), rows, otherwise)
+
+    def add(self, array: Array, rows: Array) -> Array:
+        """Add `rows` into an array over all sites."""
+        if self.sites is None:
+            return array + self.keep(rows)
+        return array.at[self.sites].add(
+            rows, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        )
+
+
+@node
+class Outcome:
+    """What became of one proposal."""
+
+    accepted: Array
+    inside: Array  # False if the bounds rejected it.
+    change: Array  # The energy change it proposed; NaN if its energy was not finite.
+    shift: Array  # The displacement it proposed, (rows, site_size).
+    jump: Array  # The squared distance moved: zero unless accepted.
+    energy: Array  # Before the step. The local kernel's is a running sum.
+    log_ratio: Array  # The Hastings term.
+    temperature: Array
+
+
+class Move(abc.ABC):
+    """A way to propose new values for the chosen sites. Build one with `jaxsa.moves`.
+
+    A move only proposes: bounds, acceptance and batching are the kernel's. Its `memory` is a
+    pytree that each chain carries for it.
+    """
+
+    @abc.abstractmethod
+    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+        """Random numbers for (steps, rows, site_size), as a pytree with a leading step axis."""
+
+    @abc.abstractmethod
+    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        """New values for the rows, and log q(old | new) − log q(new | old)."""
+
+    def _fit(self, space: Space, dtype: Any) -> "Move":
+        """This move with its arrays checked against the problem and shaped as rows."""
+        return self
+
+    def _init(self, space: Space, dtype: Any) -> Any:
+        return ()
+
+    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+        return memory
+
+    def _weights(self, memory: Any) -> Array | None:
+        """The sites' weights, or None for a uniform choice."""
+        return None
+
+    def _reach(self, memory: Any) -> Any:
+        """The size of its larger increments in units of σ, given many chains' memory in NumPy.
+
+        It broadcasts to (chains, sites, site_size).
+        """
+        return 1.0
+
+    @property
+    def _parts(self) -> tuple["Move", ...]:
+        """The moves that this one is made of."""
+        return ()
+
+    @property
+    def _chooses_sites(self) -> bool:
+        return any(part._chooses_sites for part in self._parts)
+
+    @property
+    def _foldable(self) -> bool:
+        """Whether it stays reversible when reflected or wrapped at the bounds."""
+        return all(part._foldable for part in self._parts)
+
+    @property
+    def _needs_all_sites(self) -> bool:
+        return any(part._needs_all_sites for part in self._parts)
+
+
+def check_move(name: str, move: Any) -> Move:
+    if not isinstance(move, Move):
+        raise TypeError(
+            f"{name} must be built with jaxsa.moves, such as jaxsa.moves.gaussian() or "
+            f"jaxsa.moves.custom(propose), got {move!r}"
+        )
+    return move

@@ -1,0 +1,73 @@
+"""Random walks: an independent, symmetric increment on every coordinate of the chosen sites."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from jaxsa import _checks
+from jaxsa._space import Space, as_state
+from jaxsa._tree import evolve, node, static
+from jaxsa.moves._move import Move, Selection
+
+_SAMPLERS: dict[str, Callable[..., Array]] = {
+    "gaussian": random.normal,
+    "uniform": functools.partial(random.uniform, minval=-math.sqrt(3), maxval=math.sqrt(3)),
+    "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
+    "cauchy": random.cauchy,
+}
+
+
+@node
+class Walk(Move):
+    increment: str = static()
+    scale: Any
+
+    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+        # XLA vectorises only the last axis, so the longest one goes there for the draw.
+        order = np.argsort(shape, kind="stable")
+        noise = _SAMPLERS[self.increment](key, tuple(shape[i] for i in order), dtype)
+        return noise.transpose(np.argsort(order).tolist())
+
+    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        new = selection.values + selection.sigma * selection.take(self.scale) * noise
+        return new, jnp.zeros((), new.dtype)
+
+    def _fit(self, space: Space, dtype: Any) -> Move:
+        return evolve(self, scale=space.per_coordinate("scale", self.scale).astype(dtype))
+
+    def _reach(self, memory: Any) -> Any:
+        return self.scale
+
+
+def _walk(increment: str, scale: Any) -> Move:
+    scale = jax.tree.map(lambda leaf: _checks.positive("scale", leaf), as_state("scale", scale))
+    return Walk(increment, scale)
+
+
+def gaussian(scale: Any = 1.0) -> Move:
+    """Normal increments of variance scale² · σ²/d per coordinate: the default move.
+
+    `scale` is one number, or one per coordinate in the shape of a state.
+    """
+    return _walk("gaussian", scale)
+
+
+def uniform(scale: Any = 1.0) -> Move:
+    """Uniform increments, with the variance of `gaussian`."""
+    return _walk("uniform", scale)
+
+
+def laplace(scale: Any = 1.0) -> Move:
+    """Laplace increments, with the variance of `gaussian`."""
+    return _walk("laplace", scale)
+
+
+def cauchy(scale: Any = 1.0) -> Move:
+    """Cauchy increments. They have no variance; scale · √(σ²/d) is their median size."""
+    return _walk("cauchy", scale)

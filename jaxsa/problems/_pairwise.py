@@ -1,0 +1,73 @@
+"""Energies that sum over pairs of particles."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsa.problems._structure import Terms, difference, each, total
+
+# Particles are padded to a multiple of this, so that the loop over them is all whole vectors.
+_LANES = 16
+
+
+def _squared_distances(points: Array, columns: Array) -> Array:
+    """(k, site_size) against (site_size, m), giving (k, m). Unrolled, so that it fuses."""
+    squares = [(points[:, c, None] - columns[None, c]) ** 2 for c in range(len(columns))]
+    return sum(squares[1:], squares[0])
+
+
+class Pairwise(Terms):
+    """Σ_{i<j} term(|xᵢ − xⱼ|²). The state is held as padded columns, one for each coordinate."""
+
+    def pack(self, rows: Array) -> Array:
+        return jnp.pad(rows.T, ((0, 0), (0, -self.n % (_LANES if self.n > 8 else 8))))
+
+    def unpack(self, packed: Array) -> Array:
+        return packed[:, : self.n].T
+
+    def read(self, packed: Array, sites: Array) -> Array:
+        return packed.at[:, sites].get(mode="promise_in_bounds", wrap_negative_indices=False).T
+
+    def write(self, packed: Array, sites: Array, values: Array) -> Array:
+        return packed.at[:, sites].set(
+            values.T, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        )
+
+    def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
+        """Fold the triangle of pairs into a rectangle of half the rows.
+
+        Right of the diagonal, entry (i, j) is the pair (i, j). Left of it, it is that pair
+        counted from the far end. With n odd the middle row is its own mirror image.
+        """
+        half, last = (self.n + 1) // 2, self.n - 1
+        ahead = _squared_distances(rows[:half], self.pack(rows))
+        behind = _squared_distances(rows[::-1][:half], self.pack(rows[::-1]))
+        i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape))
+        right = j > i
+        counted = jnp.where(right, j < self.n, (j < i) & (2 * i < last))
+        i, j = jnp.where(right, i, last - i), jnp.where(right, j, last - j)
+        # Entries that are not counted get a harmless distance, which keeps gradients finite.
+        squared = jnp.where(counted, jnp.where(right, ahead, behind), 1)
+        return jnp.where(counted, self._pairs(squared, i, j, args), 0)
+
+    def change(
+        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+    ) -> Array:
+        def changes(new_others: Array, old_others: Array, j: Array) -> Array:
+            after = self._pairs(_squared_distances(new, new_others), i, j, args)
+            return difference(after, self._pairs(_squared_distances(old, old_others), i, j, args))
+
+        i, j = sites[:, None], jnp.arange(packed.shape[1], dtype=jnp.int32)[None]
+        resting = (j < self.n) & jnp.all(j != i, axis=0, keepdims=True)
+        change = total(jnp.where(resting, changes(packed, packed, j), 0))
+        if len(sites) > 1:
+            change += total(jnp.where(i < i.T, changes(new.T, old.T, i.T), 0))
+        return change
+
+    def pays(self, d: int) -> bool:
+        return d == 1 or 4 * d <= self.n
+
+    def _pairs(self, squared: Array, i: Array, j: Array, args: tuple[Any, ...]) -> Array:
+        ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]
+        return each(self.term, args, squared, *(ordered if self.indexed else []), depth=2)

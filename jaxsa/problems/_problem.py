@@ -1,0 +1,237 @@
+"""An energy together with its states, bounds and start."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa import _checks
+from jaxsa._space import Space, as_state
+from jaxsa._streams import fused_key, standard_key
+from jaxsa._tree import assign, evolve, is_traced, node, static
+from jaxsa.problems import _arguments, _box, _host
+from jaxsa.problems._structure import Structure, Terms, UserChange
+
+
+@node
+class Problem:
+    """What to minimise.
+
+    Args:
+        energy: ``energy(x, *args)``, a JAX function that returns one number. Wrap any other
+            function in `jaxsa.numpy_energy`.
+        x0: The start: an array, a list, a pytree, or a function from a random key to one, which
+            gives every chain its own. Without it chains start uniformly inside the bounds.
+        bounds: One (low, high) pair per coordinate, one pair for all, or a
+            `scipy.optimize.Bounds`. None or infinity leaves a side open; low == high pins.
+        args: Further arguments of `energy`. New numbers in them do not recompile.
+        site_size: How many consecutive coordinates move together, such as 3 for a particle.
+        minimum: The known minimum, if any. It is used only to report errors.
+        boundary: What becomes of a proposal outside the bounds: "reject", "reflect" or "wrap".
+        change: ``change(x, sites, new, *args)``, the energy change when the d distinct `sites`
+            all move to the values `new`, of shape (d,) or (d, site_size). It opens the fast path.
+        shape: The shape of a state, where neither `x0` nor `bounds` gives it.
+        name: A label for tables and files.
+
+    >>> import jaxsa
+    >>> problem = jaxsa.Problem(lambda x, a: ((x - a) ** 2).sum(), bounds=[(0, 5)] * 2, args=(1,))
+    >>> float(problem([2, 3]))
+    5.0
+    """
+
+    energy: Callable[..., Any] = static()
+    boundary: str = static()
+    change: Callable[..., Any] | None = static()
+    name: str = static()
+    minimum: Any
+    _space: Space = static()
+    _draw_start: Callable[[Array], Any] | None = static()
+    _start: Any  # Rows of sites, as are the bounds.
+    _low: Any
+    _high: Any
+    _args: tuple[Any, ...]
+
+    def __init__(
+        self,
+        energy: Callable[..., Any],
+        x0: Any = None,
+        bounds: Any = None,
+        args: Any = (),
+        site_size: int = 1,
+        minimum: float | None = None,
+        boundary: str = "reject",
+        *,
+        change: Callable[..., Any] | None = None,
+        shape: int | tuple[int, ...] | None = None,
+        name: str | None = None,
+        **unknown: Any,
+    ) -> None:
+        _checks.no_unknown("Problem", unknown, OPTIONS)
+        if not callable(energy):
+            raise TypeError(f"energy must be a function, got {energy!r}")
+        if change is not None and not callable(change):
+            raise TypeError(f"change must be a function, got {change!r}")
+        boundary = _checks.one_of("boundary", boundary, _box.BOUNDARIES)
+        limits = None if bounds is None else _box.read_bounds(bounds)
+        example = _example_state(x0, limits, shape)
+        space = Space.of(example, _checks.integer("site_size", site_size))
+        low, high = (None, None) if limits is None else _box.fit_bounds(*limits, space, boundary)
+        assign(
+            self,
+            energy=energy,
+            boundary=boundary,
+            change=change,
+            name=_name_of(energy) if name is None else str(name),
+            minimum=None if minimum is None else _read_minimum(minimum),
+            _space=space,
+            _draw_start=x0 if callable(x0) else None,
+            _start=None if x0 is None or callable(x0) else space.to_rows(example),
+            _low=low,
+            _high=high,
+            _args=_arguments.pack(args),
+        )
+        _check_problem(self)
+
+    def __call__(self, x: Any) -> Array:
+        """The energy of one state."""
+        with _host.original_errors():
+            state = jax.tree.map(jnp.asarray, x if is_traced(x) else as_state("x", x))
+            value = self.energy(state, *self.args)
+            _host.check_energy_value(value)
+            return jnp.reshape(value, ())
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name}, sites={self.sites}, site_size={self.site_size})"
+
+    @property
+    def sites(self) -> int:
+        """The number of sites, n."""
+        return self._space.sites
+
+    @property
+    def site_size(self) -> int:
+        return self._space.site_size
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return _arguments.unpack(self._args)
+
+    @property
+    def x0(self) -> Any:
+        """The start, the function that draws one, or None."""
+        return self._draw_start if self._start is None else self._space.from_rows(self._start)
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        """One (low, high) row per coordinate, or None."""
+        return None if self._low is None else np.stack([self._low, self._high], -1).reshape(-1, 2)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed, checked like a new problem."""
+        if set(changes) == {"args"} and is_traced((self, changes)):
+            return evolve(self, _args=_arguments.pack(changes["args"]))
+        options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
+        if changes.get("x0", self.x0) is None and self._space.tree.num_nodes == 1:
+            options["shape"] = self._space.shapes[0]
+        return Problem(**{**options, **changes})
+
+    @property
+    def _structure(self) -> Structure | None:
+        if self.change is not None:
+            return UserChange(self.change, self._space)
+        layout = (self.energy.n, self.energy.site_size) if isinstance(self.energy, Terms) else None
+        return self.energy if layout == self._space.rows else None  # type: ignore[return-value]
+
+    @property
+    def _on_host(self) -> bool:
+        return isinstance(self.energy, _host.HostEnergy)
+
+    def _energy_of(self, rows: Array) -> Array:
+        return self(self._space.from_rows(rows)).astype(rows.dtype)
+
+    def _first_state(self, key_data: Array, box: _box.Box | None) -> Array:
+        """A chain's start, as rows."""
+        if self._start is not None:
+            return jnp.asarray(self._start)
+        if self._draw_start is None:
+            assert box is not None
+            return box.uniform(fused_key(key_data), self._space.rows)
+        wrap = fused_key if isinstance(self._draw_start, _box.UniformStart) else standard_key
+        state = as_state("x0(key)", self._draw_start(wrap(key_data)))
+        return jnp.asarray(self._space.to_rows(state))
+
+    def _check_start(self, name: str, rows: Any) -> None:
+        if not is_traced((rows, self._low)):
+            low, high = (-np.inf, np.inf) if self._low is None else (self._low, self._high)
+            _box.check_start(name, np.asarray(rows), low, high, self._space)
+
+
+OPTIONS = tuple(inspect.signature(Problem.__init__).parameters)[1:-1]
+
+
+def _name_of(energy: Any) -> str:
+    inner = getattr(energy, "function", None) or getattr(energy, "term", energy)
+    name = getattr(inner, "__name__", type(inner).__name__)
+    return "energy" if name == "<lambda>" else str(name)
+
+
+def _read_minimum(minimum: Any) -> Any:
+    value = _checks.floats("minimum", minimum)
+    if value.shape != () or not (is_traced(value) or np.isfinite(value)):
+        raise ValueError(f"minimum must be one finite number, got {minimum!r}")
+    return value if is_traced(value) else float(value)
+
+
+def _example_state(x0: Any, limits: tuple[Any, Any] | None, shape: Any) -> Any:
+    """Something with the structure and shapes of a state."""
+    if x0 is None and limits is None:
+        raise ValueError("a problem needs a start: give x0, or finite bounds to start at random")
+    if shape is not None:
+        shape = tuple(_checks.integer("shape", size) for size in np.atleast_1d(shape))
+    if x0 is None:
+        assert limits is not None
+        return np.empty(shape or limits[0].shape or (1,))
+    if callable(x0):
+        example = jax.eval_shape(lambda: as_state("x0(key)", x0(jax.random.key(0))))
+    else:
+        example = as_state("x0", x0)
+    if shape is not None and getattr(example, "shape", None) != shape:
+        found = jax.tree.map(lambda leaf: leaf.shape, example)
+        raise ValueError(f"x0 has shape {found}, but this problem's states have shape {shape}")
+    return example
+
+
+def _check_problem(problem: Problem) -> None:
+    if problem._start is not None:
+        problem._check_start("x0", problem._start)
+    elif problem._draw_start is None:
+        for i in np.flatnonzero(~(np.isfinite(problem._low) & np.isfinite(problem._high)))[:1]:
+            raise ValueError(
+                f"a random start needs a finite box, but {problem._space.label(i)} is unbounded: "
+                "give x0, or finite bounds"
+            )
+    try:
+        _traced_energy.eval_shape(problem, np.empty(problem._space.rows))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise _untraceable(error) from error
+    except (TypeError, ValueError) as error:
+        # NumPy wraps JAX's complaint when a tracer is stored into an array, and JAX raises a
+        # plain TypeError for ``x[0] = ...``.
+        if isinstance(error.__cause__, jax.errors.JAXTypeError) or "immutable" in str(error):
+            raise _untraceable(error) from error
+        raise
+
+
+def _untraceable(error: Exception) -> TypeError:
+    return TypeError(
+        f"JAX cannot trace the energy ({type(error).__name__}): it uses NumPy, math, assignment "
+        "or a Python `if` on x or args. Write it with jax.numpy and jnp.where, or run it as it is "
+        "through a slower host callback: jaxsa.Problem(jaxsa.numpy_energy(f), ...)"
+    )
+
+
+_traced_energy = jax.jit(Problem._energy_of)  # Jitted, so that each energy is traced once.

@@ -1,0 +1,221 @@
+"""Temperature as a function of the step.
+
+Steps count from 0. `geometric` and `linear` stretch over the run, so they take its length as
+a second argument. A grid also takes a plain number, or any JAX function of the step.
+
+>>> import jaxsa
+>>> round(float(jaxsa.schedules.geometric(2.0, 0.5)(50, steps=101)), 3)
+1.0
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsa import _checks
+from jaxsa._tree import is_traced, node, static
+
+__all__ = ["Schedule", "constant", "exponential", "geometric", "join", "linear", "logarithmic"]
+
+
+class Schedule(abc.ABC):
+    """A temperature for every step. Its numbers are pytree leaves and never recompile."""
+
+    def __call__(self, step: ArrayLike, steps: ArrayLike | None = None) -> Array:
+        """The temperature at `step`, a number or an array, in a run of `steps` steps."""
+        step = jnp.asarray(step)
+        return jnp.broadcast_to(self._at(step, steps), step.shape).astype(float)
+
+    @abc.abstractmethod
+    def _at(self, step: Array, steps: Any) -> Any: ...
+
+
+def _progress(step: Array, steps: Any, hold: Any) -> Array:
+    """From 0 on the first level of temperature to 1 on the last."""
+    if steps is None:
+        raise TypeError("this schedule stretches over the run: call it as schedule(step, steps)")
+    return jnp.clip((step // hold) / jnp.maximum((steps - 1) // hold, 1), 0, 1)
+
+
+def _hold(hold: int) -> np.int32:
+    return np.int32(_checks.integer("hold", hold, high=2**31 - 1))
+
+
+@node
+class _Constant(Schedule):
+    temperature: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        return self.temperature
+
+
+@node
+class _Geometric(Schedule):
+    start: Any
+    end: Any
+    hold: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        progress = _progress(step, steps, self.hold)
+        return self.start ** (1 - progress) * self.end**progress
+
+
+@node
+class _Linear(Schedule):
+    start: Any
+    end: Any
+    hold: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        progress = _progress(step, steps, self.hold)
+        return self.start * (1 - progress) + self.end * progress
+
+
+@node
+class _Exponential(Schedule):
+    start: Any
+    log_rate: Any  # A rate of 0.9999999 does not survive float32; its logarithm does.
+    floor: Any
+    hold: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        return jnp.maximum(self.floor, self.start * jnp.exp((step // self.hold) * self.log_rate))
+
+
+@node
+class _Logarithmic(Schedule):
+    start: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        return self.start * jnp.log(2.0) / jnp.log(step + 2.0)
+
+
+@node
+class _Joined(Schedule):
+    parts: tuple[Schedule, ...]
+    steps: Any
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        temperature, begin = jnp.zeros(step.shape), 0
+        for i, part in enumerate(self.parts):
+            rest = None if steps is None else steps - begin
+            length = self.steps[i] if i < len(self.steps) else rest
+            here = part(jnp.maximum(step - begin, 0), length)
+            temperature = jnp.where(step >= begin, here, temperature)
+            begin = begin + (0 if length is None else length)
+        return temperature
+
+
+@node
+class _Function(Schedule):
+    function: Callable[[Array], ArrayLike] = static()
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        try:
+            values = jax.vmap(lambda one: jnp.asarray(self.function(one)))(step.ravel())
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "the schedule must be a JAX function of the step: use jax.numpy for numpy and "
+                "math, and jnp.where for `if`"
+            ) from error
+        if values.size != step.size:
+            raise ValueError(f"the schedule must return one number, got shape {values.shape[1:]}")
+        return values.reshape(step.shape)
+
+
+def constant(temperature: ArrayLike) -> Schedule:
+    """T = temperature: the Metropolis-Hastings sampler. Zero gives greedy descent."""
+    return _Constant(_checks.scalar("temperature", temperature, or_zero=True))
+
+
+def geometric(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
+    """From `start` at the first step to `end` at the last, by one factor every `hold` steps."""
+    return _Geometric(
+        _checks.scalar("the start temperature", start),
+        _checks.scalar("the end temperature of a geometric schedule", end),
+        _hold(hold),
+    )
+
+
+def linear(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
+    """From `start` at the first step to `end` at the last, by one amount every `hold` steps."""
+    return _Linear(
+        _checks.scalar("the start temperature", start, or_zero=True),
+        _checks.scalar("the end temperature", end, or_zero=True),
+        _hold(hold),
+    )
+
+
+def exponential(
+    start: ArrayLike, rate: ArrayLike, floor: ArrayLike = 0.0, hold: int = 1
+) -> Schedule:
+    """T = max(floor, start · rate^(step // hold)), whatever the length of the run."""
+    factor = _checks.scalar("rate", rate)
+    if not is_traced(factor) and factor > 1:
+        raise ValueError(f"rate multiplies the temperature, so it must be at most 1, got {rate}")
+    return _Exponential(
+        _checks.scalar("the start temperature", start),
+        jnp.log(factor) if is_traced(factor) else np.log(factor),
+        _checks.scalar("the floor temperature", floor, or_zero=True),
+        _hold(hold),
+    )
+
+
+def logarithmic(start: ArrayLike) -> Schedule:
+    """T = start · ln 2 / ln(step + 2): the slow cooling of the convergence proofs."""
+    return _Logarithmic(_checks.scalar("the start temperature", start))
+
+
+def join(schedules: Sequence[Any], steps: Sequence[int]) -> Schedule:
+    """Run schedules in turn. `steps` gives the length of all but the last, which takes the rest.
+
+    Each part counts its own steps from 0.
+
+    >>> join([3.0, linear(1.0, 0.0)], steps=[2])(np.arange(5), 5).tolist()
+    [3.0, 3.0, 1.0, 0.5, 0.0]
+    """
+    parts = tuple(as_schedule(part) for part in _checks.axis("schedules", schedules))
+    lengths = [_checks.integer("steps", length) for length in np.atleast_1d(steps)]
+    if len(lengths) != len(parts) - 1:
+        raise ValueError(
+            f"steps needs a length for every schedule but the last: {len(parts) - 1} for these "
+            f"{len(parts)} schedules, got {len(lengths)}"
+        )
+    _checks.integer("the sum of steps", sum(lengths), low=0, high=2**31 - 1)
+    return _Joined(parts, np.array(lengths, np.int32))
+
+
+def as_schedule(value: Any) -> Schedule:
+    """A schedule from a schedule, a function of the step, or a temperature."""
+    if isinstance(value, Schedule):
+        return value
+    return _Function(value) if callable(value) else constant(value)
+
+
+def check_schedule(schedule: Schedule, steps: int) -> None:
+    """Try a user's function across the run. The kernels catch a bad value between these steps."""
+    if not _has_function(schedule) or is_traced(schedule):
+        return
+    at = np.linspace(0, steps - 1, 1024).round().astype(np.int32 if steps < 2**31 else float)
+    values = _evaluate(schedule, at, at.dtype.type(steps))
+    if not is_traced(values):
+        for i in np.flatnonzero(~(np.isfinite(values) & (np.asarray(values) >= 0)))[:1]:
+            raise ValueError(
+                f"the schedule gives temperature {values[i]:g} at step {at[i]:.0f}, but a "
+                "temperature must be finite and zero or positive"
+            )
+
+
+def _has_function(schedule: Schedule) -> bool:
+    return isinstance(schedule, _Function) or any(
+        map(_has_function, getattr(schedule, "parts", ()))
+    )
+
+
+_evaluate = jax.jit(Schedule.__call__)

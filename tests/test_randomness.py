@@ -1,0 +1,93 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+from jaxsa import _streams
+from jaxsa._kernels import subsets
+from jaxsa._kernels.kernel import accepts
+from jaxsa._kernels.masked import Reference
+
+N, DRAWS = 6, 40_000
+KEY = np.array([3, 5], np.uint32)
+WEIGHTS = np.array([0.05, 0.1, 0.15, 0.3, 0.4, 0.0], np.float32)
+
+
+def _from_indices(key, d, weights):
+    return (subsets.indices(key, N, d, DRAWS, weights)[..., None] == np.arange(N)[None, None]).sum(
+        1
+    )
+
+
+def _reference(key, d, weights):
+    keys = jax.random.split(key, DRAWS)
+    return jax.vmap(lambda key: Reference(1, d).subsets(N, None, key, weights)[0])(keys)
+
+
+SAMPLERS = {
+    "indices": _from_indices,
+    "sorting": lambda key, d, weights: subsets.masks_by_sorting(key, N, d, DRAWS, weights),
+    "selection": lambda key, d, weights: subsets.masks_by_selection(key, N, d, DRAWS),
+    "reference": _reference,
+}
+
+
+def _p_value(masks, d, weights):
+    """Against the law of d successive draws without replacement."""
+    law = np.zeros(2**N)
+    for order in itertools.permutations(np.flatnonzero(weights), d):
+        taken = weights[list(order)].astype(float)
+        law[sum(2**i for i in order)] += np.prod(taken / (1 - np.cumsum(taken) + taken))
+    counts = np.bincount(masks @ 2 ** np.arange(N), minlength=2**N)
+    assert not counts[law == 0].any()
+    return chisquare(counts[law > 0], DRAWS * law[law > 0] / law.sum()).pvalue
+
+
+def _draw(name, d, weights):
+    masks = jax.jit(lambda data: SAMPLERS[name](_streams.fused_key(data), d, weights))(KEY)
+    masks = np.asarray(masks, int)
+    assert masks.max() == 1
+    assert (masks.sum(1) == d).all()
+    return masks
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("d", [1, 3, 5])
+def test_subsets_are_uniform_and_of_exactly_d_sites(name, d):
+    masks, uniform = _draw(name, d, None), np.full(N, 1 / N)
+    assert _p_value(masks, d, uniform) > 1e-6
+    tilted = uniform + np.array([0.03, -0.03, 0, 0, 0, 0])
+    assert _p_value(masks, d, tilted) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["indices", "sorting", "reference"])
+@pytest.mark.parametrize("d", [1, 3])
+def test_weighted_subsets_follow_their_weights(name, d):
+    masks = _draw(name, d, WEIGHTS)
+    assert _p_value(masks, d, WEIGHTS) > 1e-6
+    assert _p_value(masks, d, np.array([0.2] * 5 + [0])) < 1e-6
+
+
+def test_the_fused_generator_is_jax_threefry(dtype):
+    @jax.jit
+    def draws(key):
+        key = jax.random.fold_in(jax.random.split(key, 3)[2], 7)
+        return jax.random.bits(key, (5, 3), dtype.replace("float", "uint"))
+
+    np.testing.assert_array_equal(draws(_streams.fused_key(KEY)), draws(_streams.standard_key(KEY)))
+
+
+def test_every_chain_has_streams_of_its_own():
+    index = np.unravel_index(np.arange(3 * 4 * 500), (3, 4, 500))
+    keys = np.concatenate([np.concatenate(_streams.chain_streams(s, *index)) for s in (0, 1)])
+    assert len(np.unique(keys, axis=0)) == len(keys)
+
+
+def test_no_random_number_accepts_a_huge_rise():
+    draws = jax.jit(lambda key: jax.random.exponential(key, (2**25,), jnp.float32))
+    exponential = np.asarray(draws(_streams.fused_key(KEY)))
+    assert exponential.min() == 0  # The uniform behind it was exactly 0.
+    assert not accepts(np.float32(50), np.float32(1), exponential, np.float32(0)).any()

@@ -1,0 +1,93 @@
+"""Reported energies belong to reported points, and the best state is the best."""
+
+import numpy as np
+import pytest
+
+import jaxsa
+from jaxsa._engine import start
+from jaxsa._kernels.state import totals
+from jaxsa._runner.run import Run, fresh_chains
+from jaxsa._runner.workers import Workers
+from jaxsa._tree import evolve
+from tests.support import KERNELS, assert_identical, lennard_jones_energy, springs
+
+
+def crowded_grid(**options):
+    """Float32 atoms that start on top of one another, at energies of 10¹² and far beyond."""
+    starts = np.random.default_rng(0).uniform(-1, 1, (20, 7, 3))
+    starts[:, 1] = starts[:, 0] + np.geomspace(0.003, 0.08, 20)[:, None]
+    defaults = {"d": 2, "sigma2": 0.05, "chains": 20, "steps": 700, "starts": starts}
+    schedule = jaxsa.schedules.geometric(0.1, 0.5)  # Warming, so that the best is not the last.
+    return jaxsa.Grid(jaxsa.problems.lennard_jones(7), schedule=schedule, **defaults | options)
+
+
+def close(a, b):
+    np.testing.assert_allclose(a, b, rtol=2e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n if n in ("local", "wide") else pytest.param(n, marks=pytest.mark.slow) for n in KERNELS],
+)
+def test_against_a_trace_of_every_step(name):
+    grid = crowded_grid(**KERNELS[name])
+    assert lennard_jones_energy(grid.starts).min() > 1e10
+    result = jaxsa.sweep(grid)
+    close(result.energy, lennard_jones_energy(result.x))
+    close(result.best_energy, lennard_jones_energy(result.best_x))
+
+    traced = jaxsa.sweep(
+        grid.replace(trace_every=1, trace=["energy", "best_energy", "acceptance", "x"])
+    )
+    trace, energies = traced.trace, lennard_jones_energy(traced.trace.x)
+    np.testing.assert_array_equal(trace.x[:, :, :, -1], result.x)
+    np.testing.assert_allclose(trace.energy, energies, rtol=2e-4, atol=2e-5)
+    close(result.best_energy, energies.min(-1))
+    assert (result.best_energy < result.energy - 0.01).mean() > 0.9
+    np.testing.assert_array_equal(
+        trace.best_energy[..., 50:], np.minimum.accumulate(trace.energy, -1)[..., 50:]
+    )
+    close(trace.temperature, grid.schedule(np.arange(700), 700))
+
+    shifts = np.diff(trace.x[0, 0], axis=1, prepend=grid.starts[:, None].astype(np.float32))
+    assert set(np.unique(shifts.any(-1).sum(-1))) == {0, 2}
+    np.testing.assert_array_equal(trace.acceptance[0, 0], shifts.any((2, 3)))
+    close(result.acceptance, trace.acceptance.mean(-1))
+    close(result.jump_distance[0, 0], (shifts**2).sum((2, 3)).mean(1))
+
+    for options in {"chunk": 1}, {"chunk": 97, "threads": 1}, {"chunk": 256, "threads": 3}:
+        assert_identical(jaxsa.sweep(grid, **options), result)
+    assert_identical(jaxsa.sweep(traced.grid, chunk=33), traced)
+
+
+@pytest.mark.parametrize("name", ["local", "accelerator"])
+def test_a_thinned_trace_whose_records_straddle_blocks(name):
+    grid = crowded_grid(trace_every=60, steps=690, **KERNELS[name])
+    result = jaxsa.sweep(grid)
+    assert result.trace.step.tolist() == list(range(60, 661, 60))
+    assert result.trace.x is None
+    assert_identical(jaxsa.sweep(grid, chunk=7), result)
+    exact = jaxsa.sweep(grid.replace(steps=660))
+    close(exact.trace.acceptance.mean(-1), exact.acceptance)
+    np.testing.assert_array_equal(exact.trace.energy[..., -1], exact.energy)
+    np.testing.assert_array_equal(exact.trace.best_energy[..., -1], exact.best_energy)
+
+
+def test_counts_stay_exact_past_two_to_the_32():
+    """A flat energy accepts everything, so the count must equal the step."""
+    begin, end = 2**32 - 300, 2**32 + 1001
+    grid = jaxsa.Grid(
+        springs(stiffness=0.0, x0=[0]), chains=2, steps=end, schedule=lambda k: k / 2**32
+    )
+    workers = Workers(1, lambda: None)
+    chains = fresh_chains(grid, workers)
+    total, rounding = np.zeros((2, 2, 4), np.float32)
+    total[:, 0], rounding[:, 0] = 2**32, -300
+    run = Run(grid, workers, evolve(chains, total=total, rounding=rounding), {}, begin)
+    run.compile()
+    while run.step < end:
+        run.advance(run.next_stop(None), lambda proposals: None)
+    result = run.result("finished")
+    assert totals(result._chains).accepted.tolist() == [end, end]
+    close(result._chains.temperature, 1)
+    assert start.model_of(grid).steps == end
