@@ -1,5 +1,9 @@
 """Settings for the tests and the doctests."""
 
+import _thread
+import signal
+import threading
+
 import jax
 import matplotlib
 import pytest
@@ -22,6 +26,14 @@ def dtype(request):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses Ctrl-C after a while, even in a background job, where the shell has it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda after: threading.Timer(after, _thread.interrupt_main).start()
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

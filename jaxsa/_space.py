@@ -62,8 +62,8 @@ class Space:
         lead = shapes[0][: max(len(shapes[0]) - len(self.shapes[0]), 0)] if shapes else ()
         if tree != self.tree or shapes != [lead + shape for shape in self.shapes]:
             raise ValueError(
-                f"{name} has shape {jax.tree.unflatten(tree, shapes)}, but one state of this problem has "
-                f"shape {self.tree.unflatten(self.shapes)}"
+                f"{name} has shape {jax.tree.unflatten(tree, shapes)}, but one state of this "
+                f"problem has shape {self.tree.unflatten(self.shapes)}"
             )
         flat = [leaf.reshape(*lead, -1) for leaf in leaves]
         join = jnp.concatenate if is_traced(flat) else np.concatenate

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import jaxsa
@@ -23,6 +24,13 @@ KERNELS = {
     "wide": {"kernel": "wide"},
     "accelerator": {"platform": "gpu", "unroll": 2},
 }
+
+
+def kernels(quick=KERNELS):
+    """Runs a test on every kernel: on the `quick` ones in `make test`, and the rest as slow."""
+    marks = {name: [] if name in quick else [pytest.mark.slow] for name in KERNELS}
+    cases = [pytest.param(KERNELS[name], id=name, marks=marks[name]) for name in KERNELS]
+    return pytest.mark.parametrize("kernel", cases)
 
 
 def z_score(per_chain, exact):

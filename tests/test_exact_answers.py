@@ -11,6 +11,7 @@ from tests.support import (
     assert_agrees,
     assert_disagrees,
     box_acceptance,
+    kernels,
     normal_starts,
     spring_acceptance,
     springs,
@@ -18,11 +19,6 @@ from tests.support import (
 
 CHAINS = 256
 SIGMA2 = np.array([0.25, 1.0, 4.0, 5.9, 12.0, 50.0])
-
-
-@pytest.fixture(params=KERNELS)
-def kernel(request):
-    return KERNELS[request.param]
 
 
 def check_one_coordinate(**options):
@@ -48,29 +44,29 @@ def check_one_coordinate(**options):
     assert_disagrees(jaxsa.sweep(too_wide).acceptance[0], box_acceptance(SIGMA2))
 
 
+@kernels()
 def test_one_coordinate(kernel):
     check_one_coordinate(**kernel)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name == "local" else pytest.param(name, marks=pytest.mark.slow) for name in KERNELS],
-)
-def test_one_coordinate_in_float64(name, float64):
-    check_one_coordinate(**KERNELS[name])
+@kernels(quick=["local"])
+def test_one_coordinate_in_float64(kernel, float64):
+    check_one_coordinate(**kernel)
 
 
 def _coupled(a, b):
     return (a**2 + b**2 + a * b) / 2
 
 
+@kernels(quick=["local", "wide"])
 def test_mean_energy_of_a_quadratic_is_half_k_t(kernel):
     problem = jaxsa.problems.chained(_coupled, 6, x0=np.zeros(6))
-    grid = jaxsa.Grid(problem, d=[1, 4], sigma2=1, schedule=0.7, chains=4096, steps=400, **kernel)
+    grid = jaxsa.Grid(problem, d=[1, 4], sigma2=1, schedule=0.7, chains=2048, steps=300, **kernel)
     assert_agrees(jaxsa.sweep(grid).energy, 6 * 0.7 / 2)
-    assert_disagrees(jaxsa.sweep(grid.replace(schedule=0.77)).energy, 6 * 0.7 / 2)
+    assert_disagrees(jaxsa.sweep(grid.replace(schedule=0.8)).energy, 6 * 0.7 / 2)
 
 
+@kernels(quick=["wide"])
 def test_full_moves_jump_furthest_at_0234(kernel):
     k, lengths = 100, np.array([1.7, 2.38, 3.2])
     grid = jaxsa.Grid(

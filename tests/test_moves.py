@@ -12,9 +12,9 @@ CHAINS = 4096
 
 
 def _drifting(key, value, variance):
-    """A walk with a drift of one standard deviation."""
-    step = jnp.sqrt(variance) * (1 + jax.random.normal(key, value.shape))
-    return value + step, -2 * jnp.sum(step) / jnp.sqrt(variance)
+    """A walk with a drift of 0.3 standard deviations."""
+    step = jnp.sqrt(variance) * (0.3 + jax.random.normal(key, value.shape))
+    return value + step, -0.6 * jnp.sum(step) / jnp.sqrt(variance)
 
 
 def _drifting_without_hastings(key, value, variance):
@@ -23,7 +23,7 @@ def _drifting_without_hastings(key, value, variance):
 
 def _drifting_together(key, rows, mask, variance):
     new, _ = _drifting(key, rows, variance)
-    return new, -2 * jnp.sum(jnp.where(mask[:, None], new - rows, 0)) / jnp.sqrt(variance)
+    return new, -0.6 * jnp.sum(jnp.where(mask[:, None], new - rows, 0)) / jnp.sqrt(variance)
 
 
 MOVES = {

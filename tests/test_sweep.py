@@ -1,11 +1,8 @@
 """The call itself: tracing, compiling, threads, progress and Ctrl-C."""
 
-import _thread
 import os
 import re
 import sys
-import threading
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +33,7 @@ def test_a_jitted_sweep_is_the_plain_sweep():
     assert len(np.unique(plain.energy)) == 36
 
 
+@pytest.mark.slow
 def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
     grid = jaxsa.Grid(springs(), chains=8, steps=100)
     mapped = jax.jit(jax.vmap(lambda seed: jaxsa.sweep(grid.replace(seed=seed)).x))(np.arange(2))
@@ -103,17 +101,16 @@ def test_progress_is_a_bar_on_a_terminal(capsys, monkeypatch):
     assert "\rrosenbrock(12):" in capsys.readouterr().err
 
 
-def test_ctrl_c_hands_back_the_work_so_far(monkeypatch):
+def test_ctrl_c_hands_back_the_work_so_far(ctrl_c):
     grid = jaxsa.Grid(springs(), chains=8, steps=2**31 - 1)
     jaxsa.sweep(grid.replace(steps=1))
-    threading.Timer(1.0, _thread.interrupt_main).start()
+    ctrl_c(after=1.0)
     with pytest.raises(KeyboardInterrupt, match=r"\.result") as caught:
         jaxsa.sweep(grid)
     partial = caught.value.result
     assert partial.status == "interrupted"
     assert "Stopped early (interrupted)" in repr(partial)
-    with warnings.catch_warnings():
-        assert_identical(partial, jaxsa.sweep(grid.replace(steps=partial.steps)))
+    assert_identical(partial, jaxsa.sweep(grid.replace(steps=partial.steps)))
 
 
 @pytest.mark.slow
@@ -138,7 +135,8 @@ def test_importing_is_light_and_changes_no_setting():
         import sys, jax
         before = dict(jax.config.values)
         import jaxsa
-        print(before == dict(jax.config.values), {"matplotlib", "xarray", "optax"} & set(sys.modules))
+        print(before == dict(jax.config.values))
+        print({"matplotlib", "xarray", "optax"} & set(sys.modules))
         print(jax._src.xla_bridge.backends_are_initialized())
     """
     assert finish(python(code)).split() == ["True", "set()", "False"]

@@ -16,10 +16,8 @@ from jaxsa._kernels.state import Cell, Chain
 from jaxsa._result import Result, summarize
 from jaxsa._runner import batches, memory
 from jaxsa._runner.batches import Batch
+from jaxsa._runner.pace import Pace
 from jaxsa._runner.workers import Workers
-
-_CALL_SECONDS = 0.25  # A compiled call cannot be interrupted, so none should take longer.
-_CHUNK_SECONDS = 0.5
 
 
 def fresh_chains(grid: Grid, workers: Workers) -> Chain:
@@ -64,9 +62,8 @@ class Run:
         self._records = _room_for_records(grid, records, step)
         per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
         self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
-        self._block = max(job.program.kernel.block for job in self._jobs)
         self._compiled: dict[plan.Program, Any] = {}
-        self.pace = 1.0  # Steps per chunk.
+        self._pace = Pace(max(job.program.kernel.block for job in self._jobs))
 
     @property
     def step(self) -> int:
@@ -81,15 +78,14 @@ class Run:
             for program, tiles in examples.items()
         }
         self._compiled = {program: self._workers.wait(one) for program, one in futures.items()}
-        self.pace = _first_pace(self._compiled.values(), self.grid.problem._on_host)
+        if not self.grid.problem._on_host:
+            self._pace.guess(self._compiled.values())
 
     def next_stop(self, chunk: int | None) -> int:
-        """Where the next chunk should end: on a block's edge if it can, as a cut costs a draw."""
-        stop = self.step + max(int(self.pace), 1)
+        """Where the next chunk should end, at the latest on the next multiple of `chunk`."""
+        stop = self._pace.stop_after(self.step)
         if chunk is not None:
             stop = min(stop, (self.step // chunk + 1) * chunk)
-        if stop - stop % self._block > self.step and not (chunk and stop % chunk == 0):
-            stop -= stop % self._block
         if self.grid.trace_every:
             stop = min(stop, self.step + self._capacity * self.grid.trace_every)
         return min(stop, self.grid.steps, end_of_era(self.step))
@@ -120,10 +116,7 @@ class Run:
             seconds.append(took)
             report(job.batch.count * steps)
         self._now = stop, states
-        wanted = max(steps * _CHUNK_SECONDS * workers.threads / sum(seconds), 2 * self._block)
-        allowed = min(wanted, steps * _CALL_SECONDS / max(seconds))
-        # A chunk cut short by a record or a request overstates the cost of a step.
-        self.pace = max(allowed, self.pace) if allowed > 2 * steps else allowed
+        self._pace.learn(steps, seconds, workers.threads)
 
     def result(self, status: str) -> Result:
         step, states = self._now
@@ -136,12 +129,6 @@ class Run:
 
     def _work(self) -> list[tuple[_Job, Chain]]:
         return list(zip(self._jobs, self._now[1], strict=True))
-
-
-def _first_pace(programs: Any, on_host: bool) -> float:
-    """A cautious first chunk. XLA counts a loop's body once, so its count covers a whole block."""
-    flops = max((program.cost_analysis() or {}).get("flops", math.inf) for program in programs)
-    return 1.0 if on_host else float(np.clip(2**32 / max(flops, 1), 1, 256))
 
 
 def _room_for_records(grid: Grid, records: dict[str, Any], step: int) -> dict[str, np.ndarray]:

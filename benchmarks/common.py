@@ -1,0 +1,56 @@
+"""What the benchmarks share: pinning to cores, timing, and describing the machine."""
+
+import importlib.metadata
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def pin(cores):
+    """Keep this process on so many cores. Call it before JAX starts."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    else:
+        print("This system cannot pin cores: the figures are for all of them.", file=sys.stderr)
+
+
+def seconds(call):
+    import jax
+
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def interleaved(calls, repeats):
+    """The seconds of each call's first run, and the median of the runs that follow, in turns."""
+    first = {name: seconds(call) for name, call in calls.items()}
+    rounds = [{name: seconds(call) for name, call in calls.items()} for _ in range(repeats)]
+    return first, {name: statistics.median(one[name] for one in rounds) for name in calls}
+
+
+def in_new_process(script, *arguments):
+    """The numbers that a script prints."""
+    command = [sys.executable, script, *map(str, arguments)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+def peak_megabytes():
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def describe(*packages):
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", *packages)]
+    cpu = names[0] if names else platform.processor()
+    print(f"{cpu}; Python {platform.python_version()}; {', '.join(versions)}\n", flush=True)
