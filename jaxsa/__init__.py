@@ -6,28 +6,39 @@
 (1, 2, 8)
 """
 
-from jaxsa import moves, plots, problems, schedules
+from jaxsa import diagnostics, moves, plots, problems, schedules, theory
+from jaxsa._curve import Curve
+from jaxsa._equilibrium import acceptance, jump_distance
 from jaxsa._grid import Grid
 from jaxsa._notes import SweepWarning
 from jaxsa._result import Result, Trace
 from jaxsa._runner.loop import Interrupted
 from jaxsa._sweep import sweep
+from jaxsa._tuning.outcome import Tuning
+from jaxsa._tuning.tune import tune
 from jaxsa._version import __version__
 from jaxsa.problems._host import numpy_energy
 from jaxsa.problems._problem import Problem
 
 __all__ = [
+    "Curve",
     "Grid",
     "Interrupted",
     "Problem",
     "Result",
     "SweepWarning",
     "Trace",
+    "Tuning",
     "__version__",
+    "acceptance",
+    "diagnostics",
+    "jump_distance",
     "moves",
     "numpy_energy",
     "plots",
     "problems",
     "schedules",
     "sweep",
+    "theory",
+    "tune",
 ]

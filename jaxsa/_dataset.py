@@ -47,6 +47,8 @@ def to_dataset(result: Result) -> xarray.Dataset:
         if (values := getattr(result, name)) is not None
     }
     variables |= _states("x", result.x, CHAIN_DIMS) | _states("best_x", result.best_x, CHAIN_DIMS)
+    for name, values in result.adapted.items():
+        variables[f"adapted_{name}"] = ((*CHAIN_DIMS, "site")[: values.ndim], np.asarray(values))
     coords: dict[str, Any] = {
         "d": ("d", list(result.d), {"long_name": "sites moved per step"}),
         "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),

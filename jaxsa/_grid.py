@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa import _checks, moves, schedules
+from jaxsa._curve import Curve
 from jaxsa._space import as_state
 from jaxsa._tree import assign, is_traced, node, static
 from jaxsa.moves._combinators import movable_sites
@@ -31,7 +32,8 @@ class Grid:
     Args:
         problem: What to minimise.
         d: How many sites a step moves: one whole number or a list.
-        sigma2: The variance budget σ²: one number or a list.
+        sigma2: The variance budget σ²: one number, a list, or a `Curve` of the temperature.
+            A curve makes one cell, labelled with its σ² at its highest temperature.
         schedule: One of `jaxsa.schedules`, a JAX function of the step, or a constant temperature.
         chains: Independent chains in each cell.
         steps: Proposals made by each chain.
@@ -57,6 +59,7 @@ class Grid:
     problem: Problem
     d: tuple[int, ...] = static()
     sigma2: Any
+    curve: Curve | None
     schedule: Schedule
     chains: int = static()
     steps: int = static()
@@ -107,6 +110,7 @@ class Grid:
             problem=problem,
             d=tuple(_read_d(one, problem) for one in _checks.axis("d", d)),
             sigma2=_read_sigma2(sigma2, dtype),
+            curve=sigma2 if isinstance(sigma2, Curve) else None,
             schedule=schedules.as_schedule(schedule),
             chains=_checks.integer("chains", chains, high=2**31 - 1),
             steps=_checks.integer("steps", steps, high=2**48),
@@ -144,6 +148,7 @@ class Grid:
     def replace(self, **changes: Any) -> "Grid":
         """A copy with some arguments changed, checked like a new grid."""
         options = {name: getattr(self, name) for name in OPTIONS}
+        options["sigma2"] = self.curve or self.sigma2
         if changes.get("trace_every", self.trace_every) is None or not self.trace:
             options["trace"] = None
         return Grid(**{**options, **changes})
@@ -167,6 +172,8 @@ def _read_d(d: Any, problem: Problem) -> int:
 
 
 def _read_sigma2(sigma2: Any, dtype: str) -> Any:
+    if isinstance(sigma2, Curve):
+        sigma2 = sigma2.sigma2[-1]
     values = _checks.positive("sigma2", _checks.axis("sigma2", sigma2))
     if values.ndim != 1:
         raise ValueError(f"sigma2 must be a number or a list of numbers, got shape {values.shape}")

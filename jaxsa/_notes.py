@@ -23,6 +23,10 @@ def remarks(result: "Result") -> list[str]:
     notes = []
     if result.status != "finished":
         notes.append(f"Stopped early ({result.status}) after {result.steps:,} steps.")
+    if result.grid is not None and result.grid.curve is not None:
+        notes.append("σ² followed a curve of the temperature; sigma2 is its value at the hottest.")
+    if any(name.startswith("sigma2") for name in result.adapted):
+        notes.append("σ² adapted during the run; sigma2 is where it began (see .adapted).")
     if nonfinite := int(np.asarray(result.nonfinite, np.int64).sum()):
         notes.append(f"{nonfinite:,} proposals had a NaN or infinite energy and were rejected.")
     return notes
@@ -45,9 +49,18 @@ def warnings(result: "Result") -> list[str]:
     return notes
 
 
+def drifts(changes: np.ndarray) -> bool:
+    """Whether more chains' energies rose, or fell, than chance allows: five standard errors."""
+    signs = np.sign(changes[~np.isnan(changes)])
+    return bool(signs.sum() ** 2 > 25 * np.count_nonzero(signs))
+
+
 def _rounding(grid: "Grid", chains: Any) -> list[str]:
     count = len(chains.x)
     sigma = start.cells_of(grid, np.arange(count)).sigma[:, None, None]
+    if grid.curve is not None:
+        now = np.interp(chains.temperature[0], grid.curve.temperature, grid.curve.sigma2)
+        sigma = sigma * np.sqrt(now / grid.sigma2[0])
     reach = start.model_of(grid).move._reach(chains.memory)
     with np.errstate(invalid="ignore", over="ignore"):
         too_small = sigma * reach < np.finfo(grid.dtype).eps * abs(chains.x)

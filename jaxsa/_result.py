@@ -56,6 +56,8 @@ class Result:
         nonfinite: How many proposals were rejected for a NaN or infinite energy.
         bad_start: Whether the energy of the start was NaN or infinite.
         minimum: The problem's known minimum, or None.
+        adapted: What adaptive moves had learnt by the end: "sigma2_factor", which multiplies the
+            cell's σ², and the sites' "weights". Part i of a mixture adds "_i" to the name.
         trace: A `Trace`, or None.
         grid: The grid that was run.
     """
@@ -74,6 +76,7 @@ class Result:
     nonfinite: Any
     bad_start: Any
     minimum: Any
+    adapted: dict[str, Any]
     trace: Trace | None
     grid: Grid | None
     _chains: Chain  # Along one axis.
@@ -165,6 +168,7 @@ def summarize(
         nonfinite=shaped(tally.nonfinite.astype(int)),
         bad_start=shaped(chains.bad_start),
         minimum=grid.problem.minimum,
+        adapted=jax.tree.map(shaped, grid.move._learnt(chains.memory)),
         trace=trace,
         grid=grid,
         _chains=chains,

@@ -16,29 +16,59 @@ from jax import Array, lax, random
 
 from jaxsa._tree import is_traced
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
 
-def _rounds(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+def _mix(a: Any, b: Any, rotations: Any, words: Any, i: Any) -> tuple[Any, Any]:
+    """Four rounds and the i-th injection of the key, in NumPy or JAX."""
+    for rotation in rotations:
+        a = a + b
+        b = a ^ ((b << rotation) | (b >> (32 - rotation)))
+    return a + words[0], b + (words[1] + i)
+
+
+def _schedule(key: Any) -> list[Any]:
+    return [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)] * 3
+
+
+def _unrolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    words = _schedule(key)
     a, b = high + words[0], low + words[1]
     for i in range(1, 6):
-        for rotation in _ROTATIONS[(i - 1) % 2]:
-            a = a + b
-            b = a ^ ((b << np.uint32(rotation)) | (b >> np.uint32(32 - rotation)))
-        a, b = a + words[i % 3], b + (words[(i + 1) % 3] + np.uint32(i))
+        a, b = _mix(a, b, _ROTATIONS[(i - 1) % 2], words[i:], np.uint32(i))
     return a, b
 
 
-_threefry = jax.jit(_rounds)  # So that it is traced once for each shape.
+def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    words = jnp.stack(_schedule(key)[:3])
+
+    def turn(state: Array, i: Array) -> tuple[Array, None]:
+        rotations = jnp.asarray(_ROTATIONS)[(i - 1) % 2]
+        return jnp.stack(_mix(*state, rotations, (words[i % 3], words[(i + 1) % 3]), i)), None
+
+    state = jnp.stack(jnp.broadcast_arrays(high + words[0], low + words[1]))
+    a, b = lax.scan(turn, state, jnp.arange(1, 6, dtype=jnp.uint32))[0]
+    return a, b
 
 
-def _counted(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    return _threefry(key, np.uint32(0), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+_many = jax.jit(_unrolled)  # Jitted, so that it is traced once for each shape.
+
+
+@jax.jit
+def _few(key: Any, high: Any, low: Any) -> Any:
+    """For keys and single draws, which XLA may fuse into a loop along which they do not vary.
+
+    LLVM's vectoriser takes exponential time over such rounds. A loop keeps them apart.
+    """
+    return lax.platform_dependent(key, high, low, cpu=_rolled, default=_unrolled)
+
+
+def _counted(key: Array, shape: tuple[int, ...], rounds: Any) -> Any:
+    return rounds(key, np.uint32(0), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    a, b = _counted(key, shape)
+    a, b = _counted(key, shape, _many if math.prod(shape) > 1 else _few)
     if width == 64:
         return (a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64)
     return (a ^ b).astype(f"uint{width}")
@@ -47,13 +77,13 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
 def derive(key: Array, high: Any, low: Any) -> Array:
     """Key data, of shape (2,), for the stream that two counters name within another."""
     counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (high, low))
-    return jnp.stack(_threefry(key, *counters))
+    return jnp.stack(_few(key, *counters))
 
 
 _FUSED = jax.extend.random.define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)]),
-    split=lambda key, shape: jnp.stack(_counted(key, shape), axis=-1),
+    split=lambda key, shape: jnp.stack(_counted(key, shape, _few), axis=-1),
     random_bits=_bits,
     fold_in=lambda key, data: derive(key, 0, data),
     name="jaxsa_threefry",
@@ -75,8 +105,8 @@ def chain_streams(seed: Any, i: np.ndarray, j: np.ndarray, chain: np.ndarray) ->
 
     In NumPy unless the seed is traced: the compiler is slower over this than NumPy is.
     """
-    stack = jnp.stack if is_traced(seed) else np.stack
+    xp, rounds = (jnp, _few) if is_traced(seed) else (np, _unrolled)
     i, j, chain = (index.astype(np.uint32) for index in (i, j, chain))
     zero = np.zeros_like(i)
-    cell = _rounds((zero, zero + (seed if is_traced(seed) else np.uint32(seed))), i, j)
-    return stack(_rounds(cell, zero, chain), -1), stack(_rounds(cell, zero + 1, chain), -1)
+    cell = rounds((zero, zero + xp.asarray(seed, np.uint32)), i, j)
+    return xp.stack(rounds(cell, zero, chain), -1), xp.stack(rounds(cell, zero + 1, chain), -1)

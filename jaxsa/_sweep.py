@@ -5,11 +5,11 @@ import warnings
 from jax import lax
 
 from jaxsa import _checks, _notes
-from jaxsa._engine import start, whole
 from jaxsa._grid import Grid
-from jaxsa._result import Result, summarize
+from jaxsa._result import Result
 from jaxsa._runner import memory
 from jaxsa._runner.loop import Options, run_on_host
+from jaxsa._traced import run_traced
 from jaxsa._tree import is_traced
 from jaxsa.problems._host import original_errors
 
@@ -31,9 +31,7 @@ def sweep(
     )
     memory.check_fits(grid)
     if is_traced((grid, lax.iota(int, 1))):
-        model = start.model_of(grid)
-        chains, records = whole.run(grid, model, whole.begin(grid, model), 0, grid.steps)
-        return summarize(grid, chains, records, grid.steps, "finished")
+        return run_traced(grid)
     with original_errors():
         result = run_on_host(grid, options)
     for note in _notes.warnings(result):

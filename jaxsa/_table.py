@@ -55,11 +55,15 @@ def _title(result: "Result") -> str:
     return f"{result.name}: mean ± sd of {chains:,} chains a cell, {result.steps:,} steps{known}"
 
 
+def aligned(columns: dict[str, list[str]]) -> list[str]:
+    """Lines of text: the names, and then the rows."""
+    titled = [[name, *cells] for name, cells in columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in titled]
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
+
+
 def as_text(result: "Result") -> str:
-    columns = [[name, *cells] for name, cells in _columns(result).items()]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    rows = ["  ".join(row) for row in zip(*padded, strict=True)]
-    return "\n".join([_title(result), *rows, *result.notes])
+    return "\n".join([_title(result), *aligned(_columns(result)), *result.notes])
 
 
 def as_html(result: "Result") -> str:

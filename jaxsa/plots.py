@@ -1,18 +1,21 @@
 """Figures. Each function draws on the matplotlib axes given, or new ones, and returns them."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa import _checks, diagnostics
 from jaxsa._table import mean_and_sd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxsa._result import Result
+    from jaxsa._tuning.outcome import Tuning
+    from jaxsa.theory import Prediction
 
-__all__ = ["summary", "trace"]
+__all__ = ["autocorrelation", "prediction", "summary", "trace", "tuning"]
 
 _LABELS = {
     "relative_error": "relative error of the best energy",
@@ -83,12 +86,83 @@ def trace(result: "Result", quantity: str = "best_energy", *, ax: "Axes | None" 
     if result.trace is None or getattr(result.trace, quantity) is None:
         raise ValueError(f"the result has no trace of {quantity}: run a Grid with trace_every=...")
     ax, median = _axes(ax), np.median(getattr(result.trace, quantity), axis=2)
-    for i, colour in enumerate(_colours(len(result.d))):
-        for j, sigma2 in enumerate(result.sigma2):
-            style = ("-", "--", ":", "-.")[j % 4]
-            label = f"d = {result.d[i]}, σ² = {sigma2:.3g}"
-            ax.plot(result.trace.step, median[i, j], style, color=colour, label=label)
+    for cell, style in _cell_styles(result):
+        ax.plot(result.trace.step, median[cell], **style)
     ax.set(xlabel="step", ylabel=_LABELS[quantity], title=result.name)
     _log_if_wide(ax, median)
-    ax.legend(fontsize="small", ncols=1 + median[..., :1].size // 9)
+    _legend(ax)
+    return ax
+
+
+def _cell_styles(result: "Result") -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
+    """Colour gives d and the line's style σ²; with one d, colour gives σ²."""
+    by_d = len(result.d) > 1
+    colours = _colours(len(result.d if by_d else result.sigma2))
+    for i, j in np.ndindex(result.energy.shape[:2]):
+        label = f"d = {result.d[i]}, σ² = {result.sigma2[j]:.3g}"
+        dashes = ("-", "--", ":", "-.")[j % 4 if by_d else 0]
+        yield (i, j), {"color": colours[i if by_d else j], "linestyle": dashes, "label": label}
+
+
+def _legend(ax: "Axes") -> None:
+    ax.legend(fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[1]) // 9)
+
+
+def autocorrelation(
+    result: "Result", *, lags: int | None = None, discard: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """The energy's autocorrelation against the lag, with a band of one standard error.
+
+    By default it runs until every cell's has fallen to 0.02. See `jaxsa.diagnostics`.
+    """
+    rho, error = diagnostics.autocorrelation(result, lags=lags, discard=discard)
+    if lags is None:
+        fallen = np.minimum.accumulate(np.nan_to_num(rho), axis=-1).max(axis=(0, 1)) < 0.02
+        lags = max(int(np.argmax(np.append(fallen[:-1], True))), min(5, len(fallen) - 1))
+    assert result.trace is not None
+    ax, lag = _axes(ax), result.trace.every * np.arange(lags + 1)
+    for cell, style in _cell_styles(result):
+        middle, width = rho[cell][: lags + 1], error[cell][: lags + 1]
+        ax.plot(lag, middle, **style)
+        ax.fill_between(lag, middle - width, middle + width, color=style["color"], alpha=0.2, lw=0)
+    ax.set(xlabel="lag in steps", ylabel="autocorrelation of the energy", title=result.name)
+    _legend(ax)
+    return ax
+
+
+def prediction(
+    predicted: "Prediction", measured: "Result | None" = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Predicted acceptance against σ² as lines, and that measured by a sweep as points."""
+    ax, order = _axes(ax), np.argsort(predicted.sigma2)
+    every_d = sorted({*predicted.d, *(() if measured is None else measured.d)})
+    colours = dict(zip(every_d, _colours(len(every_d)), strict=True))
+    sigma2 = np.asarray(predicted.sigma2)[order]
+    for i, d in enumerate(predicted.d):
+        y, error = (
+            np.asarray(a)[i, order] for a in (predicted.acceptance, predicted.standard_error)
+        )
+        ax.plot(sigma2, y, color=colours[d], label=f"d = {d}, {predicted.method} model")
+        ax.fill_between(sigma2, y - error, y + error, color=colours[d], alpha=0.2, lw=0)
+    if measured is not None:
+        mean, sd = mean_and_sd(measured.acceptance)
+        for i, d in enumerate(measured.d):
+            error, label = sd[i] / np.sqrt(measured.energy.shape[2]), f"d = {d}, measured"
+            ax.errorbar(measured.sigma2, mean[i], error, fmt="o", color=colours[d], label=label)
+    ax.set(xscale="log", xlabel="σ²", ylabel="acceptance", ylim=(0, 1))
+    _legend(ax)
+    return ax
+
+
+def tuning(tuned: "Tuning", quantity: str = "sigma2", *, ax: "Axes | None" = None) -> "Axes":
+    """The path of "sigma2", "acceptance" or "jump_distance"; grey lines part the temperatures."""
+    path = tuned.path[_checks.one_of("quantity", quantity, tuned.path)]
+    ax = _axes(ax)
+    for d, values, colour in zip(tuned.candidates, path, _colours(len(path)), strict=True):
+        ax.plot(values.ravel(), color=colour, label=f"d = {d}" + " (chosen)" * (d == tuned.d))
+    for i in range(1, path.shape[1]):
+        ax.axvline(i * path.shape[2], color="grey", lw=0.8)
+    ax.set(xlabel="iteration", ylabel=_LABELS.get(quantity, "σ²"))
+    _log_if_wide(ax, path)
+    _legend(ax)
     return ax

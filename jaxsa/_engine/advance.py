@@ -76,7 +76,8 @@ def _advance_tile(
         draws = jax.vmap(draw, out_axes=1)(cells, loop.chains)
         offsets = first + jnp.arange(kernel.block, dtype=jnp.int32)
         steps = span.era.astype(model.steps.dtype) * ERA + offsets.astype(model.steps.dtype)
-        inputs = draws, model.schedule(steps, model.steps).astype(chains.x.dtype)
+        temperatures = model.schedule(steps, model.steps).astype(chains.x.dtype)
+        inputs = draws, temperatures, _stretches(model, temperatures)
 
         def segment(loop: _Loop) -> _Loop:
             stop = jnp.minimum(end, loop.due)
@@ -90,7 +91,7 @@ def _advance_tile(
             loop = lax.while_loop(lambda loop: loop.offset < end, segment, loop)
         else:
             loop = segment(loop)
-        closed = select(end == first + kernel.block, _close(loop.chains), loop.chains)
+        closed = select(end == first + kernel.block, _close(model, loop.chains), loop.chains)
         return evolve(loop, chains=closed)
 
     empty = {
@@ -100,6 +101,13 @@ def _advance_tile(
     loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty)
     loop = lax.while_loop(lambda loop: loop.offset < span.end, block, loop)
     return loop.chains, {name: jnp.moveaxis(rows, 0, 1) for name, rows in loop.records.items()}
+
+
+def _stretches(model: Model, temperatures: Array) -> Array | None:
+    """What a σ²(T) curve makes of the cell's σ, which is the curve's at its hottest."""
+    if model.curve is None:
+        return None
+    return jnp.sqrt(model.curve(temperatures) / model.curve.sigma2[-1]).astype(temperatures.dtype)
 
 
 def _walk(
@@ -118,14 +126,16 @@ def _walk(
         skip = jnp.minimum(begin, kernel.block - length)
         inputs = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, skip, length), inputs)
         begin, end = begin - skip, end - skip
-    draws, temperatures = inputs
+    draws, temperatures, _ = inputs
     index = jnp.arange(length, dtype=jnp.int32)
 
     def step(walkers: Any, one: Any) -> Any:
-        return jax.vmap(lambda *own: kernel.step(model, *own, *one[1:]))(cells, walkers, one[0])
+        draw, temperature, stretch, i = one
+        now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
+        return jax.vmap(lambda *own: kernel.step(model, *own, temperature, i))(now, walkers, draw)
 
     walkers = jax.vmap(functools.partial(kernel.enter, model))(chains)
-    walkers, log = _repeat(step, walkers, (draws, temperatures, index), begin, end, program.unroll)
+    walkers, log = _repeat(step, walkers, (*inputs, index), begin, end, program.unroll)
     leave = jax.vmap(functools.partial(kernel.leave, model), in_axes=(0, 0, 1, 1, None))
     sound = (jnp.isfinite(temperatures) & (temperatures >= 0)) | (index < begin) | (index >= end)
     accepted = (walkers.recent.accepted - chains.recent.accepted).astype(jnp.int32)
@@ -172,7 +182,7 @@ def _repeat(
     return repeated
 
 
-def _close(chains: Chain) -> Chain:
+def _close(model: Model, chains: Chain) -> Chain:
     """End a block: settle the best state, and add its sums to the totals without loss."""
     pending = jnp.stack(chains.recent, axis=-1) + chains.rounding
     total = chains.total + pending
@@ -185,6 +195,7 @@ def _close(chains: Chain) -> Chain:
         recent=jax.tree.map(jnp.zeros_like, chains.recent),
         total=total,
         rounding=rounding,
+        memory=jax.vmap(model.move._close, axis_size=len(total))(chains.memory),
     )
 
 

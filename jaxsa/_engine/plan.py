@@ -13,6 +13,7 @@ from jaxsa._grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
+from jaxsa.moves._move import longest_block
 from jaxsa.problems._pairwise import Pairwise
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
@@ -71,7 +72,7 @@ def _kernel(grid: Grid, d: int) -> Kernel:
         on_cpu = grid.platform == "cpu"
         block = _power_of_two(32, 1, (2**11 if on_cpu else 2**16) / problem._space.size)
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
-    block = _power_of_two(4 * problem.sites / d, 256, 2**12 / (d * problem.site_size))
+    block = _power_of_two(longest_block(problem.sites) / d, 256, 2**12 / (d * problem.site_size))
     if grid.move._chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, _power_of_two(2**13 / problem.sites, 1, block))
     return (Local if name == "local" else Indexed)(block, d)

@@ -13,11 +13,11 @@ from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, Model
 
 
-def _untiled(tree: Any, count: int) -> Any:
+def untiled(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tree)
 
 
-def _take(tree: Any, positions: np.ndarray) -> Any:
+def take(tree: Any, positions: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[positions], tree)
 
 
@@ -25,7 +25,7 @@ def begin(grid: Grid, model: Model) -> Chain:
     """Every chain at step 0, along one axis."""
     count = math.prod(grid.shape)
     origins = start.origins_of(grid, plan.tiled(np.arange(count), start.start_tile(grid)))
-    _, x, energy = _untiled(start.first_states(grid.dtype, model, origins), count)
+    _, x, energy = untiled(start.first_states(grid.dtype, model, origins), count)
     return start.new_chains(grid, model, x, energy)
 
 
@@ -35,7 +35,7 @@ def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[
     groups, parts = plan.plan(grid), []
     for group in groups:
         positions = plan.tiled(group.chains, group.tile)
-        cells, tiles = start.cells_of(grid, positions), _take(chains, positions)
+        cells, tiles = start.cells_of(grid, positions), take(chains, positions)
         pieces, now = [], step
         while now < stop:
             end = min(stop, end_of_era(now))
@@ -45,7 +45,7 @@ def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[
             pieces.append({name: rows[:, :, :count] for name, rows in records.items()})
             now = end
         records = jax.tree.map(lambda *rows: jnp.concatenate(rows, axis=2), *pieces)
-        parts.append(_untiled((tiles, records), len(group.chains)))
+        parts.append(untiled((tiles, records), len(group.chains)))
     order = np.argsort(np.concatenate([group.chains for group in groups]))
     whole: tuple[Chain, Records] = jax.tree.map(lambda *own: jnp.concatenate(own)[order], *parts)
     return whole

@@ -60,14 +60,18 @@ def attempt(
     old = selection.values
     new, log_ratio = model.move._propose(walker.memory, draw.noise, selection)
     new = selection.keep(new.astype(old.dtype), old)
-    if model.box is None:
-        shift, inside = new - old, jnp.asarray(True)
-    else:
+    shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
+    if model.box is not None:
+        width = selection.take(model.box.high) - selection.take(model.box.low)
+        free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
+        lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
     change, energy = price(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
     jump = jnp.where(accepted, jnp.sum(shift**2), 0)
-    outcome = Outcome(accepted, inside, change, shift, jump, walker.energy, log_ratio, temperature)
+    outcome = Outcome(
+        accepted, inside, lapped, idle, change, shift, jump, walker.energy, log_ratio, temperature
+    )
     walker = evolve(
         walker,
         energy=jnp.where(accepted, energy, walker.energy),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsa._curve import Curve
 from jaxsa._tree import evolve, node
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
@@ -20,6 +21,7 @@ class Model:
     box: Box | None
     move: Move
     schedule: Schedule
+    curve: Curve | None
     steps: Any  # The length of the run. Its type is that of the step which schedules receive.
 
 

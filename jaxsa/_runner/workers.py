@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -36,7 +36,7 @@ class Workers:
     def __init__(self, threads: int | None, tick: Callable[[], None]) -> None:
         self._on_cpu = jax.default_backend() == "cpu"
         self.threads = threads or (core_count() if self._on_cpu else 1)
-        self._tick = tick
+        self._tick, self._closed = tick, False
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._compilers = ThreadPoolExecutor(core_count(), "jaxsa-compile")
         self._callers = ThreadPoolExecutor(self.threads, "jaxsa")
@@ -65,8 +65,14 @@ class Workers:
             self._tick()
         return future.result()
 
+    def check_open(self) -> None:
+        """For a long task to call now and then, so that it ends once nobody waits for it."""
+        if self._closed:
+            raise CancelledError
+
     def close(self) -> None:
         """Drop waiting tasks. Running ones end by themselves, and nothing reads their output."""
+        self._closed = True
         for pool in self._compilers, self._callers:
             pool.shutdown(wait=False, cancel_futures=True)
 

@@ -40,6 +40,18 @@ class Mixture(Move):
             for i, move in enumerate(self.moves)
         )
 
+    def _score(self, noise: Any, selection: Selection) -> Array:
+        pick, noises = noise
+        scores = [move._score(own, selection) for move, own in zip(self.moves, noises, strict=True)]
+        return jnp.select([pick == i for i in range(len(scores))], scores)
+
+    def _learnt(self, memory: Any) -> dict[str, Any]:
+        return {
+            f"{name}_{i}": value
+            for i, move in enumerate(self.moves)
+            for name, value in move._learnt(memory[i]).items()
+        }
+
     def _fit(self, space: Space, dtype: Any) -> Move:
         return Mixture(tuple(m._fit(space, dtype) for m in self.moves), self.weights.astype(dtype))
 
@@ -75,6 +87,15 @@ class Wrapper(Move):
 
     def _init(self, space: Space, dtype: Any) -> Any:
         return {"move": self.move._init(space, dtype)}
+
+    def _close(self, memory: Any) -> Any:
+        return {**memory, "move": self.move._close(memory["move"])}
+
+    def _score(self, noise: Any, selection: Selection) -> Array:
+        return self.move._score(noise, selection)
+
+    def _learnt(self, memory: Any) -> dict[str, Any]:
+        return self.move._learnt(memory["move"])
 
     def _weights(self, memory: Any) -> Array | None:
         return self.move._weights(memory["move"])

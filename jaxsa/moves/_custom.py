@@ -55,6 +55,8 @@ class Joint(Custom):
         return random.bits(key, (shape[0], 2), jnp.uint32)
 
     def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        if jnp.ndim(selection.sigma):
+            raise ValueError("a joint move takes one variance: adapt it with per_site=False")
         key, rows = standard_key(noise), selection.values
         return _checked(self.propose(key, rows, selection.mask, selection.sigma**2), rows)
 

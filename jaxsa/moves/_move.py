@@ -51,6 +51,8 @@ class Outcome:
 
     accepted: Array
     inside: Array  # False if the bounds rejected it.
+    lapped: Array  # Whether it went further than the box is wide.
+    idle: Array  # Whether all that it chose was pinned.
     change: Array  # The energy change it proposed; NaN if its energy was not finite.
     shift: Array  # The displacement it proposed, (rows, site_size).
     jump: Array  # The squared distance moved: zero unless accepted.
@@ -84,6 +86,21 @@ class Move(abc.ABC):
     def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         return memory
 
+    def _close(self, memory: Any) -> Any:
+        """Called between blocks of steps."""
+        return memory
+
+    def _score(self, noise: Any, selection: Selection) -> Array:
+        """∂ log q / ∂ log σ for each coordinate of the rows, at a fixed increment."""
+        raise NotImplementedError(
+            "derivatives need the density of the increment, which jaxsa does not have for your own "
+            "move: use a Gaussian, Laplace or Cauchy move, or compare a grid of sigma2"
+        )
+
+    def _learnt(self, memory: Any) -> dict[str, Any]:
+        """What an adaptive move reports, given many chains' memory."""
+        return {}
+
     def _weights(self, memory: Any) -> Array | None:
         """The sites' weights, or None for a uniform choice."""
         return None
@@ -112,6 +129,11 @@ class Move(abc.ABC):
     @property
     def _needs_all_sites(self) -> bool:
         return any(part._needs_all_sites for part in self._parts)
+
+
+def longest_block(sites: int) -> int:
+    """A number of steps that every kernel's block divides."""
+    return max(256, 1 << (4 * sites - 1).bit_length())
 
 
 def check_move(name: str, move: Any) -> Move:

@@ -21,6 +21,11 @@ _SAMPLERS: dict[str, Callable[..., Array]] = {
     "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
     "cauchy": random.cauchy,
 }
+_SCORES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda z: z**2 - 1,
+    "laplace": lambda z: math.sqrt(2) * abs(z) - 1,
+    "cauchy": lambda z: 1 - 2 / (1 + z**2),
+}
 
 
 @node
@@ -40,6 +45,14 @@ class Walk(Move):
 
     def _fit(self, space: Space, dtype: Any) -> Move:
         return evolve(self, scale=space.per_coordinate("scale", self.scale).astype(dtype))
+
+    def _score(self, noise: Any, selection: Selection) -> Array:
+        if self.increment not in _SCORES:
+            raise NotImplementedError(
+                "the edges of a uniform increment move with σ, which biases the derivative: use a "
+                "Gaussian, Laplace or Cauchy move, or compare a grid of sigma2"
+            )
+        return _SCORES[self.increment](noise)
 
     def _reach(self, memory: Any) -> Any:
         return self.scale

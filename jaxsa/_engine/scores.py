@@ -1,0 +1,109 @@
+"""Derivatives of equilibrium statistics, gathered by a move that watches another.
+
+Let h be a step's acceptance probability, alone or times its squared jump. The stationary law does
+not depend on the proposal, so with the state held fixed
+
+    ∂E[h]/∂log σ = Cov(h, ∂log q/∂log σ),
+
+where q is the density of the increment. That needs no derivative of the energy, so it holds at
+walls and jumps. The stationary law does depend on T, which adds a term:
+
+    ∂E[h]/∂T = E[∂h/∂T] + Cov(h, f) / T².
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa._space import Space
+from jaxsa._tree import evolve, node, static
+from jaxsa.moves._combinators import Wrapper
+from jaxsa.moves._move import Outcome, Selection
+
+STATISTICS = ("acceptance", "jump_distance")
+_ROWS = ("one", *STATISTICS)
+
+
+def probability(outcome: Outcome) -> Array:
+    """That of `accepts`. Its mean is that of the decision, and its variance is less."""
+    exponent = outcome.log_ratio - outcome.change / outcome.temperature
+    sure = outcome.change <= outcome.temperature * outcome.log_ratio
+    chance = jnp.where(sure, 1, jnp.exp(jnp.minimum(exponent, 0)))
+    return jnp.where(outcome.inside & ~jnp.isnan(chance), chance, 0)
+
+
+@node
+class Scored(Wrapper):
+    """Sums (1, acceptance, jump) times each of some columns, under the key "row*column"."""
+
+    in_temperature: bool = static(default=False)
+    per_coordinate: bool = static(default=False)
+    metric: Any = None  # Rows that divide the shift, to measure jumps in other units.
+
+    def _init(self, space: Space, dtype: Any) -> Any:
+        columns = ["one", "score", *(["energy", "warming"] if self.in_temperature else [])]
+        sums = {f"{row}*{column}": np.zeros((), dtype) for row in _ROWS for column in columns}
+        if self.per_coordinate:
+            sums["sites"] = np.zeros((space.sites, 3, 1 + space.site_size), dtype)
+        return {
+            **super()._init(space, dtype),
+            "recent": sums,
+            "total": sums,
+            "zero": np.zeros((), dtype),
+        }
+
+    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+        chance, shift = probability(outcome), outcome.shift
+        if self.metric is not None:
+            shift = shift / selection.take(self.metric)
+        rows = [jnp.ones_like(chance), chance, jnp.where(chance > 0, chance * jnp.sum(shift**2), 0)]
+        score = selection.keep(self.move._score(noise, selection))
+        columns = {"one": 1, "score": score.sum()}
+        if self.in_temperature:
+            columns["energy"] = jnp.nan_to_num(outcome.energy - memory["zero"], posinf=0, neginf=0)
+            columns["warming"] = jnp.where((chance > 0) & (chance < 1), outcome.change, 0)
+        sums = dict(memory["recent"])
+        for name, row in zip(_ROWS, rows, strict=True):
+            for column, value in columns.items():
+                sums[f"{name}*{column}"] += row * value
+        if self.per_coordinate:
+            own = jnp.concatenate([jnp.ones_like(score[:, :1]), score], axis=1)
+            products = jnp.stack(rows)[None, :, None] * own[:, None, :]
+            sums["sites"] = selection.add(sums["sites"], products)
+        return {**super()._update(memory, noise, selection, outcome), "recent": sums}
+
+    def _close(self, memory: Any) -> Any:
+        """Short sums into long ones, so that neither loses its small terms."""
+        recent = jax.tree.map(jnp.zeros_like, memory["recent"])
+        return {**super()._close(memory), "recent": recent, "total": sums_of(memory)}
+
+
+def sums_of(memory: Any) -> dict[str, Any]:
+    return {name: total + memory["recent"][name] for name, total in memory["total"].items()}
+
+
+def restarted(chains: Any, xp: Any = jnp) -> Any:
+    """Chains whose sums start afresh, with energies measured from their present mean."""
+    finite = xp.isfinite(chains.energy)
+    mean = xp.where(finite, chains.energy, 0).sum() / xp.maximum(finite.sum(), 1)
+    sums = jax.tree.map(xp.zeros_like, chains.memory["recent"])
+    zero = xp.full_like(chains.energy, mean)
+    return evolve(chains, memory={**chains.memory, "recent": sums, "total": sums, "zero": zero})
+
+
+def covariance(sums: dict[str, Any], statistic: str, column: str) -> Any:
+    """Each chain's share of Cov(statistic, column), about the means over the last axis."""
+    count = sums["one*one"]
+    own, other = sums[f"{statistic}*one"] / count, sums[f"one*{column}"] / count
+    mean = own.mean(axis=-1, keepdims=True)
+    return sums[f"{statistic}*{column}"] / count - mean * other
+
+
+def site_covariance(sites: Any, statistic: str) -> tuple[Any, Any]:
+    """From "sites" summed over chains: Σ (h − mean h)·score by coordinate, and Σ h by site."""
+    ones, own = sites[:, 0], sites[:, _ROWS.index(statistic)]
+    mean = own[:, :1] / (ones[:, :1] + (ones[:, :1] == 0))
+    return own[:, 1:] - mean * ones[:, 1:], own[:, :1]

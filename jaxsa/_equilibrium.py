@@ -1,0 +1,180 @@
+"""Acceptance and jump distance at a constant temperature, as differentiable functions."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa import _checks, moves, schedules
+from jaxsa._engine import derivatives, plan, scores, start, whole
+from jaxsa._engine.advance import ERA, Span, advance
+from jaxsa._grid import Grid
+from jaxsa._kernels.state import Chain, Model, totals
+from jaxsa._notes import SweepWarning, drifts
+from jaxsa._runner import memory
+from jaxsa._tree import evolve, is_traced
+from jaxsa.moves._walks import Walk
+from jaxsa.problems._problem import Problem
+
+_SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
+_ADVICE = (
+    "Equilibrium statistics have derivatives in sigma2, the temperature, and the scale of a plain "
+    "random walk; jaxsa.theory.predict is differentiable in everything."
+)
+
+
+def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
+    """The chains, with sums over the steps after the burn-in; and their energies before those."""
+    (group,) = plan.plan(grid)
+    positions = plan.tiled(group.chains, group.tile)
+    model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
+
+    def phase(chains: Chain, span: Span) -> tuple[Chain, Array]:
+        if isinstance(model.move, scores.Scored):
+            chains = scores.restarted(chains)
+        sums = jax.tree.map(jnp.zeros_like, (chains.recent, chains.total, chains.rounding))
+        chains = evolve(chains, recent=sums[0], total=sums[1], rounding=sums[2])
+        return advance(group.program, 1, (model, span), (cells, chains))[0], chains.energy
+
+    spans = Span.between(0, burn_in, None), Span.between(burn_in, burn_in + grid.steps, None)
+    tiles = whole.take(whole.begin(grid, model), positions)
+    tiles, energies = lax.scan(phase, tiles, jax.tree.map(lambda *both: np.array(both), *spans))
+    measured: tuple[Chain, Array] = whole.untiled((tiles, energies[1]), grid.chains)
+    return measured
+
+
+def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> tuple[Array, Array]:
+    tally = totals(chains)
+    mean = (tally.accepted if statistic == "acceptance" else tally.jump).mean() / grid.steps
+    return mean.astype(grid.dtype), chains.energy - before
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _measure(statistic: str, burn_in: int, grid: Grid) -> tuple[Array, Array]:
+    return _value(statistic, grid, *_settle_and_measure(grid, start.model_of(grid), burn_in))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _measure_with_slopes(
+    statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
+) -> tuple[Any, dict[str, Any]]:
+    """Also the derivatives in σ², T and the logarithm of the scale."""
+    model = start.model_of(grid)
+    model = evolve(model, move=scores.Scored(model.move, in_temperature, per_coordinate))
+    chains, before = _settle_and_measure(grid, model, burn_in)
+    sums = scores.sums_of(chains.memory)
+    in_log_sigma = scores.covariance(sums, statistic, "score").mean()
+    slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2), _SCALE: in_log_sigma}
+    if per_coordinate:
+        slopes[_SCALE] = scores.site_covariance(sums["sites"].mean(0), statistic)[0] / grid.steps
+    if in_temperature:
+        direct = sums[f"{statistic}*warming"] / grid.steps
+        total = (direct + scores.covariance(sums, statistic, "energy")).mean()
+        slopes[_TEMPERATURE] = total / grid.schedule(0) ** 2
+    return _value(statistic, grid, chains, before), slopes
+
+
+def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
+    per_coordinate = _SCALE in tangents and tangents[_SCALE].ndim > 0
+    (value, drift), slopes = _measure_with_slopes(
+        statistic, burn_in, _TEMPERATURE in tangents, per_coordinate, derivatives.first_order(grid)
+    )
+    if isinstance(grid.move, Walk) and _SCALE in tangents:
+        slopes[_SCALE] /= grid.move.scale
+    change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
+    _check_drift(drift, burn_in)
+    return (value, drift), (jnp.asarray(change, value.dtype), jnp.zeros_like(drift))
+
+
+def _check_drift(drift: Any, burn_in: int) -> None:
+    if not is_traced(drift) and drifts(np.asarray(drift)):
+        warnings.warn(
+            f"the mean energy was still changing after burn_in={burn_in} steps, so this is not an "
+            "equilibrium figure: raise burn_in, or give starts from equilibrium",
+            SweepWarning,
+            stacklevel=4,
+        )
+
+
+def _statistic(
+    statistic: str, problem: Problem, temperature: Any, burn_in: int, scale: Any, **options: Any
+) -> Array:
+    owner = f"jaxsa.{statistic}"
+    _checks.no_unknown(owner, options, (*_POSITIONAL, "burn_in", "scale", *_GRID_OPTIONS))
+    if scale is not None and options.get("move") is not None:
+        raise ValueError("scale is short for move=jaxsa.moves.gaussian(scale): give only one")
+    if scale is not None:
+        options["move"] = moves.gaussian(scale)
+    grid = Grid(problem, schedule=schedules.constant(temperature), **options)
+    if grid.shape[:2] != (1, 1) or grid.curve is not None:
+        raise ValueError(f"{owner} takes one d and one sigma2: use jax.vmap, or jaxsa.sweep")
+    burn_in = _checks.integer("burn_in", burn_in, low=0, high=ERA // 2)
+    _checks.integer("steps", grid.steps, high=ERA // 2)
+    memory.check_fits(grid)
+    grid = evolve(grid, move=grid.move._fit(problem._space, grid.dtype))
+    value, drift = derivatives.differentiable(
+        functools.partial(_measure, statistic, burn_in),
+        functools.partial(_rule, statistic, burn_in),
+        {_SIGMA2, _TEMPERATURE, _SCALE},
+        _ADVICE,
+    )(grid)
+    _check_drift(drift, burn_in)
+    return value  # type: ignore[no-any-return]
+
+
+_POSITIONAL = ("sigma2", "d", "chains", "steps", "seed")
+_GRID_OPTIONS = ("move", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+
+
+def acceptance(
+    problem: Problem,
+    sigma2: Any,
+    d: int = 1,
+    temperature: Any = 1.0,
+    chains: int = 256,
+    steps: int = 2000,
+    seed: Any = 0,
+    *,
+    burn_in: int = 1000,
+    scale: Any = None,
+    **options: Any,
+) -> Array:
+    """The share of proposals accepted at equilibrium: one number, for `jax.grad`, `jit` and `vmap`.
+
+    Each chain discards `burn_in` steps and then averages over `steps`. The derivatives in
+    `sigma2`, `scale` and `temperature` are unbiased at equilibrium, at walls and jumps of the
+    energy too, and their memory does not grow with the steps. Any other derivative is an error.
+
+    `scale` multiplies the Gaussian increment of each coordinate. Other `options` are `Grid`'s:
+    move, starts, variance, dtype, kernel, platform and unroll.
+
+    >>> import jaxsa
+    >>> spring = jaxsa.Problem(lambda x: x**2 / 2, x0=0.0)
+    >>> value, slope = jax.value_and_grad(lambda s: jaxsa.acceptance(spring, s))(4.0)
+    >>> round(float(value), 2), round(float(slope), 2)  # 1/2 and −1/8π
+    (0.5, -0.04)
+    """
+    given = dict(zip(_POSITIONAL, (sigma2, d, chains, steps, seed), strict=True))
+    return _statistic("acceptance", problem, temperature, burn_in, scale, **given, **options)
+
+
+def jump_distance(
+    problem: Problem,
+    sigma2: Any,
+    d: int = 1,
+    temperature: Any = 1.0,
+    chains: int = 256,
+    steps: int = 2000,
+    seed: Any = 0,
+    *,
+    burn_in: int = 1000,
+    scale: Any = None,
+    **options: Any,
+) -> Array:
+    """The expected squared distance that one step moves at equilibrium; else as `acceptance`."""
+    given = dict(zip(_POSITIONAL, (sigma2, d, chains, steps, seed), strict=True))
+    return _statistic("jump_distance", problem, temperature, burn_in, scale, **given, **options)

@@ -1,0 +1,1 @@
+"""Choosing d, σ² and scales by gradient ascent on equilibrium statistics."""

@@ -1,0 +1,194 @@
+"""Tune one d: run the chains for a round, estimate gradients, take an Adam step, and repeat.
+
+The chains fall into replicas. Each has a σ² of its own, so their spread is an honest standard
+error. Per-coordinate scales need all the data, and are shared.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa import schedules
+from jaxsa._engine import plan, scores, start
+from jaxsa._engine.advance import ERA, Span, advance
+from jaxsa._grid import Grid
+from jaxsa._kernels.state import Chain, Model
+from jaxsa._notes import drifts
+from jaxsa._runner.batches import Batch
+from jaxsa._runner.workers import Workers
+from jaxsa._tree import evolve
+from jaxsa.diagnostics import Estimate
+from jaxsa.moves._walks import Walk
+
+REPLICAS = 8
+_STARVED = 0.002  # Below this acceptance a gradient is noise, and smaller steps are the answer.
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    target: float | None  # The acceptance to reach; None maximises the jump distance.
+    scales: bool
+    iterations: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """The tuned proposal for one d at one temperature, and how it did."""
+
+    sigma2: Estimate
+    acceptance: Estimate
+    jump_distance: Estimate
+    scale: np.ndarray | None
+    path: np.ndarray  # (iteration, [σ², acceptance, jump distance])
+    drifting: bool
+
+
+def _mean(values: np.ndarray) -> Estimate:
+    return Estimate(values.mean(), values.std(ddof=1) / math.sqrt(len(values)))
+
+
+def _optimiser(iterations: Any) -> Any:
+    import optax
+
+    def rate(count: Array) -> Array:  # Long strides to cross decades, then short ones to settle.
+        return 0.02 ** jnp.clip(2 * count / iterations - 0.5, 0, 1)
+
+    return optax.chain(optax.clip(2.0), optax.adam(rate, b1=0.5, b2=0.8))
+
+
+@jax.jit
+def _adam(gradient: Any, state: Any, iterations: Any) -> Any:
+    return _optimiser(iterations).update(gradient, state)
+
+
+class Search:
+    """The chains of one d, which carry on from one temperature to the next."""
+
+    def __init__(self, grid: Grid, goal: Goal, chains: Chain, workers: Workers) -> None:
+        self._grid, self._goal, self._workers, self._step = grid, goal, workers, 0
+        (group,) = plan.plan(grid)
+        self._batch = Batch(plan.tiled(group.chains, group.tile), grid.chains)
+        self._cells = start.cells_of(grid, self._batch.tiles)
+        self._base = start.model_of(grid)
+        self._log = {"sigma2": np.full(REPLICAS, np.log(grid.sigma2[0]))}
+        if goal.scales:
+            assert isinstance(self._base.move, Walk)
+            rows = grid.problem._space.rows
+            self._log["scale"] = np.log(np.broadcast_to(self._base.move.scale, rows).astype(float))
+        self._temperature: float | None = None
+        model = self._model(1.0)
+        memory = model.move._init(grid.problem._space, grid.dtype)
+        memory = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (grid.chains, *leaf.shape)), memory
+        )
+        self._chains = self._batch.take(evolve(chains, memory=memory))
+        shared = model, Span.between(0, 0, None)
+        self.compiled = workers.compile(
+            advance, (group.program, 1), shared, (self._cells, self._chains)
+        )
+
+    def _model(self, temperature: float) -> Model:
+        move, scale = self._base.move, None
+        if self._goal.scales:
+            scale = np.exp(self._log["scale"]).astype(self._grid.dtype)
+            move = evolve(move, scale=scale)
+        watcher = scores.Scored(move, per_coordinate=self._goal.scales, metric=scale)
+        return evolve(self._base, move=watcher, schedule=schedules.constant(temperature))
+
+    def _round(self, temperature: float) -> dict[str, np.ndarray]:
+        """Sums over one round, as (replica, chain)."""
+        self._workers.check_open()
+        stretch = np.exp(self._log["sigma2"] / 2) / np.sqrt(self._grid.sigma2[0])
+        sigma = self._cells.sigma * stretch[self._batch.tiles // (self._grid.chains // REPLICAS)]
+        cells = evolve(self._cells, sigma=sigma.astype(self._grid.dtype))
+        if self._step % ERA + self._grid.steps > ERA:
+            self._step += -self._step % ERA
+        span = Span.between(self._step, self._step + self._grid.steps, None)
+        tiles = cells, scores.restarted(self._chains, np)
+        chains = self.compiled.result()((self._model(temperature), span), tiles)[0]
+        self._chains, self._step = self._workers.get(chains), self._step + self._grid.steps
+        return {
+            name: self._by_chain(total).reshape(REPLICAS, -1, *total.shape[2:]).astype(float)
+            for name, total in scores.sums_of(self._chains.memory).items()
+        }
+
+    def _by_chain(self, tiles: np.ndarray) -> np.ndarray:
+        return tiles.reshape(-1, *tiles.shape[2:])[: self._grid.chains]
+
+    def _gradient(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Of the loss, in the logarithms of σ² and of the scales."""
+        acceptance, jump = _statistics(sums).mean(axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self._goal.target is None:  # The loss is −log(jump distance).
+                slope = -scores.covariance(sums, "jump_distance", "score").mean(-1) / (2 * jump)
+                slope = np.where(acceptance < _STARVED, 2, np.nan_to_num(slope, nan=-1))
+            else:  # Acceptance falls as σ² grows, so the miss is the slope of a convex loss.
+                target = self._goal.target
+                slope = (target - acceptance) / (2 * target * (1 - target))
+            gradient = {"sigma2": slope}
+            if self._goal.scales:
+                # Each coordinate's slope relative to its own jumps, so that none is sacrificed.
+                change, jumps = scores.site_covariance(sums["sites"].sum((0, 1)), "jump_distance")
+                _, accepted = scores.site_covariance(sums["sites"].sum((0, 1)), "acceptance")
+                visits = sums["sites"].sum((0, 1))[:, 0, :1]
+                slope = np.where(accepted < _STARVED * visits, 2, np.nan_to_num(-change / jumps))
+                free = self._free()
+                gradient["scale"] = np.where(free, slope - slope[free].mean(), 0)
+        return gradient
+
+    def _free(self) -> np.ndarray:
+        box, rows = self._grid._box, self._grid.problem._space.rows
+        return np.broadcast_to(True if box is None else box.low != box.high, rows)
+
+    def _move_by(self, updates: dict[str, Any]) -> None:
+        log = {name: value + np.asarray(updates[name]) for name, value in self._log.items()}
+        scale = self._base.move._reach(self._chains.memory["move"])
+        if "scale" in log:  # Only the product matters, so the scales keep a geometric mean of 1.
+            mean = log["scale"][self._free()].mean()
+            log = {"scale": log["scale"] - mean, "sigma2": log["sigma2"] + 2 * mean}
+            scale = np.exp(log["scale"])
+        # On a flat energy nothing stops σ² but the box, or else the range of float32.
+        box, largest = self._grid._box, 70.0
+        if box is not None:
+            widest = np.max((box.high - box.low) / scale).astype(float)
+            largest = min(largest, 2 * np.log(max(widest, 1e-30)) + np.log(self._grid.d[0]))
+        self._log = {**log, "sigma2": np.clip(log["sigma2"], -70, largest)}
+
+    def at(self, temperature: float) -> Found:
+        """Tune, average the last iterates, and measure with them held fixed."""
+        if self._temperature is not None:  # In a smooth well the best σ² is in proportion to T.
+            self._log["sigma2"] = self._log["sigma2"] + np.log(temperature / self._temperature)
+        self._temperature, iterations = temperature, self._goal.iterations
+        state, iterates, path = _optimiser(iterations).init(self._log), [], []
+        for _ in range(iterations):
+            sums = self._round(temperature)
+            path.append([np.exp(self._log["sigma2"].mean()), *_statistics(sums).mean((1, 2))])
+            updates, state = _adam(self._gradient(sums), state, iterations)
+            self._move_by(updates)
+            iterates.append(self._log)
+        settled = iterates[-max(iterations // 3, 1) :]
+        self._log = jax.tree.map(lambda *values: np.mean(values, axis=0), *settled)
+        before = self._by_chain(self._chains.energy)
+        rounds = [_statistics(self._round(temperature)) for _ in range(max(iterations // 5, 1))]
+        acceptance, jump = np.mean(rounds, axis=(0, 3))
+        log_sigma2 = _mean(self._log["sigma2"])
+        return Found(
+            Estimate(
+                np.exp(log_sigma2.value), np.exp(log_sigma2.value) * log_sigma2.standard_error
+            ),
+            _mean(acceptance),
+            _mean(jump),
+            np.exp(self._log["scale"]) if self._goal.scales else None,
+            np.array(path),
+            drifts(self._by_chain(self._chains.energy) - before),
+        )
+
+
+def _statistics(sums: dict[str, np.ndarray]) -> np.ndarray:
+    """(statistic, replica, chain)."""
+    return np.array([sums[f"{name}*one"] / sums["one*one"] for name in scores.STATISTICS])

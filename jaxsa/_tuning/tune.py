@@ -1,0 +1,196 @@
+"""`jaxsa.tune`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsa import _checks
+from jaxsa._curve import Curve
+from jaxsa._grid import Grid
+from jaxsa._notes import SweepWarning
+from jaxsa._runner import memory
+from jaxsa._runner.run import fresh_chains
+from jaxsa._runner.workers import Workers
+from jaxsa._tree import evolve, is_traced
+from jaxsa._tuning.cost import read_cost
+from jaxsa._tuning.outcome import Tuning, choose
+from jaxsa._tuning.search import REPLICAS, Found, Goal, Search
+from jaxsa.diagnostics import Estimate
+from jaxsa.moves._adaptive import fraction
+from jaxsa.moves._move import longest_block
+from jaxsa.moves._walks import Walk
+from jaxsa.problems._host import original_errors
+from jaxsa.problems._problem import Problem
+
+_QUANTITIES = ("sigma2", "acceptance", "jump_distance")
+_GRID_OPTIONS = ("seed", "move", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+
+
+def tune(
+    problem: Problem,
+    d: int | Sequence[int] | None = None,
+    temperature: Any = 1.0,
+    *,
+    target: float | None = None,
+    scales: bool = False,
+    cost: Any = "work",
+    sigma2: float = 0.01,
+    chains: int = 128,
+    steps: int | None = None,
+    iterations: int = 80,
+    **options: Any,
+) -> Tuning:
+    """Find the σ² of each d by gradient ascent, and the d that moves furthest for its cost.
+
+    The chains equilibrate as they are tuned. If they have not by the end, there is a warning.
+
+    Args:
+        problem: What will be annealed.
+        d: The candidates; by default 1, 2 and 4, as far as there are sites.
+        temperature: One, or a list, which is visited from hot to cold and gives a `Curve`.
+        target: An acceptance to reach. Without one, the jump distance is maximised.
+        scales: Also learn a scale for each coordinate. Jumps are then in units of the scales,
+            whose geometric mean is 1. Those of the coldest temperature are returned.
+        cost: What a step costs: "work" (a rough count of operations, the same on every run),
+            "steps", "seconds" (timed here), or a function of d.
+        sigma2: Where the search starts. It may be wrong by many decades.
+        chains: For each d, rounded up to a multiple of 8.
+        steps: In each iteration; by default about four visits to each site, and at least 256.
+        iterations: At each temperature.
+        options: `Grid`'s seed, move, starts, variance, dtype, kernel, platform and unroll.
+
+    >>> import jaxsa
+    >>> tuning = jaxsa.tune(jaxsa.Problem(lambda x: x**2 / 2, x0=0.0), target=0.5)
+    >>> tuning.d, round(tuning.sigma2)
+    (1, 4)
+    """
+    own = (
+        "d",
+        "temperature",
+        "target",
+        "scales",
+        "cost",
+        "sigma2",
+        "chains",
+        "steps",
+        "iterations",
+    )
+    _checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
+    chains = -(-_checks.integer("chains", chains) // REPLICAS) * REPLICAS
+    base = Grid(problem, sigma2=_checks.scalar("sigma2", sigma2), chains=chains, **options)
+    given = _checks.positive("temperature", _checks.axis("temperature", temperature))
+    if is_traced((base, given)):
+        raise TypeError("jaxsa.tune runs on the host: under jax.jit, use jaxsa.acceptance")
+    if scales and not isinstance(base.move, Walk):
+        raise ValueError("scales=True needs a plain Gaussian, Laplace or Cauchy move")
+    goal = Goal(
+        None if target is None else float(fraction("target", target)),
+        bool(scales),
+        _checks.integer("iterations", iterations),
+    )
+    unit, cost_of = read_cost(cost)
+    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else _checks.axis("d", d)
+    grids = [_grid_for(base, one, steps) for one in candidates]
+    temperatures = tuple(np.unique(given)[::-1].tolist())
+    with original_errors():
+        found = _search(grids, goal, temperatures)
+    costs = [
+        cost_of(grid.replace(sigma2=row[-1].sigma2.value, schedule=temperatures[-1]))
+        for grid, row in zip(grids, found, strict=True)
+    ]
+    tuning = _conclude(
+        grids, found, costs, unit, goal, temperatures, as_curve=np.ndim(temperature) > 0
+    )
+    for note in tuning.notes:
+        warnings.warn(note, SweepWarning, stacklevel=2)
+    return tuning
+
+
+def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
+    grid = base.replace(d=_checks.integer("d", d))
+    if steps is None:
+        steps = max(256, longest_block(grid.problem.sites) >> (grid.d[0].bit_length() - 1))
+    memory.check_fits(grid)
+    return grid.replace(steps=_checks.integer("steps", steps, high=2**24))
+
+
+def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Found]]:
+    workers = Workers(1 if grids[0].problem._on_host else None, lambda: None)
+    try:
+        chains = fresh_chains(grids[0], workers)
+        if chains.bad_start.all():
+            raise ValueError("every chain starts where the energy is NaN or infinite")
+        searches = [Search(grid, goal, chains, workers) for grid in grids]
+        return list(workers.map(lambda one: [one.at(t) for t in temperatures], searches))
+    finally:
+        workers.close()
+
+
+def _conclude(
+    grids: list[Grid],
+    found: list[list[Found]],
+    costs: list[float],
+    unit: str,
+    goal: Goal,
+    temperatures: tuple[float, ...],
+    *,
+    as_curve: bool,
+) -> Tuning:
+    candidates = tuple(grid.d[0] for grid in grids)
+    table = {
+        name: Estimate(*np.moveaxis([[getattr(one, name) for one in row] for row in found], -1, 0))
+        for name in _QUANTITIES
+    }
+    table["progress"] = Estimate(
+        *(part / np.array(costs)[:, None] for part in table["jump_distance"])
+    )
+    best, reason = choose(candidates, table["progress"], unit)
+    sigma2, rows, move = table["sigma2"].value[best], found[best][-1].scale, grids[best].move
+    scale = None if rows is None else grids[best].problem._space.from_rows(rows)
+    paths = np.moveaxis([[one.path for one in row] for row in found], -1, 0)
+    return Tuning(
+        d=candidates[best],
+        sigma2=Curve(np.array(temperatures), sigma2) if as_curve else float(sigma2[0]),
+        scale=scale,
+        move=move if scale is None else evolve(move, scale=scale),
+        reason=reason,
+        notes=_doubts(candidates, temperatures, found, goal),
+        candidates=candidates,
+        temperatures=temperatures,
+        table=table,
+        path=dict(zip(_QUANTITIES, paths, strict=True)),
+    )
+
+
+def _doubts(
+    candidates: tuple[int, ...],
+    temperatures: tuple[float, ...],
+    found: list[list[Found]],
+    goal: Goal,
+) -> list[str]:
+    def unsettled(one: Found) -> bool:
+        late = np.log(one.path[-max(len(one.path) // 4, 2) :, 0])
+        return bool(abs(late[-1] - late[0]) > 0.25 or one.acceptance.value < 1e-3)
+
+    def missed(one: Found) -> bool:
+        value, error = one.acceptance
+        return goal.target is not None and abs(value - goal.target) > max(0.02, 5 * error)
+
+    checks = {
+        "The energy was still drifting at {}, so those figures are for the states reached and not "
+        "for equilibrium: raise steps, or give starts.": lambda one: one.drifting,
+        "σ² had not settled at {}: raise iterations.": unsettled,
+        f"The acceptance did not reach {goal.target} at {{}}.": missed,
+    }
+    notes = []
+    for message, check in checks.items():
+        where = [
+            f"(d = {d}, T = {temperature:.3g})"
+            for d, row in zip(candidates, found, strict=True)
+            for temperature, one in zip(temperatures, row, strict=True)
+            if check(one)
+        ]
+        notes += [message.format(", ".join(where))] if where else []
+    return notes

@@ -1,0 +1,213 @@
+"""How well chains mix, from the trace of their energy at a constant temperature.
+
+Each function takes a `jaxsa.Result` with an energy trace, or any array of shape
+(..., chain, record); a 1-D array is one chain. It pools the chains and returns an `Estimate` over
+the leading axes, (d, sigma2) for a result. `discard` drops that many steps from the start.
+
+Deviations are from the mean of all chains, so chains stuck in different places show as slow
+mixing. Standard errors are by the jackknife, over groups of chains or, with few chains, over
+stretches of time. Where a chain is shorter than 50 autocorrelation times, there is a
+`jaxsa.SweepWarning` and the estimate is NaN.
+
+>>> import numpy as np
+>>> noise = np.random.default_rng(0).normal(size=(100, 1000))
+>>> round(float(autocorrelation_time(noise).value), 1)
+1.0
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsa import _checks
+from jaxsa._notes import SweepWarning
+from jaxsa._result import Result
+
+__all__ = [
+    "Estimate",
+    "autocorrelation",
+    "autocorrelation_time",
+    "effective_sample_size",
+    "mean_absolute_change",
+    "second_eigenvalue",
+]
+
+_LEAST_TIMES = 50  # As in emcee (Foreman-Mackey et al., 2013).
+_GROUPS = 32
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, of one shape."""
+
+    value: Any
+    standard_error: Any
+
+
+def _read(data: Any, discard: int) -> tuple[np.ndarray, int]:
+    """The series as (..., chain, record), and the steps between records."""
+    every, trace = 1, data.trace if isinstance(data, Result) else None
+    if isinstance(data, Result):
+        if trace is None or trace.energy is None:
+            raise ValueError("the result has no energy trace: run a Grid with trace_every=1")
+        data, every = trace.energy, trace.every
+    skip = -(-_checks.integer("discard", discard, low=0) // every)
+    series = np.atleast_2d(data)[..., skip:]
+    if series.dtype.kind not in "iuf":
+        raise TypeError(
+            f"expected a jaxsa.Result or an array of numbers, got {type(data).__name__}"
+        )
+    if series.shape[-1] < 4 or not series.size:
+        raise ValueError(f"at least 4 records are needed, and discard leaves {series.shape[-1]}")
+    if not np.isfinite(series).all():
+        raise ValueError("the series has NaN or infinite values: discard them, or start elsewhere")
+    if trace is not None and np.ptp(trace.temperature[skip:]) > 1e-6 * trace.temperature[-1]:
+        _warn("the temperature changes along this trace, so these are not equilibrium figures")
+    return series, every
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SweepWarning, stacklevel=4)
+
+
+def _shares(chains: int, records: int) -> list[tuple[slice, slice]]:
+    """The (chains, records) of each group that the jackknife leaves out."""
+    if chains >= _GROUPS // 2:
+        groups = min(chains, _GROUPS)
+        return [(slice(i, None, groups), slice(None)) for i in range(groups)]
+    edges = np.linspace(0, records, min(-(-_GROUPS // chains), records) + 1).astype(int)
+    stretches = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]  # noqa: RUF007
+    return [(slice(i, i + 1), stretch) for i in range(chains) for stretch in stretches]
+
+
+def _jackknife(whole: Any, left_out: np.ndarray) -> Estimate:
+    return Estimate(whole, np.sqrt((len(left_out) - 1) * left_out.var(axis=0)))
+
+
+@dataclasses.dataclass
+class _Correlation:
+    """Of one cell. Row 0 of `rho` is from all the data, and each later row lacks one group."""
+
+    rho: np.ndarray
+    count: int
+
+    @classmethod
+    def of(cls, series: np.ndarray) -> "_Correlation":
+        from scipy import fft
+
+        chains, records = series.shape
+        centred = series - series.mean(dtype=np.float64)
+        size = fft.next_fast_len(2 * records, real=True)
+        spectra, sums, pairs = fft.rfft(centred, size), [], []
+        for rows, stretch in _shares(chains, records):
+            within = np.zeros(records)
+            within[stretch] = 1
+            own = spectra[rows] if within.all() else fft.rfft(centred[rows] * within, size)
+            sums.append(fft.irfft((own.conj() * spectra[rows]).sum(axis=0), size)[:records])
+            pairs.append(len(own) * np.cumsum(within)[::-1])
+        kept, counts = (np.sum(x, axis=0) - np.array([0 * x[0], *x]) for x in (sums, pairs))
+        covariance = kept / np.maximum(counts, 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return cls(
+                covariance / covariance[:, :1] + (0 if np.ptp(series) else np.nan), series.size
+            )
+
+    def estimate(self, values: np.ndarray) -> Estimate:
+        return _jackknife(values[0], values[1:])
+
+    def times(self) -> np.ndarray:
+        """1 + 2Σρ in records, cut where a sum of two neighbours first turns negative (Geyer)."""
+        pairs = self.rho[:, :-1:2] + self.rho[:, 1::2]
+        end = max(np.argmax(np.append(pairs[0], -1) <= 0), 1)
+        times: np.ndarray = np.maximum(2 * pairs[:, :end].sum(axis=1) - 1, 1 / self.count)
+        return times
+
+    def decay(self) -> np.ndarray:
+        """The ratio of |ρ| at neighbouring lags, over the later half of those above the noise."""
+        rho, error = self.estimate(self.rho)
+        end = max(np.argmax(np.append(abs(rho) < np.maximum(0.03, 8 * error), True)) - 1, 1)
+        sizes = abs(self.rho[:, end // 2 : end + 1])
+        ratios: np.ndarray = sizes[:, 1:].sum(axis=1) / sizes[:, :-1].sum(axis=1)
+        return ratios
+
+
+def _per_cell(
+    series: np.ndarray,
+    measure: Callable[[_Correlation], np.ndarray],
+    *,
+    thinned: bool = False,
+    blank: bool = True,
+) -> Estimate:
+    """Apply `measure` to every cell, and say which cells cannot be trusted."""
+    cells, records = series.shape[:-2], series.shape[-1]
+    estimates, faults = [], dict[str, list[tuple[int, ...]]]()
+    for cell in np.ndindex(cells):
+        correlation = _Correlation.of(series[cell])
+        estimate, time = (
+            np.array(correlation.estimate(measure(correlation))),
+            correlation.times()[0],
+        )
+        fault = None
+        if np.isnan(time):
+            fault = "the series never changes"
+        elif records < _LEAST_TIMES * max(time, 1):
+            fault = (
+                f"the chains are too short, under {_LEAST_TIMES} autocorrelation times: take more "
+                "steps, or discard the approach to equilibrium"
+            )
+        elif thinned and time < 3:
+            fault = "the records are too far apart to show the decay: lower trace_every"
+        if fault:
+            faults.setdefault(fault, []).append(cell)
+        estimates.append(estimate * np.nan if fault and blank else estimate)
+    for fault, where in faults.items():
+        _warn(f"in cells {where}, {fault}" if cells else fault)
+    value, error = np.stack(estimates, axis=1).reshape(2, *cells, *estimates[0].shape[1:])
+    return Estimate(value, error)
+
+
+def autocorrelation(data: Any, *, lags: int | None = None, discard: int = 0) -> Estimate:
+    """ρ at lags of 0, 1, ..., `lags` records, along a last axis. By default up to half the series.
+
+    A short chain gets the warning, but keeps its values, which describe the data all the same.
+    """
+    series, _ = _read(data, discard)
+    records = series.shape[-1]
+    last = records // 2 if lags is None else _checks.integer("lags", lags, high=records - 1)
+    return _per_cell(series, lambda cell: cell.rho[:, : last + 1], blank=False)
+
+
+def autocorrelation_time(data: Any, *, discard: int = 0) -> Estimate:
+    """The integrated time τ = 1 + 2Σρ, in steps: τ steps are worth one independent sample."""
+    series, every = _read(data, discard)
+    return _per_cell(series, lambda cell: every * cell.times(), thinned=every > 1)
+
+
+def effective_sample_size(data: Any, *, discard: int = 0) -> Estimate:
+    """How many independent samples the records of all of a cell's chains are worth."""
+    return _per_cell(_read(data, discard)[0], lambda cell: cell.count / cell.times())
+
+
+def second_eigenvalue(data: Any, *, discard: int = 0) -> Estimate:
+    """|λ₂| of one step, from the late decay ρ(lag) ∝ |λ₂|^lag.
+
+    It sees only modes that show in the series above its noise, so the true |λ₂| may be larger.
+    """
+    series, every = _read(data, discard)
+    return _per_cell(series, lambda cell: cell.decay() ** (1 / every), thinned=every > 1)
+
+
+def mean_absolute_change(data: Any, *, discard: int = 0) -> Estimate:
+    """The mean |Δf| of a step, rejected steps included. It needs a record of every step."""
+    series, every = _read(data, discard)
+    if every != 1:
+        raise ValueError(f"the change of one step needs trace_every=1, got trace_every={every}")
+    changes = abs(np.diff(series.astype(np.float64)))
+    parts = [changes[..., rows, stretch] for rows, stretch in _shares(*changes.shape[-2:])]
+    sums = np.array([part.sum(axis=(-2, -1)) for part in parts])
+    counts = np.array([np.full(sums.shape[1:], np.prod(part.shape[-2:])) for part in parts])
+    mean = _jackknife(sums.sum(0) / counts.sum(0), (sums.sum(0) - sums) / (counts.sum(0) - counts))
+    trusted = 0 * _per_cell(series, _Correlation.times).value
+    return Estimate(mean.value + trusted, mean.standard_error + trusted)

@@ -1,0 +1,129 @@
+"""Acceptance over a (d, σ²) grid, from derivatives of the energy at given states."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jaxsa import _checks, _streams
+from jaxsa._grid import Grid
+from jaxsa._space import as_state
+from jaxsa._tree import is_traced, node, static
+from jaxsa.moves._walks import gaussian
+from jaxsa.problems._problem import Problem
+from jaxsa.theory._closed_forms import approximate
+from jaxsa.theory._quadratic import exact
+
+METHODS: dict[str, Callable[..., Array]] = {
+    "quadratic": exact,
+    "edgeworth": functools.partial(approximate, skewed=True),
+    "gaussian": functools.partial(approximate, skewed=False),
+}
+
+
+@node
+class Prediction:
+    """Predicted `acceptance` and its `standard_error` from sampling, both (d, sigma2)."""
+
+    method: str = static()
+    d: tuple[int, ...] = static()
+    sigma2: Any
+    acceptance: Array
+    standard_error: Array
+
+
+def predict(
+    problem: Problem,
+    states: Any,
+    *,
+    sigma2: Any,
+    d: int | Sequence[int] = 1,
+    temperature: Any = 1.0,
+    method: str = "quadratic",
+    variance: str = "budget",
+    scale: Any = 1.0,
+    samples: int = 512,
+    seed: Any = 0,
+) -> Prediction:
+    """Predict the acceptance of Gaussian moves, averaged over subsets and `states`.
+
+    Only the Hessian's block on the moved coordinates is formed, by one Hessian-vector product
+    for each. Bounds play no part: a proposal that they would reject is not counted as such.
+
+    Args:
+        problem: One whose energy is twice differentiable.
+        states: One state, or many along any leading axes, such as a result's `x`. For the
+            equilibrium acceptance they must come from equilibrium at `temperature`.
+        sigma2, d, variance, seed: As for `jaxsa.Grid`.
+        temperature: One positive number.
+        method: "quadratic" (exact for the model), "edgeworth" or "gaussian".
+        scale: That of `jaxsa.moves.gaussian`.
+        samples: How many (state, subset) pairs to average, spread evenly over the states.
+
+    >>> import jaxsa
+    >>> bowl = jaxsa.Problem(lambda x: (x**2).sum() / 2, x0=[0, 0])
+    >>> predict(bowl, bowl.x0, sigma2=[3, 15]).acceptance.round(3).tolist()
+    [[0.5, 0.25]]
+    """
+    grid = Grid(
+        problem,
+        d=d,
+        sigma2=sigma2,
+        variance=variance,
+        seed=seed,
+        move=gaussian(scale),
+        kernel="wide",
+    )
+    if problem._on_host:
+        raise ValueError("a numpy_energy has no derivatives: measure with jaxsa.acceptance instead")
+    rows = problem._space.to_rows(as_state("states", states), "states")
+    rows = rows.reshape(math.prod(rows.shape[:-2]), problem._space.size)
+    samples = _checks.integer("samples", samples, low=2)
+    if not len(rows):
+        raise ValueError("states is empty: give at least one")
+    chosen = np.arange(samples) * len(rows) // samples
+    temperature = _checks.scalar("temperature", temperature)
+    values = _sample(_checks.one_of("method", method, METHODS), grid, rows[chosen], temperature)
+    if not is_traced(values) and (bad := np.isnan(values).any(axis=(1, 2))).any():
+        raise ValueError(
+            f"the gradient or Hessian of the energy is not finite at state {chosen[bad][0]}"
+        )
+    error = lax.stop_gradient(values).std(axis=0, ddof=1) / math.sqrt(samples)
+    return Prediction(method, grid.d, grid.sigma2, values.mean(axis=0), error)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array:
+    """(sample, d, sigma2). A smaller subset is the start of a larger, so they share products."""
+    problem, space = grid.problem, grid.problem._space
+    scale = grid.move._fit(space, grid.dtype)._reach(())
+    scale = jnp.broadcast_to(scale, space.rows).ravel()
+    if grid._box is not None:
+        scale *= jnp.broadcast_to(grid._box.low != grid._box.high, space.rows).ravel()
+
+    def one(sample: tuple[Array, Array]) -> Array:
+        x, key = sample
+        sites = random.choice(key, space.sites, (max(grid.d),), replace=False)
+        moved = (space.site_size * sites[:, None] + jnp.arange(space.site_size)[None]).ravel()
+
+        def energy(shift: Array) -> Array:
+            return problem._energy_of(x.at[moved].add(scale[moved] * shift).reshape(space.rows))
+
+        gradient, product = jax.linearize(jax.grad(energy), jnp.zeros(len(moved), x.dtype))
+        hessian = lax.map(product, jnp.eye(len(moved), dtype=x.dtype), batch_size=16)
+        rows = []
+        for d in grid.d:
+            k, shared_by = d * space.site_size, d if grid.variance == "budget" else 1
+            model = functools.partial(METHODS[method], gradient[:k], hessian[:k, :k])
+            rows.append(jax.vmap(model, (0, None))(grid.sigma2 / shared_by, temperature))
+        finite = jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
+        return jnp.where(finite, jnp.stack(rows), jnp.nan)
+
+    keys = random.split(_streams.fused_key(jnp.stack([grid.seed, grid.seed])), len(states))
+    values: Array = lax.map(jax.checkpoint(one), (states, keys))
+    return values

@@ -1,0 +1,102 @@
+"""The exact acceptance under the quadratic model, where Z is a generalised chi-square.
+
+In the Hessian's eigenbasis Z = −Σ (bᵢwᵢ + λᵢwᵢ²/2), with cumulant generating function
+
+    K(t) = Σ t²bᵢ² / 2(1 + tλᵢ) − log(1 + tλᵢ) / 2.
+
+The acceptance is P(Z + E > 0) for E ~ Exp(1), and Gil-Pelaez's inversion gives it as
+
+    1/2 + (1/π) Im ∫ exp(K(t)) dt / t(1 − t),   from 0 up the imaginary axis.
+
+There the integrand oscillates and dies slowly. All its singularities are real, so the path may
+lean, and it leans at each height to the side where the oscillation turns into decay.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsa.theory._closed_forms import read_model, reduced
+
+_HEIGHTS = np.geomspace(1e-9, 1e13, 74)  # Corners of the path, in units of 1/|Z|, a factor 2 apart.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+def _path(b: Array, eigenvalues: Array) -> tuple[Array, Array, Array]:
+    """Quadrature nodes and weights along the path, and its end."""
+    t = 1j * jnp.asarray(_HEIGHTS, b.dtype)[:, None]
+    stretch = t * eigenvalues[None]
+    inverse = 1 / (1 + stretch)
+    slope = (t * b[None]) ** 2 * inverse * (1 + inverse) / 2 - stretch * inverse / 2  # t·K′(t)
+    corners = t[:, 0] - 0.5 * t[:, 0].imag * jnp.tanh(slope.imag.sum(axis=1))
+    middle, half = (corners[1:] + corners[:-1])[:, None] / 2, jnp.diff(corners)[:, None] / 2
+    nodes, weights = (jnp.asarray(rule, b.dtype)[None] for rule in (_NODES, _WEIGHTS))
+    return (middle + half * nodes).ravel(), (half * weights).ravel(), corners[-1]
+
+
+def _in_eigenbasis(
+    gradient: Array, eigenvalues: Array, coupling: Array | None, variance: Array, temperature: Array
+) -> Array:
+    """`coupling` is the Hessian's off-diagonal part: zero, but for taking derivatives in it."""
+    b, curvature, size = reduced(gradient, eigenvalues, variance, temperature)
+    if_small = jnp.minimum(size, 1)  # A small Z needs the path in units of 1, where 1 − t turns.
+    b, curvature, size = b * if_small, curvature * if_small, jnp.maximum(size, 1)
+    nodes, weights, end = lax.stop_gradient(_path(b, curvature))
+    # The last node stands for the rest of the path, along which K no longer changes.
+    t = jnp.append(nodes, end)[:, None]
+    weights = jnp.append(weights / nodes / (1 - nodes / size), jnp.log1p(-size / end))
+    stretch = t * curvature[None]
+    pull = t * b[None] / (1 + stretch)
+    exponent = jnp.sum(t * b[None] * pull - jnp.log1p(stretch), axis=1) / 2
+    if coupling is not None:
+        pulled = jnp.matmul(pull, coupling * (variance / temperature / size), precision="highest")
+        exponent -= t[:, 0] * jnp.sum(pulled * pull, axis=1) / 2
+    dead = exponent.real < -80
+    terms = jnp.where(dead, 0, jnp.exp(jnp.where(dead, 0, exponent))) * weights
+    return 0.5 + terms.imag.sum() / jnp.pi
+
+
+@jax.custom_jvp
+def _exact(gradient: Array, hessian: Array, variance: Array, temperature: Array) -> Array:
+    eigenvalues, basis = jnp.linalg.eigh(hessian)
+    return _in_eigenbasis(_turn(basis, gradient), eigenvalues, None, variance, temperature)
+
+
+def _turn(basis: Array, array: Array) -> Array:
+    return jnp.matmul(basis.T, array, precision="highest")
+
+
+@_exact.defjvp
+def _exact_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Holds the basis fixed: the derivative of eigenvectors is NaN at repeated eigenvalues."""
+    (gradient, hessian, *rest), (gradient_dot, hessian_dot, *rest_dot) = primals, tangents
+    eigenvalues, basis = jnp.linalg.eigh(hessian)
+    turned = _turn(basis, _turn(basis, hessian_dot).T)
+    diagonal = jnp.diagonal(turned)
+    point = _turn(basis, gradient), eigenvalues, jnp.zeros_like(hessian), *rest
+    change = _turn(basis, gradient_dot), diagonal, turned - jnp.diag(diagonal), *rest_dot
+    value, slopes = jax.value_and_grad(lambda point: _in_eigenbasis(*point))(point)
+    return value, sum(jnp.sum(a * b) for a, b in zip(slopes, change, strict=True))  # type: ignore[return-value]
+
+
+@jax.jit
+def exact(gradient: Array, hessian: Array, variance: Array, temperature: Array) -> Array:
+    value = _exact(gradient, hessian, variance, temperature)
+    return value + lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+
+
+def quadratic_acceptance(
+    gradient: ArrayLike, hessian: ArrayLike, variance: ArrayLike, temperature: ArrayLike
+) -> Array:
+    """E[min(1, e^Z)] with no approximation but the quadratic model; arguments as in `cumulants`.
+
+    The Hessian may be indefinite or singular. The absolute error is about 10⁻⁶.
+
+    >>> round(float(quadratic_acceptance([0.0], [[1.0]], variance=3.0, temperature=1.0)), 4)
+    0.5
+    """
+    return exact(*read_model(gradient, hessian, variance, temperature))
