@@ -9,10 +9,11 @@
 from jaxsa import diagnostics, moves, plots, problems, schedules, theory
 from jaxsa._curve import Curve
 from jaxsa._equilibrium import acceptance, jump_distance
+from jaxsa._files.points import read_points
 from jaxsa._grid import Grid
 from jaxsa._notes import SweepWarning
-from jaxsa._result import Result, Trace
-from jaxsa._runner.loop import Interrupted
+from jaxsa._result import Result, Trace, load
+from jaxsa._runner.loop import Interrupted, UnsavedError
 from jaxsa._sweep import sweep
 from jaxsa._tuning.outcome import Tuning
 from jaxsa._tuning.tune import tune
@@ -29,14 +30,17 @@ __all__ = [
     "SweepWarning",
     "Trace",
     "Tuning",
+    "UnsavedError",
     "__version__",
     "acceptance",
     "diagnostics",
     "jump_distance",
+    "load",
     "moves",
     "numpy_energy",
     "plots",
     "problems",
+    "read_points",
     "schedules",
     "sweep",
     "theory",

@@ -1,6 +1,6 @@
 """``python -m jaxsa``."""
 
-from jaxsa._cli.main import main
+from jaxsa._cli.main import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    program()

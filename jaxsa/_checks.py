@@ -30,6 +30,13 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, and not merely something that Python finds true, such as "false"."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
 def floats(name: str, value: Any) -> Any:
     """Real numbers as a float64 NumPy array of their own; traced values stay traced."""
     if is_traced(value):

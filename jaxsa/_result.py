@@ -1,19 +1,23 @@
 """What a sweep returns."""
 
+import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa import _notes, _table
+from jaxsa import _notes, _provenance, _table
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, totals, with_best
-from jaxsa._tree import is_traced, node, static
+from jaxsa._tree import evolve, is_traced, node, static
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+
+    from jaxsa._files.atomic import FileName
 
 
 @node
@@ -59,7 +63,7 @@ class Result:
         adapted: What adaptive moves had learnt by the end: "sigma2_factor", which multiplies the
             cell's σ², and the sites' "weights". Part i of a mixture adds "_i" to the name.
         trace: A `Trace`, or None.
-        grid: The grid that was run.
+        grid: The grid that was run; None for a result from a file, which has only `settings`.
     """
 
     name: str = static()
@@ -80,6 +84,7 @@ class Result:
     trace: Trace | None
     grid: Grid | None
     _chains: Chain  # Along one axis.
+    _record: str = static(default="")  # What a file says of its origin, in JSON.
 
     @property
     def error(self) -> Any:
@@ -104,7 +109,23 @@ class Result:
     @property
     def notes(self) -> list[str]:
         """What to know before trusting these numbers. The table prints them."""
+        if self.grid is None:
+            return list(json.loads(self._record)["notes"])
         return _notes.remarks(self) + _notes.warnings(self)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The grid as plain data. Functions are given by name, and long arrays by digest."""
+        if self.grid is None:
+            return dict(json.loads(self._record)["settings"])
+        return _provenance.settings(self.grid)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of the libraries that took the latest steps."""
+        if self.grid is None:
+            return dict(json.loads(self._record)["versions"])
+        return _provenance.versions()
 
     def __repr__(self) -> str:
         return _table.as_text(self) if self._printable() else f"Result({self.name}, transformed)"
@@ -121,15 +142,65 @@ class Result:
 
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays of the result, with labelled axes."""
-        from jaxsa._dataset import to_dataset
+        from jaxsa._files.dataset import to_dataset
 
         return to_dataset(self)
+
+    def save(self, path: "FileName") -> None:
+        """Write a NetCDF file for `jaxsa.load` or plain xarray, replacing any there in one step."""
+        from jaxsa._files import netcdf
+
+        netcdf.save(self, path)
+
+    def to_csv(self, path: "FileName") -> None:
+        """Write a row for each cell, with the mean and sd of each quantity over its chains."""
+        from jaxsa._files import atomic, exports
+
+        atomic.write(path, exports.summary_csv(self))
+
+    def to_xyz(self, path: "FileName", *, symbols: str | Sequence[str] = "Ar") -> None:
+        """Write the `best` cluster and its energy as extended XYZ, in the problem's own units."""
+        from jaxsa._files import atomic, exports
+
+        atomic.write(path, exports.best_xyz(self, symbols))
 
     def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot a quantity against d, one line for each σ²; see `jaxsa.plots.summary`."""
         from jaxsa.plots import summary
 
         return summary(self, quantity, ax=ax)
+
+
+def load(path: "FileName") -> Result:
+    """Read a saved result or a checkpoint. It needs none of the code that made it."""
+    from jaxsa._files import netcdf
+
+    return netcdf.load(path)
+
+
+def by_path(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree, under names such as ``recent.accepted``."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
+
+
+def unfinished(result: Result, grid: Grid) -> tuple[Chain, dict[str, Any], int]:
+    """The inverse of `summarize`: chains, records and steps, on the host."""
+    chains, trace = jax.device_get((result._chains, result.trace))
+    blank = grid.move._init(grid.problem._space, grid.dtype)
+    stored = by_path(chains.memory)  # From a file, it has lost its structure.
+    memory = jax.tree.unflatten(
+        jax.tree.structure(blank), [stored[name] for name in by_path(blank)]
+    )
+    records = {name: getattr(trace, name) for name in grid.trace}
+    if "x" in records:  # Its leaves are in order, but a class of the user's is now a dict.
+        leaves = jax.tree.leaves(records["x"])
+        space = grid.problem._space
+        records["x"] = space.to_rows(jax.tree.unflatten(space.tree, leaves))
+    records = {name: rows.reshape(len(chains.x), *rows.shape[3:]) for name, rows in records.items()}
+    if trace is not None:
+        records["temperature"] = trace.temperature
+    return evolve(chains, memory=memory), records, result.steps
 
 
 def summarize(

@@ -65,7 +65,7 @@ class Space:
                 f"{name} has shape {jax.tree.unflatten(tree, shapes)}, but one state of this "
                 f"problem has shape {self.tree.unflatten(self.shapes)}"
             )
-        flat = [leaf.reshape(*lead, -1) for leaf in leaves]
+        flat = [leaf.reshape(*lead, math.prod(leaf.shape[len(lead) :])) for leaf in leaves]
         join = jnp.concatenate if is_traced(flat) else np.concatenate
         return (flat[0] if len(flat) == 1 else join(flat, axis=-1)).reshape(*lead, *self.rows)
 

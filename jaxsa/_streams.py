@@ -44,7 +44,9 @@ def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
 
     def turn(state: Array, i: Array) -> tuple[Array, None]:
         rotations = jnp.asarray(_ROTATIONS)[(i - 1) % 2]
-        return jnp.stack(_mix(*state, rotations, (words[i % 3], words[(i + 1) % 3]), i)), None
+        return jnp.stack(
+            _mix(state[0], state[1], rotations, (words[i % 3], words[(i + 1) % 3]), i)
+        ), None
 
     state = jnp.stack(jnp.broadcast_arrays(high + words[0], low + words[1]))
     a, b = lax.scan(turn, state, jnp.arange(1, 6, dtype=jnp.uint32))[0]

@@ -1,14 +1,23 @@
 """The entry point: on the host when called plainly, and a pure function when traced."""
 
+import contextlib
+import json
+import os
+import threading
 import warnings
+import zlib
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from jax import lax
 
-from jaxsa import _checks, _notes
+from jaxsa import _checks, _notes, _provenance
 from jaxsa._grid import Grid
 from jaxsa._result import Result
 from jaxsa._runner import memory
-from jaxsa._runner.loop import Options, run_on_host
+from jaxsa._runner.devices import Devices
+from jaxsa._runner.loop import Loop, Options
 from jaxsa._traced import run_traced
 from jaxsa._tree import is_traced
 from jaxsa.problems._host import original_errors
@@ -18,22 +27,125 @@ def sweep(
     grid: Grid,
     *,
     progress: bool | None = None,
-    threads: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float | None = None,
+    resume: Result | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    target: float | None = None,
+    time_limit: float | None = None,
+    stop: threading.Event | None = None,
     chunk: int | None = None,
+    devices: Any = None,
+    threads: int | None = None,
 ) -> Result:
-    """Anneal every chain of every cell of `grid`."""
+    """Anneal every chain of every cell of `grid`.
+
+    Called plainly, it runs in chunks of steps on every core or device. The chains do not depend
+    on how. Ctrl-C raises `jaxsa.Interrupted`, which holds the work so far. Under `jax.jit`,
+    `vmap` or `grad` it is one pure function of the grid, on one device, and takes no options.
+
+    Args:
+        grid: What to run.
+        progress: Whether to report on stderr; by default, once a run has taken a second.
+        checkpoint: A file to save to as the run goes and when it ends. If it is there already,
+            the run continues from it, to exactly the result of an unbroken run.
+        checkpoint_seconds: Between saves. By default 60, or longer if that would cost over 1%.
+        resume: A result to continue, up to `grid.steps` in all. The grid must be the one that
+            made it, but for the steps still to come and their temperatures.
+        callback: Called between chunks with the result so far. Return True to stop.
+        target: Stop after the chunk in which any chain's energy falls this low.
+        time_limit: Stop after the chunk in which so many seconds have passed.
+        stop: An event that ends the run once it is set, from a signal handler or another thread.
+        chunk: The steps between looks at `callback` and `target`. By default, about half a
+            second's worth; give a number to make the step at which they stop reproducible.
+        devices: A count, or a list of `jax.devices()`; by default all, in every process.
+        threads: How many CPU cores to use; by default all.
+
+    Returns:
+        A `Result`, whose `status` is "finished", "target", "callback", "time_limit", or, for
+        `stop`, "interrupted".
+
+    >>> import jaxsa
+    >>> grid = jaxsa.Grid(jaxsa.problems.rastrigin(5), sigma2=[0.1, 1.0], chains=8, steps=1000)
+    >>> half = sweep(grid, chunk=500, callback=lambda result: True)
+    >>> half.steps, half.status, sweep(grid, resume=half).status
+    (500, 'callback', 'finished')
+    """
+    given = {name: value for name, value in locals().items() if value is not None}
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
-    options = Options(
-        progress,
-        None if threads is None else _checks.integer("threads", threads),
-        None if chunk is None else _checks.integer("chunk", chunk),
-    )
     memory.check_fits(grid)
     if is_traced((grid, lax.iota(int, 1))):
+        for name in given.keys() - {"grid", "progress"}:
+            raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
         return run_traced(grid)
-    with original_errors():
-        result = run_on_host(grid, options)
+    options = _read_options(given)
+    chosen = Devices(devices, one_each=grid.problem._on_host)
+    with original_errors(), contextlib.ExitStack() as stack:
+        earlier, save = _open(grid, checkpoint, resume, chosen, stack)
+        result = Loop(grid, options, chosen, save).finish(earlier)
     for note in _notes.warnings(result):
         warnings.warn(note, _notes.SweepWarning, stacklevel=2)
     return result
+
+
+def _read_options(given: dict[str, Any]) -> Options:
+    def seconds(name: str, value: Any) -> float:
+        return float(_checks.scalar(name, value, or_zero=True))
+
+    def energy(name: str, value: Any) -> float:
+        if np.shape(value) != () or not np.isfinite(_checks.floats(name, value)):
+            raise ValueError(f"{name} must be one finite energy, got {value!r}")
+        return float(value)
+
+    def of_type(kind: Any, description: str) -> Callable[[str, Any], Any]:
+        def check(name: str, value: Any) -> Any:
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be {description}, got {value!r}")
+            return value
+
+        return check
+
+    if "checkpoint_seconds" in given and "checkpoint" not in given:
+        raise ValueError("checkpoint_seconds does nothing by itself: also give checkpoint=<file>")
+    if "resume" in given:
+        of_type(Result, "a jaxsa.Result, such as jaxsa.load(file)")("resume", given["resume"])
+    checks: dict[str, Callable[[str, Any], Any]] = {
+        "progress": _checks.flag,
+        "threads": _checks.integer,
+        "chunk": _checks.integer,
+        "callback": of_type(Callable, "a function"),
+        "target": energy,
+        "time_limit": seconds,
+        "stop": of_type(threading.Event, "a threading.Event"),
+        "checkpoint_seconds": seconds,
+    }
+    read = {name: check(name, given[name]) for name, check in checks.items() if name in given}
+    return Options(**dict.fromkeys(checks) | read)
+
+
+def _open(
+    grid: Grid, path: Any, resume: Result | None, devices: Devices, stack: contextlib.ExitStack
+) -> tuple[Result | None, Callable[[Result], None] | None]:
+    """What to continue from, and how to save. If one process cannot begin, none does."""
+    try:
+        earlier, save = resume, None
+        if resume is not None:
+            _provenance.check_continues(resume, grid, "resume", new_schedule=True)
+        if path is not None:
+            from jaxsa._files.checkpoint import open_checkpoint
+
+            file = stack.enter_context(open_checkpoint(path, grid, writes=devices.leads))
+            earlier, save = file.furthest(resume), file.save
+    except Exception:
+        devices.gather(True, 0)
+        raise
+    if devices.many_hosts:
+        plan = json.dumps([_provenance.settings(grid), earlier and earlier.steps])
+        failed, plans = devices.gather(False, zlib.crc32(plan.encode()) >> 1).T
+        if failed.any() or np.ptp(plans):
+            raise RuntimeError(
+                "another process failed to start, has another grid, or sees another checkpoint: "
+                "all must make the same call, with the checkpoint on a shared file system"
+            )
+    return earlier, save

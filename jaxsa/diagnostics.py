@@ -127,7 +127,7 @@ class _Correlation:
     def decay(self) -> np.ndarray:
         """The ratio of |ρ| at neighbouring lags, over the later half of those above the noise."""
         rho, error = self.estimate(self.rho)
-        end = max(np.argmax(np.append(abs(rho) < np.maximum(0.03, 8 * error), True)) - 1, 1)
+        end = max(int(np.argmax(np.append(abs(rho) < np.maximum(0.03, 8 * error), True))) - 1, 1)
         sizes = abs(self.rho[:, end // 2 : end + 1])
         ratios: np.ndarray = sizes[:, 1:].sum(axis=1) / sizes[:, :-1].sum(axis=1)
         return ratios

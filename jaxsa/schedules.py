@@ -198,12 +198,17 @@ def as_schedule(value: Any) -> Schedule:
     return _Function(value) if callable(value) else constant(value)
 
 
+def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Array]:
+    """256 steps spread over the first `taken` of a run, and their temperatures."""
+    at = np.linspace(0, max(taken - 1, 0), 256).round().astype(np.int32 if steps < 2**31 else float)
+    return at, _evaluate(schedule, at, at.dtype.type(steps))
+
+
 def check_schedule(schedule: Schedule, steps: int) -> None:
     """Try a user's function across the run. The kernels catch a bad value between these steps."""
     if not _has_function(schedule) or is_traced(schedule):
         return
-    at = np.linspace(0, steps - 1, 1024).round().astype(np.int32 if steps < 2**31 else float)
-    values = _evaluate(schedule, at, at.dtype.type(steps))
+    at, values = sample(schedule, steps, steps)
     if not is_traced(values):
         for i in np.flatnonzero(~(np.isfinite(values) & (np.asarray(values) >= 0)))[:1]:
             raise ValueError(

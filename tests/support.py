@@ -85,7 +85,7 @@ def lennard_jones_energy(x):
 
 def arrays(result):
     """Every array that a result reports."""
-    names = "x energy best_x best_energy acceptance jump_distance nonfinite bad_start trace"
+    names = "x energy best_x best_energy acceptance jump_distance nonfinite bad_start adapted trace"
     return {name: getattr(result, name) for name in names.split()}
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import jaxsa
 from jaxsa._engine import start
 from jaxsa._kernels.state import totals
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.run import Run, fresh_chains
 from jaxsa._runner.workers import Workers
 from jaxsa._tree import evolve
@@ -79,7 +80,7 @@ def test_counts_stay_exact_past_two_to_the_32():
     grid = jaxsa.Grid(
         springs(stiffness=0.0, x0=[0]), chains=2, steps=end, schedule=lambda k: k / 2.0**32
     )
-    workers = Workers(1, lambda: None)
+    workers = Workers(Devices(1))
     chains = fresh_chains(grid, workers)
     total, rounding = np.zeros((2, 2, 4), np.float32)
     total[:, 0], rounding[:, 0] = 2**32, -300

@@ -1,18 +1,113 @@
 """Arguments, exit codes and one-line errors."""
 
 import argparse
-from collections.abc import Sequence
+import os
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
-from jaxsa import __version__
+from jaxsa import UnsavedError, __version__
+from jaxsa._cli import commands
 from jaxsa._cli.demo import demo
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="jaxsa", description="Batched simulated annealing.")
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxsa: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxsa", description="Batched simulated annealing.")
     parser.add_argument("--version", action="version", version=__version__)
-    command = parser.add_subparsers(required=True).add_parser("demo", help=demo.__doc__)
-    command.add_argument("--output", type=Path, default=Path("demo.png"))
-    command.add_argument("--force", action="store_true")
-    demo(parser.parse_args(arguments).output)
-    return 0
+    group = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: Callable[..., int], force: str | None) -> Callable[..., Any]:
+        about = function.__doc__
+        own = group.add_parser(function.__name__, help=about, description=about, allow_abbrev=False)
+        own.set_defaults(function=function)
+        own.add_argument("--traceback", action="store_true", help="show all of an error")
+        if force:
+            own.add_argument("--force", action="store_true", help=force)
+        return own.add_argument
+
+    add = command(demo, "replace the figure")
+    add("--output", type=Path, help="the figure; by default demo.png, or the next free name")
+
+    add = command(commands.sweep, "delete the output and start again")
+    add("file", type=Path, metavar="FILE.toml")
+    add("--output", type=Path, help="the result and checkpoint, in place of the file's")
+    add("--dry-run", action="store_true", help="print cells, memory and a measured time")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--distributed", action="store_true", help="join the other tasks of a Slurm or MPI job")
+    add("--coordinator", metavar="HOST:PORT", help="or join by hand: where process 0 listens")
+    add("--processes", type=int, metavar="N", help="how many processes there are")
+    add("--process", type=int, metavar="I", help="which this one is, from 0")
+
+    add = command(commands.show, "replace the exports")
+    add("result", type=Path, metavar="RESULT")
+    add("--settings", action="store_true", help="print the settings in place of the table")
+    add("--csv", type=Path, help="write the summary here")
+    add("--xyz", type=Path, help="write the best cluster here")
+    add("--symbol", default="Ar", help="the element to name in the XYZ file (default: Ar)")
+
+    add = command(commands.plot, "replace the figure")
+    add("result", type=Path, metavar="RESULT")
+    add("--output", type=Path, help="a .png, .pdf or .svg; by default RESULT's name with .png")
+    add("--quantity", help="such as error, best_energy or acceptance")
+    add("--trace", action="store_true", help="plot against the step, not against d")
+
+    command(commands.devices, None)
+    return parser
+
+
+def _one_line(error: Exception) -> str:
+    """The message, and the place if it came from the user's own code."""
+    text = " ".join(str(error).split())
+    if isinstance(error, UnsavedError):
+        error = error.__cause__  # type: ignore[assignment]
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    frames = [
+        f"{Path(frame.f_code.co_filename).name}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("jaxsa_user_")
+    ]
+    if frames or not isinstance(error, ValueError | TypeError | OSError):
+        text = f"{type(error).__name__}: {text}"
+    return f"{frames[-1]}: {text}" if frames else text
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"jaxsa: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 1 for an error, 2 for misuse, or 128 plus a signal."""
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status: int = options.function(options)
+        return status
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except Exception as error:
+        if options.traceback:
+            raise
+        print(f"jaxsa: error: {_one_line(error)}", file=sys.stderr)
+        return 1
+
+
+def program() -> NoReturn:
+    """`main` as a process."""
+    for stream in sys.stdout, sys.stderr:  # A table's ± must not fail in an ASCII locale.
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    status = main()
+    if status > 128:  # All is saved. A normal exit would wait for the compiler to finish.
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -129,10 +129,12 @@ def _walk(
     draws, temperatures, _ = inputs
     index = jnp.arange(length, dtype=jnp.int32)
 
+    steps = jax.vmap(functools.partial(kernel.step, model), in_axes=(0, 0, 0, None, None))
+
     def step(walkers: Any, one: Any) -> Any:
         draw, temperature, stretch, i = one
         now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
-        return jax.vmap(lambda *own: kernel.step(model, *own, temperature, i))(now, walkers, draw)
+        return steps(now, walkers, draw, temperature, i)
 
     walkers = jax.vmap(functools.partial(kernel.enter, model))(chains)
     walkers, log = _repeat(step, walkers, (*inputs, index), begin, end, program.unroll)

@@ -1,11 +1,13 @@
 """Which kernel runs which cells, and in what shapes.
 
-A plan follows from the grid alone, never from threads, devices or chunks. Each chain therefore
-meets the same random numbers and the same machine code however the work is shared out.
+Kernels and blocks follow from the grid alone, never from threads, devices or chunks, so a chain
+meets the same random numbers however the work is shared out. On a CPU so do tiles, and it meets
+the same machine code too.
 """
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,16 @@ from jaxsa.problems._pairwise import Pairwise
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
+
+
+class Room(NamedTuple):
+    """How many devices there are, and the memory of each. Only an accelerator's tiles heed it."""
+
+    devices: int
+    bytes: float
+
+
+ONE_DEVICE = Room(1, math.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +71,7 @@ def _power_of_two(at_least: float, low: int, high: float) -> int:
     return int(2 ** math.ceil(math.log2(wanted)))
 
 
-def _kernel(grid: Grid, d: int) -> Kernel:
+def kernel_for(grid: Grid, d: int) -> Kernel:
     """Blocks are long enough to spread their O(n) upkeep, and short enough to hold their draws.
 
     The block length decides which random numbers a step gets: changing a rule here changes
@@ -89,10 +101,11 @@ def full_energy_numbers(grid: Grid) -> int:
     return grid.problem._space.size + pairs
 
 
-def tile_size(grid: Grid, chains: int, per_step: int, per_block: int) -> int:
+def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int) -> int:
     """Equal tiles, of chains that each touch `per_step` numbers and hold `per_block`."""
     if grid.platform != "cpu":
-        tiles = math.ceil(chains / max(1, _ACCELERATOR_NUMBERS // per_block))
+        numbers = min(_ACCELERATOR_NUMBERS, room.bytes / 8 / np.dtype(grid.dtype).itemsize)
+        tiles = room.devices * math.ceil(chains / room.devices / max(1, numbers // per_block))
     else:
         # Wide tiles hide the cost of launching an operation; eight or more keep cores busy.
         largest = min(
@@ -104,12 +117,12 @@ def tile_size(grid: Grid, chains: int, per_step: int, per_block: int) -> int:
     return math.ceil(chains / tiles)
 
 
-def plan(grid: Grid) -> list[Group]:
+def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
     """The groups of a grid, the costliest first."""
     per_d = len(grid.sigma2) * grid.chains
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
-        members.setdefault(_kernel(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
+        members.setdefault(kernel_for(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
     unroll = grid.unroll or (None if grid.platform == "cpu" else 1)
     size, full = grid.problem._space.size, full_energy_numbers(grid)
     groups = []
@@ -119,7 +132,9 @@ def plan(grid: Grid) -> list[Group]:
         per_step = full
         if isinstance(kernel, Local):
             per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
-        tile = tile_size(grid, len(chains), per_step, full + 4 * (size + kernel.block * moved))
+        tile = tile_size(
+            grid, room, len(chains), per_step, full + 4 * (size + kernel.block * moved)
+        )
         groups.append(Group(Program(kernel, grid.trace, grid.trace_every, unroll), chains, tile))
     return groups
 

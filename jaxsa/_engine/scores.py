@@ -61,7 +61,7 @@ class Scored(Wrapper):
             shift = shift / selection.take(self.metric)
         rows = [jnp.ones_like(chance), chance, jnp.where(chance > 0, chance * jnp.sum(shift**2), 0)]
         score = selection.keep(self.move._score(noise, selection))
-        columns = {"one": 1, "score": score.sum()}
+        columns: dict[str, Any] = {"one": 1, "score": score.sum()}
         if self.in_temperature:
             columns["energy"] = jnp.nan_to_num(outcome.energy - memory["zero"], posinf=0, neginf=0)
             columns["warming"] = jnp.where((chance > 0) & (chance < 1), outcome.change, 0)

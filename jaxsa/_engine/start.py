@@ -36,9 +36,9 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance))
 
 
-def start_tile(grid: Grid) -> int:
+def start_tile(grid: Grid, room: plan.Room = plan.ONE_DEVICE) -> int:
     numbers = plan.full_energy_numbers(grid)
-    return plan.tile_size(grid, math.prod(grid.shape), numbers, 4 * numbers)
+    return plan.tile_size(grid, room, math.prod(grid.shape), numbers, 4 * numbers)
 
 
 def origins_of(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:

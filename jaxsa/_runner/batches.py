@@ -24,9 +24,9 @@ class Batch:
             target[positions] = leaf.reshape(self.tiles.size, *leaf.shape[2:])[: self.count]
 
 
-def split(chains: np.ndarray, tile: int) -> list[Batch]:
+def split(chains: np.ndarray, tile: int, devices: int) -> list[Batch]:
     """Equal batches: enough to share out, but not so many that Python's overhead shows."""
-    tiles = min(max(math.ceil(len(chains) / tile) // 128, 1), 16)
+    tiles = devices * min(max(math.ceil(len(chains) / tile) // 128, 1), 16)
     parts = np.split(chains, range(tiles * tile, len(chains), tiles * tile))
     return [Batch(plan.tiled(part, tile, tiles), len(part)) for part in parts]
 

@@ -1,51 +1,160 @@
-"""The host loop."""
+"""The host loop: between chunks it reports, saves, and decides whether to go on."""
 
 import dataclasses
 import math
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 from jaxsa._grid import Grid
-from jaxsa._result import Result
+from jaxsa._notes import SweepWarning
+from jaxsa._result import Result, unfinished
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.run import Run, fresh_chains
 from jaxsa._runner.workers import Workers
+
+_SAVE_SECONDS = 60.0
+_RECOVERY = "this exception's .result (at a prompt or in a notebook, sys.last_value.result)"
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a sweep. `result` holds the steps done, and a sweep can resume from it."""
 
     def __init__(self, result: Result) -> None:
-        super().__init__(
-            f"stopped after {result.steps:,} steps; the work so far is this exception's .result "
-            "(at a prompt or in a notebook, sys.last_value.result)"
-        )
+        super().__init__(f"stopped after {result.steps:,} steps; the work so far is {_RECOVERY}")
         self.result = result
+
+
+class UnsavedError(OSError):
+    """A sweep could not write its last checkpoint. `result` holds what it would have written."""
+
+    def __init__(self, cause: OSError, result: Result) -> None:
+        super().__init__(f"{cause}; the work is {_RECOVERY}")
+        self.errno, self.result = cause.errno, result
+
+
+class _Stop(Exception):
+    """Leaves a chunk, or the compiler, in the middle."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    progress: bool | None = None
-    threads: int | None = None
-    chunk: int | None = None
+    """The arguments of `sweep` that only the host loop can honour."""
+
+    progress: bool | None
+    threads: int | None
+    chunk: int | None
+    callback: Callable[[Result], Any] | None
+    target: float | None
+    time_limit: float | None
+    stop: threading.Event | None
+    checkpoint_seconds: float | None
 
 
-def run_on_host(grid: Grid, options: Options) -> Result:
-    count = math.prod(grid.shape)
-    progress = Progress(grid.problem.name, 0, count * grid.steps, options.progress)
-    workers = Workers(1 if grid.problem._on_host else options.threads, lambda: progress.add(0))
-    run = None
-    try:
-        progress.set_phase("compiling")
-        run = Run(grid, workers, fresh_chains(grid, workers), {}, 0)
-        run.compile()
-        progress.set_phase(None)
-        while run.step < grid.steps:
-            run.advance(run.next_stop(options.chunk), progress.add)
-        return run.result("finished")
-    except KeyboardInterrupt:
-        if run is None:
+class Loop:
+    def __init__(
+        self, grid: Grid, options: Options, devices: Devices, save: Callable[[Result], None] | None
+    ) -> None:
+        self._grid, self._options, self._devices, self._save = grid, options, devices, save
+        self._began = time.monotonic()
+        self._next_save = self._began + self._interval(0)
+        self._run: Run | None = None
+        show = options.progress if devices.leads else False
+        self._progress = Progress(grid.problem.name, math.prod(grid.shape) * grid.steps, show)
+        threads = 1 if grid.problem._on_host else options.threads
+        self._workers = Workers(devices, threads, self._tick)
+
+    def finish(self, earlier: Result | None) -> Result:
+        """Run from the start, or from an earlier result, until something says stop."""
+        try:
+            return self._conclude(self._go(earlier))
+        except (KeyboardInterrupt, _Stop) as interruption:
+            # One process alone cannot gather the chains.
+            if self._run is None or self._devices.many_hosts:
+                raise KeyboardInterrupt from None
+            self._workers.close()
+            result = self._conclude("interrupted")
+            if isinstance(interruption, _Stop):
+                return result
+            raise Interrupted(result) from None
+        except Exception as error:
+            # A fault in the user's callback or energy need not cost the steps not yet saved.
+            if self._run and not self._devices.many_hosts and not isinstance(error, UnsavedError):
+                self._save_or_warn(self._run)
             raise
-        workers.close()
-        raise Interrupted(run.result("interrupted")) from None
-    finally:
-        workers.close()
-        progress.close()
+        finally:
+            self._workers.close()
+            self._progress.close()
+
+    def _go(self, earlier: Result | None) -> str:
+        grid, workers = self._grid, self._workers
+        self._progress.compiling()
+        begun = (
+            (fresh_chains(grid, workers), {}, 0) if earlier is None else unfinished(earlier, grid)
+        )
+        self._run = run = Run(grid, workers, *begun)
+        del begun
+        status = self._decide(run, asked=False)[0]
+        if status is None:
+            run.compile()
+            self._progress.running(math.prod(grid.shape) * run.step)
+        while status is None:
+            steps = self._devices.gather(run.next_stop(self._options.chunk) - run.step).min()
+            run.advance(run.step + int(steps), self._progress.add)
+            status, due = self._decide(run, asked=self._ask(run))
+            if due and status is None:
+                self._save_or_warn(run)
+        return status
+
+    def _ask(self, run: Run) -> bool:
+        """Whether the callback wants to stop. With `chunk`, it is called at its multiples only."""
+        callback, chunk = self._options.callback, self._options.chunk
+        return callback is not None and run.on_edge(chunk) and bool(callback(run.result("running")))
+
+    def _decide(self, run: Run, asked: bool) -> tuple[str | None, bool]:
+        """Why to stop now, if at all, and whether a save is due: the same in every process."""
+        options, now = self._options, time.monotonic()
+        reached = options.target is not None and run.lowest <= options.target
+        reasons = {
+            "finished": run.step == self._grid.steps,
+            "target": reached and run.on_edge(options.chunk),
+            "callback": asked,
+            "interrupted": options.stop is not None and options.stop.is_set(),
+            "time_limit": options.time_limit is not None
+            and now - self._began >= options.time_limit,
+        }
+        *holds, due = self._devices.gather(*reasons.values(), now >= self._next_save).max(axis=0)
+        return next((name for name, yes in zip(reasons, holds, strict=True) if yes), None), due
+
+    def _tick(self) -> None:
+        self._progress.add(0)
+        if self._options.stop and self._options.stop.is_set() and not self._devices.many_hosts:
+            raise _Stop
+
+    def _interval(self, seconds_to_save: float) -> float:
+        given = self._options.checkpoint_seconds
+        return max(_SAVE_SECONDS, 100 * seconds_to_save) if given is None else given
+
+    def _save_or_warn(self, run: Run) -> None:
+        began = time.monotonic()
+        try:
+            if self._save is not None:
+                self._save(run.result("running"))
+        except OSError as error:
+            warnings.warn(
+                f"no checkpoint at step {run.step:,}: {error}", SweepWarning, stacklevel=2
+            )
+        self._next_save = time.monotonic() + self._interval(time.monotonic() - began)
+
+    def _conclude(self, status: str) -> Result:
+        assert self._run is not None
+        result = self._run.result("finished" if self._run.step == self._grid.steps else status)
+        try:
+            if self._save is not None:
+                self._save(result)
+        except OSError as error:
+            raise UnsavedError(error, result) from error
+        return result

@@ -27,8 +27,8 @@ def state_bytes(grid: Grid) -> int:
 
 
 def needed_bytes(grid: Grid) -> int:
-    """At the peak: chains before and after a chunk, and a result read off them."""
-    return 4 * state_bytes(grid) + trace_bytes(grid)
+    """At the peak: chains before and after a chunk, a result read off them, and its file."""
+    return 6 * state_bytes(grid) + 2 * trace_bytes(grid)
 
 
 def host_bytes() -> float:
@@ -57,7 +57,7 @@ def check_fits(grid: Grid) -> None:
     if needed <= 0.9 * available:
         return
     remedy = "Use fewer chains or cells."
-    if 2 * trace > needed:
+    if 4 * trace > needed:
         remedy = f"The trace takes {readable(trace)}: raise trace_every, or record less."
     raise ValueError(
         f"this sweep needs {readable(needed)} of memory, and the machine has "

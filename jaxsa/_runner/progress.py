@@ -12,8 +12,8 @@ _LOG_SECONDS = 10.0
 class Progress:
     """Counts proposals. `show` None means: once the run has taken a while."""
 
-    def __init__(self, name: str, done: int, total: int, show: bool | None) -> None:
-        self._name, self._done, self._total, self._first = name, done, total, done
+    def __init__(self, name: str, total: int, show: bool | None) -> None:
+        self._name, self._done, self._total, self._first = name, 0, total, 0
         self._began = time.monotonic()
         self._next_line = self._began + (0 if show else _QUIET_SECONDS)
         self._shown = False
@@ -23,7 +23,6 @@ class Progress:
             self._logs = False
             self._bar = tqdm(
                 desc=name,
-                initial=done,
                 total=total,
                 unit=" proposals",
                 unit_scale=True,
@@ -32,12 +31,23 @@ class Progress:
                 leave=False,
             )
 
-    def set_phase(self, phase: str | None) -> None:
-        """Name what is taking the time while no steps are."""
+    def compiling(self) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(phase or "", refresh=False)
-        if phase is None:
-            self._began = time.monotonic()
+            self._bar.set_postfix_str("compiling", refresh=False)
+        elif self._logs and time.monotonic() >= self._next_line:
+            print(f"{self._name}: compiling", file=sys.stderr, flush=True)
+
+    def running(self, done: int) -> None:
+        """The steps begin, with `done` proposals made in earlier runs."""
+        self._done = self._first = done
+        self._began = time.monotonic()
+        if self._bar is not None:
+            self._bar.set_postfix_str("", refresh=False)
+            self._bar.n = self._bar.initial = self._bar.last_print_n = done
+            self._bar.last_print_t = time.time()
+        elif self._logs:  # The first chunks are too short to give a rate.
+            self._shown = self._began >= self._next_line
+            self._next_line = max(self._next_line, self._began + _QUIET_SECONDS)
 
     def add(self, proposals: int) -> None:
         self._done += proposals

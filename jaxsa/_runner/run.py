@@ -1,18 +1,18 @@
 """A sweep in progress: its chains in batches, advanced one chunk of steps at a time."""
 
+import contextlib
 import dataclasses
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import Span, advance, end_of_era
 from jaxsa._grid import Grid
-from jaxsa._kernels.state import Cell, Chain
+from jaxsa._kernels.state import Cell, Chain, finite_or_inf
 from jaxsa._result import Result, summarize
 from jaxsa._runner import batches, memory
 from jaxsa._runner.batches import Batch
@@ -22,18 +22,24 @@ from jaxsa._runner.workers import Workers
 
 def fresh_chains(grid: Grid, workers: Workers) -> Chain:
     """Every chain at step 0, on the host."""
-    count, model = math.prod(grid.shape), start.model_of(grid)
-    parts = batches.split(np.arange(count), start.start_tile(grid))
+    count, model, devices = math.prod(grid.shape), start.model_of(grid), workers.devices
+    tile = start.start_tile(grid, plan.Room(devices.count, devices.memory()))
+    parts, shared = batches.split(np.arange(count), tile, devices.count), devices.put_shared(model)
     example = start.origins_of(grid, parts[0].tiles)
-    compiled = workers.wait(workers.compile(start.first_states, (grid.dtype,), model, example))
+    compiled = workers.wait(workers.compile(start.first_states, (grid.dtype,), shared, example))
     given, x, energy = states = batches.allocate(count, compiled.out_info)
 
     def fill(batch: Batch) -> None:
-        batch.store(states, workers.get(compiled(model, start.origins_of(grid, batch.tiles))))
+        origins = devices.put_tiles(start.origins_of(grid, batch.tiles))
+        batch.store(states, devices.get(compiled(shared, origins)))
 
     list(workers.map(fill, parts))
     grid.problem._check_start("x0", given)
     return start.new_chains(grid, model, x, energy)
+
+
+def _lowest(*energies: np.ndarray) -> float:
+    return float(min(finite_or_inf(energy, np).min() for energy in energies))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +57,15 @@ class Run:
     ) -> None:
         """Share out chains that have taken `step` steps, with the records taken so far."""
         self.grid, self._workers = grid, workers
-        self._model = jax.device_put(start.model_of(grid))
+        self._model = workers.devices.put_shared(start.model_of(grid))
+        room = plan.Room(workers.devices.count, workers.devices.memory())
+        # Chains that do not fit on the devices wait on the host, and pass through in waves.
+        self._in_waves = 4 * memory.state_bytes(grid) > room.devices * room.bytes
+        self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
         self._jobs = [
             _Job(group.program, batch, start.cells_of(grid, batch.tiles))
-            for group in plan.plan(grid)
-            for batch in batches.split(group.chains, group.tile)
+            for group in plan.plan(grid, room)
+            for batch in batches.split(group.chains, group.tile, room.devices)
         ]
         # The step and the chains are one value, so that an interrupt cannot part them.
         self._now = step, [job.batch.take(chains) for job in self._jobs]
@@ -90,16 +100,24 @@ class Run:
             stop = min(stop, self.step + self._capacity * self.grid.trace_every)
         return min(stop, self.grid.steps, end_of_era(self.step))
 
+    def on_edge(self, chunk: int | None) -> bool:
+        """Whether a chunk of the user's ends here: for Ctrl-C's sake it may take several calls."""
+        return chunk is None or self.step % chunk == 0 or self.step == self.grid.steps
+
     def advance(self, stop: int, report: Callable[[int], None]) -> None:
         """Take every chain to step `stop`, reporting proposals as they are made."""
         grid, workers, steps = self.grid, self._workers, stop - self.step
+        devices = workers.devices
         shared = self._model, Span.between(self.step, stop, grid.trace_every)
         first, last = grid._records(self.step), grid._records(stop)
 
-        def call(work: tuple[_Job, Chain]) -> tuple[Chain, float]:
+        def call(work: tuple[_Job, Chain]) -> tuple[Chain, float, float]:
             job, began = work[0], time.perf_counter()
-            chains, records = self._compiled[job.program](shared, (job.cells, work[1]))
-            temperature, records = workers.get((chains.temperature, records))
+            tiles = devices.put_tiles((job.cells, work[1]))
+            chains, records = self._compiled[job.program](shared, tiles)
+            chains = devices.get(chains) if self._in_waves else chains
+            energies = chains.best_energy, chains.lead_energy, chains.energy
+            temperature, energies, records = devices.get((chains.temperature, energies, records))
             if np.isnan(temperature).any():
                 raise ValueError(
                     "the schedule gave a negative or non-finite temperature between steps "
@@ -108,13 +126,16 @@ class Run:
             for name, rows in records.items():
                 batch = Batch(0 * job.batch.tiles, 1) if name == "temperature" else job.batch
                 batch.store(self._records[name][:, first:last], rows[:, :, : last - first])
-            return chains, time.perf_counter() - began
+            return chains, _lowest(*energies), time.perf_counter() - began
 
-        states, seconds = [], []
-        for job, (chains, took) in zip(self._jobs, workers.map(call, self._work()), strict=True):
-            states.append(chains)
-            seconds.append(took)
-            report(job.batch.count * steps)
+        states, seconds, lowest = [], [], math.inf
+        with contextlib.closing(workers.map(call, self._work())) as outcomes:
+            for job, (chains, low, took) in zip(self._jobs, outcomes, strict=True):
+                states.append(chains)
+                seconds.append(took)
+                lowest = min(lowest, low)
+                report(job.batch.count * steps)
+        self.lowest = lowest
         self._now = stop, states
         self._pace.learn(steps, seconds, workers.threads)
 
@@ -122,7 +143,7 @@ class Run:
         step, states = self._now
         chains = batches.allocate(math.prod(self.grid.shape), states[0])
         for job, state in zip(self._jobs, states, strict=True):
-            job.batch.store(chains, self._workers.get(state))
+            job.batch.store(chains, self._workers.devices.get(state))
         taken = self.grid._records(step)
         records = {name: rows[:, :taken] for name, rows in self._records.items()}
         return summarize(self.grid, chains, records, step, status)

@@ -1,41 +1,30 @@
-"""Where compiled calls run. A compiled loop uses one CPU core, so each core gets a thread."""
+"""Threads for compiling and calling. A compiled loop uses one CPU core, so each core gets one."""
 
-import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
 
-T = TypeVar("T")
+from jaxsa._runner.devices import Devices
 
-# XLA stops at 256-bit vectors unless told; hardware with nothing wider ignores this.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+T = TypeVar("T")
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], fixed: tuple[Any, ...], on_cpu: bool) -> Any:
-    def bound(shared: Any, tiles: Any) -> Any:
-        return function(*fixed, shared, tiles)
-
-    bound.__name__ = function.__name__
-    return jax.jit(bound, compiler_options=_CPU_OPTIONS if on_cpu else None)
-
-
 class Workers:
-    """Threads that compile and call functions of (shared, tiles).
+    """The caller's thread only waits, and calls `tick` as it does, so it can be interrupted."""
 
-    The caller's thread only waits, and calls `tick` as it does, so it can always be interrupted.
-    """
-
-    def __init__(self, threads: int | None, tick: Callable[[], None]) -> None:
-        self._on_cpu = jax.default_backend() == "cpu"
-        self.threads = threads or (core_count() if self._on_cpu else 1)
+    def __init__(
+        self, devices: Devices, threads: int | None = None, tick: Callable[[], None] = lambda: None
+    ) -> None:
+        self.devices = devices
+        # A call on many devices fills them all, and such calls must come in one order.
+        self.threads = (threads or core_count()) if devices.on_cpu and devices.count == 1 else 1
         self._tick, self._closed = tick, False
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._compilers = ThreadPoolExecutor(core_count(), "jaxsa-compile")
@@ -46,18 +35,18 @@ class Workers:
     ) -> "Future[Any]":
         """Trace here, under the caller's JAX settings, and compile in the background."""
         self._tick()
-        lowered = _jitted(function, fixed, self._on_cpu).lower(shared, tiles)
+        lowered = self.devices.jit(function, fixed).lower(shared, self.devices.put_tiles(tiles))
         return self._compilers.submit(self._with_settings, lowered.compile)
 
-    def get(self, tree: T) -> T:
-        fetched: T = jax.device_get(tree)
-        return fetched
-
-    def map(self, task: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    def map(self, task: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
         futures = [self._callers.submit(self._with_settings, task, item) for item in items]
         futures.reverse()
-        while futures:
-            yield self.wait(futures.pop())
+        try:
+            while futures:
+                yield self.wait(futures.pop())
+        finally:
+            for future in futures:
+                future.cancel()
 
     def wait(self, future: "Future[T]") -> T:
         self._tick()

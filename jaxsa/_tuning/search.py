@@ -111,7 +111,7 @@ class Search:
         span = Span.between(self._step, self._step + self._grid.steps, None)
         tiles = cells, scores.restarted(self._chains, np)
         chains = self.compiled.result()((self._model(temperature), span), tiles)[0]
-        self._chains, self._step = self._workers.get(chains), self._step + self._grid.steps
+        self._chains, self._step = self._workers.devices.get(chains), self._step + self._grid.steps
         return {
             name: self._by_chain(total).reshape(REPLICAS, -1, *total.shape[2:]).astype(float)
             for name, total in scores.sums_of(self._chains.memory).items()

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsa import _checks
@@ -11,6 +12,7 @@ from jaxsa._curve import Curve
 from jaxsa._grid import Grid
 from jaxsa._notes import SweepWarning
 from jaxsa._runner import memory
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.run import fresh_chains
 from jaxsa._runner.workers import Workers
 from jaxsa._tree import evolve, is_traced
@@ -87,7 +89,7 @@ def tune(
         raise ValueError("scales=True needs a plain Gaussian, Laplace or Cauchy move")
     goal = Goal(
         None if target is None else float(fraction("target", target)),
-        bool(scales),
+        _checks.flag("scales", scales),
         _checks.integer("iterations", iterations),
     )
     unit, cost_of = read_cost(cost)
@@ -117,7 +119,7 @@ def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
 
 
 def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Found]]:
-    workers = Workers(1 if grids[0].problem._on_host else None, lambda: None)
+    workers = Workers(Devices(jax.local_devices()[0]), 1 if grids[0].problem._on_host else None)
     try:
         chains = fresh_chains(grids[0], workers)
         if chains.bad_start.all():
@@ -138,18 +140,18 @@ def _conclude(
     *,
     as_curve: bool,
 ) -> Tuning:
+    def gathered(name: str) -> np.ndarray:
+        """A field of every search, with its own last axis first."""
+        return np.moveaxis(np.array([[getattr(one, name) for one in row] for row in found]), -1, 0)
+
     candidates = tuple(grid.d[0] for grid in grids)
-    table = {
-        name: Estimate(*np.moveaxis([[getattr(one, name) for one in row] for row in found], -1, 0))
-        for name in _QUANTITIES
-    }
+    table = {name: Estimate(*gathered(name)) for name in _QUANTITIES}
     table["progress"] = Estimate(
         *(part / np.array(costs)[:, None] for part in table["jump_distance"])
     )
     best, reason = choose(candidates, table["progress"], unit)
     sigma2, rows, move = table["sigma2"].value[best], found[best][-1].scale, grids[best].move
     scale = None if rows is None else grids[best].problem._space.from_rows(rows)
-    paths = np.moveaxis([[one.path for one in row] for row in found], -1, 0)
     return Tuning(
         d=candidates[best],
         sigma2=Curve(np.array(temperatures), sigma2) if as_curve else float(sigma2[0]),
@@ -160,7 +162,7 @@ def _conclude(
         candidates=candidates,
         temperatures=temperatures,
         table=table,
-        path=dict(zip(_QUANTITIES, paths, strict=True)),
+        path=dict(zip(_QUANTITIES, gathered("path"), strict=True)),
     )
 
 

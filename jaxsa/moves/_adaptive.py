@@ -153,7 +153,7 @@ def adaptive(
         fraction("rate", (0.2 if per_site else 0.02) if rate is None else rate),
         _until(until),
         None if target is None else fraction("target", target),
-        bool(per_site),
+        _checks.flag("per_site", per_site),
     )
 
 

@@ -30,6 +30,7 @@ def _build(
         raise TypeError(f"the term of the energy must be a function, got {term!r}")
     n = _checks.integer("n", n, low=1 if kind is Separable else 2)
     site_size = _checks.integer("site_size", site_size)
+    indexed = _checks.flag("indexed", indexed)
     shape = (n,) if site_size == 1 and kind is not Pairwise else (n, site_size)
     return Problem(kind(term, n, site_size, indexed), site_size=site_size, shape=shape, **options)
 

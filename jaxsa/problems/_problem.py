@@ -1,6 +1,7 @@
 """An energy together with its states, bounds and start."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -199,6 +200,8 @@ def _example_state(x0: Any, limits: tuple[Any, Any] | None, shape: Any) -> Any:
         example = jax.eval_shape(lambda: as_state("x0(key)", x0(jax.random.key(0))))
     else:
         example = as_state("x0", x0)
+        if shape is not None and getattr(example, "shape", None) == (math.prod(shape),):
+            example = example.reshape(shape)  # Flat, as SciPy would have it.
     if shape is not None and getattr(example, "shape", None) != shape:
         found = jax.tree.map(lambda leaf: leaf.shape, example)
         raise ValueError(f"x0 has shape {found}, but this problem's states have shape {shape}")
@@ -230,7 +233,8 @@ def _untraceable(error: Exception) -> TypeError:
     return TypeError(
         f"JAX cannot trace the energy ({type(error).__name__}): it uses NumPy, math, assignment "
         "or a Python `if` on x or args. Write it with jax.numpy and jnp.where, or run it as it is "
-        "through a slower host callback: jaxsa.Problem(jaxsa.numpy_energy(f), ...)"
+        "through a slower host callback: jaxsa.Problem(jaxsa.numpy_energy(f), ...), or in a sweep "
+        "file, numpy = true"
     )
 
 

@@ -1,0 +1,140 @@
+"""``sweep``, ``show``, ``plot`` and ``devices``."""
+
+import argparse
+import contextlib
+import io
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxsa
+from jaxsa import plots
+from jaxsa._cli import dry_run, sweep_file
+from jaxsa._files import atomic
+from jaxsa._runner import memory
+from jaxsa._runner.workers import core_count
+
+
+def check_free(path: Path | None, force: bool) -> None:
+    if path is not None and path.exists() and not force:
+        raise FileExistsError(f"{path} exists: give another name, or --force to replace it")
+
+
+def write_figure(path: Path, draw: Any) -> None:
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(image, dpi=150, format=path.suffix[1:] or "png")
+    atomic.write(path, image.getvalue())
+    print(f"Wrote {path}")
+
+
+@contextlib.contextmanager
+def _stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
+    """Turn Ctrl-C and SIGTERM into an event, so that neither can land in the middle of a save."""
+    stop, received = threading.Event(), list[int]()
+
+    def handle(number: int, frame: Any) -> None:
+        received.append(number)
+        stop.set()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop, received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def _join_cluster(options: argparse.Namespace) -> None:
+    by_hand = options.coordinator, options.processes, options.process
+    if any(value is not None for value in by_hand):
+        if None in by_hand:
+            raise ValueError("--coordinator, --processes and --process go together")
+        jax.distributed.initialize(
+            *by_hand, coordinator_bind_address=by_hand[0], cluster_detection_method="deactivate"
+        )
+    elif options.distributed:
+        jax.distributed.initialize()
+
+
+def sweep(options: argparse.Namespace) -> int:
+    """Run the sweep that a TOML file describes, or continue it."""
+    _join_cluster(options)
+    described = sweep_file.read(options.file)
+    output, leads = options.output or described.output, jax.process_index() == 0
+    if options.dry_run:
+        dry_run.report(described.grid, output, described.options)
+        return 0
+    if output.resolve() == options.file.resolve():
+        raise ValueError(f"the output would replace {options.file} itself")
+    if options.force:
+        _discard(output, described.grid, leads)
+    with _stopping_on_signals() as (stop, received):
+        try:
+            progress = not options.quiet
+            result = jaxsa.sweep(
+                described.grid, checkpoint=output, stop=stop, progress=progress, **described.options
+            )
+        except KeyboardInterrupt:
+            return 128 + (received or [signal.SIGINT])[0]
+    if leads:
+        print(result)
+        ending = "." if result.status == "finished" else "; the same command continues from there."
+        print(f"Saved {result.steps:,} steps in {output}{ending}")
+    return 128 + (received or [signal.SIGINT])[0] if result.status == "interrupted" else 0
+
+
+def _discard(output: Path, grid: jaxsa.Grid, leads: bool) -> None:
+    from jax.experimental import multihost_utils
+
+    memory.check_fits(grid)
+    if leads:
+        with atomic.sole_writer(output) as path:
+            path.unlink(missing_ok=True)
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("discarded")
+
+
+def show(options: argparse.Namespace) -> int:
+    """Print the table of a result or a checkpoint, and export it."""
+    import json
+
+    result = jaxsa.load(options.result)
+    check_free(options.csv, options.force)
+    check_free(options.xyz, options.force)
+    print(json.dumps(result.settings, indent=2) if options.settings else result)
+    if options.xyz:
+        result.to_xyz(options.xyz, symbols=options.symbol)
+    if options.csv:
+        result.to_csv(options.csv)
+    return 0
+
+
+def plot(options: argparse.Namespace) -> int:
+    """Draw a result or a checkpoint."""
+    result, output = (
+        jaxsa.load(options.result),
+        options.output or options.result.with_suffix(".png"),
+    )
+    check_free(output, options.force)
+    draw, quantity = plots.trace if options.trace else plots.summary, options.quantity
+    write_figure(output, lambda ax: draw(result, *[quantity] * bool(quantity), ax=ax))
+    return 0
+
+
+def devices(options: argparse.Namespace) -> int:
+    """List the devices that a sweep would use."""
+    print(
+        f"jax {jax.__version__}; {core_count()} CPU cores, {memory.readable(memory.host_bytes())}"
+    )
+    for device in jax.devices():
+        limit = (device.memory_stats() or {}).get("bytes_limit")
+        size = f", {memory.readable(limit)}" if limit else ""
+        print(f"{device.platform}:{device.id}  {device.device_kind}{size}")
+    return 0

@@ -1,0 +1,62 @@
+"""What a sweep would take, without running it."""
+
+import math
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+import jaxsa
+from jaxsa import _provenance
+from jaxsa._engine.plan import kernel_name
+from jaxsa._runner import memory
+from jaxsa._runner.workers import core_count
+
+_TRIAL_SECONDS = 2.0
+
+
+def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
+    """Seconds to the first steps, and proposals per second after them, from a short trial."""
+    if grid.platform == "cpu" and grid.starts is None:  # Beyond full cores, time is linear.
+        enough = math.ceil(2048 * core_count() / math.prod(grid.shape[:2]))
+        grid = grid.replace(chains=min(grid.chains, enough))
+    marks = [(time.perf_counter(), 0)]
+
+    def mark(result: jaxsa.Result) -> bool:
+        marks.append((time.perf_counter(), result.steps))
+        return len(marks) > 3 and marks[-1][0] - marks[1][0] > _TRIAL_SECONDS
+
+    hardware = {name: options[name] for name in ("devices", "threads") if name in options}
+    with warnings.catch_warnings(action="ignore", category=jaxsa.SweepWarning):
+        jaxsa.sweep(grid, progress=False, callback=mark, **hardware)
+    # The first chunks are short and slow, so the rate is taken from the later half.
+    (began, first), (ended, last) = marks[(len(marks) - 1) // 2], marks[-1]
+    return marks[1][0] - marks[0][0], (last - first) * math.prod(grid.shape) / (ended - began)
+
+
+def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
+    rows, columns, chains = grid.shape
+    kernels = ", ".join(f"{d} ({kernel_name(grid, d)})" for d in grid.d)
+    needed, available = memory.needed_bytes(grid), memory.host_bytes()
+    print(f"Problem  {grid.problem.name}, {grid.problem.sites:,} sites, {grid.dtype}")
+    print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
+    print(f"d        {kernels}")
+    print(f"sigma2   {', '.join(f'{value:g}' for value in grid.sigma2)}")
+    print(
+        f"Memory   {memory.readable(needed)} at most, of {memory.readable(available)}", flush=True
+    )
+    memory.check_fits(grid)
+    done = 0
+    if output.exists():
+        stored = jaxsa.load(output)
+        _provenance.check_continues(stored, grid, str(output), new_schedule=False)
+        done = stored.steps
+    print(f"Output   {output}" + (f", continuing from step {done:,}" if done else ""), flush=True)
+    compiling, rate = _measure(grid, options)
+    seconds = compiling + math.prod(grid.shape) * (grid.steps - done) / rate
+    print(
+        f"Time     about {tqdm.format_interval(seconds)}: {compiling:.0f} s to compile, then "
+        f"{tqdm.format_sizeof(rate)} proposals a second, measured here"
+    )

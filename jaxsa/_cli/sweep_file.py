@@ -1,0 +1,183 @@
+"""A sweep described in TOML. Its keys are the arguments of the Python functions."""
+
+import dataclasses
+import importlib.util
+import inspect
+import sys
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsa
+from jaxsa import _checks, _grid, moves, problems, schedules
+from jaxsa._files.points import read_points
+from jaxsa._files.text import read_text
+from jaxsa.problems import _problem
+
+_BUILDERS = ("separable", "chained", "pairwise")
+_KEYS = {
+    "grid": [name for name in _grid.OPTIONS if name not in ("problem", "schedule", "move")],
+    "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
+}
+_TABLES = ("problem", "grid", "schedule", "move", "run")
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepFile:
+    grid: jaxsa.Grid
+    output: Path
+    options: dict[str, Any]  # For `sweep`.
+
+
+def read(path: Path) -> SweepFile:
+    """Paths in the file are relative to it. Asking for float64 switches it on in JAX."""
+    try:
+        tables = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "quote text with straight quotes, and write paths with / and numbers like 0.5"
+        raise ValueError(f"{path} is not valid TOML: {error}; {hint}") from None
+    _check_keys("the file", tables, _TABLES)
+    for name in _TABLES:
+        if not isinstance(tables.get(name, {}), dict):
+            raise ValueError(f"{name} must be a table: begin it with a line [{name}]")
+    for name in "problem", "schedule":
+        if name not in tables:
+            raise ValueError(f"{path} has no [{name}] table")
+    grid, run = dict(tables.get("grid", {})), dict(tables.get("run", {}))
+    _check_keys("[grid]", grid, _KEYS["grid"])
+    _check_keys("[run]", run, _KEYS["run"])
+    if grid.get("dtype") == "float64":
+        jax.config.update("jax_enable_x64", True)
+    problem = _read_problem(dict(tables["problem"]), path.parent)
+    if isinstance(grid.get("sigma2"), dict):
+        grid["sigma2"] = _call("sigma2", jaxsa.Curve, grid["sigma2"])
+    if _names_a_file(grid.get("starts")):
+        grid["starts"] = _as_states(_points(grid["starts"], path.parent), problem)
+        grid.setdefault("chains", len(jax.tree.leaves(grid["starts"])[0]))
+    grid["schedule"] = _part(schedules, tables["schedule"], path.parent)
+    if "move" in tables:
+        grid["move"] = _part(moves, tables["move"], path.parent)
+    output = _path(run.pop("output", f"{path.stem}.nc"), path.parent)
+    return SweepFile(jaxsa.Grid(problem, **grid), output, run)
+
+
+def _check_keys(where: str, table: dict[str, Any], known: Iterable[str]) -> None:
+    known = list(known)
+    for key in table:
+        if key not in known:
+            homes = [name for name, keys in _KEYS.items() if key in keys]
+            advice = f"it belongs under [{homes[0]}]" if homes else _checks.suggestion(key, known)
+            raise ValueError(f"unknown key {key!r} in {where}; {advice}")
+
+
+def _call(
+    where: str, function: Callable[..., Any], table: dict[str, Any], more: Iterable[str] = ()
+) -> Any:
+    named = [p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD]
+    _check_keys(where, table, [*(p.name for p in named), *more])
+    for parameter in named:
+        if parameter.default is parameter.empty and parameter.name not in table:
+            raise ValueError(f"{where} needs the key {parameter.name!r}")
+    return function(**table)
+
+
+def _path(name: Any, folder: Path) -> Path:
+    if not isinstance(name, str):
+        raise ValueError(f"expected the name of a file in quotes, got {name!r}")
+    if any(character < " " for character in name):
+        raise ValueError(
+            f"TOML read a backslash in the path {name!r} as an escape: write it with /"
+        )
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def _users_object(reference: Any, folder: Path) -> Any:
+    """What ``file.py:name`` names. The file may import its neighbours."""
+    file, _, name = str(reference).rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f'expected "file.py:function", got {reference!r}')
+    path = _path(file, folder).resolve(strict=True)
+    key = f"jaxsa_user_{path.stem}"
+    if getattr(sys.modules.get(key), "__file__", None) != str(path):
+        spec = importlib.util.spec_from_file_location(key, path)
+        assert spec is not None and spec.loader is not None
+        sys.path.insert(0, str(path.parent))
+        sys.modules[key] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    names = vars(sys.modules[key])
+    if name not in names:
+        public = [known for known, value in names.items() if callable(value)]
+        raise ValueError(f"{file} has no {name!r}; {_checks.suggestion(name, public)}")
+    return names[name]
+
+
+def _part(module: Any, table: Any, folder: Path) -> Any:
+    """A schedule or a move, with any that it is made of."""
+    kind = module.__name__.rpartition(".")[2].removesuffix("s")
+    if not isinstance(table, dict):
+        return table
+    table = dict(table)
+    names = [name for name in module.__all__ if name.islower()]
+    if "name" not in table:
+        raise ValueError(f"[{kind}] needs the key 'name'; {_checks.suggestion('', names)}")
+    name = table.pop("name")
+    if kind == "schedule" and ":" in str(name):
+        _check_keys("[schedule]", table, ["name"])
+        return _users_object(name, folder)
+    for key, value in table.items():
+        if key == "move":
+            table[key] = _part(module, value, folder)
+        elif key in ("moves", "schedules") and isinstance(value, list):
+            table[key] = [_part(module, one, folder) for one in value]
+        elif key == "propose":
+            table[key] = _users_object(value, folder)
+    return _call(f"[{kind}] {name}", getattr(module, _checks.one_of(kind, name, names)), table)
+
+
+def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
+    built_in = [name for name in problems.__all__ if name not in _BUILDERS]
+    if "name" not in table:
+        raise ValueError(f'[problem] needs a name: "file.py:function", or one of {built_in}')
+    name, options = table.pop("name"), [o for o in _problem.OPTIONS if o not in ("energy", "name")]
+    if _names_a_file(table.get("x0")):
+        table["x0"] = _points(table["x0"], folder)
+    if "args" in table:
+        args = table["args"] if isinstance(table["args"], list) else [table["args"]]
+        table["args"] = tuple(np.array(arg) if isinstance(arg, list) else arg for arg in args)
+    if "change" in table:
+        table["change"] = _users_object(table["change"], folder)
+    if ":" not in str(name) and not str(name).endswith(".py"):
+        build = getattr(problems, _checks.one_of("problem", name, built_in))
+    elif isinstance(energy := _users_object(name, folder), jaxsa.Problem):
+        build = energy.replace
+    elif "terms" in table:
+        build = getattr(problems, _checks.one_of("terms", table.pop("terms"), _BUILDERS))
+        table[next(iter(inspect.signature(build).parameters))] = energy
+    else:
+        on_host = _checks.flag("numpy", table.pop("numpy", False))
+        table["energy"] = jaxsa.numpy_energy(energy) if on_host else energy
+        build, options = jaxsa.Problem, [*options, "numpy", "terms"]
+    problem: jaxsa.Problem = _call("[problem]", build, table, options)
+    return problem
+
+
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, str | dict)
+
+
+def _points(value: Any, folder: Path) -> np.ndarray:
+    """From ``"file"`` or ``{file = "file", decimal = ","}``."""
+    table = value if isinstance(value, dict) else {"file": value}
+    _check_keys("a start file's table", table, ("file", "decimal"))
+    return read_points(_path(table.get("file"), folder), decimal=table.get("decimal"))
+
+
+def _as_states(points: np.ndarray, problem: jaxsa.Problem) -> Any:
+    """One flat row for each chain, or states as they are."""
+    space = problem._space
+    flat = points.shape[1:] == (space.size,) or (points.ndim == 1 == space.size)
+    return space.from_rows(points.reshape(-1, *space.rows)) if flat else points

@@ -1,0 +1,46 @@
+"""The file that a sweep continues from and saves to."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from jaxsa import _provenance
+from jaxsa._files import atomic, netcdf
+from jaxsa._files.atomic import FileName
+from jaxsa._grid import Grid
+from jaxsa._result import Result
+
+
+@contextlib.contextmanager
+def open_checkpoint(name: FileName, grid: Grid, *, writes: bool) -> Iterator["Checkpoint"]:
+    """Of the processes in a sweep, one `writes`, and keeps other writers out until it ends."""
+    with atomic.sole_writer(name) if writes else contextlib.nullcontext():
+        yield Checkpoint(name, grid, writes)
+
+
+class Checkpoint:
+    def __init__(self, name: FileName, grid: Grid, writes: bool) -> None:
+        self._name, self._grid, self._writes = name, grid, writes
+        self._path = atomic.as_path(name).resolve()
+        self._fingerprint: dict[str, Any] = _provenance.fingerprint(grid)
+        self._saved: tuple[int, str] | None = None
+
+    def furthest(self, resume: Result | None) -> Result | None:
+        """The file's result or `resume`, whichever has gone further. Both must fit the grid."""
+        if not self._path.exists():
+            return resume
+        stored = netcdf.load(self._name)
+        _provenance.check_continues(
+            stored,
+            self._grid,
+            f"{self._name} is untouched, since it",
+            new_schedule=resume is not None,
+            known=self._fingerprint,
+        )
+        self._saved = stored.steps, stored.status
+        return resume if resume is not None and resume.steps > stored.steps else stored
+
+    def save(self, result: Result) -> None:
+        if self._writes and (result.steps, result.status) != self._saved:
+            atomic.replace(self._path, netcdf.encode(result, self._fingerprint))
+            self._saved = result.steps, result.status

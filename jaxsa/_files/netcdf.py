@@ -1,0 +1,131 @@
+"""Results as NetCDF 4 files. A checkpoint is the same thing, saved earlier.
+
+docs/files.md gives the layout. Files of every released format must keep opening: to change the
+layout, raise `FORMAT`, read the old one too, and add a fixture.
+"""
+
+import collections
+import dataclasses
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from jaxsa import _provenance
+from jaxsa._files import atomic, dataset
+from jaxsa._files.atomic import FileName
+from jaxsa._kernels.state import Chain, Tally
+from jaxsa._result import Result, Trace, by_path
+
+FORMAT = 1
+_RECORD = ("settings", "versions", "fingerprint", "temperatures", "notes")
+
+
+def _outline(tree: Any, suffixes: list[str]) -> Any:
+    """A state's structure in JSON, with the suffix of its variable in place of each array."""
+
+    def outline(part: Any) -> Any:
+        if part is None or isinstance(part, str):
+            return part
+        if type(part) in (list, tuple):
+            return {type(part).__name__: [outline(item) for item in part]}
+        if isinstance(part, dict) and all(isinstance(key, str | int) for key in part):
+            return {"dict": [[key, outline(item)] for key, item in part.items()]}
+        # Only a pickle could rebuild a class, so its fields come back as a dict.
+        children = jax.tree.leaves_with_path(part, is_leaf=lambda item: item is not part)
+        return outline({jax.tree_util.keystr(path, simple=True): item for path, item in children})
+
+    return outline(jax.tree.unflatten(jax.tree.structure(tree), suffixes))
+
+
+def _rebuild(outline: Any, data: xarray.Dataset, name: str) -> Any:
+    if outline is None or isinstance(outline, str):
+        return None if outline is None else data[name + outline].values
+    ((kind, items),) = outline.items()
+    if kind == "dict":
+        fields = {key: _rebuild(item, data, name) for key, item in items}
+        # JAX sorts a plain dict's keys, which would shuffle the coordinates of a class.
+        return fields if list(fields) == sorted(fields) else collections.OrderedDict(fields)
+    return {"list": list, "tuple": tuple}[kind](_rebuild(item, data, name) for item in items)
+
+
+def encode(result: Result, fingerprint: dict[str, Any] | None = None) -> memoryview:
+    """The file's bytes. They are made in memory, since HDF5 does not survive a full disk."""
+    root = dataset.to_dataset(result)
+    record = _provenance.record_of(result, fingerprint)
+    record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
+    root.attrs |= {name: json.dumps(value) for name, value in record.items()}
+    root.attrs["jaxsa_format"] = FORMAT
+    chains = xarray.Dataset(
+        {
+            name: (["member", *(f"{name}_axis_{i}" for i in range(1, leaf.ndim))], np.asarray(leaf))
+            for name, leaf in by_path(result._chains).items()
+        }
+    )
+    for variable in (*root.variables.values(), *chains.variables.values()):
+        variable.encoding["fletcher32"] = variable.size > 0  # So that damage is found on reading.
+    tree = xarray.DataTree.from_dict({"/": root, "resume": chains})
+    return memoryview(tree.to_netcdf(engine="h5netcdf"))
+
+
+def save(result: Result, name: FileName) -> None:
+    atomic.write(name, encode(result))
+
+
+def _chains(group: xarray.Dataset) -> Chain:
+    arrays = {str(name): variable.values for name, variable in group.data_vars.items()}
+    nested = {
+        "recent": Tally._make(arrays[f"recent.{name}"] for name in Tally._fields),
+        "memory": {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("memory.")},
+    }
+    parts: dict[str, Any] = arrays | nested
+    return Chain(**{field.name: parts[field.name] for field in dataclasses.fields(Chain)})
+
+
+def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> Result:
+    record = {name: json.loads(root.attrs[name]) for name in _RECORD}
+    outline, settings, trace = json.loads(root.attrs["state"]), record["settings"], None
+    if settings["trace_every"]:
+        fields = {
+            name: _rebuild(outline if name == "x" else "", root, f"trace_{name}")
+            for name in settings["trace"]
+        }
+        trace = Trace(settings["trace_every"], root["temperature"].values, **fields)
+    learnt = [name for name in map(str, root.data_vars) if name.startswith("adapted_")]
+    return Result(
+        name=root.attrs["problem"],
+        d=tuple(root["d"].values.tolist()),
+        sigma2=root["sigma2"].values,
+        steps=int(root.attrs["steps"]),
+        status=root.attrs["status"],
+        x=_rebuild(outline, root, "x"),
+        best_x=_rebuild(outline, root, "best_x"),
+        **{name: root[name].values for name in dataset.PER_CHAIN if "error" not in name},
+        minimum=float(root.attrs["minimum"]) if "minimum" in root.attrs else None,
+        adapted={name.removeprefix("adapted_"): root[name].values for name in learnt},
+        trace=trace,
+        grid=None,
+        _chains=_chains(chains),
+        _record=json.dumps(record),
+    )
+
+
+def load(name: FileName) -> Result:
+    path = atomic.as_path(name)
+    with path.open("rb") as file:  # One open file, so that a run may replace it meanwhile.
+        try:
+            with xarray.open_datatree(file, engine="h5netcdf") as tree:
+                version = tree.attrs.get("jaxsa_format")
+                if version == FORMAT:
+                    return _decode(tree.to_dataset(), tree.children["resume"].to_dataset())
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+            raise ValueError(
+                f"{name} is cut short, damaged, or not a jaxsa result ({error}); it is untouched"
+            ) from error
+    if version is None:
+        raise ValueError(f"{name} is a NetCDF file, but not a jaxsa result; it is untouched")
+    raise ValueError(
+        f"{name} has format {version}, and this jaxsa reads up to {FORMAT}: upgrade it"
+    )

@@ -1,0 +1,200 @@
+"""Starting points from files: the numbers that a clean file would give, or the reason why not."""
+
+import csv
+import itertools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsa import _checks
+from jaxsa._files.atomic import FileName, as_path
+from jaxsa._files.text import number, read_text
+
+_COMMENT = ("#", "%", "!", "//")
+_INDEX_NAMES = ("", "unnamed: 0", "index", "id", "#", "no", "no.", "row")
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*", re.IGNORECASE)
+
+
+class _Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+
+class _Fault(Exception):
+    def __init__(self, row: _Row, fault: str) -> None:
+        super().__init__(f"line {row.line}: {fault}")
+
+
+def read_points(name: FileName, *, decimal: str | None = None) -> np.ndarray:
+    """Read a start, or many, from a .npy, .xyz, .csv, .tsv, .txt or .dat file.
+
+    A table gives (rows, columns), or a vector if it has one row or one column. An XYZ file gives
+    (atoms, 3), or (frames, atoms, 3) if it has several frames.
+
+    Byte-order marks, any line ends, comments, title and header rows, a column of labels or row
+    numbers, semicolons, decimal commas and Fortran exponents are understood. Whatever could be read
+    in two ways is an error; for a comma, `decimal` ("." or ",") settles it.
+    """
+    path = as_path(name)
+    kinds = (".npy", ".xyz", ".extxyz", ".csv", ".tsv", ".txt", ".dat")
+    kind = _checks.one_of("kind of start file", path.suffix.lower(), kinds)
+    if decimal is not None:
+        _checks.one_of("decimal", decimal, (".", ","))
+    if kind == ".npy":
+        return _read_npy(path)
+    lines = list(enumerate(read_text(path).split("\n"), start=1))
+    try:
+        points = (_read_xyz if kind.endswith("xyz") else _read_table)(lines, decimal)
+    except _Fault as fault:
+        raise ValueError(f"{path}, {fault}") from None
+    if not points.size:
+        raise ValueError(f"{path} has no rows of numbers")
+    return points
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    with path.open("rb") as file:
+        try:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        except ValueError as error:
+            raise ValueError(f"{path} is not a plain array from numpy.save ({error})") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{path} holds {array.dtype}, not real numbers")
+    return array.astype(np.float64)
+
+
+def _numbers(rows: list[_Row], decimal: str | None) -> np.ndarray:
+    """Rows of equal length, with one decimal mark throughout."""
+    for row in rows:
+        if len(row.fields) != len(rows[0].fields):
+            first = f"line {rows[0].line} has {len(rows[0].fields)}"
+            raise _Fault(row, f"it has {len(row.fields)} values, and {first}")
+        for field in row.fields:
+            value = number(field)
+            if value is None or not np.isfinite(value):
+                found = f"{field!r} is not a finite number" if field else "a value is missing"
+                raise _Fault(row, f"{found}; write plain numbers, such as -1234.5")
+    cells = [(row, field) for row in rows for field in row.fields]
+    points, commas = ([cell for cell in cells if mark in cell[1]] for mark in ".,")
+    for row, field in (
+        commas[:1] if points or decimal == "." else points[:1] if decimal == "," else []
+    ):
+        raise _Fault(row, f"{field!r} has another decimal mark than the rest; use one throughout")
+    if (
+        decimal is None
+        and commas
+        and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", f) for _, f in commas)
+    ):
+        raise _Fault(commas[0][0], f'{commas[0][1]!r} may be in thousands; if not, set decimal=","')
+    return np.array([[number(field) for field in row.fields] for row in rows], np.float64)
+
+
+def _read_xyz(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+    frames: list[np.ndarray] = []
+    rows = (_Row(line, text.split()) for line, text in lines)
+    for head in rows:
+        if not head.fields:
+            continue
+        if len(head.fields) > 1 or not head.fields[0].isdecimal():
+            raise _Fault(
+                head,
+                f"expected a frame's count of atoms, got {' '.join(head.fields)!r}; check the "
+                "count above, or name a plain table of coordinates .txt",
+            )
+        count, comment = int(head.fields[0]), next(rows, head)
+        layout = re.search(r"Properties=(\S+)", " ".join(comment.fields), re.IGNORECASE)
+        if layout and not layout[1].strip('"').lower().startswith("species:s:1:pos:r:3"):
+            raise _Fault(comment, "the columns must begin with species and pos")
+        atoms = list(itertools.islice((row for row in rows if row.fields), count))
+        if len(atoms) < count:
+            raise _Fault(head, f"it counts {count} atoms, but {len(atoms)} follow the comment line")
+        if frames and count != len(frames[0]):
+            raise _Fault(head, f"this frame has {count} atoms, and the first has {len(frames[0])}")
+        for atom in atoms:
+            if len(atom.fields) < 3 + (number(atom.fields[0]) is None):
+                raise _Fault(atom, "expected an element and three coordinates")
+        coordinates = [_Row(line, f if len(f) == 3 else f[1:4]) for line, f in atoms]
+        frames.append(_numbers(coordinates, decimal))
+    return frames[0] if len(frames) == 1 else np.array(frames)
+
+
+def _delimiter(row: _Row, texts: list[str], decimal: str | None) -> str | None:
+    """Of the lines that hold data. None stands for spaces."""
+    unquoted = [re.sub(r'"[^"]*"', "0", text) for text in texts]
+    for mark in ";\t|":
+        if any(mark in text.strip() for text in unquoted):
+            return None if mark == "\t" and " " in unquoted[-1].replace(" \t", "").strip() else mark
+    if decimal == "," or not any("," in text for text in unquoted):
+        return "," if any('","' in text for text in texts) else None
+    words = [text.split() for text in unquoted]
+    if decimal is None and all(number(word) is not None for line in words for word in line[-2:]):
+        if len(words[-1]) > 1:
+            return None if all(word[-1] != "," for line in words for word in line) else ","
+        if not any("." in text for text in unquoted):
+            raise _Fault(
+                row, 'its comma may part two numbers or mark decimals: set decimal="." or ","'
+            )
+    return ","
+
+
+def _split(text: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [word.strip('"') for word in text.split()]
+    fields = [
+        f.strip() for f in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    ]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _looks_like_data(text: str) -> bool:
+    """Whether at least half of it is numbers, so that a slip in a first row is not a header."""
+    words = [word for word in re.split(r"[\s;,|\"]+", text) if word]
+    numeric = sum(
+        bool(re.match(r"[^\w]?[.]?\d", word) or _MISSING.fullmatch(word)) for word in words
+    )
+    return bool(words) and 2 * numeric >= len(words) + (len(words) == 2 and " " in text.strip())
+
+
+def _read_table(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+    kept = [
+        (line, re.sub(r"\s+#\s.*", "", text))
+        for line, text in lines
+        if text.strip(' \t\xa0,;|"') and not text.lstrip().startswith(_COMMENT)
+    ]
+    top = list(itertools.takewhile(lambda one: not _looks_like_data(one[1]), kept))
+    body = kept[len(top) :]
+    if not body:
+        return np.empty(0)
+    delimiter = _delimiter(_Row(body[0][0], []), [text for _, text in body], decimal)
+    rows = [_Row(line, _split(text, delimiter)) for line, text in body]
+    header = _split(top[-1][1], delimiter) if top else []
+    while all(len(row.fields) > 1 and not row.fields[0] for row in rows):  # Empty first columns.
+        rows, header = [_Row(line, fields[1:]) for line, fields in rows], header[1:]
+    _refuse_numbered_header(rows)
+    if _first_column_is_no_coordinate(rows, header):
+        rows = [_Row(line, fields[1:]) for line, fields in rows]
+    table = _numbers(rows, decimal)
+    return table.ravel() if 1 in table.shape else table
+
+
+def _refuse_numbered_header(rows: list[_Row]) -> None:
+    """pandas heads unnamed columns 0, 1, 2, which would pass for a point."""
+    first = [field for field in rows[0].fields if field]
+    if first == [str(i) for i in range(len(first))] and len(rows) > 1:
+        rest = [field for row in rows[1:] for field in row.fields[-len(first) :]]
+        if all(re.search(r"[.,eE]", field) for field in rest):
+            raise _Fault(rows[0], "this may be a header or a point: delete it, or write 0.0 for 0")
+
+
+def _first_column_is_no_coordinate(rows: list[_Row], header: list[str]) -> bool:
+    column = [row.fields[0] for row in rows]
+    if any(len(row.fields) < 2 for row in rows):
+        return False
+    if all(field[:1].isalpha() and not _MISSING.fullmatch(field) for field in column):
+        return True
+    counts = any(column == [str(i + first) for i in range(len(rows))] for first in (0, 1))
+    return counts and bool(header) and header[0].lower() in _INDEX_NAMES

@@ -1,0 +1,37 @@
+"""Text and numbers as editors, spreadsheets and Fortran write them."""
+
+import codecs
+import re
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The exponent may be Fortran's: 1D-3, or 1.0-100, where three digits push the letter out.
+_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+
+
+def read_text(path: Path) -> str:
+    """Decoded, with plain line ends. Bytes that are not UTF-8 are taken as Windows-1252."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else data.decode("cp1252", errors="replace")
+    if "\0" in text or data.startswith(b"PK\3\4"):
+        raise ValueError(f"{path} is not a text file: from a spreadsheet, save it as CSV")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
+
+
+def number(field: str) -> float | None:
+    """Its value, with a point or a comma for the decimal mark; or None if it is not a number."""
+    match = _NUMBER.fullmatch(field.replace("\N{MINUS SIGN}", "-"))
+    if match is None or (match[3] and not re.search("[.,]", match[1])):
+        return None
+    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")

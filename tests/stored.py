@@ -1,0 +1,42 @@
+"""The grid behind the files in fixtures/, which tests of storage share.
+
+``python -m tests.stored`` writes the fixtures of a new format. Those of a released format, and
+this grid, must never change.
+"""
+
+from pathlib import Path
+
+import jaxsa
+from jaxsa import moves
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def stored_grid(**changes):
+    grid = jaxsa.Grid(
+        jaxsa.problems.lennard_jones(4),
+        d=1,
+        sigma2=[0.01, 0.1],
+        schedule=jaxsa.schedules.geometric(0.5, 0.05),
+        chains=3,
+        steps=600,
+        seed=7,
+        move=moves.adaptive_weights(moves.adaptive(per_site=True)),
+        trace_every=100,
+        trace=["energy", "best_energy", "acceptance", "x"],
+        platform="cpu",
+    )
+    return grid.replace(**changes)
+
+
+def pause(grid, step, **options):
+    return jaxsa.sweep(grid, chunk=step, callback=lambda result: True, **options)
+
+
+if __name__ == "__main__":
+    from jaxsa._files.netcdf import FORMAT
+
+    for kind, step in ("result", 600), ("checkpoint", 450):
+        path = FIXTURES / f"{kind}-format-{FORMAT}.nc"
+        if not path.exists():
+            pause(stored_grid(), step).save(path)
