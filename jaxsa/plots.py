@@ -70,7 +70,7 @@ def summary(result: "Result", quantity: str | None = None, *, ax: "Axes | None" 
     ax.set_xlabel("sites moved per step, d" if name == "d" else "σ²")
     ax.set_title(f"{result.name}, {result.steps:,} steps")
     if len(x) <= 10:
-        ax.set_xticks(x, [f"{value:g}" for value in x])
+        ax.set_xticks(x, [f"{value:.4g}" for value in x])
         ax.set_xticks([], minor=True)
     _log_if_wide(ax, mean)
     ax.legend()

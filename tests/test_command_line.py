@@ -163,6 +163,11 @@ def test_errors_are_one_line(file, command, old, new, message):
     assert not file.with_suffix(".nc").exists()
 
 
+def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_path(file, command):
+    file.write_bytes(f"# Å\n{STORED}[run]\noutput = 'größe.nc'\n".encode("cp1252"))
+    assert "save the file as UTF-8" in command("sweep", file, status=1)
+
+
 def test_misuse_is_one_line_too(capsys, command, file):
     with pytest.raises(SystemExit, match="2"):
         main(["sweep"])

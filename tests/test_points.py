@@ -41,6 +41,7 @@ def read(tmp_path):
         '"1,5","-0,25","3"\n"0,001","20","-6,125"\n',
         "1.5D+00 -2.5d-1 3.\n1.0-003 .2E2 -6.125\n",
         ",x,y,z\n0,1.5,-0.25,3.0\n1,0.001,20.0,-6.125\n",
+        "z,y,x\n3.0,-0.25,1.5\n-6.125,20.0,0.001\n",
         "atom,x,y,z\nAr,1.5,-0.25,3.0\nAr,0.001,20.0,-6.125\n",
     ],
 )
@@ -85,6 +86,9 @@ def test_shapes(read):
         (CLEAN.replace("1.5", "nan"), ".csv", "line 1: 'nan'"),
         (CLEAN + "1,2\n", ".csv", "line 3: it has 2 values"),
         (CLEAN + "Total,1,2\n", ".csv", "line 3: 'Total'"),
+        (CLEAN.replace("1.5", "#DIV/0!"), ".csv", "line 1: '#DIV/0!'"),
+        (CLEAN.replace("0.001", "#N/A"), ".csv", "line 2: '#N/A'"),
+        ("x,y,z\n1.5,2,\n3,4,\n", ".csv", "the header names"),
         ("x,y\n", ".csv", "no rows of numbers"),
         (b"PK\3\4", ".csv", "save it as CSV"),
         (XYZ.replace("comment\n", ""), ".xyz", "counts 2 atoms, but 1"),

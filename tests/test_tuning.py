@@ -82,6 +82,12 @@ def test_the_choice_of_d_follows_the_cost():
     assert (timed.table["progress"].value > timed.table["jump_distance"].value).all()
 
 
+@pytest.mark.slow
+def test_rare_hops_across_a_cluster_do_not_set_the_variance(recwarn):
+    tuning = jaxsa.tune(jaxsa.problems.lennard_jones(20), d=1, temperature=0.15)
+    assert 0.15 < tuning.table["acceptance"].value < 0.4
+
+
 def test_a_close_call_is_called_close():
     progress = Estimate(np.array([[1.0], [1.01]]), np.array([[0.01], [0.01]]))
     assert "within the noise" in choose((1, 2), progress, "step")[1]

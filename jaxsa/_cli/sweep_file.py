@@ -88,6 +88,8 @@ def _call(
 def _path(name: Any, folder: Path) -> Path:
     if not isinstance(name, str):
         raise ValueError(f"expected the name of a file in quotes, got {name!r}")
+    if "\N{REPLACEMENT CHARACTER}" in name:
+        raise ValueError(f"the path {name!r} is in an unknown encoding: save the file as UTF-8")
     if any(character < " " for character in name):
         raise ValueError(
             f"TOML read a backslash in the path {name!r} as an escape: write it with /"

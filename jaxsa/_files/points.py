@@ -12,7 +12,8 @@ from jaxsa import _checks
 from jaxsa._files.atomic import FileName, as_path
 from jaxsa._files.text import number, read_text
 
-_COMMENT = ("#", "%", "!", "//")
+_SPREADSHEET_ERROR = r"#(N/[AV]\b|[A-Z/0]+[!?]|#+[,;\t])"
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|!|//)")
 _INDEX_NAMES = ("", "unnamed: 0", "index", "id", "#", "no", "no.", "row")
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*", re.IGNORECASE)
 
@@ -163,7 +164,7 @@ def _read_table(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray
     kept = [
         (line, re.sub(r"\s+#\s.*", "", text))
         for line, text in lines
-        if text.strip(' \t\xa0,;|"') and not text.lstrip().startswith(_COMMENT)
+        if text.strip(' \t\xa0,;|"') and not _COMMENT.match(text)
     ]
     top = list(itertools.takewhile(lambda one: not _looks_like_data(one[1]), kept))
     body = kept[len(top) :]
@@ -177,8 +178,18 @@ def _read_table(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray
     _refuse_numbered_header(rows)
     if _first_column_is_no_coordinate(rows, header):
         rows = [_Row(line, fields[1:]) for line, fields in rows]
-    table = _numbers(rows, decimal)
+    table = _in_order(_numbers(rows, decimal), header, rows[0])
     return table.ravel() if 1 in table.shape else table
+
+
+def _in_order(table: np.ndarray, header: list[str], first: _Row) -> np.ndarray:
+    """Columns headed z, y, x are put as x, y, z."""
+    axes = [name.lower() for name in header if name.lower() in ("x", "y", "z")]
+    if len(set(axes)) < len(axes) or len(axes) < table.shape[1]:
+        return table
+    if len(axes) > table.shape[1]:
+        raise _Fault(first, f"it has {table.shape[1]} values, but the header names {axes}")
+    return table[:, np.argsort(axes)]
 
 
 def _refuse_numbered_header(rows: list[_Row]) -> None:

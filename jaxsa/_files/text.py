@@ -15,15 +15,12 @@ _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]
 
 
 def read_text(path: Path) -> str:
-    """Decoded, with plain line ends. Bytes that are not UTF-8 are taken as Windows-1252."""
+    """Decoded, with plain line ends. No code page is guessed: its letters become U+FFFD."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = "\0" if encoding else data.decode("cp1252", errors="replace")
+    text = data.decode(encoding or "utf-8", errors="replace")
     if "\0" in text or data.startswith(b"PK\3\4"):
         raise ValueError(f"{path} is not a text file: from a spreadsheet, save it as CSV")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")

@@ -26,7 +26,9 @@ from jaxsa.diagnostics import Estimate
 from jaxsa.moves._walks import Walk
 
 REPLICAS = 8
-_STARVED = 0.002  # Below this acceptance a gradient is noise, and smaller steps are the answer.
+# Below this acceptance the search takes smaller steps, whatever the gradient says. There it is
+# mostly noise, or follows rare long hops, such as an atom's across a cluster, that mix little else.
+LEAST_ACCEPTANCE = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Search:
         with np.errstate(divide="ignore", invalid="ignore"):
             if self._goal.target is None:  # The loss is −log(jump distance).
                 slope = -scores.covariance(sums, "jump_distance", "score").mean(-1) / (2 * jump)
-                slope = np.where(acceptance < _STARVED, 2, np.nan_to_num(slope, nan=-1))
+                slope = np.where(acceptance < LEAST_ACCEPTANCE, 2, np.nan_to_num(slope, nan=-1))
             else:  # Acceptance falls as σ² grows, so the miss is the slope of a convex loss.
                 target = self._goal.target
                 slope = (target - acceptance) / (2 * target * (1 - target))
@@ -135,8 +137,9 @@ class Search:
                 # Each coordinate's slope relative to its own jumps, so that none is sacrificed.
                 change, jumps = scores.site_covariance(sums["sites"].sum((0, 1)), "jump_distance")
                 _, accepted = scores.site_covariance(sums["sites"].sum((0, 1)), "acceptance")
+                least = min(LEAST_ACCEPTANCE, (self._goal.target or 1) / 2)
                 visits = sums["sites"].sum((0, 1))[:, 0, :1]
-                slope = np.where(accepted < _STARVED * visits, 2, np.nan_to_num(-change / jumps))
+                slope = np.where(accepted < least * visits, 2, np.nan_to_num(-change / jumps))
                 free = self._free()
                 gradient["scale"] = np.where(free, slope - slope[free].mean(), 0)
         return gradient

@@ -18,7 +18,7 @@ from jaxsa._runner.workers import Workers
 from jaxsa._tree import evolve, is_traced
 from jaxsa._tuning.cost import read_cost
 from jaxsa._tuning.outcome import Tuning, choose
-from jaxsa._tuning.search import REPLICAS, Found, Goal, Search
+from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Found, Goal, Search
 from jaxsa.diagnostics import Estimate
 from jaxsa.moves._adaptive import fraction
 from jaxsa.moves._move import longest_block
@@ -176,6 +176,9 @@ def _doubts(
         late = np.log(one.path[-max(len(one.path) // 4, 2) :, 0])
         return bool(abs(late[-1] - late[0]) > 0.25 or one.acceptance.value < 1e-3)
 
+    def held(one: Found) -> bool:
+        return goal.target is None and one.acceptance.value < 1.2 * LEAST_ACCEPTANCE
+
     def missed(one: Found) -> bool:
         value, error = one.acceptance
         return goal.target is not None and abs(value - goal.target) > max(0.02, 5 * error)
@@ -184,6 +187,8 @@ def _doubts(
         "The energy was still drifting at {}, so those figures are for the states reached and not "
         "for equilibrium: raise steps, or give starts.": lambda one: one.drifting,
         "σ² had not settled at {}: raise iterations.": unsettled,
+        "The jump distance still rises at {}, but σ² is held where the acceptance falls to "
+        f"{LEAST_ACCEPTANCE}: try a target, or a mixture of step sizes.": held,
         f"The acceptance did not reach {goal.target} at {{}}.": missed,
     }
     notes = []
