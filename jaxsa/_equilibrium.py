@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsa import _checks, moves, schedules
 from jaxsa._engine import derivatives, plan, scores, start, whole
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, Model, totals
-from jaxsa._notes import SweepWarning, drifts
+from jaxsa._notes import SweepWarning, doubts, drifts
+from jaxsa._result import unsound
 from jaxsa._runner import memory
 from jaxsa._tree import evolve, is_traced
 from jaxsa.moves._walks import Walk
 from jaxsa.problems._problem import Problem
 
 _SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
+_Measured = tuple[Array, tuple[Chain, Array]]  # The value, and the evidence for or against it.
 _ADVICE = (
     "Equilibrium statistics have derivatives in sigma2, the temperature, and the scale of a plain "
     "random walk; jaxsa.theory.predict is differentiable in everything."
@@ -47,57 +50,71 @@ def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, 
     return measured
 
 
-def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> tuple[Array, Array]:
+def _average(grid: Grid, chains: Chain, before: Array, per_chain: Array) -> Array:
+    """Over the first axis. A chain still stuck at a NaN energy is no part of equilibrium."""
+    counts = jnp.isfinite(before).reshape(-1, *[1] * (per_chain.ndim - 1))
+    mean = jnp.where(counts, per_chain, 0).sum(axis=0) / counts.sum()
+    return jnp.where(unsound(grid, chains).any(), jnp.nan, mean).astype(grid.dtype)
+
+
+def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> _Measured:
     tally = totals(chains)
-    mean = (tally.accepted if statistic == "acceptance" else tally.jump).mean() / grid.steps
-    return mean.astype(grid.dtype), chains.energy - before
+    total = tally.accepted if statistic == "acceptance" else tally.jump
+    return _average(grid, chains, before, total / grid.steps), (chains, before)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _measure(statistic: str, burn_in: int, grid: Grid) -> tuple[Array, Array]:
+def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
     return _value(statistic, grid, *_settle_and_measure(grid, start.model_of(grid), burn_in))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _measure_with_slopes(
     statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[_Measured, dict[str, Any]]:
     """Also the derivatives in σ², T and the logarithm of the scale."""
     model = start.model_of(grid)
     model = evolve(model, move=scores.Scored(model.move, in_temperature, per_coordinate))
     chains, before = _settle_and_measure(grid, model, burn_in)
-    sums = scores.sums_of(chains.memory)
-    in_log_sigma = scores.covariance(sums, statistic, "score").mean()
+    average = functools.partial(_average, grid, chains, before)
+    # The sums of all chains, pooled as those of one.
+    sums = {name: average(total)[None] for name, total in scores.sums_of(chains.memory).items()}
+    in_log_sigma = scores.covariance(sums, statistic, "score")[0]
     slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2), _SCALE: in_log_sigma}
     if per_coordinate:
-        slopes[_SCALE] = scores.site_covariance(sums["sites"].mean(0), statistic)[0] / grid.steps
+        slopes[_SCALE] = scores.site_covariance(sums["sites"][0], statistic)[0] / grid.steps
     if in_temperature:
         direct = sums[f"{statistic}*warming"] / grid.steps
-        total = (direct + scores.covariance(sums, statistic, "energy")).mean()
+        total = (direct + scores.covariance(sums, statistic, "energy"))[0]
         slopes[_TEMPERATURE] = total / grid.schedule(0) ** 2
-    return _value(statistic, grid, chains, before), slopes
+    return _value(statistic, grid, evolve(chains, memory=chains.memory["move"]), before), slopes
 
 
 def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
     per_coordinate = _SCALE in tangents and tangents[_SCALE].ndim > 0
-    (value, drift), slopes = _measure_with_slopes(
+    (value, evidence), slopes = _measure_with_slopes(
         statistic, burn_in, _TEMPERATURE in tangents, per_coordinate, derivatives.first_order(grid)
     )
     if isinstance(grid.move, Walk) and _SCALE in tangents:
         slopes[_SCALE] /= grid.move.scale
     change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
-    _check_drift(drift, burn_in)
-    return (value, drift), (jnp.asarray(change, value.dtype), jnp.zeros_like(drift))
+    _warn(grid, evidence[0], evidence[1], burn_in)  # The caller of a derivative sees only tracers.
+    unused = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), evidence)
+    return (value, evidence), (jnp.asarray(change, value.dtype), unused)
 
 
-def _check_drift(drift: Any, burn_in: int) -> None:
-    if not is_traced(drift) and drifts(np.asarray(drift)):
-        warnings.warn(
-            f"the mean energy was still changing after burn_in={burn_in} steps, so this is not an "
-            "equilibrium figure: raise burn_in, or give starts from equilibrium",
-            SweepWarning,
-            stacklevel=4,
-        )
+def _warn(grid: Grid, chains: Chain, before: Array, burn_in: int) -> None:
+    if is_traced((grid, chains)):
+        return
+    notes = doubts(grid, chains)
+    with np.errstate(invalid="ignore"):
+        if drifts(np.asarray(chains.energy) - np.asarray(before)):
+            notes.append(
+                f"The mean energy was still changing after burn_in={burn_in} steps, so this is not "
+                "an equilibrium figure: raise burn_in, or give starts from equilibrium."
+            )
+    for note in notes:
+        warnings.warn(note, SweepWarning, stacklevel=4)
 
 
 def _statistic(
@@ -116,13 +133,13 @@ def _statistic(
     _checks.integer("steps", grid.steps, high=ERA // 2)
     memory.check_fits(grid)
     grid = evolve(grid, move=grid.move._fit(problem._space, grid.dtype))
-    value, drift = derivatives.differentiable(
+    value, evidence = derivatives.differentiable(
         functools.partial(_measure, statistic, burn_in),
         functools.partial(_rule, statistic, burn_in),
         {_SIGMA2, _TEMPERATURE, _SCALE},
         _ADVICE,
     )(grid)
-    _check_drift(drift, burn_in)
+    _warn(grid, evidence[0], evidence[1], burn_in)
     return value  # type: ignore[no-any-return]
 
 
@@ -148,6 +165,7 @@ def acceptance(
     Each chain discards `burn_in` steps and then averages over `steps`. The derivatives in
     `sigma2`, `scale` and `temperature` are unbiased at equilibrium, at walls and jumps of the
     energy too, and their memory does not grow with the steps. Any other derivative is an error.
+    There is a warning if the energy is still drifting, except under `jit` or `vmap`.
 
     `scale` multiplies the Gaussian increment of each coordinate. Other `options` are `Grid`'s:
     move, starts, variance, dtype, kernel, platform and unroll.

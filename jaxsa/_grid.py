@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa import _checks, moves, schedules
+from jaxsa._captured import captured
 from jaxsa._curve import Curve
 from jaxsa._space import as_state
-from jaxsa._tree import assign, is_traced, node, static
+from jaxsa._tree import assign, evolve, is_key, is_traced, node, static
 from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
@@ -74,6 +75,7 @@ class Grid:
     unroll: int | None = static()
     _starts: Any  # (d or 1, sigma2 or 1, chain, sites, site_size)
     _box: Box | None
+    _captured: int = static()
 
     def __init__(
         self,
@@ -125,6 +127,7 @@ class Grid:
         )
         assign(self, **_read_trace(trace_every, trace, self.steps))
         assign(self, _starts=None if starts is None else _read_starts(starts, problem, self.shape))
+        assign(self, _captured=captured(self.problem, self.move, self.schedule))
         _check_together(self)
 
     def __repr__(self) -> str:
@@ -152,6 +155,10 @@ class Grid:
         if changes.get("trace_every", self.trace_every) is None or not self.trace:
             options["trace"] = None
         return Grid(**{**options, **changes})
+
+    def _refreshed(self) -> "Grid":
+        """Keyed to what its functions would read now."""
+        return evolve(self, _captured=captured(self.problem, self.move, self.schedule))
 
     def _records(self, steps: int) -> int:
         """How many records the trace holds after so many steps."""
@@ -187,7 +194,7 @@ def _read_sigma2(sigma2: Any, dtype: str) -> Any:
 
 
 def _read_seed(seed: Any) -> Any:
-    if jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
+    if is_key(seed):
         raise TypeError("seed must be a whole number, not a key: try jax.random.bits(key)")
     if not is_traced(seed):
         return np.uint32(_checks.integer("seed", seed, low=0, high=2**32 - 1))
@@ -253,7 +260,7 @@ def _check_together(grid: Grid) -> None:
     """Refuse parts that are each valid but do not fit one another."""
     problem, move = grid.problem, grid.move
     move._fit(problem._space, grid.dtype)
-    schedules.check_schedule(grid.schedule, grid.steps)
+    schedules.check_schedule(grid.schedule, grid.steps, grid._captured)
     if max(grid.d) > (movable := movable_sites(move, problem.sites)):
         raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
     if grid._box is not None and problem.boundary != "reject" and not move._foldable:
@@ -261,6 +268,13 @@ def _check_together(grid: Grid) -> None:
             f"boundary={problem.boundary!r} would invalidate the Hastings term of your own move: "
             'use boundary="reject", or fold the proposal inside the move'
         )
+    if not move._foldable and problem._low is not None and not is_traced(problem._low):
+        pinned = np.asarray(problem._low) == np.asarray(problem._high)
+        for site in np.flatnonzero(pinned.any(axis=1) & ~pinned.all(axis=1))[:1]:
+            raise ValueError(
+                f"the bounds pin part of site {site}, which would invalidate the Hastings term of "
+                "your own move: pin all of it, or hold the coordinate still inside the move"
+            )
     if grid.kernel in ("local", "indexed") and move._needs_all_sites:
         raise ValueError(f'a joint move cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
     if grid.kernel == "local" and problem._structure is None:

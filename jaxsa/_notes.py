@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxsa import _checks
 from jaxsa._engine import start
-from jaxsa._kernels.state import totals
+from jaxsa._kernels.state import Chain, totals
+from jaxsa._tree import to_host
 
 if TYPE_CHECKING:
     from jaxsa._grid import Grid
@@ -34,25 +34,38 @@ def remarks(result: "Result") -> list[str]:
 
 def warnings(result: "Result") -> list[str]:
     """Reasons to doubt the numbers."""
+    assert result.grid is not None
+    return doubts(result.grid, result._chains) if result.steps else []
+
+
+def doubts(grid: "Grid", chains: Chain) -> list[str]:
+    """Reasons to doubt what was measured on these chains."""
+    grid, chains = to_host((grid, chains))
     notes = []
-    if bad := int(np.sum(result.bad_start)):
-        lost = int(np.isinf(result.best_energy).sum())
+    if bad := int(chains.bad_start.sum()):
+        lost = int((~np.isfinite(chains.energy)).sum())
         notes.append(
-            f"{bad:,} of {result.bad_start.size:,} chains started where the energy is NaN or "
-            f"infinite (see .bad_start); {lost:,} never left, and have best_energy = inf."
+            f"{bad:,} of {len(chains.x):,} chains started where the energy is NaN or infinite; "
+            f"{lost:,} never left, and found no best state."
         )
-    chains = jax.tree.map(np.asarray, result._chains)
     if np.isnan(chains.temperature).any():
         notes.append("The schedule gave a negative or non-finite temperature.")
-    if result.grid is not None and result.steps:
-        notes += _rounding(jax.tree.map(np.asarray, result.grid), chains)
-    return notes
+    return notes + _rounding(grid, chains)
 
 
 def drifts(changes: np.ndarray) -> bool:
-    """Whether more chains' energies rose, or fell, than chance allows: five standard errors."""
-    signs = np.sign(changes[~np.isnan(changes)])
-    return bool(signs.sum() ** 2 > 25 * np.count_nonzero(signs))
+    """Whether chains' energies rose, or fell, by more than chance allows: five standard errors.
+
+    Their signs show it even among outliers, and their sizes even among few chains.
+    """
+    from scipy.special import stdtrit
+
+    signs, sizes = np.sign(changes[~np.isnan(changes)]), changes[np.isfinite(changes)].astype(float)
+    if signs.sum() ** 2 > 25 * np.count_nonzero(signs):
+        return True
+    if (count := len(sizes)) < 2:
+        return False
+    return bool(abs(sizes.mean()) > -stdtrit(count - 1, 3e-7) * sizes.std(ddof=1) / count**0.5)
 
 
 def _rounding(grid: "Grid", chains: Any) -> list[str]:

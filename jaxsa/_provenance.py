@@ -6,11 +6,13 @@ and only its values at fixed points are compared.
 """
 
 import dataclasses
+import functools
 import hashlib
 import importlib.metadata
 import json
 import platform
 import types
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -23,6 +25,7 @@ from jaxsa._engine import plan, start
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Model
 from jaxsa._streams import fused_key
+from jaxsa._tree import is_key, to_host
 from jaxsa._version import __version__
 from jaxsa.moves._move import Selection
 
@@ -42,7 +45,9 @@ def _plain(value: Any, dtype: str) -> Any:
     if value is None or isinstance(value, str | bool | int):
         return value
     if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
-        array = np.asarray(value)
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        if array.dtype.kind not in "biufc":
+            return _plain(array.tolist(), dtype)
         with np.errstate(over="ignore"):
             array = array.astype({"f": dtype, "i": "int64"}.get(array.dtype.kind, array.dtype.name))
         if array.size > _LARGEST_LISTED:
@@ -113,7 +118,8 @@ def _propose(dtype: str, model: Model) -> Any:
         jnp.ones(space.rows, dtype), jnp.ones((), dtype), mask=jnp.ones(space.sites, bool)
     )
     memory = jax.tree.map(jnp.asarray, move._init(space, dtype))
-    return move._propose(memory, jax.tree.map(lambda leaf: leaf[0], noise), selection)
+    new, log_ratio = move._propose(memory, jax.tree.map(lambda leaf: leaf[0], noise), selection)
+    return jnp.append(new.ravel()[:32], log_ratio)
 
 
 def _temperature(dtype: str, model: Model) -> Array:
@@ -135,9 +141,17 @@ def _bytecode(code: Any) -> str:
     return repr((code.co_code, code.co_names, [_bytecode(part) for part in code.co_consts]))
 
 
+@functools.cache
+def _tracer() -> str:
+    """A digest of the software that turns a function into traced code, jaxsa's own included."""
+    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    software = versions()["jax"], versions()["jaxlib"], platform.python_version_tuple()[:2]
+    return _digest(repr(software).encode() + sources)
+
+
 def fingerprint(grid: Grid) -> dict[str, Any]:
     """What can be known of the grid's functions."""
-    model = jax.tree.map(np.asarray, start.model_of(grid))
+    model = to_host(start.model_of(grid))
     code = {}
     for name, part in _PARTS.items():
         if name == "energy or start" and grid.problem._on_host:
@@ -146,12 +160,15 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
             text = part.trace(grid.dtype, model).lower(lowering_platforms=("cpu",)).as_text()
         code[name] = _digest(text.encode())
     energies = _PARTS["energy or start"](grid.dtype, model)
-    return {"code": code, "energies": _plain(energies, grid.dtype)}
+    proposal = _PARTS["move"](grid.dtype, model)
+    values = _plain({"energies": energies, "proposal": proposal}, grid.dtype)
+    return {"tracer": _tracer(), "code": code, **values}
 
 
 def _history(grid: Grid, steps: int) -> list[Any]:
     """The temperature at points across the first `steps` steps."""
-    history: list[Any] = _plain(schedules.sample(grid.schedule, steps, grid.steps)[1], grid.dtype)
+    temperatures = schedules.sample(grid.schedule, steps, grid.steps, grid._captured)[1]
+    history: list[Any] = _plain(temperatures, grid.dtype)
     return history[: steps and None]
 
 
@@ -179,11 +196,16 @@ def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> lis
     return [] if old == new else [f"{name[:-1]} was {texts[0]} and is {texts[1]}"]
 
 
-def _close(old: list[Any], new: list[Any], tolerance: float, floor: float) -> bool:
+def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
+    """Equal but for rounding. A large offset common to all values earns no more slack than that."""
     a, b = np.array(old, float), np.array(new, float)
-    finite = abs(a[np.isfinite(a)])
-    slack = floor * np.median(finite) if finite.size else 0
-    return bool(np.allclose(a, b, rtol=tolerance, atol=slack, equal_nan=True))
+    finite = np.isfinite(a)
+    if not finite.any() or not np.array_equal(a[~finite], b[~finite], equal_nan=True):
+        return np.array_equal(a, b, equal_nan=True)
+    a, b = a[finite], b[finite]
+    spread = abs(a - np.median(a))
+    slack = 1e-4 * (spread + np.median(spread)) + 32 * np.finfo(dtype).eps * abs(a)
+    return bool((abs(a - b) <= slack).all())
 
 
 def check_continues(
@@ -194,14 +216,17 @@ def check_continues(
     ignored = (*_HARMLESS, *["schedule"] * new_schedule)
     faults = _differences(record["settings"], settings(grid), "", ignored)
     then = record["fingerprint"]
-    if not faults and record["versions"] == versions():
+    if not faults and then["tracer"] == now["tracer"]:
         changed = [name for name in _PARTS if then["code"][name] != now["code"][name]]
         faults = [f"the code of the {name} has changed" for name in changed if name not in ignored]
-    if not faults and not _close(then["energies"], now["energies"], 1e-4, 1e-6):
+    if not faults and not _close(then["energies"], now["energies"], grid.dtype):
         faults = ["the energy gives other values, or the chains start elsewhere"]
+    if not faults and not _close(then["proposal"], now["proposal"], grid.dtype):
+        faults = ["the move proposes other values"]
     if not faults and result.steps > grid.steps:
         faults = [f"it has taken {result.steps:,} steps, and the grid has only {grid.steps:,}"]
-    if not faults and not _close(record["temperatures"], _history(grid, result.steps), 1e-5, 0):
+    had, has = np.array([record["temperatures"], _history(grid, result.steps)], float)
+    if not faults and not np.allclose(had, has, rtol=1e-5, atol=0):
         faults = [
             f"its {result.steps:,} steps had other temperatures (a geometric or linear schedule "
             "stretches with the steps; to add steps, resume with schedules.join([old, new], "

@@ -203,6 +203,12 @@ def unfinished(result: Result, grid: Grid) -> tuple[Chain, dict[str, Any], int]:
     return evolve(chains, memory=memory), records, result.steps
 
 
+def unsound(grid: Grid, chains: Chain, xp: Any = jnp) -> Any:
+    """Which chains ran on a traced σ² or T that, as a plain number, would have been refused."""
+    sigma2 = grid.sigma2[None, :, None]
+    return xp.isnan(chains.temperature).reshape(grid.shape) | ~((sigma2 > 0) & (sigma2 < xp.inf))
+
+
 def summarize(
     grid: Grid, chains: Chain, records: dict[str, Any], steps: int, status: str
 ) -> Result:
@@ -215,7 +221,7 @@ def summarize(
 
     def per_step(total: Any) -> Any:
         mean = (total / float(steps or "nan")).astype(grid.dtype)
-        return shaped(xp.where(xp.isnan(chains.temperature), xp.nan, mean))
+        return xp.where(unsound(grid, chains, xp), xp.nan, shaped(mean))
 
     trace = None
     if grid.trace_every:

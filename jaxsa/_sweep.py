@@ -29,6 +29,7 @@ def sweep(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float | None = None,
+    overwrite: bool | None = None,
     resume: Result | None = None,
     callback: Callable[[Result], Any] | None = None,
     target: float | None = None,
@@ -50,6 +51,7 @@ def sweep(
         checkpoint: A file to save to as the run goes and when it ends. If it is there already,
             the run continues from it, to exactly the result of an unbroken run.
         checkpoint_seconds: Between saves. By default 60, or longer if that would cost over 1%.
+        overwrite: If True, ignore what is in the checkpoint file, and replace it at the first save.
         resume: A result to continue, up to `grid.steps` in all. The grid must be the one that
             made it, but for the steps still to come and their temperatures.
         callback: Called between chunks with the result so far. Return True to stop.
@@ -74,6 +76,7 @@ def sweep(
     given = {name: value for name, value in locals().items() if value is not None}
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
+    grid = grid._refreshed()
     memory.check_fits(grid)
     if is_traced((grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
@@ -82,7 +85,7 @@ def sweep(
     options = _read_options(given)
     chosen = Devices(devices, one_each=grid.problem._on_host)
     with original_errors(), contextlib.ExitStack() as stack:
-        earlier, save = _open(grid, checkpoint, resume, chosen, stack)
+        earlier, save = _open(grid, checkpoint, bool(overwrite), resume, chosen, stack)
         result = Loop(grid, options, chosen, save).finish(earlier)
     for note in _notes.warnings(result):
         warnings.warn(note, _notes.SweepWarning, stacklevel=2)
@@ -106,8 +109,10 @@ def _read_options(given: dict[str, Any]) -> Options:
 
         return check
 
-    if "checkpoint_seconds" in given and "checkpoint" not in given:
-        raise ValueError("checkpoint_seconds does nothing by itself: also give checkpoint=<file>")
+    for name in given.keys() & {"checkpoint_seconds", "overwrite"}:
+        if "checkpoint" not in given:
+            raise ValueError(f"{name} does nothing by itself: also give checkpoint=<file>")
+    _checks.flag("overwrite", given.get("overwrite", False))
     if "resume" in given:
         of_type(Result, "a jaxsa.Result, such as jaxsa.load(file)")("resume", given["resume"])
     checks: dict[str, Callable[[str, Any], Any]] = {
@@ -125,7 +130,12 @@ def _read_options(given: dict[str, Any]) -> Options:
 
 
 def _open(
-    grid: Grid, path: Any, resume: Result | None, devices: Devices, stack: contextlib.ExitStack
+    grid: Grid,
+    path: Any,
+    overwrite: bool,
+    resume: Result | None,
+    devices: Devices,
+    stack: contextlib.ExitStack,
 ) -> tuple[Result | None, Callable[[Result], None] | None]:
     """What to continue from, and how to save. If one process cannot begin, none does."""
     try:
@@ -136,7 +146,7 @@ def _open(
             from jaxsa._files.checkpoint import open_checkpoint
 
             file = stack.enter_context(open_checkpoint(path, grid, writes=devices.leads))
-            earlier, save = file.furthest(resume), file.save
+            earlier, save = resume if overwrite else file.furthest(resume), file.save
     except Exception:
         devices.gather(True, 0)
         raise

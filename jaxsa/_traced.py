@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxsa._engine import derivatives, scores, start, whole
 from jaxsa._grid import Grid
-from jaxsa._result import Result, summarize
+from jaxsa._result import Result, summarize, unsound
 from jaxsa._tree import evolve
 
 _INPUT_ADVICE = (
@@ -39,6 +40,7 @@ def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     chains, records = whole.run(grid, model, whole.begin(grid, model), 0, grid.steps)
     sums = jax.tree.map(lambda leaf: leaf.reshape(grid.shape), scores.sums_of(chains.memory))
     per_sigma2 = (0.5 / grid.sigma2[None, :, None]).astype(grid.dtype)
+    per_sigma2 = jnp.where(unsound(grid, chains), jnp.nan, per_sigma2)
     slopes = {
         name: scores.covariance(sums, name, "score") * per_sigma2 for name in scores.STATISTICS
     }

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -82,6 +83,16 @@ def node(cls: type[T]) -> type[T]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is inside a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> TypeGuard[jax.Array]:
+    return isinstance(leaf, jax.Array) and jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def to_host(tree: T) -> T:
+    """With NumPy arrays for leaves, but for random keys, which NumPy cannot hold."""
+    fetched: T = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
+    return fetched
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

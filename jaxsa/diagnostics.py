@@ -6,8 +6,8 @@ the leading axes, (d, sigma2) for a result. `discard` drops that many steps from
 
 Deviations are from the mean of all chains, so chains stuck in different places show as slow
 mixing. Standard errors are by the jackknife, over groups of chains or, with few chains, over
-stretches of time. Where a chain is shorter than 50 autocorrelation times, there is a
-`jaxsa.SweepWarning` and the estimate is NaN.
+stretches of time. Where a chain is shorter than 50 autocorrelation times, or its start is
+plainly out of equilibrium, there is a `jaxsa.SweepWarning` and the estimate is NaN.
 
 >>> import numpy as np
 >>> noise = np.random.default_rng(0).normal(size=(100, 1000))
@@ -133,6 +133,12 @@ class _Correlation:
         return ratios
 
 
+def _settles(series: np.ndarray, samples: float) -> bool:
+    """Whether the whole varies more than its later half, by five standard errors of a χ²'s."""
+    later = series[:, series.shape[1] // 2 :].var(dtype=np.float64)
+    return bool(series.var(dtype=np.float64) > later * (1.05 + 5 * np.sqrt(14 / samples)))
+
+
 def _per_cell(
     series: np.ndarray,
     measure: Callable[[_Correlation], np.ndarray],
@@ -157,6 +163,8 @@ def _per_cell(
                 f"the chains are too short, under {_LEAST_TIMES} autocorrelation times: take more "
                 "steps, or discard the approach to equilibrium"
             )
+        elif _settles(series[cell], correlation.count / max(time, 1)):
+            fault = "the approach to equilibrium is much of the variance: discard more steps"
         elif thinned and time < 3:
             fault = "the records are too far apart to show the decay: lower trace_every"
         if fault:

@@ -118,7 +118,7 @@ class _Function(Schedule):
 
     def _at(self, step: Array, steps: Any) -> Any:
         try:
-            values = jax.vmap(lambda one: jnp.asarray(self.function(one)))(step.ravel())
+            values = jax.vmap(self._one)(step.ravel())
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "the schedule must be a JAX function of the step: use jax.numpy for numpy and "
@@ -127,6 +127,13 @@ class _Function(Schedule):
         if values.size != step.size:
             raise ValueError(f"the schedule must return one number, got shape {values.shape[1:]}")
         return values.reshape(step.shape)
+
+    def _one(self, step: Array) -> Array:
+        """The step goes as a float, since its square would overflow an int32 without a word."""
+        try:
+            return jnp.asarray(self.function(step.astype(float)))
+        except (TypeError, IndexError):  # It may index a table with the step.
+            return jnp.asarray(self.function(step))
 
 
 def constant(temperature: ArrayLike) -> Schedule:
@@ -198,17 +205,20 @@ def as_schedule(value: Any) -> Schedule:
     return _Function(value) if callable(value) else constant(value)
 
 
-def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Array]:
-    """256 steps spread over the first `taken` of a run, and their temperatures."""
+def sample(schedule: Schedule, taken: int, steps: int, key: int) -> tuple[np.ndarray, Array]:
+    """256 steps spread over the first `taken` of a run, and their temperatures.
+
+    A new `key` traces a user's function again.
+    """
     at = np.linspace(0, max(taken - 1, 0), 256).round().astype(np.int32 if steps < 2**31 else float)
-    return at, _evaluate(schedule, at, at.dtype.type(steps))
+    return at, _evaluate(schedule, at, at.dtype.type(steps), key)
 
 
-def check_schedule(schedule: Schedule, steps: int) -> None:
+def check_schedule(schedule: Schedule, steps: int, key: int) -> None:
     """Try a user's function across the run. The kernels catch a bad value between these steps."""
     if not _has_function(schedule) or is_traced(schedule):
         return
-    at, values = sample(schedule, steps, steps)
+    at, values = sample(schedule, steps, steps, key)
     if not is_traced(values):
         for i in np.flatnonzero(~(np.isfinite(values) & (np.asarray(values) >= 0)))[:1]:
             raise ValueError(
@@ -223,4 +233,4 @@ def _has_function(schedule: Schedule) -> bool:
     )
 
 
-_evaluate = jax.jit(Schedule.__call__)
+_evaluate = jax.jit(lambda schedule, step, steps, key: schedule(step, steps), static_argnums=3)

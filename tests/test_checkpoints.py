@@ -137,9 +137,8 @@ def test_a_checkpoint_of_another_grid_is_refused_and_untouched(path, changes, me
 def test_under_other_versions_the_energy_is_known_by_its_values(path):
     pause(stored_grid(), 300, checkpoint=path)
     with h5py.File(path, "r+") as file:
-        file.attrs["versions"] = json.dumps({"jax": "0.0"})
         file.attrs["fingerprint"] = json.dumps(
-            {**json.loads(file.attrs["fingerprint"]), "code": {}}
+            {**json.loads(file.attrs["fingerprint"]), "tracer": "older", "code": {}}
         )
     with pytest.raises(ValueError, match="the energy gives other values"):
         jaxsa.sweep(stored_grid(problem=jaxsa.problems.pairwise(_softer, 4)), checkpoint=path)
@@ -161,6 +160,7 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
     assert known() == same
     for changes in {"wall": 901.0}, {"data": 2.0}, {"drift": 1.0}:
         assert known(**changes)["code"] != same["code"]
+    assert known(drift=1.0)["proposal"] != same["proposal"]
 
 
 def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
@@ -173,6 +173,19 @@ def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
     assert known(scaled(1)) == known(scaled(1))
     assert known(scaled(1))["energies"] != known(scaled(2))["energies"]
     assert known(lambda x: min(x[0], 900))["code"] != known(lambda x: min(x[0], 901))["code"]
+
+
+STIFFNESS = 1.0
+
+
+def test_a_changed_global_of_a_numpy_energy_is_seen_beside_a_large_offset(path, monkeypatch):
+    names = np.array(["Ar", "Kr"])
+    energy = jaxsa.numpy_energy(lambda x, names: -1e4 + STIFFNESS * np.sum(x**2))
+    grid = jaxsa.Grid(jaxsa.Problem(energy, [0], args=(names,)), chains=1, steps=5)
+    assert jaxsa.sweep(grid, checkpoint=path).settings["problem"]["args"] == [["Ar", "Kr"]]
+    monkeypatch.setitem(globals(), "STIFFNESS", 1.5)
+    with pytest.raises(ValueError, match="the energy gives other values"):
+        jaxsa.sweep(grid, checkpoint=path)
 
 
 def test_a_full_disk_keeps_the_last_good_file_and_the_work(path, monkeypatch):

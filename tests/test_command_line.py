@@ -89,6 +89,10 @@ def test_sweep_show_and_plot(file, command):
     file.write_text(STORED.replace("seed = 7", "seed = 8"))
     assert "seed was 7 and is 8" in command("sweep", file, status=1)
     assert_identical(jaxsa.load(output), expected)
+    faulty = file.with_name("faulty.toml")
+    faulty.write_text(f"{STORED}[run]\nthreads = 0\noutput = 'run.nc'")
+    command("sweep", faulty, "--force", status=1)
+    assert output.exists()
     command("sweep", file, "--force", "--quiet")
     assert jaxsa.load(output).settings["seed"] == 8
 

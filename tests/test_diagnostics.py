@@ -104,3 +104,10 @@ def test_on_a_sweep_mixing_is_best_at_a_middling_variance():
 def test_bad_series(series, message):
     with pytest.raises(ValueError, match=message):
         diagnostics.autocorrelation(series)
+
+
+def test_a_transient_that_swamps_the_variance_gets_no_number():
+    series = ar1(0.9, 20, 4000) + 300 * 0.5 ** np.arange(4000.0).clip(max=99)
+    with pytest.warns(jaxsa.SweepWarning, match="discard more"):
+        assert np.isnan(diagnostics.autocorrelation_time(series).value)
+    assert diagnostics.autocorrelation_time(series, discard=20).value == pytest.approx(19, rel=0.25)

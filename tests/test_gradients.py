@@ -125,7 +125,35 @@ def test_vmap_of_grad_and_nan_energies_stay_finite():
 
 def test_too_short_a_burn_in_is_warned_about():
     with pytest.warns(jaxsa.SweepWarning, match="still changing after burn_in=10"):
-        jaxsa.acceptance(springs(x0=[900]), 0.1, chains=64, steps=100, burn_in=10)
+        jaxsa.acceptance(springs(x0=[900]), 0.1, chains=12, steps=100, burn_in=10)
+
+
+def _half_defined(x, offset):
+    return offset + jnp.where(x > -10, x**2 / 2, jnp.nan)
+
+
+@pytest.mark.slow
+def test_bad_starts_and_rounding_are_warned_about_here_too():
+    problem = jaxsa.Problem(_half_defined, bounds=[(-100, 10)], args=(0.0,))
+    both = jax.value_and_grad(lambda sigma2: jaxsa.acceptance(problem, sigma2))
+    with pytest.warns(jaxsa.SweepWarning, match="started where the energy is NaN"):
+        assert both(4.0) == pytest.approx((0.5, -1 / (8 * np.pi)), abs=0.01)
+    with pytest.warns(jaxsa.SweepWarning, match="float64"):
+        jaxsa.acceptance(problem.replace(x0=[0], args=(1e8,)), 4.0)
+    with pytest.warns(jaxsa.SweepWarning) as caught:
+        jaxsa.tune(problem, target=0.1)
+    assert "started where the energy is NaN" in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_a_traced_variance_or_temperature_below_zero_gives_nan():
+    def measure(sigma2, temperature):
+        return jaxsa.acceptance(springs(x0=[0]), sigma2, temperature=temperature, **SIZE)
+
+    both = jax.jit(jax.value_and_grad(measure, (0, 1)))
+    for point in (-1.0, 1.0), (4.0, -0.5):
+        assert np.isnan(jax.tree.leaves(both(*point))).all()
+    assert np.isnan(jax.value_and_grad(lambda s: _swept(sigma2=s))(-1.0)).all()
 
 
 def test_gradient_memory_does_not_grow_with_steps():

@@ -123,3 +123,18 @@ def test_a_proposal_without_its_log_ratio_is_refused():
     move = moves.custom(lambda key, value, variance: value)
     with pytest.raises(TypeError, match=r"must return \(new, log_ratio\)"):
         jaxsa.sweep(jaxsa.Grid(springs(), move=move, starts=normal_starts(256)))
+
+
+def _log_walk(key, value, variance):
+    step = jnp.sqrt(variance) * jax.random.normal(key, value.shape)
+    return value * jnp.exp(step), step.sum()
+
+
+@pytest.mark.parametrize("kernel", ["indexed", pytest.param("wide", marks=pytest.mark.slow)])
+def test_a_pinned_site_adds_no_hastings_term(kernel):
+    problem = jaxsa.Problem(lambda x: x[1], [1, 1], [(1, 1), (0, None)])
+    options = {"d": 2, "sigma2": 2, "steps": 300, "chains": 4 * CHAINS, "kernel": kernel}
+    result = jaxsa.sweep(jaxsa.Grid(problem, move=moves.custom(_log_walk), **options))
+    assert_agrees(result.x[..., 1] < 0.1, 1 - np.exp(-0.1))
+    with pytest.raises(ValueError, match="pin part of site 0"):
+        jaxsa.Grid(problem.replace(site_size=2), move=moves.custom(_log_walk))

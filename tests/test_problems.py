@@ -198,3 +198,30 @@ def test_args_may_hold_things_that_are_not_numbers():
     problem = jaxsa.Problem(energy, [0, 0], args=("on", {"f": jnp.sum, "shift": shift}))
     shift[:] = 0
     assert evaluate(problem, np.zeros(2)) == -3
+
+
+def test_a_numpy_energy_gets_its_args_unrounded():
+    times, seen = 1.7e9 + np.arange(5.0), []
+    energy = jaxsa.numpy_energy(lambda x, *args: seen.append(args) or 0.0)
+    evaluate(
+        jaxsa.Problem(energy, [0], args=(times, 2**40 + 1, 0.1)), np.zeros(1)
+    ).block_until_ready()
+    assert (seen[0][0].tolist(), *seen[0][1:]) == (times.tolist(), 2**40 + 1, 0.1)
+
+
+def test_bounds_of_a_dict_state():
+    def energy(x):
+        return x["mu"].sum() + x["amp"].sum()
+
+    x0, bounds = {"mu": [0.5, 0.5], "amp": 0.5}, {"mu": [(-9, 9), (-8, 8)], "amp": (0, 1)}
+    for problem in jaxsa.Problem(energy, x0, bounds), jaxsa.Problem(energy, bounds=bounds):
+        assert problem.replace(name="f").bounds.tolist() == [[0, 1], [-9, 9], [-8, 8]]
+    with pytest.warns(UserWarning, match=r"sorted keys of x0, \['amp', 'mu'\]"):
+        jaxsa.Problem(energy, x0, [(-9, 9), (-8, 8), (0, 1)])
+    with pytest.raises(ValueError, match="keys"):
+        jaxsa.Problem(energy, x0, {"mu": (0, 1)})
+
+
+def test_a_changed_energy_forgets_its_minimum():
+    assert problems.morse(3).replace(args=(2.0,)).minimum is None
+    assert problems.morse(3).replace(boundary="reflect").minimum == -3

@@ -62,3 +62,9 @@ def test_one_bad_step_of_a_function_is_caught_while_running():
     grid = jaxsa.Grid(springs(), schedule=lambda k: jnp.where(k == 1234, -1.0, 1.0), chains=1)
     with pytest.raises(ValueError, match="negative or non-finite temperature"):
         jaxsa.sweep(grid)
+
+
+def test_a_function_may_square_the_step_or_index_with_it():
+    bell = schedules.as_schedule(lambda k: jnp.exp(-(k**2) / 2e9))
+    assert bell(100_000) == pytest.approx(np.exp(-5))
+    assert schedules.as_schedule(lambda k: jnp.array([3.0, 2.0])[k // 10])(15) == 2

@@ -140,3 +140,22 @@ def test_importing_is_light_and_changes_no_setting():
         print(jax._src.xla_bridge.backends_are_initialized())
     """
     assert finish(python(code)).split() == ["True", "set()", "False"]
+
+
+OFFSET = 0.0
+
+
+def _offset():
+    return OFFSET
+
+
+def test_a_changed_global_is_not_ignored_and_args_may_hold_a_key(monkeypatch):
+    def energy(x, key):
+        return jnp.sum(x**2) + _offset() + 0 * jax.random.normal(key)
+
+    grid = jaxsa.Grid(jaxsa.Problem(energy, [0], args=(jax.random.key(0),)), chains=1, steps=5)
+    assert jaxsa.sweep(grid).best_energy == 0
+    monkeypatch.setitem(globals(), "OFFSET", 100.0)
+    result = jaxsa.sweep(grid)
+    assert result.best_energy == 100
+    assert result.settings["problem"]["args"] == [[0, 0]]

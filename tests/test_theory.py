@@ -183,3 +183,13 @@ def test_no_full_hessian_is_formed_for_small_d():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_standard_error_counts_states_and_not_samples():
+    def predicted(seed):
+        states = np.random.default_rng(seed).normal(size=(16, 1))
+        one = theory.predict(jaxsa.Problem(_bowl, [0]), states, sigma2=4, method="gaussian")
+        return one.acceptance.item(), one.standard_error.item()
+
+    values, errors = np.transpose([predicted(seed) for seed in range(40)])
+    assert 0.6 < values.std() / errors.mean() < 1.7

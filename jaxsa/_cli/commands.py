@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import json
 import signal
 import threading
 from collections.abc import Iterator
@@ -73,38 +74,32 @@ def sweep(options: argparse.Namespace) -> int:
         return 0
     if output.resolve() == options.file.resolve():
         raise ValueError(f"the output would replace {options.file} itself")
-    if options.force:
-        _discard(output, described.grid, leads)
     with _stopping_on_signals() as (stop, received):
         try:
             progress = not options.quiet
             result = jaxsa.sweep(
-                described.grid, checkpoint=output, stop=stop, progress=progress, **described.options
+                described.grid,
+                checkpoint=output,
+                overwrite=options.force,
+                stop=stop,
+                progress=progress,
+                **described.options,
             )
         except KeyboardInterrupt:
             return 128 + (received or [signal.SIGINT])[0]
     if leads:
         print(result)
-        ending = "." if result.status == "finished" else "; the same command continues from there."
+        ending = (
+            "."
+            if result.status in ("finished", "target")
+            else "; the same command continues from there."
+        )
         print(f"Saved {result.steps:,} steps in {output}{ending}")
     return 128 + (received or [signal.SIGINT])[0] if result.status == "interrupted" else 0
 
 
-def _discard(output: Path, grid: jaxsa.Grid, leads: bool) -> None:
-    from jax.experimental import multihost_utils
-
-    memory.check_fits(grid)
-    if leads:
-        with atomic.sole_writer(output) as path:
-            path.unlink(missing_ok=True)
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("discarded")
-
-
 def show(options: argparse.Namespace) -> int:
     """Print the table of a result or a checkpoint, and export it."""
-    import json
-
     result = jaxsa.load(options.result)
     check_free(options.csv, options.force)
     check_free(options.xyz, options.force)

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command(demo, "replace the figure")
     add("--output", type=Path, help="the figure; by default demo.png, or the next free name")
 
-    add = command(commands.sweep, "delete the output and start again")
+    add = command(commands.sweep, "start again, and replace the output")
     add("file", type=Path, metavar="FILE.toml")
     add("--output", type=Path, help="the result and checkpoint, in place of the file's")
     add("--dry-run", action="store_true", help="print cells, memory and a measured time")

@@ -18,7 +18,7 @@ from jaxsa._tree import is_traced
 def model_of(grid: Grid) -> Model:
     steps = np.int32(grid.steps) if grid.steps < 2**31 else np.float64(grid.steps)
     move = grid.move._fit(grid.problem._space, grid.dtype)
-    return Model(grid.problem, grid._box, move, grid.schedule, grid.curve, steps)
+    return Model(grid.problem, grid._box, move, grid.schedule, grid.curve, steps, grid._captured)
 
 
 def _as_array(value: Any) -> Any:

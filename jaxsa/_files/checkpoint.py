@@ -23,6 +23,7 @@ class Checkpoint:
         self._name, self._grid, self._writes = name, grid, writes
         self._path = atomic.as_path(name).resolve()
         self._fingerprint: dict[str, Any] = _provenance.fingerprint(grid)
+        _provenance.settings(grid)  # A grid that cannot be described should fail before it runs.
         self._saved: tuple[int, str] | None = None
 
     def furthest(self, resume: Result | None) -> Result | None:

@@ -58,6 +58,9 @@ def attempt(
     Returns the walker with all but its state and lead updated, the rows kept, and the outcome.
     """
     old = selection.values
+    if model.box is not None and model.box.pins:
+        pinned = selection.take(model.box.low) == selection.take(model.box.high)
+        selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
     new, log_ratio = model.move._propose(walker.memory, draw.noise, selection)
     new = selection.keep(new.astype(old.dtype), old)
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2

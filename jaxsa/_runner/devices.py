@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsa import _checks
+from jaxsa._tree import to_host
 
 T = TypeVar("T")
 
@@ -76,7 +77,7 @@ class Devices:
 
     def put_shared(self, tree: T) -> T:
         if self.many_hosts:  # Each process passes its own copy.
-            return jax.device_get(tree)
+            return to_host(tree)
         return jax.device_put(tree, self._mesh and NamedSharding(self._mesh, _SHARED))
 
     def put_tiles(self, tree: T) -> T:

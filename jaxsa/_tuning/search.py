@@ -18,7 +18,7 @@ from jaxsa._engine import plan, scores, start
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, Model
-from jaxsa._notes import drifts
+from jaxsa._notes import doubts, drifts
 from jaxsa._runner.batches import Batch
 from jaxsa._runner.workers import Workers
 from jaxsa._tree import evolve
@@ -48,6 +48,7 @@ class Found:
     scale: np.ndarray | None
     path: np.ndarray  # (iteration, [σ², acceptance, jump distance])
     drifting: bool
+    doubts: list[str]
 
 
 def _mean(values: np.ndarray) -> Estimate:
@@ -180,6 +181,9 @@ class Search:
         rounds = [_statistics(self._round(temperature)) for _ in range(max(iterations // 5, 1))]
         acceptance, jump = np.mean(rounds, axis=(0, 3))
         log_sigma2 = _mean(self._log["sigma2"])
+        chains = jax.tree.map(self._by_chain, self._chains)
+        move = self._model(temperature).move._parts[0]
+        tuned = evolve(self._grid, sigma2=np.exp([log_sigma2.value]), move=move)
         return Found(
             Estimate(
                 np.exp(log_sigma2.value), np.exp(log_sigma2.value) * log_sigma2.standard_error
@@ -188,7 +192,8 @@ class Search:
             _mean(jump),
             np.exp(self._log["scale"]) if self._goal.scales else None,
             np.array(path),
-            drifts(self._by_chain(self._chains.energy) - before),
+            drifts(chains.energy - np.where(np.isfinite(before), before, np.nan)),
+            doubts(tuned, evolve(chains, memory=chains.memory["move"])),
         )
 
 

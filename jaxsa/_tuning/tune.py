@@ -27,7 +27,7 @@ from jaxsa.problems._host import original_errors
 from jaxsa.problems._problem import Problem
 
 _QUANTITIES = ("sigma2", "acceptance", "jump_distance")
-_GRID_OPTIONS = ("seed", "move", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+_GRID_OPTIONS = ("seed", "move", "starts", "dtype", "kernel", "platform", "unroll")
 
 
 def tune(
@@ -61,7 +61,7 @@ def tune(
         chains: For each d, rounded up to a multiple of 8.
         steps: In each iteration; by default about four visits to each site, and at least 256.
         iterations: At each temperature.
-        options: `Grid`'s seed, move, starts, variance, dtype, kernel, platform and unroll.
+        options: `Grid`'s seed, move, starts, dtype, kernel, platform and unroll.
 
     >>> import jaxsa
     >>> tuning = jaxsa.tune(jaxsa.Problem(lambda x: x**2 / 2, x0=0.0), target=0.5)
@@ -191,7 +191,7 @@ def _doubts(
         f"{LEAST_ACCEPTANCE}: try a target, or a mixture of step sizes.": held,
         f"The acceptance did not reach {goal.target} at {{}}.": missed,
     }
-    notes = []
+    notes = list(dict.fromkeys(note for row in found for one in row for note in one.doubts))
     for message, check in checks.items():
         where = [
             f"(d = {d}, T = {temperature:.3g})"

@@ -42,7 +42,7 @@ class Custom(Move):
 
         sigmas = jnp.broadcast_to(selection.sigma, (len(noise), 1))
         new, log_ratios = jax.vmap(one_site)(noise, selection.values, sigmas)
-        return new, selection.keep(log_ratios).sum()
+        return new, selection.keep(jnp.where(selection.pinned, 0, log_ratios)).sum()
 
     @property
     def _foldable(self) -> bool:
@@ -58,7 +58,8 @@ class Joint(Custom):
         if jnp.ndim(selection.sigma):
             raise ValueError("a joint move takes one variance: adapt it with per_site=False")
         key, rows = standard_key(noise), selection.values
-        return _checked(self.propose(key, rows, selection.mask, selection.sigma**2), rows)
+        mask = jnp.where(selection.pinned, False, selection.mask)  # type: ignore[arg-type]
+        return _checked(self.propose(key, rows, mask, selection.sigma**2), rows)
 
     @property
     def _needs_all_sites(self) -> bool:

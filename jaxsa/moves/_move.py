@@ -22,6 +22,7 @@ class Selection:
     sigma: Array  # The standard deviation of a coordinate's increment: () or (rows, 1).
     sites: Array | None = None
     mask: Array | None = None
+    pinned: Any = False  # For each row, whether the bounds will undo any change to it.
 
     def take(self, array: Any) -> Array:
         """These rows of an array over all sites. A scalar stands for every site."""

@@ -1,6 +1,7 @@
 """Bounds: reading them, checking starts against them, and keeping proposals inside."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxsa._tree import is_traced, node, static
 BOUNDARIES = ("reject", "reflect", "wrap")
 
 
-def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(bounds: Any) -> tuple[Any, Any]:
     """(low, high) from pairs or a `scipy.optimize.Bounds`. Scalars stand for every coordinate."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         low, high = np.broadcast_arrays(np.array(bounds.lb, float), np.array(bounds.ub, float))
@@ -34,8 +35,32 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return numbers[..., 0], numbers[..., 1]
 
 
-def fit_bounds(low: Any, high: Any, space: Space, boundary: str) -> tuple[np.ndarray, np.ndarray]:
+def _flat_bounds(bounds: Any, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(bounds, dict):
+        return read_bounds(bounds)
+    state = space.from_rows(np.empty(space.rows))
+    if not isinstance(state, dict) or state.keys() != bounds.keys():
+        raise ValueError(f"bounds has the keys {list(bounds)}, which must be those of a dict x0")
+    parts = [fit_bounds(bounds[key], Space.of(state[key], 1), "reject") for key in state]
+    low, high = np.concatenate(parts, axis=1)
+    return low, high
+
+
+def warn_of_order(x0: Any, bounds: Any) -> None:
+    """JAX sorts a dict's keys, which a list of bounds in the order written would not expect."""
+    if type(x0) is dict and list(x0) != sorted(x0) and not isinstance(bounds, dict):
+        low, high = read_bounds(bounds)
+        if len(set(zip(low.ravel(), high.ravel(), strict=True))) > 1:
+            warnings.warn(
+                f"a list of bounds follows the sorted keys of x0, {sorted(x0)}, not the order "
+                "written: give bounds as a dict with the same keys",
+                stacklevel=3,
+            )
+
+
+def fit_bounds(bounds: Any, space: Space, boundary: str) -> tuple[np.ndarray, np.ndarray]:
     """Check bounds against the state, and return them as (sites, site_size) arrays."""
+    low, high = _flat_bounds(bounds, space)
     if low.shape != () and low.size != space.size:
         raise ValueError(f"bounds has {low.size} pairs, but the state has {space.size} coordinates")
     low, high = (np.broadcast_to(side.ravel(), space.size) for side in (low, high))

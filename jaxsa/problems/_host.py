@@ -39,7 +39,7 @@ class HostEnergy:
     def __call__(self, x: Any, *args: Any) -> Array:
         first = jax.tree.leaves(x)[0]
         dtype, rank = jnp.result_type(first, float), jnp.ndim(first)
-        leaves, tree = jax.tree.flatten((x, _arguments.pack(args)))
+        leaves, tree = jax.tree.flatten((x, _arguments.pack(args, exact=True)))
 
         def batched(*arrays: Any) -> np.ndarray:
             depth = arrays[0].ndim - rank

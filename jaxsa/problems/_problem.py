@@ -28,7 +28,8 @@ class Problem:
         x0: The start: an array, a list, a pytree, or a function from a random key to one, which
             gives every chain its own. Without it chains start uniformly inside the bounds.
         bounds: One (low, high) pair per coordinate, one pair for all, or a
-            `scipy.optimize.Bounds`. None or infinity leaves a side open; low == high pins.
+            `scipy.optimize.Bounds`; for a dict state, a dict of those. None or
+            infinity leaves a side open; low == high pins.
         args: Further arguments of `energy`. New numbers in them do not recompile.
         site_size: How many consecutive coordinates move together, such as 3 for a particle.
         minimum: The known minimum, if any. It is used only to report errors.
@@ -77,10 +78,11 @@ class Problem:
         if change is not None and not callable(change):
             raise TypeError(f"change must be a function, got {change!r}")
         boundary = _checks.one_of("boundary", boundary, _box.BOUNDARIES)
-        limits = None if bounds is None else _box.read_bounds(bounds)
-        example = _example_state(x0, limits, shape)
+        example = _example_state(x0, bounds, shape)
         space = Space.of(example, _checks.integer("site_size", site_size))
-        low, high = (None, None) if limits is None else _box.fit_bounds(*limits, space, boundary)
+        low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
+        if bounds is not None:
+            _box.warn_of_order(x0, bounds)
         assign(
             self,
             energy=energy,
@@ -93,7 +95,7 @@ class Problem:
             _start=None if x0 is None or callable(x0) else space.to_rows(example),
             _low=low,
             _high=high,
-            _args=_arguments.pack(args),
+            _args=_arguments.pack(args, exact=isinstance(energy, _host.HostEnergy)),
         )
         _check_problem(self)
 
@@ -132,12 +134,23 @@ class Problem:
         return None if self._low is None else np.stack([self._low, self._high], -1).reshape(-1, 2)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed, checked like a new problem."""
+        """A copy with some arguments changed, checked like a new problem.
+
+        The known `minimum` is dropped if the energy, its `args` or the bounds change.
+        """
         if set(changes) == {"args"} and is_traced((self, changes)):
-            return evolve(self, _args=_arguments.pack(changes["args"]))
+            args = _arguments.pack(changes["args"], exact=self._on_host)
+            return evolve(self, _args=args, minimum=None)
         options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
+        if changes.keys() & {"energy", "args", "bounds"}:
+            options["minimum"] = None
+        if "energy" in changes:
+            options |= {"name": None, "change": None}
         if changes.get("x0", self.x0) is None and self._space.tree.num_nodes == 1:
             options["shape"] = self._space.shapes[0]
+        elif self._low is not None and changes.get("x0", self.x0) is None:
+            sides = (self._space.from_rows(side) for side in (self._low, self._high))
+            options["bounds"] = jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
         return Problem(**{**options, **changes})
 
     @property
@@ -187,15 +200,16 @@ def _read_minimum(minimum: Any) -> Any:
     return value if is_traced(value) else float(value)
 
 
-def _example_state(x0: Any, limits: tuple[Any, Any] | None, shape: Any) -> Any:
+def _example_state(x0: Any, bounds: Any, shape: Any) -> Any:
     """Something with the structure and shapes of a state."""
-    if x0 is None and limits is None:
+    if x0 is None and bounds is None:
         raise ValueError("a problem needs a start: give x0, or finite bounds to start at random")
     if shape is not None:
         shape = tuple(_checks.integer("shape", size) for size in np.atleast_1d(shape))
     if x0 is None:
-        assert limits is not None
-        return np.empty(shape or limits[0].shape or (1,))
+        if isinstance(bounds, dict):
+            return {name: _example_state(None, own, None) for name, own in bounds.items()}
+        return np.empty(shape or _box.read_bounds(bounds)[0].shape or (1,))
     if callable(x0):
         example = jax.eval_shape(lambda: as_state("x0(key)", x0(jax.random.key(0))))
     else:

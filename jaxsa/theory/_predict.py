@@ -28,7 +28,7 @@ METHODS: dict[str, Callable[..., Array]] = {
 
 @node
 class Prediction:
-    """Predicted `acceptance` and its `standard_error` from sampling, both (d, sigma2)."""
+    """Predicted `acceptance` and its `standard_error` over states and subsets, both (d, sigma2)."""
 
     method: str = static()
     d: tuple[int, ...] = static()
@@ -93,7 +93,11 @@ def predict(
         raise ValueError(
             f"the gradient or Hessian of the energy is not finite at state {chosen[bad][0]}"
         )
-    error = lax.stop_gradient(values).std(axis=0, ddof=1) / math.sqrt(samples)
+    # Samples of one state are not independent. With a single state, only the subsets vary.
+    groups = np.unique(chosen, return_inverse=True)[1] if len(rows) > 1 else np.arange(samples)
+    count, deviations = groups.max() + 1, lax.stop_gradient(values - values.mean(0, keepdims=True))
+    squares = (jax.ops.segment_sum(deviations, groups, int(count)) ** 2).sum(axis=0)
+    error = jnp.sqrt(squares * float(count / (count - 1))) / samples
     return Prediction(method, grid.d, grid.sigma2, values.mean(axis=0), error)
 
 
