@@ -12,10 +12,12 @@ import importlib.metadata
 import json
 import platform
 import types
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,6 +40,10 @@ _HARMLESS = ("name", "minimum", "energy", "steps", "unroll")
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
+
+
+def _bytes(array: Any) -> bytes:
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()
 
 
 def _plain(value: Any, dtype: str) -> Any:
@@ -141,6 +147,17 @@ def _bytecode(code: Any) -> str:
     return repr((code.co_code, code.co_names, [_bytecode(part) for part in code.co_consts]))
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a function closes over. Newer JAX leaves them out of the lowered text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield from (one.val for one in equation.invars if isinstance(one, jax.extend.core.Literal))
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if hasattr(part, "eqns"):
+                    yield from _constants(part)
+
+
 @functools.cache
 def _tracer() -> str:
     """A digest of the software that turns a function into traced code, jaxsa's own included."""
@@ -157,7 +174,9 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
         if name == "energy or start" and grid.problem._on_host:
             text = _bytecode(getattr(grid.problem.energy.function, "__code__", None))  # type: ignore[attr-defined]
         else:
-            text = part.trace(grid.dtype, model).lower(lowering_platforms=("cpu",)).as_text()
+            traced = part.trace(grid.dtype, model)
+            text = traced.lower(lowering_platforms=("cpu",)).as_text()
+            text += "".join(_digest(_bytes(one)) for one in _constants(traced.jaxpr))
         code[name] = _digest(text.encode())
     energies = _PARTS["energy or start"](grid.dtype, model)
     proposal = _PARTS["move"](grid.dtype, model)

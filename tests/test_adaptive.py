@@ -31,7 +31,7 @@ def wells(**options):
     return jaxsa.problems.separable(_stiff, 4, indexed=True, **options)
 
 
-@kernels(quick=["local"])
+@kernels(quick=[])
 def test_sites_learn_their_own_variance_and_weight(kernel):
     move = moves.adaptive_weights(moves.adaptive(per_site=True, target=0.5, rate=0.1))
     grid = jaxsa.Grid(wells(), sigma2=1, chains=64, steps=3000, move=move, **kernel)

@@ -45,6 +45,7 @@ def steady(steps):
     return stored_grid(schedule=0.3, steps=steps, trace_every=100)
 
 
+@pytest.mark.slow
 def test_a_finished_result_continues():
     assert_identical(
         jaxsa.sweep(steady(300), resume=jaxsa.sweep(steady(150))), jaxsa.sweep(steady(300))
@@ -92,9 +93,9 @@ def test_four_ways_to_end_have_four_statuses(path):
     assert reached.best[1] <= lowest[2]
     assert jaxsa.sweep(grid, chunk=100, target=lowest[2], checkpoint=path).steps == reached.steps
 
-    late = jaxsa.sweep(stored_grid(steps=10**8, trace_every=10**7), time_limit=0.5)
+    late = jaxsa.sweep(stored_grid(steps=10**7), time_limit=0.5)
     assert late.status == "time_limit"
-    assert 0 < late.steps < 10**8
+    assert 0 < late.steps < 10**7
     stopped = jaxsa.sweep(grid, chunk=200, callback=lambda result: stop.set(), stop=stop)
     assert (stopped.status, stopped.steps) == ("interrupted", 200)
 
@@ -145,6 +146,7 @@ def test_under_other_versions_the_energy_is_known_by_its_values(path):
     assert jaxsa.sweep(stored_grid(), checkpoint=path).status == "finished"
 
 
+@pytest.mark.slow
 def test_the_fingerprint_sees_changes_far_from_any_probe():
     def known(wall=900.0, data=1.0, drift=0.0):
         table = np.ones(5000)

@@ -90,6 +90,7 @@ def test_two_processes_continue_the_checkpoint_of_one(tmp_path):
     assert ["Saved" in (tmp_path / f"run.toml.{i}").read_text() for i in (0, 1)] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_grid_larger_than_the_device_runs_in_waves(monkeypatch):
     grid = stored_grid(platform="gpu", chains=50)
     assert [group.tile for group in plan.plan(grid)] == [100]

@@ -39,6 +39,7 @@ def test_ar1(phi, chains):
 
 
 @pytest.mark.parametrize("chains", [2, 16])
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_repeats(chains):
     cells = np.array([ar1(0.8, chains, 16_000 // chains, seed) for seed in range(40)])
     for function in exact(0.8, 1):
@@ -63,6 +64,7 @@ def test_a_short_or_stuck_cell_gets_a_warning_and_no_number(function):
         assert np.isnan(function(np.full(500, 0.1)).value)
 
 
+@pytest.mark.slow
 def test_on_a_sweep_mixing_is_best_at_a_middling_variance():
     grid = jaxsa.Grid(
         springs(),

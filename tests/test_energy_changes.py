@@ -91,6 +91,7 @@ def _ring_change(x, sites, new, wraps=True):
     return local(value) - local(x[i])
 
 
+@pytest.mark.slow
 def test_a_users_change_function_takes_the_steps_of_the_full_energy(float64):
     problem = jaxsa.Problem(_ring, bounds=[(-9, 9)] * 8, change=_ring_change)
     grid = jaxsa.Grid(problem, sigma2=1.0, chains=8, steps=600)
@@ -100,6 +101,7 @@ def test_a_users_change_function_takes_the_steps_of_the_full_energy(float64):
     np.testing.assert_allclose(local.energy, full.energy, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_change_function_that_is_wrong_at_one_end_is_refused():
     wrong = functools.partial(_ring_change, wraps=False)
     with pytest.raises(ValueError, match=r"change disagrees with the energy: moving sites \[99\]"):

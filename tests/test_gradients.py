@@ -85,6 +85,7 @@ def spring_jump(sigma2, temperature=1.0, density=norm.pdf):
     return integrate.quad(integrand, 0, np.inf)[0]
 
 
+@pytest.mark.slow
 def test_jump_distance_in_per_coordinate_scales_and_temperature():
     scale = np.array([0.5, 3.0])
 

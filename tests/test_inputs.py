@@ -115,6 +115,7 @@ def test_integer_starts_and_zero_temperature():
     assert result.energy.max() < 0.01
 
 
+@pytest.mark.slow
 def test_pytree_states_with_random_starts():
     def energy(x):
         return jnp.sum((x["w"] - 1) ** 2) + (x["b"] + 2) ** 2

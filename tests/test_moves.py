@@ -50,7 +50,7 @@ def _sample(move, kernel):
 def _cases():
     for name in MOVES:
         for kernel in ("wide", "reference") if name == "joint" else ("local", "wide", "reference"):
-            quick = (name, kernel) in [("all", "local"), ("all", "wide"), ("joint", "wide")]
+            quick = (name, kernel) == ("all", "local")
             yield pytest.param(name, kernel, marks=[] if quick else [pytest.mark.slow])
 
 
@@ -61,6 +61,7 @@ def test_every_move_samples_the_boltzmann_law(name, kernel):
     assert_agrees(x**2, 1)
 
 
+@pytest.mark.slow
 def test_a_move_without_its_hastings_term_does_not():
     assert_disagrees(_sample(moves.custom(_drifting_without_hastings), "local"), 0)
 

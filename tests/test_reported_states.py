@@ -61,7 +61,7 @@ def test_against_a_trace_of_every_step(kernel):
     assert_identical(jaxsa.sweep(traced.grid, chunk=33), traced)
 
 
-@kernels(quick=["accelerator"])
+@kernels(quick=[])
 def test_a_thinned_trace_whose_records_straddle_blocks(kernel):
     grid = crowded_grid(trace_every=60, steps=690, **kernel)
     result = jaxsa.sweep(grid)

@@ -149,6 +149,7 @@ def _offset():
     return OFFSET
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_not_ignored_and_args_may_hold_a_key(monkeypatch):
     def energy(x, key):
         return jnp.sum(x**2) + _offset() + 0 * jax.random.normal(key)

@@ -129,6 +129,7 @@ def test_extreme_variances_give_finite_values_and_slopes(method):
         assert value[0] > 0.7
 
 
+@pytest.mark.slow
 def test_prediction_over_a_grid_is_exact_for_a_quadratic():
     problem = jaxsa.Problem(_bowl, np.zeros(3))
     states, sigma2 = np.random.default_rng(0).normal(size=(2048, 3)), np.array([0.5, 4])
@@ -185,6 +186,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_standard_error_counts_states_and_not_samples():
     def predicted(seed):
         states = np.random.default_rng(seed).normal(size=(16, 1))

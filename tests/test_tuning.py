@@ -28,6 +28,7 @@ def test_full_moves_tune_to_0234(factor):
     assert tuning.sigma2 == pytest.approx(2.38**2, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_curve_holds_its_target_all_the_way_down():
     problem = springs(x0=[0], bounds=None)
     tuning = jaxsa.tune(problem, temperature=[0.01, 1], target=0.5, sigma2=4000)

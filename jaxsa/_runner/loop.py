@@ -88,6 +88,7 @@ class Loop:
         finally:
             self._workers.close()
             self._progress.close()
+            self._run = None  # The workers refer back to us, and would keep the chains alive.
 
     def _go(self, earlier: Result | None) -> str:
         grid, workers = self._grid, self._workers
