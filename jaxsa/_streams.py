@@ -40,17 +40,16 @@ def _unrolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
 
 
 def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    words = jnp.stack(_schedule(key)[:3])
+    """The words of the key ride along in one array with the state, which compiles soonest."""
 
-    def turn(state: Array, i: Array) -> tuple[Array, None]:
-        rotations = jnp.asarray(_ROTATIONS)[(i - 1) % 2]
-        return jnp.stack(
-            _mix(state[0], state[1], rotations, (words[i % 3], words[(i + 1) % 3]), i)
-        ), None
+    def turn(i: Array, state: Array) -> Array:
+        a, b, spent, *words = state
+        rotations = [jnp.where(i % 2 == 1, odd, even) for odd, even in _ROTATIONS.T]
+        return jnp.stack([*_mix(a, b, rotations, words, i), *words, spent])
 
-    state = jnp.stack(jnp.broadcast_arrays(high + words[0], low + words[1]))
-    a, b = lax.scan(turn, state, jnp.arange(1, 6, dtype=jnp.uint32))[0]
-    return a, b
+    state = jnp.stack(jnp.broadcast_arrays(high + key[0], low + key[1], *_schedule(key)[:3]))
+    state = lax.fori_loop(np.uint32(1), np.uint32(6), turn, state)
+    return state[0], state[1]
 
 
 _many = jax.jit(_unrolled)  # Jitted, so that it is traced once for each shape.

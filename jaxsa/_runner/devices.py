@@ -18,8 +18,12 @@ from jaxsa._tree import to_host
 
 T = TypeVar("T")
 
-# XLA stops at 256-bit vectors unless told; hardware with nothing wider ignores this.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    # XLA stops at 256-bit vectors unless told; hardware with nothing wider ignores this.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a tile already. Splitting operations among cores too only makes them wait.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _SHARED, _TILED = PartitionSpec(), PartitionSpec("tiles")
 
 
