@@ -7,6 +7,7 @@ it and with jaxsa's own.
 
 import argparse
 import functools
+import warnings
 
 from common import describe, interleaved, pin
 
@@ -75,9 +76,11 @@ def compare(problem, energies, steps, target, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, default=1024)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--slow-steps", type=int, default=50, help="for peers and the reference")
     options = parser.parse_args()
+    # The reference stops too soon to part the overlapping atoms of a random start, and says so.
+    warnings.simplefilter("ignore", jaxsa.SweepWarning)
     print(jax.devices()[0].device_kind, end=": ")
     describe("blackjax", "evosax")
     for case in cases():
