@@ -110,6 +110,13 @@ def test_an_exception_arrives_after_the_work_is_saved(path, error):
     assert jaxsa.load(path).steps == 123
 
 
+def test_a_run_that_fails_before_its_first_step_leaves_no_file_in_the_way(path, monkeypatch):
+    monkeypatch.setattr("jaxsa._runner.run.Run.compile", lambda run: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jaxsa.sweep(stored_grid(), checkpoint=path)
+    assert not path.exists()
+
+
 def _softer(squared):
     return 3.99 * (squared**-6 - squared**-3)
 

@@ -64,7 +64,7 @@ def _equations(jaxpr):
 
 @pytest.mark.parametrize(
     ("problem", "most"),
-    [(jaxsa.problems.lennard_jones(39), 250), (jaxsa.problems.rosenbrock(200), 110)],
+    [(jaxsa.problems.lennard_jones(39), 200), (jaxsa.problems.rosenbrock(200), 85)],
 )
 def test_a_step_on_an_accelerator_is_short_and_has_no_loop(problem, most):
     """docs/performance.md quotes these counts; pytest -s prints them."""

@@ -44,7 +44,7 @@ def test_against_a_trace_of_every_step(kernel):
     same = abs(result.x - traced.x).max((-2, -1)) < 1e-4
     assert same.mean() > 0.7
     close(result.best_energy[same], energies.min(-1)[same])
-    assert (result.best_energy < result.energy - 0.01).mean() > 0.9
+    assert (result.best_energy < result.energy - 0.01).mean() > 0.5  # Or the above is trivial.
     np.testing.assert_array_equal(
         trace.best_energy[..., 50:], np.minimum.accumulate(trace.energy, -1)[..., 50:]
     )

@@ -34,7 +34,7 @@ class Checkpoint:
         _provenance.check_continues(
             stored,
             self._grid,
-            f"{self._name} is untouched, since it",
+            f"{self._name} is untouched (overwrite=True or --force replaces it), since it",
             new_schedule=resume is not None,
             known=self._fingerprint,
         )

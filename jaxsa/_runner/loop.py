@@ -82,8 +82,9 @@ class Loop:
             raise Interrupted(result) from None
         except Exception as error:
             # A fault in the user's callback or energy need not cost the steps not yet saved.
-            if self._run and not self._devices.many_hosts and not isinstance(error, UnsavedError):
-                self._save_or_warn(self._run)
+            run = None if self._devices.many_hosts or isinstance(error, UnsavedError) else self._run
+            if run is not None and run.step:
+                self._save_or_warn(run)
             raise
         finally:
             self._workers.close()
