@@ -172,6 +172,7 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
     assert known(drift=1.0)["proposal"] != same["proposal"]
 
 
+@pytest.mark.slow
 def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
     def known(energy):
         return _provenance.fingerprint(jaxsa.Grid(jaxsa.Problem(jaxsa.numpy_energy(energy), [1])))
@@ -187,6 +188,7 @@ def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
 STIFFNESS = 1.0
 
 
+@pytest.mark.slow
 def test_a_changed_global_of_a_numpy_energy_is_seen_beside_a_large_offset(path, monkeypatch):
     names = np.array(["Ar", "Kr"])
     energy = jaxsa.numpy_energy(lambda x, names: -1e4 + STIFFNESS * np.sum(x**2))

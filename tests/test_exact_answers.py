@@ -58,7 +58,7 @@ def _coupled(a, b):
     return (a**2 + b**2 + a * b) / 2
 
 
-@kernels(quick=["local", "wide"])
+@kernels(quick=[])
 def test_mean_energy_of_a_quadratic_is_half_k_t(kernel):
     problem = jaxsa.problems.chained(_coupled, 6, x0=np.zeros(6))
     grid = jaxsa.Grid(problem, d=[1, 4], sigma2=1, schedule=0.7, chains=2048, steps=300, **kernel)

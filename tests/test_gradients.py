@@ -49,6 +49,7 @@ def test_acceptance_of_a_spring(kernel):
     assert_disagrees(in_temperature, 1.1 / (2 * np.pi))
 
 
+@pytest.mark.slow
 def test_acceptance_between_walls():
     def measure(sigma, seed):
         return jaxsa.acceptance(springs(stiffness=0.0, bounds=(0, 1)), sigma**2, seed=seed, **SIZE)
@@ -124,6 +125,7 @@ def test_vmap_of_grad_and_nan_energies_stay_finite():
     assert (in_temperature > 0).all()
 
 
+@pytest.mark.slow
 def test_too_short_a_burn_in_is_warned_about():
     with pytest.warns(jaxsa.SweepWarning, match="still changing after burn_in=10"):
         jaxsa.acceptance(springs(x0=[900]), 0.1, chains=12, steps=100, burn_in=10)
@@ -157,6 +159,7 @@ def test_a_traced_variance_or_temperature_below_zero_gives_nan():
     assert np.isnan(jax.value_and_grad(lambda s: _swept(sigma2=s))(-1.0)).all()
 
 
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_steps():
     def size(steps):
         return len(

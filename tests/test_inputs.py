@@ -42,6 +42,7 @@ def test_nan_energies(build):
     assert "never left" in repr(result)
 
 
+@pytest.mark.slow
 def test_minus_infinity_never_wins():
     problem = jaxsa.problems.separable(lambda x: jnp.where(x < 0, -jnp.inf, x), 1, x0=[1])
     with pytest.warns(jaxsa.SweepWarning, match="1 of 2"):
@@ -102,6 +103,7 @@ def test_float32_states_respect_float64_bounds():
     assert result.best_x.max() == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_integer_starts_and_zero_temperature():
     def run(x0):
         problem = springs(2, x0=x0, bounds=None)

@@ -81,6 +81,7 @@ def test_increments_have_their_law(move, law):
     assert stats.kstest(1.15 * noise, law.cdf).pvalue < 1e-6
 
 
+@pytest.mark.slow
 def test_budget_scales_mixtures_and_weights_set_the_size_of_a_step():
     """On a flat energy every move is accepted, so each coordinate's variance is the proposal's."""
     scale = np.array([[1.0, 2], [3, 4], [5, 6]])
@@ -131,7 +132,8 @@ def _log_walk(key, value, variance):
     return value * jnp.exp(step), step.sum()
 
 
-@pytest.mark.parametrize("kernel", ["indexed", pytest.param("wide", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kernel", ["indexed", "wide"])
+@pytest.mark.slow
 def test_a_pinned_site_adds_no_hastings_term(kernel):
     problem = jaxsa.Problem(lambda x: x[1], [1, 1], [(1, 1), (0, None)])
     options = {"d": 2, "sigma2": 2, "steps": 300, "chains": 4 * CHAINS, "kernel": kernel}

@@ -58,6 +58,7 @@ def test_bad_schedules_are_refused(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_one_bad_step_of_a_function_is_caught_while_running():
     grid = jaxsa.Grid(springs(), schedule=lambda k: jnp.where(k == 1234, -1.0, 1.0), chains=1)
     with pytest.raises(ValueError, match="negative or non-finite temperature"):

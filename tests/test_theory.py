@@ -73,6 +73,7 @@ def one_coordinate(g, h):
     return integrate.quad(integrand, -11, 11, points=kinks + near, limit=400, epsabs=1e-11)[0]
 
 
+@pytest.mark.slow
 def test_exact_acceptance_over_many_decades(dtype):
     sizes = [0, 1e-4, 0.05, 1, 7, 300, 1e6]
     g, h = (a.ravel() for a in np.meshgrid(sizes, [*sizes, *(-s for s in sizes[1:])]))
@@ -110,8 +111,9 @@ def _bowl(x):
 
 @pytest.mark.parametrize(
     "method",
-    ["edgeworth", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gaussian", "quadratic"))],
+    ["gaussian", "edgeworth", "quadratic"],
 )
+@pytest.mark.slow
 def test_extreme_variances_give_finite_values_and_slopes(method):
     problem, states = jaxsa.problems.rosenbrock(3), np.array([[1, 1, 1], [0, 1, -1.0]])
 

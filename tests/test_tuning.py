@@ -54,7 +54,8 @@ def _stiff(x, i, stiffness):
     return stiffness[i] * x**2 / 2
 
 
-@pytest.mark.parametrize("d", [1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("d", [1, 5])
+@pytest.mark.slow
 def test_scales_learn_the_widths_of_the_wells(d):
     widths = np.array([1e-2, 0.3, 1, 3, 100, 1])
     bounds = [(None, None)] * 5 + [(0, 0)]
