@@ -6,7 +6,7 @@
 (1, 2, 8)
 """
 
-from jaxsa import diagnostics, moves, plots, problems, schedules, theory
+from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
 from jaxsa._curve import Curve
 from jaxsa._equilibrium import acceptance, jump_distance
 from jaxsa._files.points import read_points
@@ -33,6 +33,7 @@ __all__ = [
     "UnsavedError",
     "__version__",
     "acceptance",
+    "cooperation",
     "diagnostics",
     "jump_distance",
     "load",

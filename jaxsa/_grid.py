@@ -13,6 +13,7 @@ from jaxsa._captured import captured
 from jaxsa._curve import Curve
 from jaxsa._space import as_state
 from jaxsa._tree import assign, evolve, is_key, is_traced, node, static
+from jaxsa.cooperation import Cooperation, check_cooperation
 from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
@@ -36,10 +37,11 @@ class Grid:
         sigma2: The variance budget σ²: one number, a list, or a `Curve` of the temperature.
             A curve makes one cell, labelled with its σ² at its highest temperature.
         schedule: One of `jaxsa.schedules`, a JAX function of the step, or a constant temperature.
-        chains: Independent chains in each cell.
+        chains: Chains in each cell, independent unless they cooperate.
         steps: Proposals made by each chain.
         seed: A whole number below 2³².
         move: One of `jaxsa.moves`; Gaussian by default.
+        cooperation: One of `jaxsa.cooperation`, by which the chains of a cell trade states.
         variance: "budget" gives each moved coordinate variance σ²/d; "per_coordinate", σ².
         starts: A start for each chain, in place of the problem's: states with leading axes
             (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`.
@@ -66,6 +68,7 @@ class Grid:
     steps: int = static()
     seed: Any
     move: Move
+    cooperation: Cooperation | None
     variance: str = static()
     trace_every: int | None = static()
     trace: tuple[str, ...] = static()
@@ -88,6 +91,7 @@ class Grid:
         steps: int = 10_000,
         seed: Any = 0,
         move: Move | None = None,
+        cooperation: Cooperation | None = None,
         variance: str = "budget",
         starts: Any = None,
         trace_every: int | None = None,
@@ -125,6 +129,7 @@ class Grid:
             unroll=None if unroll is None else _checks.integer("unroll", unroll),
             _box=_box_of(problem, dtype),
         )
+        assign(self, cooperation=check_cooperation(cooperation, self.chains))
         assign(self, **_read_trace(trace_every, trace, self.steps))
         assign(self, _starts=None if starts is None else _read_starts(starts, problem, self.shape))
         assign(self, _captured=captured(self.problem, self.move, self.schedule))
@@ -159,6 +164,18 @@ class Grid:
     def _refreshed(self) -> "Grid":
         """Keyed to what its functions would read now."""
         return evolve(self, _captured=captured(self.problem, self.move, self.schedule))
+
+    @property
+    def _team(self) -> int:
+        """How many consecutive chains trade states."""
+        return 1 if self.cooperation is None else self.cooperation._team(self.chains)
+
+    @property
+    def _schedule(self) -> Schedule:
+        """As the chains meet it."""
+        if self.cooperation is None or not self.cooperation._holds_temperature:
+            return self.schedule
+        return schedules.Held(self.schedule, self.cooperation.every)
 
     def _records(self, steps: int) -> int:
         """How many records the trace holds after so many steps."""

@@ -27,9 +27,20 @@ def remarks(result: "Result") -> list[str]:
         notes.append("σ² followed a curve of the temperature; sigma2 is its value at the hottest.")
     if any(name.startswith("sigma2") for name in result.adapted):
         notes.append("σ² adapted during the run; sigma2 is where it began (see .adapted).")
+    if result.grid is not None and result.grid.cooperation is not None:
+        notes.append(_about_teams(result.grid))
     if nonfinite := int(np.asarray(result.nonfinite, np.int64).sum()):
         notes.append(f"{nonfinite:,} proposals had a NaN or infinite energy and were rejected.")
     return notes
+
+
+def _about_teams(grid: "Grid") -> str:
+    assert grid.cooperation is not None
+    team = grid._team
+    note = f"Chains traded states in teams of {team}: take standard errors over teams, not chains."
+    if grid.cooperation._ladder is None:
+        return note
+    return f"{note} Means mix the ladder's temperatures; chains [::{team}] are the coldest."
 
 
 def warnings(result: "Result") -> list[str]:

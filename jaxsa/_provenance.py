@@ -94,6 +94,8 @@ def settings(grid: Grid) -> dict[str, Any]:
             f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d
         ],
     }
+    if grid.cooperation is not None:
+        described["cooperation"] = grid.cooperation
     plain: dict[str, Any] = _plain(described, grid.dtype)
     return plain
 
@@ -186,7 +188,7 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
 
 def _history(grid: Grid, steps: int) -> list[Any]:
     """The temperature at points across the first `steps` steps."""
-    temperatures = schedules.sample(grid.schedule, steps, grid.steps, grid._captured)[1]
+    temperatures = schedules.sample(grid._schedule, steps, grid.steps, grid._captured)[1]
     history: list[Any] = _plain(temperatures, grid.dtype)
     return history[: steps and None]
 
@@ -233,7 +235,8 @@ def check_continues(
     """Refuse unless the steps of `result` are the first steps of `grid`."""
     record, now = record_of(result), known or fingerprint(grid)
     ignored = (*_HARMLESS, *["schedule"] * new_schedule)
-    faults = _differences(record["settings"], settings(grid), "", ignored)
+    old, new = ({"cooperation": None, **one} for one in (record["settings"], settings(grid)))
+    faults = _differences(old, new, "", ignored)
     then = record["fingerprint"]
     if not faults and then["tracer"] == now["tracer"]:
         changed = [name for name in _PARTS if then["code"][name] != now["code"][name]]

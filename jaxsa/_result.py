@@ -99,6 +99,32 @@ class Result:
         return self.error / abs(self.minimum)
 
     @property
+    def origin(self) -> Any:
+        """If chains cooperated, the chain of its cell in which each last state began."""
+        team = self._chains.team
+        return None if team is None else team["origin"].reshape(self.energy.shape)
+
+    @property
+    def exchange_rate(self) -> Any:
+        """If chains cooperated, how often meetings moved states.
+
+        On a ladder, that is of the swaps offered with the next hotter chain, those accepted. In a
+        population, it is of the resamplings, those that dropped its state. NaN if there were none.
+        """
+        if (team := self._chains.team) is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            return (team["taken"] / team["offered"]).reshape(self.energy.shape)
+
+    @property
+    def _team(self) -> int:
+        """How many consecutive chains depend on each other."""
+        if self.grid is not None:
+            return self.grid._team
+        given = self.settings.get("cooperation", {"size": 1})
+        return int(given.get("size") or len(given.get("ladder", ())) or self.energy.shape[2])
+
+    @property
     def best(self) -> tuple[Any, Any]:
         """(x, energy) of the lowest state that any chain visited."""
         at = np.unravel_index(np.argmin(self.best_energy), self.best_energy.shape)

@@ -2,7 +2,7 @@
 
 import html
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,15 @@ def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         mean = values.mean(axis=-1)
         return mean, values.std(axis=-1, ddof=1) if values.shape[-1] > 1 else mean * np.nan
+
+
+def mean_and_error(result: "Result", values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each cell, and its standard error over independent chains or teams."""
+    values = np.asarray(values, np.float64)
+    with np.errstate(invalid="ignore"):
+        teams = values.reshape(*values.shape[:-1], -1, result._team).mean(axis=-1)
+    mean, sd = mean_and_sd(teams)
+    return mean, sd / math.sqrt(teams.shape[-1])
 
 
 def plus_minus(mean: float, sd: float) -> str:

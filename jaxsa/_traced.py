@@ -48,6 +48,10 @@ def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
 
 
 def _rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
+    if grid.cooperation is not None:
+        raise NotImplementedError(
+            "derivatives need independent chains: differentiate a grid without cooperation"
+        )
     result, slopes = _run_with_slopes(derivatives.first_order(grid))
     change = tangents[".sigma2"].astype(grid.dtype)
 

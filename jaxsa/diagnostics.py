@@ -52,6 +52,11 @@ def _read(data: Any, discard: int) -> tuple[np.ndarray, int]:
     if isinstance(data, Result):
         if trace is None or trace.energy is None:
             raise ValueError("the result has no energy trace: run a Grid with trace_every=1")
+        if data._team > 1:
+            raise ValueError(
+                "these estimates pool independent chains at one temperature, and this result's "
+                f"cooperated: pass one of each team, result.trace.energy[:, :, ::{data._team}]"
+            )
         data, every = trace.energy, trace.every
     skip = -(-_checks.integer("discard", discard, low=0) // every)
     series = np.atleast_2d(data)[..., skip:]

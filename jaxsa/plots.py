@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsa import _checks, diagnostics
-from jaxsa._table import mean_and_sd
+from jaxsa._table import mean_and_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,11 +56,11 @@ def summary(result: "Result", quantity: str | None = None, *, ax: "Axes | None" 
     """
     known = [name for name in _LABELS if getattr(result, name) is not None]
     quantity = _checks.one_of("quantity", quantity or known[0], known)
-    mean, sd = mean_and_sd(getattr(result, quantity))
+    mean, error = mean_and_error(result, getattr(result, quantity))
     (name, along), (other, lines) = ("d", result.d), ("σ²", result.sigma2)
     if len(along) == 1 and len(lines) > 1:
-        (name, along), (other, lines), mean, sd = (other, lines), (name, along), mean.T, sd.T
-    ax, order, error = _axes(ax), np.argsort(along), sd / np.sqrt(result.energy.shape[2])
+        (name, along), (other, lines), mean, error = (other, lines), (name, along), mean.T, error.T
+    ax, order = _axes(ax), np.argsort(along)
     x = np.asarray(along)[order]
     for j, colour in enumerate(_colours(len(lines))):
         y = np.where(np.isfinite(mean[order, j]), mean[order, j], np.nan)
@@ -145,10 +145,10 @@ def prediction(
         ax.plot(sigma2, y, color=colours[d], label=f"d = {d}, {predicted.method} model")
         ax.fill_between(sigma2, y - error, y + error, color=colours[d], alpha=0.2, lw=0)
     if measured is not None:
-        mean, sd = mean_and_sd(measured.acceptance)
+        mean, error = mean_and_error(measured, measured.acceptance)
         for i, d in enumerate(measured.d):
-            error, label = sd[i] / np.sqrt(measured.energy.shape[2]), f"d = {d}, measured"
-            ax.errorbar(measured.sigma2, mean[i], error, fmt="o", color=colours[d], label=label)
+            label = f"d = {d}, measured"
+            ax.errorbar(measured.sigma2, mean[i], error[i], fmt="o", color=colours[d], label=label)
     ax.set(xscale="log", xlabel="σ²", ylabel="acceptance", ylim=(0, 1))
     _legend(ax)
     return ax

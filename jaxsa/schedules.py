@@ -113,6 +113,18 @@ class _Joined(Schedule):
 
 
 @node
+class Held(Schedule):
+    """Holds `schedule` for `every` steps at its value for the last of them, so both end alike."""
+
+    schedule: Schedule
+    every: int = static()
+
+    def _at(self, step: Array, steps: Any) -> Any:
+        last = (step // self.every) * self.every + (self.every - 1)
+        return self.schedule(jnp.minimum(last, steps - 1), steps)
+
+
+@node
 class _Function(Schedule):
     function: Callable[[Array], ArrayLike] = static()
 

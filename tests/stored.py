@@ -1,7 +1,7 @@
-"""The grid behind the files in fixtures/, which tests of storage share.
+"""The grids behind the files in fixtures/, which tests of storage share.
 
 ``python -m tests.stored`` writes the fixtures of a new format. Those of a released format, and
-this grid, must never change.
+these grids, must never change.
 """
 
 from pathlib import Path
@@ -29,6 +29,11 @@ def stored_grid(**changes):
     return grid.replace(**changes)
 
 
+def team_grid(**changes):
+    teams = jaxsa.cooperation.replica_exchange([1, 3], every=32)
+    return stored_grid(chains=8, move=None, steps=300, cooperation=teams).replace(**changes)
+
+
 def pause(grid, step, **options):
     return jaxsa.sweep(grid, chunk=step, callback=lambda result: True, **options)
 
@@ -36,7 +41,12 @@ def pause(grid, step, **options):
 if __name__ == "__main__":
     from jaxsa._files.netcdf import FORMAT
 
-    for kind, step in ("result", 600), ("checkpoint", 450):
+    runs = {
+        "result": (stored_grid, 600),
+        "checkpoint": (stored_grid, 450),
+        "teams": (team_grid, 150),
+    }
+    for kind, (grid, step) in runs.items():
         path = FIXTURES / f"{kind}-format-{FORMAT}.nc"
         if not path.exists():
-            pause(stored_grid(), step).save(path)
+            pause(grid(), step).save(path)

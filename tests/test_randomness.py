@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 
 from jaxsa import _streams
 from jaxsa._kernels import subsets
-from jaxsa._kernels.kernel import accepts
+from jaxsa._metropolis import accepts
 from jaxsa._kernels.masked import Reference
 
 N, DRAWS = 6, 40_000

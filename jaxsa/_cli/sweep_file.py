@@ -13,17 +13,18 @@ import jax
 import numpy as np
 
 import jaxsa
-from jaxsa import _checks, _grid, moves, problems, schedules
+from jaxsa import _checks, _grid, cooperation, moves, problems, schedules
 from jaxsa._files.points import read_points
 from jaxsa._files.text import read_text
 from jaxsa.problems import _problem
 
 _BUILDERS = ("separable", "chained", "pairwise")
+_PARTS = {"schedule": schedules, "move": moves, "cooperation": cooperation}
 _KEYS = {
-    "grid": [name for name in _grid.OPTIONS if name not in ("problem", "schedule", "move")],
+    "grid": [name for name in _grid.OPTIONS if name not in ("problem", *_PARTS)],
     "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
 }
-_TABLES = ("problem", "grid", "schedule", "move", "run")
+_TABLES = ("problem", "grid", *_PARTS, "run")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +59,8 @@ def read(path: Path) -> SweepFile:
     if _names_a_file(grid.get("starts")):
         grid["starts"] = _as_states(_points(grid["starts"], path.parent), problem)
         grid.setdefault("chains", len(jax.tree.leaves(grid["starts"])[0]))
-    grid["schedule"] = _part(schedules, tables["schedule"], path.parent)
-    if "move" in tables:
-        grid["move"] = _part(moves, tables["move"], path.parent)
+    for name in filter(tables.__contains__, _PARTS):
+        grid[name] = _part(_PARTS[name], tables[name], path.parent)
     output = _path(run.pop("output", f"{path.stem}.nc"), path.parent)
     return SweepFile(jaxsa.Grid(problem, **grid), output, run)
 
@@ -118,7 +118,7 @@ def _users_object(reference: Any, folder: Path) -> Any:
 
 
 def _part(module: Any, table: Any, folder: Path) -> Any:
-    """A schedule or a move, with any that it is made of."""
+    """A schedule, a move or a cooperation, with any that it is made of."""
     kind = module.__name__.rpartition(".")[2].removesuffix("s")
     if not isinstance(table, dict):
         return table

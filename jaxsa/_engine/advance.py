@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa import _streams
+from jaxsa._engine import teams
 from jaxsa._engine.plan import Program
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
 from jaxsa._tree import evolve, node, select
@@ -66,16 +67,24 @@ def _advance_tile(
 ) -> tuple[Chain, Records]:
     kernel = program.kernel
 
+    def step_at(offset: Array) -> Array:
+        step: Array = span.era.astype(model.steps.dtype) * ERA + offset.astype(model.steps.dtype)
+        return step
+
     def block(loop: _Loop) -> _Loop:
         first = loop.offset - loop.offset % kernel.block
         end = jnp.minimum(first + kernel.block, span.end)
+        if model.cooperation is not None:
+            met = teams.meet_if_due(
+                model, program.team, loop.chains, span.era, loop.offset, step_at(loop.offset)
+            )
+            loop = evolve(loop, chains=met)
 
         def draw(cell: Cell, chain: Chain) -> Any:
             return kernel.draw(model, cell, chain, _streams.derive(chain.stream, span.era, first))
 
         draws = jax.vmap(draw, out_axes=1)(cells, loop.chains)
-        offsets = first + jnp.arange(kernel.block, dtype=jnp.int32)
-        steps = span.era.astype(model.steps.dtype) * ERA + offsets.astype(model.steps.dtype)
+        steps = step_at(first + jnp.arange(kernel.block, dtype=jnp.int32))
         temperatures = model.schedule(steps, model.steps).astype(chains.x.dtype)
         inputs = draws, temperatures, _stretches(model, temperatures)
 
@@ -129,12 +138,14 @@ def _walk(
     draws, temperatures, _ = inputs
     index = jnp.arange(length, dtype=jnp.int32)
 
-    steps = jax.vmap(functools.partial(kernel.step, model), in_axes=(0, 0, 0, None, None))
+    on_ladder = cells.heat is not None
+    axes = 0, 0, 0, 0 if on_ladder else None, None
+    steps = jax.vmap(functools.partial(kernel.step, model), in_axes=axes)
 
     def step(walkers: Any, one: Any) -> Any:
         draw, temperature, stretch, i = one
         now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
-        return steps(now, walkers, draw, temperature, i)
+        return steps(now, walkers, draw, temperature * cells.heat if on_ladder else temperature, i)
 
     walkers = jax.vmap(functools.partial(kernel.enter, model))(chains)
     walkers, log = _repeat(step, walkers, (*inputs, index), begin, end, program.unroll)

@@ -40,6 +40,7 @@ class Program:
     trace: tuple[str, ...]
     trace_every: int | None
     unroll: int | None  # Given, steps run in a `lax.scan` of fixed length.
+    team: int = 1  # How many consecutive chains trade states.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +73,14 @@ def _power_of_two(at_least: float, low: int, high: float) -> int:
 
 
 def kernel_for(grid: Grid, d: int) -> Kernel:
+    """Teams meet between blocks, so no block outlasts the steps between meetings."""
+    kernel = _kernel_alone(grid, d)
+    if grid.cooperation is None:
+        return kernel
+    return dataclasses.replace(kernel, block=min(kernel.block, grid.cooperation.every))
+
+
+def _kernel_alone(grid: Grid, d: int) -> Kernel:
     """Blocks are long enough to spread their O(n) upkeep, and short enough to hold their draws.
 
     The block length decides which random numbers a step gets: changing a rule here changes
@@ -135,7 +144,8 @@ def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
         tile = tile_size(
             grid, room, len(chains), per_step, full + 4 * (size + kernel.block * moved)
         )
-        groups.append(Group(Program(kernel, grid.trace, grid.trace_every, unroll), chains, tile))
+        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid._team)
+        groups.append(Group(program, chains, tile + -tile % grid._team))
     return groups
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa import _streams
-from jaxsa._engine import plan
+from jaxsa._engine import plan, teams
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
 from jaxsa._tree import is_traced
@@ -18,7 +18,8 @@ from jaxsa._tree import is_traced
 def model_of(grid: Grid) -> Model:
     steps = np.int32(grid.steps) if grid.steps < 2**31 else np.float64(grid.steps)
     move = grid.move._fit(grid.problem._space, grid.dtype)
-    return Model(grid.problem, grid._box, move, grid.schedule, grid.curve, steps, grid._captured)
+    parts = grid.problem, grid._box, move, grid._schedule, grid.curve
+    return Model(*parts, steps, grid._captured, grid.cooperation)
 
 
 def _as_array(value: Any) -> Any:
@@ -27,13 +28,17 @@ def _as_array(value: Any) -> Any:
 
 def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     """The cells of the chains at these positions in the flattened grid."""
-    i, j, _ = np.unravel_index(positions, grid.shape)
+    i, j, chain = np.unravel_index(positions, grid.shape)
     d = np.array(grid.d, np.int32)[i]
     # Round σ² first, as `jax.jit` would, so that a jitted sweep takes the very same steps.
     variance = _as_array(grid.sigma2).astype(grid.dtype)[j]
     if grid.variance == "budget":
         variance = variance * (1 / d).astype(grid.dtype)
-    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance))
+    heat = None
+    if grid.cooperation is not None and (ladder := grid.cooperation._ladder) is not None:
+        heat = _as_array(ladder).astype(grid.dtype)[chain % len(ladder)]
+        variance = variance * heat
+    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance), heat)
 
 
 def start_tile(grid: Grid, room: plan.Room = plan.ONE_DEVICE) -> int:
@@ -72,10 +77,9 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
     zero = np.zeros(count, grid.dtype)
     totals = np.zeros((count, len(Tally._fields)), grid.dtype)
     memory = model.move._init(grid.problem._space, grid.dtype)
+    index = np.unravel_index(np.arange(count), grid.shape)
     return Chain(
-        stream=_streams.chain_streams(grid.seed, *np.unravel_index(np.arange(count), grid.shape))[
-            0
-        ],
+        stream=_streams.chain_streams(grid.seed, *index)[0],
         x=x,
         energy=energy,
         best_x=x,
@@ -90,4 +94,5 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
         temperature=zero,
         bad_start=~xp.isfinite(energy),
         memory=jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), memory),
+        team=None if grid.cooperation is None else teams.new_tally(index[2]),
     )

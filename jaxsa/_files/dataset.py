@@ -10,13 +10,17 @@ import xarray
 from jaxsa._result import Result
 
 CHAIN_DIMS = ("d", "sigma2", "chain")
-PER_CHAIN = {
+STORED = {
     "energy": "energy of the last state",
     "best_energy": "lowest energy visited",
     "acceptance": "share of proposals accepted",
     "jump_distance": "mean squared distance moved per step",
     "nonfinite": "proposals rejected for a NaN or infinite energy",
     "bad_start": "whether the energy of the start was NaN or infinite",
+}
+PER_CHAIN = STORED | {
+    "origin": "the chain in which the last state began",
+    "exchange_rate": "share of swaps with the next hotter chain, or of resamplings that dropped it",
     "error": "best_energy - minimum",
     "relative_error": "error / |minimum|",
 }
@@ -54,6 +58,8 @@ def to_dataset(result: Result) -> xarray.Dataset:
         "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),
         "chain": np.arange(result.energy.shape[2]),
     }
+    if ladder := result.settings.get("cooperation", {}).get("ladder"):
+        coords["temperature_factor"] = ("chain", np.resize(ladder, result.energy.shape[2]))
     if (trace := result.trace) is not None:
         coords |= {"step": trace.step, "temperature": ("step", np.asarray(trace.temperature))}
         for name in ("energy", "best_energy", "acceptance", "x"):

@@ -76,9 +76,14 @@ def save(result: Result, name: FileName) -> None:
 
 def _chains(group: xarray.Dataset) -> Chain:
     arrays = {str(name): variable.values for name, variable in group.data_vars.items()}
+
+    def under(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
     nested = {
         "recent": Tally._make(arrays[f"recent.{name}"] for name in Tally._fields),
-        "memory": {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("memory.")},
+        "memory": under("memory."),
+        "team": under("team.") or None,
     }
     parts: dict[str, Any] = arrays | nested
     return Chain(**{field.name: parts[field.name] for field in dataclasses.fields(Chain)})
@@ -102,7 +107,7 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> Result:
         status=root.attrs["status"],
         x=_rebuild(outline, root, "x"),
         best_x=_rebuild(outline, root, "best_x"),
-        **{name: root[name].values for name in dataset.PER_CHAIN if "error" not in name},
+        **{name: root[name].values for name in dataset.STORED},
         minimum=float(root.attrs["minimum"]) if "minimum" in root.attrs else None,
         adapted={name.removeprefix("adapted_"): root[name].values for name in learnt},
         trace=trace,

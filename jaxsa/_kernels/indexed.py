@@ -14,9 +14,10 @@ from jax import Array
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
+from jaxsa._metropolis import difference
 from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
-from jaxsa.problems._structure import Layout, Structure, difference
+from jaxsa.problems._structure import Layout, Structure
 
 _NO_STEP = -1
 

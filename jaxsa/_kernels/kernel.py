@@ -1,4 +1,4 @@
-"""The interface of a kernel, and the Metropolis-Hastings rule that all of them share."""
+"""The interface of a kernel, and the Metropolis-Hastings step that all of them share."""
 
 import abc
 import dataclasses
@@ -10,17 +10,9 @@ from jax import Array, random
 
 from jaxsa import _streams
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
+from jaxsa._metropolis import accepts
 from jaxsa._tree import evolve, node
 from jaxsa.moves._move import Outcome, Selection
-
-
-def accepts(change: Array, temperature: Array, exponential: Array, log_ratio: Array) -> Array:
-    """True with probability min(1, exp(log_ratio − change / T)), given an Exp(1) draw.
-
-    In this form T = 0 is greedy descent, NaN is rejected, and no draw is infinite: the logarithm
-    of a float32 uniform is, once in 2²³ steps, and would accept anything.
-    """
-    return change <= temperature * (exponential + log_ratio)
 
 
 @node

@@ -10,9 +10,9 @@ from jaxsa import _streams
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
 from jaxsa._kernels.state import Cell, Chain, Model
+from jaxsa._metropolis import difference
 from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
-from jaxsa.problems._structure import difference
 
 
 class _Masked(Kernel):

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsa._curve import Curve
 from jaxsa._tree import evolve, node, static
+from jaxsa.cooperation import Cooperation
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
@@ -24,6 +25,7 @@ class Model:
     curve: Curve | None
     steps: Any  # The length of the run. Its type is that of the step which schedules receive.
     captured: int = static()  # Recompiles when a global that a user's function reads changes.
+    cooperation: Cooperation | None = None
 
 
 @node
@@ -32,6 +34,7 @@ class Cell:
 
     d: Any
     sigma: Any  # The standard deviation of one coordinate's increment.
+    heat: Any = None  # What multiplies its temperature, on a ladder.
 
 
 class Tally(NamedTuple):
@@ -77,6 +80,7 @@ class Chain:
     temperature: Any  # That of the last step; NaN once the schedule has given a bad one.
     bad_start: Any
     memory: Any  # The move's.
+    team: Any = None  # Where its state began, and the trades so far, if chains cooperate.
 
 
 def totals(chains: Chain) -> Tally:

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsa.problems._structure import Terms, difference, each, total
+from jaxsa._metropolis import difference
+from jaxsa.problems._structure import Terms, each, total
 
 # Particles are padded to a multiple of this, so that the loop over them is all whole vectors.
 _LANES = 16

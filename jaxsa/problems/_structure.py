@@ -9,15 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsa._metropolis import difference
 from jaxsa._space import Space
-
-
-def difference(new: Array, old: Array) -> Array:
-    """new − old; but NaN if new is not finite, and else −inf if old is not.
-
-    So a move to where the energy is undefined always fails, and a move out always passes.
-    """
-    return jnp.where(jnp.isfinite(new), new - jnp.where(jnp.isfinite(old), old, jnp.inf), jnp.nan)
 
 
 def total(terms: Array) -> Array:

@@ -1,0 +1,56 @@
+"""Meetings of the teams in a tile. A tile holds whole teams, so no state leaves its device."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jaxsa import _streams
+from jaxsa._kernels.state import Chain, Model, finite_or_inf
+from jaxsa._tree import evolve
+from jaxsa.cooperation import Meeting
+
+_MEETINGS = np.uint32(2**31)  # Marks streams that no block of steps can have.
+
+
+def new_tally(chain: np.ndarray) -> dict[str, Any]:
+    """For chains with these numbers within their cells."""
+    zero = np.zeros(len(chain), np.int32)
+    return {"origin": chain.astype(np.int32), "offered": zero, "taken": zero}
+
+
+def meet_if_due(
+    model: Model, team: int, chains: Chain, era: Array, offset: Array, step: Array
+) -> Chain:
+    """Before `step`, and not after the one before it, so that a run ends on its last record."""
+    cooperation = model.cooperation
+    assert cooperation is not None
+
+    def draw(stream: Array) -> Array:
+        key = _streams.fused_key(
+            _streams.derive(stream, era.astype(jnp.uint32) | _MEETINGS, offset)
+        )
+        return random.exponential(key, (), chains.x.dtype)
+
+    def meet(chains: Chain) -> Chain:
+        last = jnp.maximum(step - cooperation.every, 0)
+        before, now = model.schedule(jnp.stack([last, step]), model.steps).astype(chains.x.dtype)
+        number = offset // cooperation.every
+        trades = jax.vmap(lambda *own: cooperation._meet(Meeting(*own, before, now, number)))(
+            chains.energy.reshape(-1, team), jax.vmap(draw)(chains.stream).reshape(-1, team)
+        )
+        source = (trades.source + jnp.arange(0, len(chains.x), team)[:, None]).ravel()
+        x, energy = chains.x[source], chains.energy[source]
+        tally = {
+            "origin": chains.team["origin"][source],
+            "offered": chains.team["offered"] + trades.offered.ravel(),
+            "taken": chains.team["taken"] + trades.taken.ravel(),
+        }
+        lead = finite_or_inf(energy)
+        return evolve(chains, x=x, energy=energy, lead_x=x, lead_energy=lead, team=tally)
+
+    due = (offset % cooperation.every == 0) & (step > 0)
+    met: Chain = lax.cond(due, meet, lambda chains: chains, chains)
+    return met

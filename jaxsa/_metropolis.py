@@ -1,0 +1,22 @@
+"""The one acceptance rule, in JAX or in NumPy: for steps, for swaps and for hops between minima."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+
+def difference(new: Any, old: Any, xp: Any = jnp) -> Any:
+    """new − old; but NaN if new is not finite, and else −inf if old is not.
+
+    So a move to where the energy is undefined always fails, and a move out always passes.
+    """
+    return xp.where(xp.isfinite(new), new - xp.where(xp.isfinite(old), old, xp.inf), xp.nan)
+
+
+def accepts(change: Any, temperature: Any, exponential: Any, log_ratio: Any) -> Any:
+    """True with probability min(1, exp(log_ratio − change / T)), given an Exp(1) draw.
+
+    In this form T = 0 is greedy descent, NaN is rejected, and no draw is infinite: the logarithm
+    of a float32 uniform is, once in 2²³ steps, and would accept anything.
+    """
+    return change <= temperature * (exponential + log_ratio)

@@ -1,0 +1,178 @@
+"""Chains of one cell that trade states: give one of these as ``Grid(cooperation=...)``.
+
+Consecutive chains form a team, which meets after every so many steps. Teams are independent of
+each other, and the chains of a team are not.
+
+>>> import jaxsa
+>>> ladder = jaxsa.cooperation.replica_exchange([1, 2, 4, 8])
+>>> jaxsa.Grid(jaxsa.problems.rastrigin(5), cooperation=ladder, chains=32).shape
+(1, 1, 32)
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa import _checks
+from jaxsa._metropolis import accepts, difference
+from jaxsa._tree import is_traced, node, static
+
+__all__ = ["Cooperation", "population", "replica_exchange"]
+
+
+class Meeting(NamedTuple):
+    """What a team brings to a meeting, in JAX or in NumPy."""
+
+    energy: Any  # (team,)
+    exponential: Any  # (team,) draws of Exp(1).
+    before: Any  # The temperature since the last meeting.
+    now: Any  # The temperature from here on.
+    number: Any  # How many meetings came before.
+
+
+class Trade(NamedTuple):
+    """What each chain of a team leaves with."""
+
+    source: Any  # Whose state it takes.
+    offered: Any  # The denominator and numerator of `Result.exchange_rate`.
+    taken: Any
+
+
+class Cooperation(abc.ABC):
+    """A way for chains to trade states. Build one with `jaxsa.cooperation`."""
+
+    every: int
+
+    @abc.abstractmethod
+    def _team(self, chains: int) -> int:
+        """How many of a cell's chains form a team."""
+
+    @abc.abstractmethod
+    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade: ...
+
+    @property
+    def _ladder(self) -> Any:
+        """What multiplies the temperature of each chain in a team, or None."""
+        return None
+
+    @property
+    def _holds_temperature(self) -> bool:
+        return False
+
+
+@node
+class Population(Cooperation):
+    size: int | None = static()
+    every: int = static()
+
+    def _team(self, chains: int) -> int:
+        return self.size or chains
+
+    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
+        energy, own = meeting.energy, xp.arange(len(meeting.energy))
+        finite = xp.isfinite(energy)
+        # Both ends are safe at T = 0: cooling to it keeps the lowest, and nothing reweights from it.
+        cooling = xp.where(meeting.before > 0, 1 / meeting.now - 1 / meeting.before, 0)
+        signed = xp.where(finite, xp.where(cooling < 0, -energy, energy), xp.inf)
+        above = signed - signed.min()
+        weights = xp.where(finite, xp.where(above == 0, 1, xp.exp(-abs(cooling) * above)), 0)
+        edges = xp.cumsum(weights)
+        # Systematic resampling: one uniform draw places evenly spaced pointers.
+        pointers = (own - xp.expm1(-meeting.exponential[0])) * (edges[-1] / len(own))
+        last = xp.where(weights > 0, own, 0).max()
+        source = xp.minimum(xp.searchsorted(edges, pointers, side="right"), last)
+        source = xp.where((weights == weights[0]).all(), own, source)
+        kept = source[xp.minimum(xp.searchsorted(source, own), len(own) - 1)] == own
+        return Trade(source, xp.ones_like(kept), ~kept)
+
+    @property
+    def _holds_temperature(self) -> bool:
+        return True
+
+
+@node
+class ReplicaExchange(Cooperation):
+    ladder: Any
+    every: int = static()
+
+    def _team(self, chains: int) -> int:
+        return len(self.ladder)
+
+    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
+        energy, own = meeting.energy, xp.arange(len(meeting.energy))
+        coldness = (1 / self.ladder).astype(energy.dtype)
+        change = difference(xp.roll(energy, -1), energy, xp) * (coldness - xp.roll(coldness, -1))
+        offered = (own % 2 == meeting.number % 2) & (own < len(own) - 1)
+        taken = offered & accepts(change, meeting.now, meeting.exponential, 0)
+        return Trade(own + taken - xp.roll(taken, 1), offered, taken)
+
+    @property
+    def _ladder(self) -> Any:
+        return self.ladder
+
+
+def _read_every(every: Any) -> int:
+    steps = _checks.integer("every", every, high=2**30)
+    if steps & (steps - 1):
+        below = 1 << (steps.bit_length() - 1)
+        raise ValueError(
+            f"every must be a power of two, as the blocks of steps are: got {steps}, try {below} "
+            f"or {2 * below}"
+        )
+    return steps
+
+
+def population(size: int | None = None, *, every: int = 64) -> Cooperation:
+    """Population annealing: as T falls, low states are copied and high ones dropped.
+
+    The temperature is held between meetings, at the schedule's value for the last of those
+    steps. A meeting resamples with weights exp(−(1/T_next − 1/T_last)·f). A population that
+    starts at equilibrium then keeps to the Boltzmann law, even across barriers that no chain can
+    cross any more, with a bias of order 1/size.
+
+    Args:
+        size: The chains in a population; by default all of a cell's. Several populations in a
+            cell give standard errors, and can run on several cores.
+        every: The steps between meetings, a power of two.
+    """
+    return Population(
+        size if size is None else _checks.integer("size", size, 2), _read_every(every)
+    )
+
+
+def replica_exchange(ladder: Any, *, every: int = 64) -> Cooperation:
+    """Parallel tempering: chain c runs at T · ladder[c % len(ladder)], and its σ² grows alike.
+
+    At a meeting the even pairs of neighbours, or in turn the odd pairs, swap states with
+    probability min(1, exp((1/Tᵢ − 1/Tⱼ)(fᵢ − fⱼ))). Each chain keeps its temperature and samples
+    the Boltzmann law at it, so ``result.x[:, :, ::len(ladder)]`` are the coldest.
+
+    Args:
+        ladder: Rising factors on the schedule's temperature, such as ``np.geomspace(1, 20, 8)``.
+        every: The steps between meetings, a power of two.
+    """
+    factors = _checks.positive("ladder", ladder)
+    rising = factors.ndim == 1 and (is_traced(factors) or (np.diff(factors) > 0).all())
+    if not rising or len(factors) < 2:
+        raise ValueError(
+            "ladder must be two or more rising factors on the temperature, such as [1, 2, 4], "
+            f"got {ladder!r}"
+        )
+    return ReplicaExchange(factors, _read_every(every))
+
+
+def check_cooperation(cooperation: Any, chains: int) -> Cooperation | None:
+    if cooperation is None:
+        return None
+    if not isinstance(cooperation, Cooperation):
+        raise TypeError(
+            "cooperation must be jaxsa.cooperation.population() or "
+            f"jaxsa.cooperation.replica_exchange(ladder), got {cooperation!r}"
+        )
+    if chains % (team := cooperation._team(chains)):
+        raise ValueError(
+            f"chains={chains} cannot form teams of {team}: use chains={-(-chains // team) * team}"
+        )
+    return cooperation
