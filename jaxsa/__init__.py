@@ -11,6 +11,7 @@ from jaxsa._curve import Curve
 from jaxsa._equilibrium import acceptance, jump_distance
 from jaxsa._files.points import read_points
 from jaxsa._grid import Grid
+from jaxsa._minimize.minimize import minimize
 from jaxsa._notes import SweepWarning
 from jaxsa._result import Result, Trace, load
 from jaxsa._runner.loop import Interrupted, UnsavedError
@@ -37,6 +38,7 @@ __all__ = [
     "diagnostics",
     "jump_distance",
     "load",
+    "minimize",
     "moves",
     "numpy_energy",
     "plots",

@@ -69,6 +69,16 @@ def scalar(name: str, value: Any, *, or_zero: bool = False) -> Any:
     return array
 
 
+def seconds(name: str, value: Any) -> float:
+    return float(scalar(name, value, or_zero=True))
+
+
+def energy(name: str, value: Any) -> float:
+    if np.shape(value) != () or not np.isfinite(floats(name, value)):
+        raise ValueError(f"{name} must be one finite energy, got {value!r}")
+    return float(value)
+
+
 def axis(name: str, value: Any) -> list[Any]:
     """The values along a grid axis. A scalar is a list of one."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:

@@ -42,8 +42,8 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def _bytes(array: Any) -> bytes:
-    return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()
+def digest_of(array: Any) -> str:
+    return _digest(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
 
 
 def _plain(value: Any, dtype: str) -> Any:
@@ -149,7 +149,7 @@ def _bytecode(code: Any) -> str:
     return repr((code.co_code, code.co_names, [_bytecode(part) for part in code.co_consts]))
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
+def constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that a function closes over. Newer JAX leaves them out of the lowered text."""
     yield from getattr(jaxpr, "consts", ())
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
@@ -157,7 +157,7 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
         for value in equation.params.values():
             for part in value if isinstance(value, tuple) else (value,):
                 if hasattr(part, "eqns"):
-                    yield from _constants(part)
+                    yield from constants(part)
 
 
 @functools.cache
@@ -178,7 +178,7 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
         else:
             traced = part.trace(grid.dtype, model)
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
-            text += "".join(_digest(_bytes(one)) for one in _constants(traced.jaxpr))
+            text += "".join(map(digest_of, constants(traced.jaxpr)))
         code[name] = _digest(text.encode())
     energies = _PARTS["energy or start"](grid.dtype, model)
     proposal = _PARTS["move"](grid.dtype, model)

@@ -93,14 +93,6 @@ def sweep(
 
 
 def _read_options(given: dict[str, Any]) -> Options:
-    def seconds(name: str, value: Any) -> float:
-        return float(_checks.scalar(name, value, or_zero=True))
-
-    def energy(name: str, value: Any) -> float:
-        if np.shape(value) != () or not np.isfinite(_checks.floats(name, value)):
-            raise ValueError(f"{name} must be one finite energy, got {value!r}")
-        return float(value)
-
     def of_type(kind: Any, description: str) -> Callable[[str, Any], Any]:
         def check(name: str, value: Any) -> Any:
             if not isinstance(value, kind):
@@ -120,10 +112,10 @@ def _read_options(given: dict[str, Any]) -> Options:
         "threads": _checks.integer,
         "chunk": _checks.integer,
         "callback": of_type(Callable, "a function"),
-        "target": energy,
-        "time_limit": seconds,
+        "target": _checks.energy,
+        "time_limit": _checks.seconds,
         "stop": of_type(threading.Event, "a threading.Event"),
-        "checkpoint_seconds": seconds,
+        "checkpoint_seconds": _checks.seconds,
     }
     read = {name: check(name, given[name]) for name, check in checks.items() if name in given}
     return Options(**dict.fromkeys(checks) | read)

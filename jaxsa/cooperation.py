@@ -73,7 +73,7 @@ class Population(Cooperation):
     def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
         energy, own = meeting.energy, xp.arange(len(meeting.energy))
         finite = xp.isfinite(energy)
-        # Both ends are safe at T = 0: cooling to it keeps the lowest, and nothing reweights from it.
+        # Cooling to T = 0 keeps the lowest, and nothing reweights from it.
         cooling = xp.where(meeting.before > 0, 1 / meeting.now - 1 / meeting.before, 0)
         signed = xp.where(finite, xp.where(cooling < 0, -energy, energy), xp.inf)
         above = signed - signed.min()

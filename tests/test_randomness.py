@@ -8,8 +8,8 @@ from scipy.stats import chisquare
 
 from jaxsa import _streams
 from jaxsa._kernels import subsets
-from jaxsa._metropolis import accepts
 from jaxsa._kernels.masked import Reference
+from jaxsa._metropolis import accepts
 
 N, DRAWS = 6, 40_000
 KEY = np.array([3, 5], np.uint32)

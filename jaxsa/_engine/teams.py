@@ -38,9 +38,9 @@ def meet_if_due(
         last = jnp.maximum(step - cooperation.every, 0)
         before, now = model.schedule(jnp.stack([last, step]), model.steps).astype(chains.x.dtype)
         number = offset // cooperation.every
-        trades = jax.vmap(lambda *own: cooperation._meet(Meeting(*own, before, now, number)))(
-            chains.energy.reshape(-1, team), jax.vmap(draw)(chains.stream).reshape(-1, team)
-        )
+        own = chains.energy.reshape(-1, team), jax.vmap(draw)(chains.stream).reshape(-1, team)
+        axes = Meeting(0, 0, None, None, None)
+        trades = jax.vmap(cooperation._meet, (axes,))(Meeting(*own, before, now, number))
         source = (trades.source + jnp.arange(0, len(chains.x), team)[:, None]).ravel()
         x, energy = chains.x[source], chains.energy[source]
         tally = {

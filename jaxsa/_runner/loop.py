@@ -21,10 +21,11 @@ _RECOVERY = "this exception's .result (at a prompt or in a notebook, sys.last_va
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a sweep. `result` holds the steps done, and a sweep can resume from it."""
+    """Ctrl-C stopped a sweep or `minimize`. `result` holds the work; a sweep can resume from it."""
 
-    def __init__(self, result: Result) -> None:
-        super().__init__(f"stopped after {result.steps:,} steps; the work so far is {_RECOVERY}")
+    def __init__(self, result: Any, done: str | None = None) -> None:
+        done = done or f"{result.steps:,} steps"
+        super().__init__(f"stopped after {done}; the work so far is {_RECOVERY}")
         self.result = result
 
 

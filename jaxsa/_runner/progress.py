@@ -10,13 +10,13 @@ _LOG_SECONDS = 10.0
 
 
 class Progress:
-    """Counts proposals. `show` None means: once the run has taken a while."""
+    """Counts proposals, or with no total, evaluations. `show` None means: after a while."""
 
-    def __init__(self, name: str, total: int, show: bool | None) -> None:
+    def __init__(self, name: str, total: int | None, show: bool | None) -> None:
         self._name, self._done, self._total, self._first = name, 0, total, 0
         self._began = time.monotonic()
         self._next_line = self._began + (0 if show else _QUIET_SECONDS)
-        self._shown = False
+        self._shown, self._detail = False, ""
         self._bar = None
         self._logs = show is not False and sys.stderr is not None
         if self._logs and (sys.stderr.isatty() or "ipykernel" in sys.modules):
@@ -24,7 +24,7 @@ class Progress:
             self._bar = tqdm(
                 desc=name,
                 total=total,
-                unit=" proposals",
+                unit=" evaluations" if total is None else " proposals",
                 unit_scale=True,
                 delay=0 if show else _QUIET_SECONDS,
                 miniters=0,
@@ -56,6 +56,12 @@ class Progress:
         elif self._logs and proposals and time.monotonic() >= self._next_line:
             self._log()
 
+    def reach(self, done: int, detail: str) -> None:
+        self._detail = detail
+        if self._bar is not None:
+            self._bar.set_postfix_str(detail, refresh=False)
+        self.add(done - self._done)
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
@@ -65,11 +71,12 @@ class Progress:
     def _log(self) -> None:
         now = time.monotonic()
         rate = max(self._done - self._first, 1) / max(now - self._began, 1e-9)
-        left = tqdm.format_interval((self._total - self._done) / rate)
-        print(
-            f"{self._name}: {self._done / self._total:4.0%} of {self._total:,} proposals, "
-            f"{tqdm.format_sizeof(rate)}/s, {left} left",
-            file=sys.stderr,
-            flush=True,
-        )
+        speed = f"{tqdm.format_sizeof(rate)}/s"
+        if self._total is None:
+            line = f"{self._done:,} evaluations, {speed}, {self._detail}"
+        else:
+            left = tqdm.format_interval((self._total - self._done) / rate)
+            share = f"{self._done / self._total:4.0%} of {self._total:,}"
+            line = f"{share} proposals, {speed}, {left} left"
+        print(f"{self._name}: {line}", file=sys.stderr, flush=True)
         self._shown, self._next_line = True, now + _LOG_SECONDS

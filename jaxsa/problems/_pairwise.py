@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,6 +66,25 @@ class Pairwise(Terms):
         if len(sites) > 1:
             change += total(jnp.where(i < i.T, changes(new.T, old.T, i.T), 0))
         return change
+
+    def shares_and_gradient(self, rows: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+        """Each particle's half of its pairs' energy, and the gradient of the whole.
+
+        With the forces as one matrix product, this is several times faster than `jax.grad`.
+        """
+        rows = rows - rows.mean(axis=0, keepdims=True)  # The product would cancel far from 0.
+        columns = jnp.pad(rows.T, ((0, 0), (0, -self.n % 8)))
+        squared = _squared_distances(rows, columns)
+        i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
+        counted = (i != j) & (j < self.n)
+        pairs, slopes = jax.jvp(
+            lambda squared: self._pairs(squared, i, j, args),
+            (jnp.where(counted, squared, 1),),
+            (jnp.ones_like(squared),),
+        )
+        sums = jnp.concatenate([rows.T, jnp.ones((1, self.n))]) @ jnp.where(counted, slopes, 0)
+        shares = jnp.where(counted, pairs, 0) @ jnp.full(columns.shape[1], 0.5, rows.dtype)
+        return shares, 2 * (columns * sums[-1:] - sums[:-1]).T[: self.n]
 
     def pays(self, d: int) -> bool:
         return d == 1 or 4 * d <= self.n

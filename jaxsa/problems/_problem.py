@@ -88,7 +88,7 @@ class Problem:
             energy=energy,
             boundary=boundary,
             change=change,
-            name=_name_of(energy) if name is None else str(name),
+            name=name_of(energy) if name is None else str(name),
             minimum=None if minimum is None else _read_minimum(minimum),
             _space=space,
             _draw_start=x0 if callable(x0) else None,
@@ -187,7 +187,7 @@ class Problem:
 OPTIONS = tuple(inspect.signature(Problem.__init__).parameters)[1:-1]
 
 
-def _name_of(energy: Any) -> str:
+def name_of(energy: Any) -> str:
     inner = getattr(energy, "function", None) or getattr(energy, "term", energy)
     name = getattr(inner, "__name__", type(inner).__name__)
     return "energy" if name == "<lambda>" else str(name)

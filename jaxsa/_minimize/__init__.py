@@ -1,0 +1,1 @@
+"""`jaxsa.minimize`: searches on the host, over compiled annealing steps and descents."""

@@ -1,0 +1,193 @@
+"""L-BFGS within bounds, for many points at once: pure, with one gradient a point an iteration.
+
+optax gives the direction. Its line searches loop within an iteration, so under `vmap` every point
+would wait for the slowest. Here a refused step is simply the next iteration, with less reach.
+Lengths are in units, and no rule depends on the scale of the energy.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxsa._minimize.objective import is_pairwise
+from jaxsa._tree import evolve, node, select
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._problem import Problem
+
+_EPS = np.finfo(np.float64).eps
+_SPACING = 1e-7  # Of central differences, in units.
+
+
+@node
+class Terrain:
+    """What all descents share."""
+
+    problem: Problem
+    low: Any
+    high: Any
+    unit: Any
+    longest: Any  # The most that a step may ever move a coordinate.
+
+
+@node
+class Descent:
+    x: Any
+    energy: Any
+    gradient: Any  # Per unit, and zero where it is not finite.
+    binding: Any  # Each particle's share of a pair energy.
+    step: Any  # The next to try.
+    reach: Any  # The most that a step may move any coordinate.
+    flattest: Any  # The smallest gradient so far, to within a factor 2.
+    idle: Any  # Iterations since there was progress.
+    done: Any
+    pair: Any  # The latest step, and the change of gradient over it.
+    history: Any  # optax's.
+
+
+@node
+class Orders:
+    """What the host asks of each descent."""
+
+    restart: Any
+    x: Any  # Where to restart.
+    tolerance: Any  # A fall too small to go on for.
+    squeeze: Any  # Adds this much times Σ|xᵢ − centre|² to a pair energy.
+
+    @classmethod
+    def to_polish(cls, x: np.ndarray) -> "Orders":
+        return cls(np.ones(len(x), bool), x, np.zeros(len(x)), np.zeros(len(x)))
+
+
+def blank(problem: Problem, lanes: int, memory: int) -> Descent:
+    """Descents that have yet to be given a start, in NumPy."""
+    point, number = np.zeros((lanes, problem._space.size)), np.zeros(lanes)
+    pairs = np.zeros((lanes, memory, point.shape[1]))
+    history = optax.ScaleByLBFGSState(np.int32(1), None, None, pairs, pairs, pairs[..., 0])
+    binding = np.zeros((lanes, problem.sites * is_pairwise(problem)))
+    counts = np.zeros(lanes, np.int32), np.ones(lanes, bool)
+    return Descent(
+        point, number, point, binding, point, number, number, *counts, (point, point), history
+    )
+
+
+def evaluations(problem: Problem, exact: bool) -> int:
+    """What one iteration of one descent costs."""
+    return 1 if exact else 2 * problem._space.size + 1
+
+
+def _slope(exact: bool, terrain: Terrain, x: Array, squeeze: Array) -> tuple[Array, Array, Array]:
+    """The energy, its gradient, and the particles' shares."""
+    problem, rows = terrain.problem, terrain.problem._space.rows
+    nothing = jnp.zeros(problem.sites * is_pairwise(problem))
+    if not exact:
+        spacing = jnp.diag(_SPACING * terrain.unit + 1e3 * _EPS * abs(x))
+        points = x[None] + jnp.concatenate([spacing, -spacing, 0 * x[None]])
+        points = jnp.clip(points, terrain.low[None], terrain.high[None])
+        energies = jax.vmap(problem._energy_of)(points.reshape(-1, *rows))
+        apart = jnp.diagonal(points) - jnp.diagonal(points[len(x) :])
+        return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart, nothing
+    if is_pairwise(problem):
+        assert isinstance(problem.energy, Pairwise)
+        binding, gradient = problem.energy.shares_and_gradient(x.reshape(rows), problem.args)
+        offsets = x.reshape(rows) - x.reshape(rows).mean(axis=0, keepdims=True)
+        energy = (binding + squeeze * (offsets**2).sum(axis=1)).sum()
+        return energy, (gradient + 2 * squeeze * offsets).ravel(), binding
+    energy, gradient = jax.value_and_grad(problem._energy_of)(x.reshape(rows))
+    return energy, gradient.ravel(), nothing
+
+
+def _iterate(exact: bool, terrain: Terrain, now: Descent, orders: Orders) -> Descent:
+    low, high, unit, tolerance = terrain.low, terrain.high, terrain.unit, orders.tolerance
+    fresh, trial = now.idle < 0, now.x + unit * now.step
+    if wraps := terrain.problem.boundary == "wrap":
+        inside = (trial >= low) & (trial <= high)
+        trial = jnp.where(inside | (low == high), trial, low + jnp.mod(trial - low, high - low))
+    trial = jnp.clip(trial, low, high)
+    step = now.step if wraps else (trial - now.x) / unit
+    energy, gradient, binding = _slope(exact, terrain, trial, orders.squeeze)
+    gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
+
+    # Armijo's rule; and where rounding hides the fall, Hager and Zhang's, by slopes alone.
+    before, after = jnp.minimum(now.gradient @ step, 0), gradient @ step
+    fall, noise = now.energy - energy, 4 * _EPS * abs(now.energy)
+    good = (fall >= -1e-4 * before) | ((fall >= -noise) & (after < -before))
+    good = fresh | (good & jnp.isfinite(energy) & ~now.done)
+    x, energy, slope, binding = select(
+        good, (trial, energy, gradient, binding), (now.x, now.energy, now.gradient, now.binding)
+    )
+    pressed = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
+    free = low < high if wraps else ~pressed
+    slope_free = jnp.where(free, slope, 0)
+    steepest, length = abs(slope_free).max(), abs(step).max()
+
+    shorter = length * jnp.clip(jnp.nan_to_num(before / (2 * (fall + before))), 0.1, 0.5)
+    reach = jnp.where(good, jnp.maximum(now.reach, 3 * length), shorter)
+    reach = jnp.minimum(reach, terrain.longest)
+    pair = _curvature(jnp.where(free, step, 0), jnp.where(free, gradient - now.gradient, 0), after)
+    pair = select(
+        fresh, (slope_free * (reach / steepest), slope_free), select(good, pair, now.pair)
+    )
+    direction, history = _direction(now.history, pair, slope_free)
+    step = jnp.where(free & jnp.isfinite(direction), -direction, 0)
+    step *= jnp.minimum(1, reach / abs(step).max())
+
+    flatter = good & (steepest < now.flattest / 2)
+    falling = jnp.where(good, fall, -before) > jnp.maximum(noise, tolerance)
+    idle = jnp.where(fresh | falling | (flatter & (tolerance == 0)), 0, now.idle + 1)
+    least = _EPS * abs(x) + (1e-24 if exact else 1e-5 * _SPACING) * unit
+    done = now.done | ~jnp.isfinite(energy) | ~(abs(step * unit) > least).any()
+    done |= idle >= jnp.where(exact & (tolerance == 0), 12, 3)
+    flattest = jnp.where(flatter, steepest, now.flattest)
+    step = jnp.where(done, 0, step)
+    return Descent(x, energy, slope, binding, step, reach, flattest, idle, done, pair, history)
+
+
+def _curvature(step: Array, change: Array, slope: Array) -> tuple[Array, Array]:
+    """Where the energy curves down, claim that it levels out three steps further on."""
+    return step, jnp.where(step @ change > 0, change, step * (abs(slope) / (3 * step @ step)))
+
+
+def _direction(history: Any, pair: tuple[Array, Array], gradient: Array) -> tuple[Array, Any]:
+    """optax forms its pair from differences, so give it an earlier point that yields ours.
+
+    Repeating a pair, as a refused step does, leaves the estimate of the Hessian as it was.
+    """
+    step, change = (jnp.where(jnp.isfinite(part), part, 0) for part in pair)
+    earlier = history._replace(params=-step, updates=gradient - change)
+    update = optax.scale_by_lbfgs(len(history.weights_memory)).update
+    direction, history = update(gradient, earlier, jnp.zeros_like(step))
+    return direction, history._replace(params=None, updates=None)
+
+
+def _begin(now: Descent, orders: Orders) -> Descent:
+    history = now.history._replace(
+        weights_memory=jnp.where(orders.restart[:, None], 0, now.history.weights_memory)
+    )
+
+    def reset(name: str, value: Any) -> Array:
+        old = getattr(now, name)
+        return jnp.where(orders.restart.reshape(-1, *[1] * (old.ndim - 1)), value, old)
+
+    first = {"x": orders.x, "step": 0, "reach": 0.01, "flattest": np.inf, "idle": -1, "done": False}
+    return evolve(now, history=history, **{name: reset(name, first[name]) for name in first})
+
+
+def descend(
+    key: int, exact: bool, shared: tuple[Terrain, Array], lanes: tuple[Descent, Orders]
+) -> tuple[Descent, Array]:
+    """Iterate until all are done, or so many times. Returns how many times that was."""
+    (terrain, iterations), (descents, orders) = shared, lanes
+    # All share one count, so that the history is indexed by a slice and not a gather.
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, descents)
+    iterate = jax.vmap(functools.partial(_iterate, exact, terrain), (axes, 0), axes)
+    done: tuple[Descent, Array] = lax.while_loop(
+        lambda state: (state[1] < iterations) & ~state[0].done.all(),
+        lambda state: (iterate(state[0], orders), state[1] + 1),
+        (_begin(descents, orders), jnp.int32(0)),
+    )
+    return done

@@ -1,0 +1,80 @@
+"""What a search has spent and found, and whether it must stop."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
+
+
+class Stop(Exception):
+    """Ends the search from wherever it is."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+
+@dataclasses.dataclass
+class Ledger:
+    maxfun: int
+    target: float
+    deadline: float  # On the clock of `time.monotonic`.
+    on_best: Callable[[], bool] = lambda: False  # Returns True to stop.
+    on_tick: Callable[[], None] = lambda: None
+    nfev: int = 0
+    njev: int = 0
+    runs: int = 0
+    work: float = 0.0  # As `nfev`, with a change of a few terms counted as a fraction.
+    x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # Flat.
+    energy: float = math.inf  # While it is, `x` is the first point tried.
+    first_energy: float = math.nan
+    context: int = ANNEALING
+    _reported: float = math.inf
+
+    @property
+    def left(self) -> int:
+        return self.maxfun - self.nfev
+
+    def spend(self, evaluations: int, weight: float = 1.0) -> None:
+        self.nfev += evaluations
+        self.work += evaluations * weight
+
+    def note(self, x: np.ndarray, energy: float) -> None:
+        if not len(self.x):
+            self.x, self.first_energy = x.copy(), energy
+        if -math.inf < energy < self.energy:
+            self.x, self.energy = x.copy(), energy
+
+    def note_all(self, points: np.ndarray, energies: np.ndarray) -> None:
+        lowest = np.argmin(np.where(np.isfinite(energies), energies, np.inf))
+        self.note(points[lowest], float(energies[lowest]))
+
+    def reason(self) -> str | None:
+        """Why no more evaluations should be made, if so."""
+        if self.energy <= self.target:
+            return "target"
+        if self.left <= 0:
+            return "maxfun"
+        late = time.monotonic() >= self.deadline and self.nfev > 0  # It must return some point.
+        return "time_limit" if late else None
+
+    def accept_near_target(self, slack: float) -> None:
+        """At a polished minimum. A target quoted to a few places can lie just below the truth."""
+        if self.energy <= self.target + slack:
+            raise Stop("target")
+
+    def check(self) -> None:
+        """Between compiled calls: report a new best, and stop if anything says so."""
+        self.on_tick()
+        asked = False
+        if self.energy < self._reported:
+            self._reported = self.energy
+            asked = self.on_best()
+        reason = self.reason()
+        if asked and reason != "target":
+            reason = "callback"
+        if reason:
+            raise Stop(reason)

@@ -1,0 +1,190 @@
+"""`jaxsa.minimize`."""
+
+import contextlib
+import functools
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxsa import _checks
+from jaxsa._minimize import outcome, reading
+from jaxsa._minimize.kit import Kit
+from jaxsa._minimize.ledger import Ledger, Stop
+from jaxsa._minimize.minima import Minima, cluster_signature
+from jaxsa._minimize.objective import Objective
+from jaxsa._minimize.region import Region
+from jaxsa._minimize.relay import Settings, relay_to
+from jaxsa._runner.devices import Devices
+from jaxsa._runner.loop import Interrupted
+from jaxsa._runner.progress import Progress
+from jaxsa._runner.workers import Workers
+from jaxsa._tree import evolve, is_traced
+from jaxsa.problems._problem import Problem
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+METHODS = ("auto", "population", "exchange", "hopping")
+_OPTIONS = (
+    "x0 bounds args seed target maxfun callback time_limit method patience chains keep progress"
+)
+
+
+def minimize(
+    fun: Callable[..., Any] | Problem,
+    x0: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    seed: int | np.random.Generator | None = 0,
+    target: float | None = None,
+    maxfun: int | None = None,
+    callback: Callable[..., Any] | None = None,
+    *,
+    time_limit: float | None = None,
+    method: str = "auto",
+    patience: float | None = None,
+    chains: int | None = None,
+    keep: int = 10,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> "OptimizeResult":
+    """Search for the global minimum, in float64, until more work no longer helps.
+
+    Ctrl-C raises `jaxsa.Interrupted`, whose `result` holds the best so far.
+
+    Args:
+        fun: ``fun(x, *args)``, or a `Problem`, whose known minimum is not read. A function that
+            JAX cannot trace is called point by point with NumPy arrays, which is slower.
+        x0: A first guess, or a function from a random key to a start. Needed if a side is open.
+        bounds: One (low, high) pair per coordinate, one for all, or a `scipy.optimize.Bounds`.
+        args: Further arguments of `fun`. New numbers in them do not recompile.
+        seed: A whole number, a NumPy generator, or None for a different search each time.
+        target: Stop at an energy this low, or at a minimum that misses it only by rounding.
+        maxfun: The most evaluations to make. One with its gradient counts once.
+        callback: Called with each new best as ``(x, f, context)``, ``(x, f)``, ``(x)`` or
+            ``(intermediate_result)``. Return True, or raise StopIteration, to stop.
+        time_limit: Seconds, compiling included.
+        method: "population" or "exchange" anneals chains that resample or swap; "hopping" anneals
+            over polished minima. "auto" hops on `pairwise` problems, and else is "population".
+        patience: Stop once the work since the last gain is this many times the work before it.
+            By default 3; with a target, 10; with a target and a budget or time limit, infinite.
+        chains: How many anneal or hop side by side.
+        keep: How many distinct minima to report.
+        progress: Whether to report on stderr; by default, once the search has taken a second.
+
+    Returns:
+        A `scipy.optimize.OptimizeResult` with `x`, `fun`, `nfev`, `njev`, `nit`, `success`,
+        `status`, `message`, `reason` (the status as a word) and `minima`, the lowest first.
+
+    >>> import jaxsa
+    >>> result = jaxsa.minimize(lambda x: ((x - 2) ** 2).sum(), bounds=[(3, 6)], target=1.0)
+    >>> result.x, result.fun, result.reason
+    (array([3.]), 1.0, 'target')
+    """
+    began = time.monotonic()
+    _checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS.split())
+    if is_traced((x0, bounds, args, lax.iota(int, 1))):
+        raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
+    ledger = Ledger(
+        2**62 if maxfun is None else _checks.integer("maxfun", maxfun),
+        -math.inf if target is None else _checks.energy("target", target),
+        math.inf if time_limit is None else began + _checks.seconds("time_limit", time_limit),
+    )
+    budgeted = maxfun is not None or time_limit is not None
+    go = functools.partial(
+        _go,
+        method=_checks.one_of("method", method, METHODS),
+        patience=_read_patience(patience, target is not None, budgeted),
+        capped=not budgeted,
+    )
+    chains = None if chains is None else _checks.integer("chains", chains, high=2**20)
+    keep, random = _checks.integer("keep", keep), _read_seed(seed)
+    show = None if progress is None else _checks.flag("progress", progress)
+    tell, read = reading.read_callback(callback), reading.read(fun, x0, bounds, args)
+    problem, settings = read.problem, Settings.now()
+    if read.notice:
+        print(read.notice, file=sys.stderr)
+    with contextlib.ExitStack() as stack:
+        if read.on_host is not None:
+            relay = stack.enter_context(relay_to(read.on_host, ledger, settings))
+            problem = evolve(problem, energy=relay, _args=(), change=None)
+        report = stack.enter_context(contextlib.closing(Progress(problem.name, None, show)))
+        _watch(ledger, problem, report, tell, settings)
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
+        workers = stack.enter_context(contextlib.closing(Workers(Devices(jax.local_devices()[:1]))))
+        objective = Objective(problem, read.key, ledger, workers)
+        region = Region(objective, random)
+        kit = Kit(objective, region, Minima(_signature(objective, region), keep), random, chains)
+        result = outcome.conclude(kit, go(kit), read.notes)
+    if result.reason == "interrupted":
+        raise Interrupted(result, f"{ledger.nfev:,} evaluations")
+    return result
+
+
+def _read_patience(patience: Any, targeted: bool, budgeted: bool) -> float:
+    if patience is None:
+        return (math.inf if budgeted else 10) if targeted else 3
+    if np.ndim(patience) == 0 and patience == math.inf:
+        if not (targeted or budgeted):
+            raise ValueError("patience=inf never stops: also give maxfun, time_limit or target")
+        return math.inf
+    return float(_checks.scalar("patience", patience))
+
+
+def _read_seed(seed: Any) -> np.random.Generator:
+    given = seed is None or isinstance(seed, np.random.Generator)
+    return np.random.default_rng(seed if given else _checks.integer("seed", seed, low=0))
+
+
+def _signature(objective: Objective, region: Region) -> Callable[[np.ndarray], np.ndarray]:
+    if objective.is_cluster:
+        return functools.partial(cluster_signature, site_size=objective.problem.site_size)
+    return lambda x: x / region.unit
+
+
+def _watch(
+    ledger: Ledger, problem: Problem, report: Progress, tell: Callable[..., Any], settings: Settings
+) -> None:
+    def on_best() -> bool:
+        try:
+            with settings.restored():
+                return bool(tell(outcome.so_far(problem._space, ledger), ledger.context))
+        except StopIteration:
+            return True
+
+    ledger.on_best = on_best
+    ledger.on_tick = lambda: report.reach(ledger.nfev, f"best {ledger.energy:.9g}")
+
+
+def _go(kit: Kit, method: str, patience: float, capped: bool) -> str:
+    """Search, and say why it ended."""
+    from jaxsa._minimize.hopping import Hopping  # These load optax.
+    from jaxsa._minimize.search import Search
+
+    try:
+        hops = method == "hopping" or (method == "auto" and kit.objective.is_cluster)
+        if not kit.region.free.any():
+            kit.objective.energies(kit.region.low[None])
+        elif hops and (hopping := Hopping(kit)).descends():
+            hopping.go(patience, capped=capped)
+        else:
+            Search(kit, ladder=method == "exchange").go(patience, capped=capped)
+    except Stop as stop:
+        return stop.reason
+    except (KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
+        # Ctrl-C that lands in JAX's side of a host callback comes back as XLA's error.
+        if not isinstance(error, KeyboardInterrupt) and "KeyboardInterrupt" not in str(error):
+            raise
+        if kit.objective.relay is not None:
+            kit.objective.relay.retired = True
+        if not len(kit.ledger.x):
+            raise KeyboardInterrupt from None
+        return "interrupted"
+    return "converged"

@@ -1,0 +1,60 @@
+"""From a finished search to SciPy's `OptimizeResult`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsa._minimize.kit import Kit
+from jaxsa._minimize.ledger import Ledger
+from jaxsa._space import Space
+
+# A reason's place here is its `status`, so new ones go at the end.
+MESSAGES = {
+    "converged": "Stopped because more work no longer lowered the minimum.",
+    "target": "Reached the target.",
+    "maxfun": "Used up the budget of evaluations.",
+    "time_limit": "Reached the time limit.",
+    "callback": "Stopped by the callback.",
+    "interrupted": "Interrupted.",
+    "undefined": "The energy was NaN or infinite at every point tried: start where it is defined.",
+    "diverged": "The energy kept falling as x grew, so it may have no minimum: give bounds.",
+}
+
+
+def point(space: Space, x: np.ndarray, energy: float, **more: Any) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    return OptimizeResult(x=space.from_rows(x.reshape(space.rows).copy()), fun=energy, **more)
+
+
+def so_far(space: Space, ledger: Ledger, **more: Any) -> Any:
+    counts = {"nfev": ledger.nfev, "njev": ledger.njev, "nit": ledger.runs}
+    energy = ledger.energy if math.isfinite(ledger.energy) else ledger.first_energy
+    return point(space, ledger.x, energy, **counts, **more)
+
+
+def conclude(kit: Kit, reason: str, notes: list[str]) -> Any:
+    ledger, region, space = kit.ledger, kit.region, kit.objective.problem._space
+    if not math.isfinite(ledger.energy):
+        reason = reason if reason == "interrupted" else "undefined"
+    elif reason in ("converged", "maxfun") and (abs(ledger.x) > 1e30 * region.unit).any():
+        reason = "diverged"
+    message, short = MESSAGES[reason], ledger.energy - ledger.target
+    if reason == "target" and short > 0:
+        message = f"Reached a minimum only {short:.2g} above the target."
+    elif 0 < short < math.inf:
+        message += f" It is {short:.3g} above the target."
+    kit.minima.add(ledger.x, ledger.energy)
+    on_wall = region.free & ((ledger.x == region.low) | (ledger.x == region.high))
+    if kit.objective.is_cluster and on_wall.any():
+        notes = [*notes, "The cluster touches its bounds: widen them if they are only a container."]
+    return so_far(
+        space,
+        ledger,
+        success=reason == "target" or (reason == "converged" and ledger.target == -math.inf),
+        status=list(MESSAGES).index(reason),
+        reason=reason,
+        message=" ".join([message, *notes]),
+        minima=[point(space, one.x, one.energy) for one in kit.minima.found],
+    )

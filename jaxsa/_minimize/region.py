@@ -1,0 +1,101 @@
+"""Where to search: the bounds, a unit of length for each coordinate, and fresh starts."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsa._minimize.objective import Objective
+from jaxsa.problems._box import UniformStart
+from jaxsa.problems._problem import Problem
+
+_BATCH = 64
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _draw(key: int, problem: Problem, streams: Any) -> Any:
+    return jax.vmap(lambda stream: problem._first_state(stream, None))(streams)
+
+
+class Region:
+    """Points are flat float64 arrays. Every length in a search is a multiple of `unit`."""
+
+    def __init__(self, objective: Objective, random: np.random.Generator) -> None:
+        self._objective, self._random = objective, random
+        problem = objective.problem
+        self.size, self.wraps = problem._space.size, problem.boundary == "wrap"
+        open_ = np.tile([-np.inf, np.inf], (self.size, 1))
+        self.low, self.high = np.array(open_ if problem.bounds is None else problem.bounds).T
+        self.x0 = None if problem._start is None else np.array(problem._start, float).ravel()
+        self.width = self.high - self.low
+        self.closed, self.free = np.isfinite(self.width), self.width > 0
+        self.moving = slice(None) if self.free.all() else self.free  # A slice indexes faster.
+        if self.x0 is not None:
+            self.x0 = np.clip(self.x0, self.low, self.high)
+            spread = abs(self.x0)
+        else:
+            drawn = self.starts(_BATCH)
+            spread = np.where(np.ptp(drawn, axis=0) > 0, np.ptp(drawn, axis=0), abs(drawn[0]))
+        unit = np.where(self.closed, self.width, spread)
+        self.unit = np.where(unit > 0, unit, 1.0)
+
+    def measure(self, energy: float) -> None:
+        """Give each open coordinate the distance from x0 over which the energy keeps falling."""
+        x0 = self.x0
+        assert x0 is not None
+        open_ = np.flatnonzero(~self.closed)
+
+        def falls(chosen: np.ndarray) -> np.ndarray:
+            points = np.tile(x0, (2, len(chosen), 1))
+            points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], step[chosen])
+            points = np.clip(points, self.low, self.high).reshape(-1, self.size)
+            return np.minimum(*self._objective.energies(points).reshape(2, -1)) < energy
+
+        step, lower = self.unit.copy(), np.zeros(self.size, bool)
+        allowed = self._objective.ledger.left / 4
+        for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
+            if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
+                return
+            lower[part] = falls(part)
+            for _ in range(16):  # Widen while it falls, or narrow until it does.
+                part = part[lower[part] | (x0[part] == 0)]
+                if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
+                    break
+                step[part] *= np.where(lower[part], 8, 1 / 8)
+                now = falls(part)
+                found = part[now | lower[part]]
+                self.unit[found] = step[found]
+                part = part[now == lower[part]]
+
+    def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
+        """The problem's own if it draws them; else uniform, or about x0 where a side is open."""
+        problem, shape = self._objective.problem, (count, self.size)
+        if isinstance(start := problem._draw_start, UniformStart):
+            points = self._random.uniform(-start.half_side, start.half_side, shape)
+        elif start is not None:
+            batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
+            rows = [_draw(self._objective.key, problem, one.astype(np.uint32)) for one in batches]
+            points = np.concatenate(rows).astype(float).reshape(-1, self.size)[:count]
+        else:
+            points = self.low + self._random.random(shape) * self.width
+            if self.x0 is not None:
+                near = self.x0 + spread * self.unit * self._random.standard_normal(shape)
+                points = np.where(self.closed, points, near)
+            return self.fold(points)
+        problem._check_start("x0", points.reshape(count, *problem._space.rows))
+        return np.clip(points, self.low, self.high)
+
+    def fold(self, points: np.ndarray) -> np.ndarray:
+        """Reflect, or wrap, into the bounds."""
+        low, high = self.low, self.high
+        if not self.wraps:  # One bounce at each wall brings in nearly all.
+            points = np.minimum(points, high + (high - points))
+            points = np.maximum(points, low + (low - points))
+        outside = (points < low) | (points > high)
+        if not outside.any():
+            return points
+        period = self.width if self.wraps else 2 * self.width
+        travel = np.nan_to_num(np.mod(points - low, period))
+        inside = low + (travel if self.wraps else np.minimum(travel, period - travel))
+        return np.where(outside, np.clip(inside, low, high), points)

@@ -1,0 +1,279 @@
+"""How `minimize` calls a function, when it stops, and what it refuses."""
+
+import itertools
+import math
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsa
+from jaxsa import numpy_energy
+
+BOX = [(-5, 5), (0, 6), (-1, 4)]
+
+
+def bumps(x):
+    return float(np.sum((x - 1) ** 2 + 4 * np.sin(np.pi * (x - 1)) ** 2))
+
+
+class Counted:
+    """Remembers every point that it is asked about."""
+
+    def __init__(self, function=bumps):
+        self.function, self.points = function, []
+
+    def __call__(self, x):
+        x = np.asarray(x)
+        self.points.append(x.copy())
+        return self.function(x)
+
+
+def run(function=bumps, x0=None, bounds=BOX, **options):
+    return jaxsa.minimize(numpy_energy(function), x0, bounds, **options)
+
+
+def test_a_numpy_function_works_with_a_notice(capsys):
+    energy = Counted()
+    result = jaxsa.minimize(energy, bounds=BOX, progress=False)
+    assert result.success and result.njev == 0 and result.nfev == len(energy.points)
+    np.testing.assert_allclose(result.x, 1, atol=1e-9)
+    points, (low, high) = np.array(energy.points), np.transpose(BOX)
+    assert points.dtype == np.float64 and (points >= low).all() and (points <= high).all()
+    assert result.fun == min(map(bumps, points)) == bumps(result.x)
+    (notice,) = capsys.readouterr().err.splitlines()
+    assert "slower" in notice
+
+
+def test_a_new_numpy_function_does_not_recompile(compilations):
+    run(maxfun=3000)
+    compilations.clear()
+    assert run(lambda x: bumps(x - 1), maxfun=3000).x == pytest.approx(2)
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("maxfun", "options"),
+    [
+        *((maxfun, {}) for maxfun in (1, 2, 7, 1000)),
+        pytest.param(60, {}, marks=pytest.mark.slow),
+        pytest.param(1000, {"chains": 4096}, marks=pytest.mark.slow),
+        pytest.param(1000, {"method": "hopping"}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_budget_is_kept_and_counted_exactly(maxfun, options):
+    energy = Counted()
+    result = run(energy, maxfun=maxfun, **options)
+    assert 0.99 * maxfun <= result.nfev == len(energy.points) <= maxfun
+    assert (result.reason, result.success) == ("maxfun", False)
+    assert result.fun == bumps(result.x)
+
+
+EVALUATED = []
+
+
+def tally(x):
+    EVALUATED.append(math.prod(x.shape[:-1]))
+    return np.zeros(x.shape[:-1], np.float32)
+
+
+def counts_itself(x):
+    """Compiled, with a gradient, and yet it reports every point."""
+    shape, x32 = jax.ShapeDtypeStruct((), np.float32), jax.lax.stop_gradient(x).astype(np.float32)
+    zero = jax.pure_callback(tally, shape, x32, vmap_method="expand_dims")
+    return zero + (x**2 + 4 * jnp.sin(np.pi * x) ** 2).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"maxfun": 1000, "chains": 512}, {"maxfun": 9001}, {"maxfun": 9001, "method": "hopping"}],
+)
+def test_compiled_evaluations_are_counted_exactly_too(options):
+    EVALUATED.clear()
+    result = jaxsa.minimize(counts_itself, [1, 2, 3], BOX, **options)
+    assert 0.99 * options["maxfun"] <= result.nfev == sum(EVALUATED) <= options["maxfun"]
+    assert result.njev > 0
+
+
+def test_each_way_of_ending_has_its_own_status():
+    def impatient(x):
+        if next(calls) == 300:
+            raise KeyboardInterrupt
+        return bumps(x)
+
+    calls = itertools.count()
+    with pytest.raises(jaxsa.Interrupted, match="301 evaluations") as caught:
+        run(impatient)
+    results = {
+        "interrupted": caught.value.result,
+        "converged": run(patience=0.1),
+        "maxfun": run(maxfun=1000),
+        "target": run(target=0.5),
+        "callback": run(callback=lambda x, f, context: f < 3),
+        "time_limit": run(time_limit=0),
+    }
+    assert len({one.status for one in results.values()}) == len(results)
+    for reason, result in results.items():
+        assert result.reason == reason and result.fun == bumps(result.x) == result.minima[0].fun
+        assert result.success == (reason in ("converged", "target"))
+    assert results["target"].fun <= 0.5 and results["callback"].fun < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [jaxsa.problems.lennard_jones(13), numpy_energy(bumps)])
+def test_ctrl_c_keeps_the_best(problem, ctrl_c):
+    def press_once(x):
+        if next(calls) == 2:
+            ctrl_c(0.5)
+
+    calls, bounds = itertools.count(), None if isinstance(problem, jaxsa.Problem) else BOX
+    with pytest.raises(jaxsa.Interrupted) as caught:
+        jaxsa.minimize(
+            problem, bounds=bounds, callback=press_once, maxfun=10**12, patience=math.inf
+        )
+    result = caught.value.result
+    assert result.fun == pytest.approx(float(problem(result.x)), rel=1e-5, abs=1e-6)
+
+
+def test_a_slow_function_is_not_called_after_the_time_limit(monkeypatch):
+    clock = [0.0]
+
+    def slow(x):
+        clock[0] += 10
+        return bumps(x)
+
+    monkeypatch.setattr(
+        "jaxsa._minimize.ledger.time", type("Clock", (), {"monotonic": lambda: clock[0]})
+    )
+    clock[0] = time.monotonic()
+    assert run(slow, time_limit=1995).nfev == 200
+
+
+def test_a_target_that_is_missed_is_no_success():
+    result = run(target=-1.0, patience=0.5)
+    assert (result.reason, result.success) == ("converged", False)
+    assert "1 above the target" in result.message
+
+
+def test_scipys_kinds_of_callback():
+    seen = []
+
+    def modern(intermediate_result):
+        seen.append(intermediate_result.fun)
+        if intermediate_result.fun < 1e-3:
+            raise StopIteration
+
+    assert run(callback=modern).reason == "callback"
+    assert len(seen) > 2 and (np.diff(seen) < 0).all()
+    assert run(callback=lambda x: bumps(x) < 1).fun < 1
+    assert run(callback=lambda x, f: f == bumps(x)).reason == "callback"
+    assert run(callback=lambda *given: given[2] == 1).reason == "callback"
+
+
+def test_args_arrive_untouched_and_x_may_be_changed():
+    marker = {"centre": 2.0, "file": object()}
+
+    def energy(x, given):
+        assert given is marker and jnp.result_type(float) == np.float32
+        x -= given["centre"]
+        return x @ x
+
+    assert run(energy, args=(marker,), maxfun=1000).x == pytest.approx(2)
+
+
+def test_x0_is_tried_first_and_whole_numbers_do():
+    needle = Counted(lambda x: -1.0 if x.tolist() == [3, 3, 3] else bumps(x))
+    assert run(needle, [3, 3, 3], maxfun=1000).fun == -1 and needle.points[0].tolist() == [3, 3, 3]
+    assert run(x0=[3, 3, 3], maxfun=1000).x.tolist() == run(x0=[3.0] * 3, maxfun=1000).x.tolist()
+
+
+def test_open_sides_and_pins():
+    result = run(x0=[5, 2, 5], bounds=[(2, None), (2, 2), (0, np.inf)], maxfun=3000)
+    assert result.x[:2].tolist() == [2, 2] and result.x[2] == pytest.approx(1)
+    result = run(bounds=[(2, 2)] * 3)
+    assert (result.x.tolist(), result.nfev, result.success) == ([2, 2, 2], 1, True)
+
+
+def test_no_minimum_is_no_success():
+    nowhere = run(lambda x: math.nan, patience=0.1)
+    assert (nowhere.reason, nowhere.success, nowhere.minima) == ("undefined", False, [])
+    assert math.isnan(nowhere.fun)
+    slope = run(lambda x: float(x[0]), [0, 0, 0], None, maxfun=5000)
+    assert (slope.reason, slope.success) == ("diverged", False)
+
+
+def test_a_start_where_the_energy_is_undefined_never_wins():
+    result = run(lambda x: bumps(x) if x[0] < 2 else -math.inf, [4, 4, 4], maxfun=3000)
+    assert result.x == pytest.approx(1)
+
+
+def test_a_function_that_swallows_errors_is_not_taken_for_a_constant():
+    def guarded(x):
+        try:
+            return bumps(np.asarray(x))
+        except Exception:
+            return 1e9
+
+    assert jaxsa.minimize(guarded, bounds=BOX, target=1e-9).x == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("after", [0, 40, 900])
+def test_the_functions_own_error_arrives_unchanged(after):
+    error, calls = KeyError("mine"), itertools.count()
+
+    def failing(x):
+        if next(calls) >= after:
+            raise error
+        return bumps(x)
+
+    with pytest.raises(KeyError) as caught:
+        run(failing)
+    assert caught.value is error and next(calls) == after + 1
+
+
+def test_progress_is_a_readable_log_and_changes_nothing(capsys):
+    quiet = run(maxfun=1000, progress=False)
+    assert not capsys.readouterr().err
+    loud, log = run(maxfun=1000, progress=True), capsys.readouterr().err
+    assert loud.x.tolist() == quiet.x.tolist()
+    assert "\r" not in log and log.splitlines()[-1].startswith("bumps: 1,000 evaluations")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": None}, "give x0, or finite bounds"),
+        ({"bounds": [(0, None)]}, "finite box"),
+        ({"bounds": [(0, 1), (2, 1)]}, r"coordinate 1 .* low above high"),
+        ({"x0": [0, 7, 0]}, r"coordinate 1 .* outside"),
+        ({"x0": [0, 1, np.nan]}, r"coordinate 2 .* finite"),
+        ({"x0": BOX, "bounds": None}, r"minimize\(fun, bounds="),
+        ({"maxfun": 0}, "maxfun must be at least 1"),
+        ({"maxfun": 1.5}, "maxfun must be a whole number"),
+        ({"target": np.nan}, "one finite energy"),
+        ({"time_limit": -1}, "time_limit must be"),
+        ({"patience": math.inf}, "never stops"),
+        ({"patience": 0}, "patience must be"),
+        ({"method": "hoping"}, "did you mean 'hopping'"),
+        ({"max_fun": 5}, "did you mean 'maxfun'"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"chains": 0}, "chains must be"),
+        ({"callback": 3}, "callback must be a function"),
+        ({"callback": lambda: True}, "callback must take"),
+        ({"fun": "f"}, "fun must be a function"),
+        ({"fun": lambda x: x}, r"shape \(3,\)"),
+        ({"fun": lambda x: (x.sum(), x)}, "a tuple of 2"),
+    ],
+)
+def test_bad_input_is_refused_before_compiling(options, message, compilations):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxsa.minimize(**{"fun": bumps, "bounds": BOX, **options})
+    assert not [name for name in compilations if "iota" not in name]
+
+
+def test_it_refuses_to_be_traced():
+    with pytest.raises(TypeError, match="runs on the host"):
+        jax.jit(lambda: run().fun)()
