@@ -1,12 +1,14 @@
 """What the benchmarks share: pinning to cores, timing, and describing the machine."""
 
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 
@@ -38,6 +40,23 @@ def in_new_process(script, *arguments):
     command = [sys.executable, script, *map(str, arguments)]
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     return [float(word) for word in done.stdout.split()]
+
+
+def _take_a_core(cores):
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+
+
+def on_every_core(task, jobs):
+    """`task(job)` in order, from one process pinned to each core, so every solver gets one core."""
+    context = multiprocessing.get_context("spawn")
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count())
+    cores = context.Queue()
+    for core in own:
+        cores.put(core)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(len(own), context, _take_a_core, (cores,)) as pool:
+        yield from pool.map(task, jobs)
 
 
 def peak_megabytes():

@@ -78,7 +78,9 @@ def instance(function, n, seed):
     if function in UNROTATED:
         centre = shift - UNROTATED[function]
         return (shift, np.eye(n)), np.stack([centre - half, centre + half], axis=1)
-    return (shift, special_ortho_group.rvs(n, random_state=random)), np.tile([-half, half], (n, 1))
+    return (shift, special_ortho_group.rvs(n, random_state=random)), half * np.tile(
+        [-1.0, 1.0], (n, 1)
+    )
 
 
 def placed(function, xp):

@@ -12,7 +12,7 @@ import importlib.metadata
 import json
 import platform
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def digest_of(array: Any) -> str:
+def _digest_of(array: Any) -> str:
     return _digest(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
 
 
@@ -149,7 +149,7 @@ def _bytecode(code: Any) -> str:
     return repr((code.co_code, code.co_names, [_bytecode(part) for part in code.co_consts]))
 
 
-def constants(jaxpr: Any) -> Iterator[Any]:
+def _constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that a function closes over. Newer JAX leaves them out of the lowered text."""
     yield from getattr(jaxpr, "consts", ())
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
@@ -157,7 +157,13 @@ def constants(jaxpr: Any) -> Iterator[Any]:
         for value in equation.params.values():
             for part in value if isinstance(value, tuple) else (value,):
                 if hasattr(part, "eqns"):
-                    yield from constants(part)
+                    yield from _constants(part)
+
+
+def trace_digest(function: Callable[..., Any], *args: Any) -> int:
+    """Of a fresh trace: JAX's caches would miss a change to an object or a dict that it reads."""
+    traced = jax.make_jaxpr(lambda *args: function(*args))(*args)
+    return int(_digest((str(traced) + "".join(map(_digest_of, _constants(traced)))).encode()), 16)
 
 
 @functools.cache
@@ -178,7 +184,7 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
         else:
             traced = part.trace(grid.dtype, model)
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
-            text += "".join(map(digest_of, constants(traced.jaxpr)))
+            text += "".join(map(_digest_of, _constants(traced.jaxpr)))
         code[name] = _digest(text.encode())
     energies = _PARTS["energy or start"](grid.dtype, model)
     proposal = _PARTS["move"](grid.dtype, model)
@@ -254,5 +260,7 @@ def check_continues(
             "stretches with the steps; to add steps, resume with schedules.join([old, new], "
             f"steps=[{record['settings']['steps']}]), or begin anew from starts=result.x)"
         ]
+        if grid._schedule is not grid.schedule and grid.cooperation is not None:
+            faults.append(f"a population also needs a multiple of {grid.cooperation.every} steps")
     if faults:
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")

@@ -61,6 +61,7 @@ def test_coordinates_in_unknown_units_need_no_bounds(bounds):
     np.testing.assert_allclose(result.x / units, SHIFT, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_the_bounds_is_exact_and_a_pin_holds():
     bounds = [(1, 1), (-5, 5), (0, 5), (-5, 0), (-5, 5), (-5, 5)]
     result = solve(bounds, height=0.0, options={"maxfun": 5000})
@@ -170,7 +171,7 @@ def test_many_sites_with_a_fast_path():
 def test_thirteen_atoms_form_the_icosahedron():
     result = jaxsa.minimize(problems.lennard_jones(13), patience=1)
     assert result.success and result.x.shape == (13, 3)
-    # The two lowest minima, from Wales and Doye (1997) and Hoare and McInnes.
+    # The icosahedron, and the same with one vertex moved onto a face.
     assert [one.fun for one in result.minima[:2]] == pytest.approx(
         [-44.326801, -41.471980], abs=1e-6
     )
@@ -181,6 +182,7 @@ def test_thirteen_atoms_form_the_icosahedron():
     assert radii[0] < 1e-9 and np.ptp(radii[1:]) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_known_minimum_is_read_only_as_a_target():
     true, false = problems.lennard_jones(13), problems.lennard_jones(13, minimum=-40.0)
     a, b = (jaxsa.minimize(problem, maxfun=16_000) for problem in (true, false))

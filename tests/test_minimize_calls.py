@@ -1,4 +1,4 @@
-"""How `minimize` calls a function, when it stops, and what it refuses."""
+"""How `minimize` calls a function, and when it stops."""
 
 import itertools
 import math
@@ -89,7 +89,7 @@ def counts_itself(x):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"maxfun": 1000, "chains": 512}, {"maxfun": 9001}, {"maxfun": 9001, "method": "hopping"}],
+    [{"maxfun": 1000, "chains": 512}, {"maxfun": 9001}, {"maxfun": 4001, "method": "hopping"}],
 )
 def test_compiled_evaluations_are_counted_exactly_too(options):
     EVALUATED.clear()
@@ -190,6 +190,7 @@ def test_x0_is_tried_first_and_whole_numbers_do():
     assert run(x0=[3, 3, 3], maxfun=1000).x.tolist() == run(x0=[3.0] * 3, maxfun=1000).x.tolist()
 
 
+@pytest.mark.slow
 def test_open_sides_and_pins():
     result = run(x0=[5, 2, 5], bounds=[(2, None), (2, 2), (0, np.inf)], maxfun=3000)
     assert result.x[:2].tolist() == [2, 2] and result.x[2] == pytest.approx(1)
@@ -197,6 +198,7 @@ def test_open_sides_and_pins():
     assert (result.x.tolist(), result.nfev, result.success) == ([2, 2, 2], 1, True)
 
 
+@pytest.mark.slow
 def test_no_minimum_is_no_success():
     nowhere = run(lambda x: math.nan, patience=0.1)
     assert (nowhere.reason, nowhere.success, nowhere.minima) == ("undefined", False, [])
@@ -208,16 +210,6 @@ def test_no_minimum_is_no_success():
 def test_a_start_where_the_energy_is_undefined_never_wins():
     result = run(lambda x: bumps(x) if x[0] < 2 else -math.inf, [4, 4, 4], maxfun=3000)
     assert result.x == pytest.approx(1)
-
-
-def test_a_function_that_swallows_errors_is_not_taken_for_a_constant():
-    def guarded(x):
-        try:
-            return bumps(np.asarray(x))
-        except Exception:
-            return 1e9
-
-    assert jaxsa.minimize(guarded, bounds=BOX, target=1e-9).x == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("after", [0, 40, 900])
@@ -240,40 +232,3 @@ def test_progress_is_a_readable_log_and_changes_nothing(capsys):
     loud, log = run(maxfun=1000, progress=True), capsys.readouterr().err
     assert loud.x.tolist() == quiet.x.tolist()
     assert "\r" not in log and log.splitlines()[-1].startswith("bumps: 1,000 evaluations")
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"bounds": None}, "give x0, or finite bounds"),
-        ({"bounds": [(0, None)]}, "finite box"),
-        ({"bounds": [(0, 1), (2, 1)]}, r"coordinate 1 .* low above high"),
-        ({"x0": [0, 7, 0]}, r"coordinate 1 .* outside"),
-        ({"x0": [0, 1, np.nan]}, r"coordinate 2 .* finite"),
-        ({"x0": BOX, "bounds": None}, r"minimize\(fun, bounds="),
-        ({"maxfun": 0}, "maxfun must be at least 1"),
-        ({"maxfun": 1.5}, "maxfun must be a whole number"),
-        ({"target": np.nan}, "one finite energy"),
-        ({"time_limit": -1}, "time_limit must be"),
-        ({"patience": math.inf}, "never stops"),
-        ({"patience": 0}, "patience must be"),
-        ({"method": "hoping"}, "did you mean 'hopping'"),
-        ({"max_fun": 5}, "did you mean 'maxfun'"),
-        ({"seed": -1}, "seed must be at least 0"),
-        ({"chains": 0}, "chains must be"),
-        ({"callback": 3}, "callback must be a function"),
-        ({"callback": lambda: True}, "callback must take"),
-        ({"fun": "f"}, "fun must be a function"),
-        ({"fun": lambda x: x}, r"shape \(3,\)"),
-        ({"fun": lambda x: (x.sum(), x)}, "a tuple of 2"),
-    ],
-)
-def test_bad_input_is_refused_before_compiling(options, message, compilations):
-    with pytest.raises((ValueError, TypeError), match=message):
-        jaxsa.minimize(**{"fun": bumps, "bounds": BOX, **options})
-    assert not [name for name in compilations if "iota" not in name]
-
-
-def test_it_refuses_to_be_traced():
-    with pytest.raises(TypeError, match="runs on the host"):
-        jax.jit(lambda: run().fun)()

@@ -41,7 +41,8 @@ def residual(x, matrix, data):
     return ((matrix @ x - data) ** 2).sum()
 
 
-@pytest.mark.parametrize("exact", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.slow
 def test_descents_solve_bounded_least_squares(kit_for, exact):
     random = np.random.default_rng(1)
     matrix, data = random.normal(size=(30, 20)) * np.logspace(0, 2, 20), 50 * random.normal(size=30)
@@ -54,7 +55,7 @@ def test_descents_solve_bounded_least_squares(kit_for, exact):
 
 
 def mixture(squared, i, j, charge):
-    return charge[i] * (1 + j) / jnp.sqrt(squared) + squared**-6
+    return jnp.asarray(charge)[i] * (1 + j) / jnp.sqrt(squared) + squared**-6
 
 
 @pytest.mark.parametrize(
@@ -66,9 +67,9 @@ def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
     shares, gradient = jax.jit(problem.energy.shares_and_gradient)(x, (charge,))
     energy, expected = jax.jit(jax.value_and_grad(problem))(x)
     np.testing.assert_allclose(gradient, expected, rtol=1e-9)
-    assert shares.sum() == pytest.approx(energy, rel=1e-10)
+    assert float(shares.sum()) == pytest.approx(float(energy), rel=1e-10)
     pairs = [mixture(((x[0] - x[j]) ** 2).sum(), 0, j, charge) for j in range(1, n)]
-    assert shares[0] == pytest.approx(sum(pairs) / 2, rel=1e-10)
+    assert float(shares[0]) == pytest.approx(float(sum(pairs)) / 2, rel=1e-10)
 
 
 @pytest.mark.slow
@@ -106,7 +107,9 @@ def test_a_scan_puts_every_coordinate_in_its_best_well(kit_for):
     assert kit.ledger.nfev <= 20 * 192 + 8
 
 
-@pytest.mark.parametrize(("n", "evaluations"), [(10, 7000), (300, 100_000)])
+@pytest.mark.parametrize(
+    ("n", "evaluations"), [(10, 7000), pytest.param(300, 100_000, marks=pytest.mark.slow)]
+)
 def test_a_cloud_learns_an_ellipsoid_at_the_usual_rate(n, evaluations):
     """A cloud that did not adapt its shape would need thousands of times as many."""
     cloud, weights = Cloud(n, 1.0, 10 + n // 30, np.random.default_rng(0)), np.logspace(0, 6, n)

@@ -36,12 +36,14 @@ class Annealer:
         self._local = problem._structure is not None and problem.sites >= _LEAST_LOCAL
         d, kernel = (1, "local") if self._local else (problem.sites, "wide")
         grid = Grid(problem, d=d, kernel=kernel, chains=self._count, dtype="float64")
+        bare = evolve(kit.objective.bare, boundary=problem.boundary)
         move = self._move(np.zeros((_ARCHIVE, kit.region.size)))
-        self._grid = evolve(grid, move=move, _captured=kit.objective.key)
+        self._grid = evolve(grid, problem=bare, move=move, _captured=kit.objective.key)
         self._model = kit.objective.workers.devices.put_shared(start.model_of(self._grid))
         chosen = plan.kernel_for(self._grid, d)
         self._block, self._pace = chosen.block, Pace(chosen.block)
-        program = plan.Program(chosen, (), None, None if grid.platform == "cpu" else 1)
+        # Not the fixed-length scan of accelerators, which evaluates steps that it then ignores.
+        program = plan.Program(chosen, (), None, None)
         chains = self._new_chains(
             0, np.zeros((self._count, kit.region.size)), np.zeros(self._count)
         )
@@ -63,7 +65,7 @@ class Annealer:
         steps = int(total / stages)
         kit.ledger.context = ANNEALING
         x, archive = kit.region.starts(count, spread), kit.region.starts(_ARCHIVE, spread)
-        chains = self._new_chains(random.integers(2**32), x, kit.objective.energies(x))
+        chains = self._new_chains(int(random.integers(2**32)), x, kit.objective.energies(x))
         heat = np.geomspace(1, hot / cold if self._ladder else 1, count)
         team = cooperation.ReplicaExchange(heat, 1) if self._ladder else cooperation.population()
         cooling = np.geomspace(cold if self._ladder else hot, cold, stages + 1)
@@ -109,7 +111,8 @@ class Annealer:
             tiles, seconds = objective.on_cores(call, len(self._batches))
             chains = with_best(jax.tree.map(lambda *own: np.concatenate(own, 1)[0], *tiles), np)
             objective.charge(self._cost(stop - step), 8 / self._rows[0] if self._local else 1)
-            objective.report(chains.best_x.reshape(self._count, -1), chains.best_energy)
+            best_x = chains.best_x.reshape(self._count, -1)
+            objective.report(best_x, chains.best_energy, paced=stop < end)
             self._pace.learn(stop - step, seconds, len(tiles))
             step = stop
         return chains

@@ -77,6 +77,7 @@ class Cloud:
         kept = 1 + self._one * (lost - 1) - self._many * self._weights.sum()
         weights *= np.where(weights > 0, 1, n / np.einsum("ij,ij->i", self._normal, self._normal))
         if self._full:
+            one: np.ndarray
             one, many = np.outer(self._path, self._path), (self._shaped.T * weights) @ self._shaped
         else:
             one, many = self._path**2, weights @ self._shaped**2

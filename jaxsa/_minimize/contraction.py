@@ -1,5 +1,6 @@
 """One run of a cloud: it contracts until it lies in one basin, or can do no more."""
 
+import collections
 import math
 
 import numpy as np
@@ -18,14 +19,14 @@ class Contraction:
         self, kit: Kit, polisher: Polisher, scales: Scales, centre: np.ndarray, cloud: Cloud
     ) -> None:
         self._kit, self._polisher, self._scales = kit, polisher, scales
-        self._centre, self._cloud = centre, cloud
-        self._found = Found(centre, math.inf)
+        self._centre, self._cloud = centre.copy(), cloud
+        self._found = Found(centre.copy(), math.inf)
         self._medians: list[float] = []
-        self._means: list[np.ndarray] = []  # Since the last polish.
+        self._means = collections.deque[np.ndarray](maxlen=128)  # Since the last polish.
         self._polished: Found | None = None
         self._polished_at = kit.ledger.nfev
 
-    def run(self) -> Found:
+    def run(self, *, polishes: bool) -> Found:
         cloud, ledger, polisher = self._cloud, self._kit.ledger, self._polisher
         due, size = 10, cloud.sigma
         while True:
@@ -35,21 +36,25 @@ class Contraction:
             if ending or last_chance or cloud.generation >= due or cloud.spread.max() < size / 10:
                 due, size = 2 * cloud.generation, cloud.spread.max()
                 # Differences are dear, and wasted where the energy is not smooth.
-                if self._in_one_basin(points, spent if polisher.exact else spent // 2):
+                if polishes and self._in_one_basin(points, spent if polisher.exact else spent // 2):
                     ending = "converged"
             if ending == "converged":
                 self._kit.minima.add(*self._found)
             if ending:
                 return self._found
 
+    def _within(self, points: np.ndarray) -> np.ndarray:
+        region = self._kit.region
+        return region.fold(points) if region.wraps else np.clip(points, region.low, region.high)
+
     def _place(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points within the bounds, and by how many units they had to be pulled in."""
         region = self._kit.region
         asked = np.tile(self._centre, (len(offsets), 1))
         asked[:, region.moving] += region.unit[region.moving] * offsets
+        points = self._within(asked)
         if region.wraps:
-            return region.fold(asked), 0 * offsets
-        points = np.clip(asked, region.low, region.high)
+            return points, 0 * offsets
         return points, (asked - points)[:, region.moving] / region.unit[region.moving]
 
     def _step(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +74,10 @@ class Contraction:
         cloud.sigma /= max(cloud.spread[closed].max(initial=0) / 0.35, 1)
         self._found = lowest(points, energies, self._found)
         self._medians.append(energies[order[len(order) // 2]])
-        self._means.append(cloud.mean)
+        # The origin follows the cloud, so that a point is as precise as its own size allows.
+        self._centre[kit.region.moving] += kit.region.unit[kit.region.moving] * cloud.mean
+        cloud.mean = 0 * cloud.mean
+        self._means.append(self._centre.copy())
         return points[order[:3]], energies
 
     def _ending(self, latest: float) -> str | None:
@@ -78,7 +86,7 @@ class Contraction:
         if cloud.degenerate or not cloud.spread.max() < 1e100:
             return "given up"
         size = abs(self._found.x[region.moving]) / region.unit[region.moving]
-        if (cloud.spread <= 4 * _EPS * (size + 1e-6)).all():
+        if (cloud.spread <= 4 * _EPS * (size + 1e-40)).all():
             return "converged"
         window = 10 + 30 * len(cloud.mean) // cloud.samples
         if len(medians) < window:
@@ -102,12 +110,13 @@ class Contraction:
         """
         if evaluations < 8 * self._polisher.cost:
             return False
-        middle = self._place(np.mean(self._means[len(self._means) // 2 :], axis=0)[None])[0]
+        middle = self._within(np.mean(list(self._means)[len(self._means) // 2 :], axis=0)[None])
         reached = self._polisher.polish(np.concatenate([middle, points]), evaluations)
         if reached is None:
             return False
         before, self._polished = self._polished, Found(reached.x[0], reached.energy[0])
-        self._polished_at, self._means = self._kit.ledger.nfev, []
+        self._polished_at = self._kit.ledger.nfev
+        self._means.clear()
         self._found = lowest(reached.x, reached.energy, self._found)
         return (
             before is not None

@@ -139,7 +139,7 @@ def _iterate(exact: bool, terrain: Terrain, now: Descent, orders: Orders) -> Des
     flatter = good & (steepest < now.flattest / 2)
     falling = jnp.where(good, fall, -before) > jnp.maximum(noise, tolerance)
     idle = jnp.where(fresh | falling | (flatter & (tolerance == 0)), 0, now.idle + 1)
-    least = _EPS * abs(x) + (1e-24 if exact else 1e-5 * _SPACING) * unit
+    least = _EPS * abs(x) + (1e-60 if exact else 1e-5 * _SPACING) * unit
     done = now.done | ~jnp.isfinite(energy) | ~(abs(step * unit) > least).any()
     done |= idle >= jnp.where(exact & (tolerance == 0), 12, 3)
     flattest = jnp.where(flatter, steepest, now.flattest)

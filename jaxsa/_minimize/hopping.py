@@ -13,7 +13,7 @@ from jaxsa._metropolis import accepts, difference
 from jaxsa._minimize import descent
 from jaxsa._minimize.hops import Mover
 from jaxsa._minimize.kit import Kit
-from jaxsa._minimize.ledger import Stop
+from jaxsa._minimize.ledger import CAPPED, Stop
 from jaxsa._minimize.polish import Polisher, Reached, differentiable
 from jaxsa._minimize.scales import ROUNDING
 from jaxsa.cooperation import Meeting, ReplicaExchange
@@ -69,8 +69,10 @@ class Hopping:
         least = max(16 * self._kit.objective.problem.sites, 8 * len(self._walkers), 100)
         while ledger.runs < self._gained + patience * max(self._gained, least):
             iterations = min(_ITERATIONS, ledger.left // self._polisher.cost)
-            if iterations < 1 or (capped and ledger.runs > 100 * least * max(patience / 3, 1)):
+            if iterations < 1:
                 raise Stop("maxfun")
+            if capped and ledger.runs > 100 * least * max(patience / 3, 1):
+                raise Stop("maxfun", CAPPED)
             reached = self._polisher.advance(orders, iterations)
             for i, walker in enumerate(self._walkers):
                 walker.iterations += iterations

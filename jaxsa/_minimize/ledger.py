@@ -10,11 +10,14 @@ import numpy as np
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
 
 
+CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
+
+
 class Stop(Exception):
     """Ends the search from wherever it is."""
 
-    def __init__(self, reason: str) -> None:
-        self.reason = reason
+    def __init__(self, reason: str, note: str | None = None) -> None:
+        self.reason, self.note = reason, note
 
 
 @dataclasses.dataclass
@@ -31,6 +34,7 @@ class Ledger:
     x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # Flat.
     energy: float = math.inf  # While it is, `x` is the first point tried.
     first_energy: float = math.nan
+    unsettled: tuple[np.ndarray, np.ndarray] | None = None  # Counts only if the search is cut off.
     context: int = ANNEALING
     _reported: float = math.inf
 
@@ -58,17 +62,25 @@ class Ledger:
             return "target"
         if self.left <= 0:
             return "maxfun"
-        late = time.monotonic() >= self.deadline and self.nfev > 0  # It must return some point.
-        return "time_limit" if late else None
+        return "time_limit" if self._late else None
+
+    @property
+    def _late(self) -> bool:
+        return time.monotonic() >= self.deadline and len(self.x) > 0  # It must return some point.
 
     def accept_near_target(self, slack: float) -> None:
         """At a polished minimum. A target quoted to a few places can lie just below the truth."""
-        if self.energy <= self.target + slack:
+        if self.energy <= self.target + min(slack, 1e-6 * max(abs(self.target), 1)):
             raise Stop("target")
 
-    def check(self) -> None:
-        """Between compiled calls: report a new best, and stop if anything says so."""
+    def check(self, *, paced: bool = False) -> None:
+        """Between compiled calls: report a new best, and stop if anything says so.
+
+        Where the clock chose the moment, only the clock may act, so that the seed decides the rest.
+        """
         self.on_tick()
+        if paced and not self._late:
+            return
         asked = False
         if self.energy < self._reported:
             self._reported = self.energy

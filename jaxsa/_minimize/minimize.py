@@ -1,30 +1,21 @@
 """`jaxsa.minimize`."""
 
-import contextlib
 import functools
 import math
-import sys
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import lax
 
 from jaxsa import _checks
-from jaxsa._minimize import outcome, reading
-from jaxsa._minimize.kit import Kit
-from jaxsa._minimize.ledger import Ledger, Stop
-from jaxsa._minimize.minima import Minima, cluster_signature
-from jaxsa._minimize.objective import Objective
-from jaxsa._minimize.region import Region
-from jaxsa._minimize.relay import Settings, relay_to
-from jaxsa._runner.devices import Devices
+from jaxsa._minimize import reading
+from jaxsa._minimize.driver import Options, drive
+from jaxsa._minimize.ledger import Ledger
+from jaxsa._minimize.objective import Unfaithful
 from jaxsa._runner.loop import Interrupted
-from jaxsa._runner.progress import Progress
-from jaxsa._runner.workers import Workers
-from jaxsa._tree import evolve, is_traced
+from jaxsa._tree import is_traced
 from jaxsa.problems._problem import Problem
 
 if TYPE_CHECKING:
@@ -91,40 +82,29 @@ def minimize(
     _checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS.split())
     if is_traced((x0, bounds, args, lax.iota(int, 1))):
         raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
-    ledger = Ledger(
+    limits = (
         2**62 if maxfun is None else _checks.integer("maxfun", maxfun),
         -math.inf if target is None else _checks.energy("target", target),
         math.inf if time_limit is None else began + _checks.seconds("time_limit", time_limit),
     )
     budgeted = maxfun is not None or time_limit is not None
-    go = functools.partial(
-        _go,
+    options = Options(
         method=_checks.one_of("method", method, METHODS),
         patience=_read_patience(patience, target is not None, budgeted),
         capped=not budgeted,
+        chains=None if chains is None else _checks.integer("chains", chains, high=2**20),
+        keep=_checks.integer("keep", keep),
+        progress=None if progress is None else _checks.flag("progress", progress),
+        callback=reading.read_callback(callback),
+        random=_read_seed(seed),
     )
-    chains = None if chains is None else _checks.integer("chains", chains, high=2**20)
-    keep, random = _checks.integer("keep", keep), _read_seed(seed)
-    show = None if progress is None else _checks.flag("progress", progress)
-    tell, read = reading.read_callback(callback), reading.read(fun, x0, bounds, args)
-    problem, settings = read.problem, Settings.now()
-    if read.notice:
-        print(read.notice, file=sys.stderr)
-    with contextlib.ExitStack() as stack:
-        if read.on_host is not None:
-            relay = stack.enter_context(relay_to(read.on_host, ledger, settings))
-            problem = evolve(problem, energy=relay, _args=(), change=None)
-        report = stack.enter_context(contextlib.closing(Progress(problem.name, None, show)))
-        _watch(ledger, problem, report, tell, settings)
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
-        workers = stack.enter_context(contextlib.closing(Workers(Devices(jax.local_devices()[:1]))))
-        objective = Objective(problem, read.key, ledger, workers)
-        region = Region(objective, random)
-        kit = Kit(objective, region, Minima(_signature(objective, region), keep), random, chains)
-        result = outcome.conclude(kit, go(kit), read.notes)
+    read = functools.partial(reading.read, fun, x0, bounds, args)
+    try:
+        result = drive(read(trace=True), Ledger(*limits), options)
+    except Unfaithful as calls:
+        result = drive(read(trace=False), Ledger(*limits, nfev=calls.args[0]), options)
     if result.reason == "interrupted":
-        raise Interrupted(result, f"{ledger.nfev:,} evaluations")
+        raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result
 
 
@@ -139,52 +119,7 @@ def _read_patience(patience: Any, targeted: bool, budgeted: bool) -> float:
 
 
 def _read_seed(seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31)
     given = seed is None or isinstance(seed, np.random.Generator)
     return np.random.default_rng(seed if given else _checks.integer("seed", seed, low=0))
-
-
-def _signature(objective: Objective, region: Region) -> Callable[[np.ndarray], np.ndarray]:
-    if objective.is_cluster:
-        return functools.partial(cluster_signature, site_size=objective.problem.site_size)
-    return lambda x: x / region.unit
-
-
-def _watch(
-    ledger: Ledger, problem: Problem, report: Progress, tell: Callable[..., Any], settings: Settings
-) -> None:
-    def on_best() -> bool:
-        try:
-            with settings.restored():
-                return bool(tell(outcome.so_far(problem._space, ledger), ledger.context))
-        except StopIteration:
-            return True
-
-    ledger.on_best = on_best
-    ledger.on_tick = lambda: report.reach(ledger.nfev, f"best {ledger.energy:.9g}")
-
-
-def _go(kit: Kit, method: str, patience: float, capped: bool) -> str:
-    """Search, and say why it ended."""
-    from jaxsa._minimize.hopping import Hopping  # These load optax.
-    from jaxsa._minimize.search import Search
-
-    try:
-        hops = method == "hopping" or (method == "auto" and kit.objective.is_cluster)
-        if not kit.region.free.any():
-            kit.objective.energies(kit.region.low[None])
-        elif hops and (hopping := Hopping(kit)).descends():
-            hopping.go(patience, capped=capped)
-        else:
-            Search(kit, ladder=method == "exchange").go(patience, capped=capped)
-    except Stop as stop:
-        return stop.reason
-    except (KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
-        # Ctrl-C that lands in JAX's side of a host callback comes back as XLA's error.
-        if not isinstance(error, KeyboardInterrupt) and "KeyboardInterrupt" not in str(error):
-            raise
-        if kit.objective.relay is not None:
-            kit.objective.relay.retired = True
-        if not len(kit.ledger.x):
-            raise KeyboardInterrupt from None
-        return "interrupted"
-    return "converged"

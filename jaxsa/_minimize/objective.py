@@ -14,6 +14,7 @@ from jaxsa._minimize.ledger import Ledger, Stop
 from jaxsa._minimize.relay import Relay
 from jaxsa._runner.pace import Pace
 from jaxsa._runner.workers import Workers
+from jaxsa._tree import evolve
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
@@ -39,14 +40,27 @@ def _energies(key: int, shared: tuple[Problem, Array], points: Array) -> Array:
     return energies
 
 
+class Unfaithful(Exception):
+    """Tracing changed what the function computes: it caught JAX's error, say, or drew noise."""
+
+
 class Objective:
     """`key` changes with the traced code of the energy, and so keys every compiled program."""
 
-    def __init__(self, problem: Problem, key: int, ledger: Ledger, workers: Workers) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        key: int,
+        ledger: Ledger,
+        workers: Workers,
+        witness: Callable[[np.ndarray], float] | None = None,
+    ) -> None:
+        self._witness, self.witnessed = witness, 0
         self.problem, self.key, self.ledger, self.workers = problem, key, ledger, workers
         self.relay = problem.energy if isinstance(problem.energy, Relay) else None
         self.is_cluster = is_pairwise(problem)
-        self.shared = workers.devices.put_shared(problem)
+        self.bare = evolve(problem, name="", _start=None, _draw_start=None)  # Fewer recompiles.
+        self.shared = workers.devices.put_shared(self.bare)
         self._programs: dict[int, Compiled] = {}
         self._pace = Pace(1)
         self.batch = 1 if self.relay else 8 if workers.devices.on_cpu else 256
@@ -72,13 +86,32 @@ class Objective:
         if self.relay is None:
             self.ledger.spend(evaluations, weight)
 
-    def report(self, points: np.ndarray, energies: np.ndarray) -> None:
-        """After every compiled call."""
+    def report(self, points: np.ndarray, energies: np.ndarray, *, paced: bool = False) -> None:
+        """After every compiled call; `paced` if the clock chose where it ended."""
         if self.relay is None:
             self.ledger.note_all(points, energies)
         elif self.relay.error is not None:
             raise self.relay.error
-        self.ledger.check()
+        self.ledger.check(paced=paced)
+
+    def verify(self, x: np.ndarray, energy: float) -> None:
+        """Call the user's own function with NumPy's array, if the budget allows, and compare."""
+        if self._witness is None or not self.ledger.left:
+            return
+        self.ledger.spend(1)
+        self.witnessed += 1
+        try:
+            true = self._witness(x)
+        except IndexError:  # JAX clamps an index in silence.
+            raise
+        except Exception:  # It may need JAX's own arrays, as `x.at[i]` does.
+            return
+        fall = np.nan_to_num(self.ledger.first_energy - energy, posinf=0, neginf=0)
+        rounding = 1e-5 * abs(energy) + 1e-7 * abs(fall)
+        if (np.isfinite(true) or np.isfinite(energy)) and not abs(
+            true - energy
+        ) <= rounding < np.inf:
+            raise Unfaithful
 
     def energies(self, points: np.ndarray) -> np.ndarray:
         """With +inf where an energy is not finite. Too many for the budget use it up, and stop."""
@@ -109,7 +142,10 @@ class Objective:
             energies = np.asarray(program(*arguments)).ravel()[: len(taken)]
             self._pace.learn(count, [time.perf_counter() - began], 1)
             self.charge(count * batch)
-            self.report(taken, energies)
+            self.ledger.note_all(taken, energies)
+            if not self.witnessed:
+                self.verify(taken[0], float(energies[0]))
+            self.ledger.check(paced=bool(len(points)))
             yield energies
 
 
@@ -122,5 +158,5 @@ class Compiled:
     @functools.cached_property
     def program(self) -> Any:
         while not wait([self._future], timeout=0.1).done:
-            self._ledger.check()
+            self._ledger.check(paced=True)
         return self._future.result()

@@ -36,9 +36,12 @@ def so_far(space: Space, ledger: Ledger, **more: Any) -> Any:
 
 def conclude(kit: Kit, reason: str, notes: list[str]) -> Any:
     ledger, region, space = kit.ledger, kit.region, kit.objective.problem._space
+    if ledger.unsettled is not None and kit.objective.relay is None:
+        ledger.note_all(*ledger.unsettled)
+    far = abs(ledger.x) > 1e30 * region.unit
     if not math.isfinite(ledger.energy):
         reason = reason if reason == "interrupted" else "undefined"
-    elif reason in ("converged", "maxfun") and (abs(ledger.x) > 1e30 * region.unit).any():
+    elif reason in ("converged", "maxfun", "time_limit") and far[~region.closed].any():
         reason = "diverged"
     message, short = MESSAGES[reason], ledger.energy - ledger.target
     if reason == "target" and short > 0:

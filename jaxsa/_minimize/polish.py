@@ -73,7 +73,11 @@ class Polisher:
             return None
         starts = np.resize(points, (self.lanes, self._region.size))
         orders = descent.Orders.to_polish(starts)
-        reached = self.advance(orders, int(min(iterations, 1000 + 300 * self._region.size)))
+        left, stride = int(min(iterations, 1000 + 300 * self._region.size)), 8
+        while left > 0:
+            reached = self.advance(orders, min(stride, left))
+            orders = evolve(orders, restart=np.zeros(self.lanes, bool))
+            left, stride = 0 if reached.done.all() else left - stride, min(2 * stride, 512)
         # One that never moved had no gradient to follow, and may be anywhere.
         for i in np.flatnonzero(reached.done & (reached.x != starts).any(axis=1)):
             self._minima.add(reached.x[i], reached.energy[i])
@@ -104,8 +108,12 @@ class Polisher:
             self._states, (x, energy, done, binding) = list(states), map(np.concatenate, parts)
             objective.charge(int(sum(taken)) * self.cost // tiles)
             objective.ledger.njev += int(sum(taken)) * self._width * self.exact
-            objective.report(x, np.where(orders.squeeze == 0, energy, np.nan))
+            ends = (iterations := iterations - steps) <= 0 or done.all()
+            true = np.where(orders.squeeze == 0, energy, np.nan)
+            # A descent can rise by rounding, so points that the clock picked must not count.
+            objective.ledger.unsettled = None if ends else (x, true)
+            objective.report(x, true if ends else np.nan * true, paced=not ends)
             self._pace.learn(max(int(max(taken)), 1), seconds, tiles)
-            if (iterations := iterations - steps) <= 0 or done.all():
+            if ends:
                 return Reached(x, np.where(np.isfinite(energy), energy, math.inf), done, binding)
             orders = evolve(orders, restart=np.zeros(self.lanes, bool))

@@ -1,7 +1,6 @@
 """From what the user passed to a problem that a search can run in float64."""
 
 import dataclasses
-import hashlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa._provenance import constants, digest_of
+from jaxsa._captured import captured
+from jaxsa._provenance import trace_digest
 from jaxsa._tree import evolve
 from jaxsa.problems import _arguments, _host
 from jaxsa.problems._problem import Problem, name_of
 
 SLOWER = (
-    "jaxsa: JAX cannot trace this function, so it is called point by point from Python, which is "
+    "jaxsa: JAX cannot compile this function as it is, so it is called point by point, which is "
     "slower; write it with jax.numpy, or wrap it in jaxsa.numpy_energy to drop this notice"
 )
 SINGLE = "The energy does not run in float64, so it was evaluated in float32."
@@ -42,31 +42,27 @@ class Reading:
     problem: Problem  # With no known minimum, so that no search can read it.
     key: int = 0  # Changes with whatever the traced energy computes.
     on_host: Callable[[np.ndarray], float] | None = None
+    witness: Callable[[np.ndarray], float] | None = None  # What the traced energy must agree with.
     notice: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def _key(problem: Problem) -> int:
-    """Trace afresh: JAX's caches would miss a change to an object or a dict that it reads."""
-
     def energy(problem: Problem, rows: Any) -> Any:
         value = problem.energy(problem._space.from_rows(rows), *problem.args)
         _host.check_energy_value(value)
-        if not isinstance(value, jax.core.Tracer):  # It may have caught JAX's complaint.
-            raise TypeError("the energy did not depend on x while it was traced")
         return value
 
     with jax.enable_x64(True):
-        traced = jax.make_jaxpr(energy)(problem, np.zeros(problem._space.rows))
-    text = str(traced) + "".join(map(digest_of, constants(traced)))
-    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=7).digest())
+        return trace_digest(energy, problem, np.zeros(problem._space.rows)) ^ captured(problem)
 
 
 def _placeholder(x: Any) -> Any:
     return jax.tree.leaves(x)[0].sum()
 
 
-def read(fun: Any, x0: Any, bounds: Any, args: Any) -> Reading:
+def read(fun: Any, x0: Any, bounds: Any, args: Any, *, trace: bool) -> Reading:
+    plain = not isinstance(fun, Problem)
     args = args if isinstance(args, tuple) else (args,)
     if isinstance(fun, Problem):
         given = {"x0": x0, "bounds": bounds, "args": args or None}
@@ -81,15 +77,16 @@ def read(fun: Any, x0: Any, bounds: Any, args: Any) -> Reading:
         raise TypeError(f"fun must be a function or a jaxsa.Problem, got {fun!r}")
     if isinstance(fun, _host.HostEnergy):
         return Reading(problem, on_host=_of_flat_points(problem, fun.function, args))
-    for energy, notes in (fun, []), (_InFloat32(fun), [SINGLE]):
+    on_host = _of_flat_points(problem, fun, args)
+    for energy, notes in [(fun, []), (_InFloat32(fun), [SINGLE])] * trace:
         try:
             with jax.enable_x64(True):
                 traced = evolve(problem, energy=energy, _args=_arguments.pack(args, exact=False))
-            return Reading(traced, _key(traced), notes=notes)
+            return Reading(traced, _key(traced), witness=on_host if plain else None, notes=notes)
         except Exception as error:  # If tracing is not its cause, the first call raises it again.
             if "float32" not in str(error) or isinstance(error, jax.errors.JAXTypeError):
                 break
-    return Reading(problem, on_host=_of_flat_points(problem, fun, args), notice=SLOWER)
+    return Reading(problem, on_host=on_host, notice=SLOWER)
 
 
 def _check_order(x0: Any, bounds: Any) -> None:

@@ -7,15 +7,18 @@ import jax
 import numpy as np
 
 from jaxsa._minimize.objective import Objective
+from jaxsa._provenance import trace_digest
 from jaxsa.problems._box import UniformStart
 from jaxsa.problems._problem import Problem
 
 _BATCH = 64
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _draw(key: int, problem: Problem, streams: Any) -> Any:
+def _draw(digest: int, problem: Problem, streams: Any) -> Any:
     return jax.vmap(lambda stream: problem._first_state(stream, None))(streams)
+
+
+_compiled_draw = jax.jit(_draw, static_argnums=0)
 
 
 class Region:
@@ -31,6 +34,8 @@ class Region:
         self.width = self.high - self.low
         self.closed, self.free = np.isfinite(self.width), self.width > 0
         self.moving = slice(None) if self.free.all() else self.free  # A slice indexes faster.
+        if self.x0 is None and problem._draw_start is None and not self.closed.all():
+            raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
         if self.x0 is not None:
             self.x0 = np.clip(self.x0, self.low, self.high)
             spread = abs(self.x0)
@@ -38,35 +43,39 @@ class Region:
             drawn = self.starts(_BATCH)
             spread = np.where(np.ptp(drawn, axis=0) > 0, np.ptp(drawn, axis=0), abs(drawn[0]))
         unit = np.where(self.closed, self.width, spread)
+        self._at_zero = unit == 0
         self.unit = np.where(unit > 0, unit, 1.0)
 
     def measure(self, energy: float) -> None:
         """Give each open coordinate the distance from x0 over which the energy keeps falling."""
-        x0 = self.x0
-        assert x0 is not None
-        open_ = np.flatnonzero(~self.closed)
-
-        def falls(chosen: np.ndarray) -> np.ndarray:
-            points = np.tile(x0, (2, len(chosen), 1))
-            points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], step[chosen])
-            points = np.clip(points, self.low, self.high).reshape(-1, self.size)
-            return np.minimum(*self._objective.energies(points).reshape(2, -1)) < energy
-
-        step, lower = self.unit.copy(), np.zeros(self.size, bool)
-        allowed = self._objective.ledger.left / 4
+        open_, allowed = np.flatnonzero(~self.closed), self._objective.ledger.left // 4
+        step, first, lowest = self.unit.copy(), self.unit.copy(), np.full(self.size, energy)
         for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
-            if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
-                return
-            lower[part] = falls(part)
-            for _ in range(16):  # Widen while it falls, or narrow until it does.
-                part = part[lower[part] | (x0[part] == 0)]
+            for _ in range(17):  # Widen while it falls; or from 0, narrow until it does.
                 if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
                     break
-                step[part] *= np.where(lower[part], 8, 1 / 8)
-                now = falls(part)
-                found = part[now | lower[part]]
-                self.unit[found] = step[found]
-                part = part[now == lower[part]]
+                widening, levels = lowest[part] < energy, self._either_way(part, step[part])
+                falls = levels < lowest[part]
+                # A step that rounds away, as from x0 = 1e-30, says nothing yet.
+                lost = ~widening & (abs(levels - energy) <= 64 * np.spacing(abs(energy)))
+                lost &= step[part] >= first[part]
+                lowest[part] = np.where(lost, energy, np.minimum(levels, lowest[part]))
+                falls &= ~lost
+                self.unit[part] = np.where(falls | widening, step[part], self.unit[part])
+                tiny = part[lost & (step[part] < 1)]
+                widens = lost | (falls & (step[part] >= first[part]))
+                narrows = ~falls & ~widening & self._at_zero[part] & (step[part] <= first[part])
+                step[part] *= np.where(widens, 8, 1 / 8)
+                step[tiny], first[tiny], self.unit[tiny], self._at_zero[tiny] = 1, 1, 1, True
+                part = part[widens | narrows]
+
+    def _either_way(self, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The lower energy when each chosen coordinate in turn takes its step from x0."""
+        assert self.x0 is not None
+        points = np.tile(self.x0, (2, len(chosen), 1))
+        points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], steps)
+        points = np.clip(points, self.low, self.high).reshape(-1, self.size)
+        return np.minimum(*self._objective.energies(points).reshape(2, -1))
 
     def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
         """The problem's own if it draws them; else uniform, or about x0 where a side is open."""
@@ -75,7 +84,7 @@ class Region:
             points = self._random.uniform(-start.half_side, start.half_side, shape)
         elif start is not None:
             batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
-            rows = [_draw(self._objective.key, problem, one.astype(np.uint32)) for one in batches]
+            rows = [_compiled_draw(self._digest, problem, one.astype(np.uint32)) for one in batches]
             points = np.concatenate(rows).astype(float).reshape(-1, self.size)[:count]
         else:
             points = self.low + self._random.random(shape) * self.width
@@ -85,6 +94,11 @@ class Region:
             return self.fold(points)
         problem._check_start("x0", points.reshape(count, *problem._space.rows))
         return np.clip(points, self.low, self.high)
+
+    @functools.cached_property
+    def _digest(self) -> int:
+        draw = functools.partial(_draw, 0, self._objective.problem)
+        return trace_digest(draw, np.zeros((1, 2), np.uint32))
 
     def fold(self, points: np.ndarray) -> np.ndarray:
         """Reflect, or wrap, into the bounds."""

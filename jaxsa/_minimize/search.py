@@ -10,7 +10,7 @@ from jaxsa._minimize.anneal import Annealer
 from jaxsa._minimize.cloud import Cloud, least_samples
 from jaxsa._minimize.contraction import Contraction
 from jaxsa._minimize.kit import Found, Kit, lowest
-from jaxsa._minimize.ledger import Stop
+from jaxsa._minimize.ledger import CAPPED, Stop
 from jaxsa._minimize.polish import Polisher, differentiable
 from jaxsa._minimize.scales import Scales, sample_size
 from jaxsa._minimize.scan import scan
@@ -79,7 +79,7 @@ class Search:
         ):
             ledger.accept_near_target(scales.slack)
             if capped and ledger.work > 100 * least * max(patience / 3, 1):
-                raise Stop("maxfun")
+                raise Stop("maxfun", CAPPED)
             kind, before = min(kinds, key=turn), ledger.work
             found = kind.run(kind.runs)
             kind.runs, ledger.runs = kind.runs + 1, ledger.runs + 1
@@ -89,6 +89,8 @@ class Search:
                 best, gained, hits, gainer = ledger.energy, ledger.work, 0, kind
             elif found is not None and kind.confirms:
                 hits += found.energy <= ledger.energy + scales.slack
+        if not self._polisher.exact:  # Differences see nothing finer than their spacing.
+            self._contract(ledger.x, 1e-7, 1, polishes=False)
         ledger.accept_near_target(scales.slack)
 
     def _anneal(self, runs: int) -> Found | None:
@@ -136,9 +138,11 @@ class Search:
         found = lowest(points, energies)
         return found if reached is None else lowest(reached.x, reached.energy, found)
 
-    def _contract(self, centre: np.ndarray, sigma: float, factor: float) -> Found:
+    def _contract(
+        self, centre: np.ndarray, sigma: float, factor: float, *, polishes: bool = True
+    ) -> Found:
         """With `factor` times the least number of samples, in whole batches that fit in memory."""
         kit, size = self._kit, int(self._kit.region.free.sum())
         samples = int(min(least_samples(size) * factor, 2**22 / kit.region.size + 8))
         cloud = Cloud(size, sigma, samples + -samples % kit.objective.batch, kit.random)
-        return Contraction(kit, self._polisher, self._scales, centre, cloud).run()
+        return Contraction(kit, self._polisher, self._scales, centre, cloud).run(polishes=polishes)
