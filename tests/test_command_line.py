@@ -126,6 +126,11 @@ def test_a_users_own_functions_and_starts_are_found_beside_the_file(file):
     assert (grid.schedule(3), grid.curve(1)) == pytest.approx((0.25, 3))
 
 
+def test_a_table_of_cooperation(file):
+    file.write_text(STORED + '[cooperation]\nname = "replica_exchange"\nladder = [1, 2, 5]\n')
+    assert sweep_file.read(file).grid.cooperation.ladder.tolist() == [1, 2, 5]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_files_from_windows(file, encoding):
     clean = sweep_file.read(file).grid

@@ -25,18 +25,23 @@ def check_free(path: Path | None, force: bool) -> None:
         raise FileExistsError(f"{path} exists: give another name, or --force to replace it")
 
 
+def save_figure(path: Path, figure: Any) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, dpi=150, format=path.suffix[1:] or "png")
+    atomic.write(path, image.getvalue())
+
+
 def write_figure(path: Path, draw: Any) -> None:
     from matplotlib.figure import Figure
 
-    figure, image = Figure(layout="constrained"), io.BytesIO()
+    figure = Figure(layout="constrained")
     draw(ax=figure.subplots())
-    figure.savefig(image, dpi=150, format=path.suffix[1:] or "png")
-    atomic.write(path, image.getvalue())
+    save_figure(path, figure)
     print(f"Wrote {path}")
 
 
 @contextlib.contextmanager
-def _stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
+def stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
     """Turn Ctrl-C and SIGTERM into an event, so that neither can land in the middle of a save."""
     stop, received = threading.Event(), list[int]()
 
@@ -74,7 +79,7 @@ def sweep(options: argparse.Namespace) -> int:
         return 0
     if output.resolve() == options.file.resolve():
         raise ValueError(f"the output would replace {options.file} itself")
-    with _stopping_on_signals() as (stop, received):
+    with stopping_on_signals() as (stop, received):
         try:
             progress = not options.quiet
             result = jaxsa.sweep(

@@ -13,6 +13,9 @@ from typing import Any, NoReturn
 from jaxsa import UnsavedError, __version__
 from jaxsa._cli import commands
 from jaxsa._cli.demo import demo
+from jaxsa._cli.paper import paper
+from jaxsa._paper.protocols import PROTOCOLS
+from jaxsa._paper.published import TABLES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,6 +62,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", type=Path, help="a .png, .pdf or .svg; by default RESULT's name with .png")
     add("--quantity", help="such as error, best_energy or acceptance")
     add("--trace", action="store_true", help="plot against the step, not against d")
+
+    add = command(paper, "start again, and replace the saved runs")
+    add("table", nargs="?", choices=TABLES, help="by default all three")
+    add("--quick", action="store_true", help="the smallest sizes, with few chains")
+    add("--protocol", choices=PROTOCOLS, help="by default both")
+    add("--chains", type=int, metavar="N", help="in each cell (default: 32, or 8 if quick)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--output", type=Path, help="a folder (default: paper, or paper-quick)")
+    add("--quiet", action="store_true", help="show no progress")
 
     command(commands.devices, None)
     return parser

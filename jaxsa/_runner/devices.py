@@ -1,7 +1,7 @@
 """The devices of a sweep, in this process and in others.
 
-Tiles are shared out along one mesh axis, and chains never talk to each other. Every process runs
-the same host loop on the same data, and they agree on whatever depends on a clock or a signal.
+Tiles are shared out along one mesh axis, and never talk to each other. Every process runs the
+same host loop on the same data, and they agree on whatever depends on a clock or a signal.
 """
 
 import functools

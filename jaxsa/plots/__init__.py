@@ -1,0 +1,19 @@
+"""Figures. Each function draws on the matplotlib axes given, or new ones, and returns them."""
+
+from jaxsa.plots._landscapes import cluster, contours, heatmap
+from jaxsa.plots._methods import autocorrelation, prediction, tuning
+from jaxsa.plots._results import cells, progress, summary, trace, violins
+
+__all__ = [
+    "autocorrelation",
+    "cells",
+    "cluster",
+    "contours",
+    "heatmap",
+    "prediction",
+    "progress",
+    "summary",
+    "trace",
+    "tuning",
+    "violins",
+]

@@ -1,0 +1,122 @@
+"""Figures of a function of two coordinates, and of a cluster."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsa import _checks
+from jaxsa._result import Result
+from jaxsa.plots._style import axes, short
+from jaxsa.problems._box import read_bounds
+from jaxsa.problems._host import original_errors
+from jaxsa.problems._problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _rectangle(name: str, bounds: Any) -> np.ndarray:
+    """[[left, right], [bottom, top]]."""
+    sides = np.stack(read_bounds(bounds), axis=-1) if bounds is not None else np.empty(0)
+    if sides.shape not in ((2,), (2, 2)) or not (
+        np.isfinite(sides).all() and (np.diff(sides) > 0).all()
+    ):
+        raise ValueError(
+            f"{name} must be two finite (low, high) pairs, or one for both, got {bounds!r}"
+        )
+    return np.broadcast_to(sides, (2, 2))
+
+
+def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray, Any, Any, str]:
+    """The two axes, the energies, their colour scale, and the name of the function."""
+    from matplotlib import colors
+
+    if isinstance(fun, Problem) and fun._space.size != 2:
+        raise ValueError(f"{fun.name} has {fun._space.size} coordinates, and a map needs 2")
+    sides = _rectangle("bounds", getattr(fun, "bounds", None) if bounds is None else bounds)
+    problem = fun if isinstance(fun, Problem) else Problem(fun, bounds=sides)
+    x, y = (np.linspace(low, high, _checks.integer("points", points, low=2)) for low, high in sides)
+    states = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, *problem._space.rows)
+    with original_errors():
+        energies = jax.jit(jax.vmap(lambda rows: problem._energy_of(rows)))(states)
+        z = np.ma.masked_invalid(np.asarray(energies, float).reshape(len(y), len(x)))
+    if not z.count():
+        raise ValueError("the energy is NaN or infinite all over these bounds")
+    # The lowest few points of a minimum at 0 would stretch a logarithmic scale over nothing.
+    low = np.quantile(z.compressed(), 0.002)
+    wide = z.min() >= 0 and 0 < 100 * low < z.max()
+    norm = colors.LogNorm(low, z.max(), clip=True) if wide else colors.Normalize(z.min(), z.max())
+    return x, y, np.ma.maximum(z, low) if wide else z, norm, problem.name
+
+
+def heatmap(
+    fun: Any, bounds: Any = None, *, zoom: Any = None, points: int = 300, ax: "Axes | None" = None
+) -> "Axes":
+    """A function of two coordinates, or a `Problem`, over `bounds`; by default the problem's.
+
+    `zoom` outlines smaller bounds, such as those of a contour plot beside it.
+    """
+    from matplotlib.patches import Rectangle
+
+    inner = None if zoom is None else _rectangle("zoom", zoom)
+    (x, y, z, norm, name), ax = _surface(fun, bounds, points), axes(ax, grid=False)
+    image = ax.pcolormesh(x, y, z, norm=norm, cmap="viridis", rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label="energy")
+    if inner is not None:
+        size = np.diff(inner).ravel()
+        ax.add_patch(Rectangle(tuple(inner[:, 0]), *size, fill=False, color="white", lw=1.5))
+    ax.set(xlabel="x[0]", ylabel="x[1]", title=name)
+    return ax
+
+
+def contours(
+    fun: Any, bounds: Any = None, *, levels: int = 12, points: int = 300, ax: "Axes | None" = None
+) -> "Axes":
+    """Level curves of a function of two coordinates; see `heatmap`."""
+    from matplotlib import colormaps, colors
+
+    count = _checks.integer("levels", levels)
+    (x, y, z, norm, name), ax = _surface(fun, bounds, points), axes(ax, grid=False)
+    if norm.vmin < norm.vmax:
+        dark = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.85)))
+        heights = norm.inverse((np.arange(count) + 0.5) / count)
+        curves = ax.contour(x, y, z, heights, norm=norm, cmap=dark, linewidths=1)
+        ax.clabel(curves, heights[count // 2 :], fmt=short, fontsize="x-small")  # Low ones crowd.
+    ax.locator_params(nbins=5)
+    ax.set(xlabel="x[0]", ylabel="x[1]", title=name)
+    return ax
+
+
+def cluster(source: Any, *, bond: float | None = None, ax: Any = None) -> Any:
+    """Particles in 3-D, coloured by their number of neighbours.
+
+    `source` is an (n, 3) array, a `Result` (its best state) or the result of `minimize`. Pairs
+    nearer than `bond` are joined; by default 1.25 times the median nearest distance. `ax` must
+    have ``projection="3d"``.
+    """
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+    state = source.best[0] if isinstance(source, Result) else getattr(source, "x", source)
+    x = _checks.floats("a cluster", state)
+    if x.ndim != 2 or x.shape[1] != 3 or len(x) < 2 or not np.isfinite(x).all():
+        raise ValueError(f"a cluster is two or more finite rows of x, y and z, got shape {x.shape}")
+    if ax is not None and ax.name != "3d":
+        raise ValueError('a cluster needs 3-D axes: make them with add_subplot(projection="3d")')
+    apart = np.linalg.norm(x[:, None] - x[None], axis=-1) + np.diag(np.full(len(x), np.inf))
+    limit = 1.25 * np.median(apart.min(axis=1)) if bond is None else _checks.scalar("bond", bond)
+    ax = ax or plt.figure(layout="constrained").add_subplot(projection="3d")
+    if len(pairs := np.argwhere(np.triu(apart < limit))):
+        ax.add_collection(Line3DCollection(x[pairs], colors="grey", linewidths=0.8, alpha=0.6))
+    look = {"s": 900 / len(x) ** 0.5, "cmap": "viridis", "edgecolors": "black", "depthshade": False}
+    near = (apart < limit).sum(axis=1)
+    dots = ax.scatter(*x.T, c=near, vmin=near.min() - 1, vmax=near.max() + 1, **look)
+    ticks = MaxNLocator(integer=True)
+    ax.figure.colorbar(dots, ax=ax, label="neighbours", shrink=0.6, ticks=ticks)
+    middle, half = (x.min(axis=0) + x.max(axis=0)) / 2, np.ptp(x, axis=0).max() / 2 or 1
+    ax.set(**{f"{name}lim": (at - half, at + half) for name, at in zip("xyz", middle, strict=True)})
+    ax.set_box_aspect((1, 1, 1), zoom=1.15)
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,76 @@
+"""Figures of diagnostics, theory and tuning."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxsa import _checks, diagnostics
+from jaxsa._table import mean_and_error
+from jaxsa.plots._style import LABELS, axes, cell_styles, colours_for, legend, log_if_wide
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsa._result import Result
+    from jaxsa._tuning.outcome import Tuning
+    from jaxsa.theory import Prediction
+
+
+def autocorrelation(
+    result: "Result", *, lags: int | None = None, discard: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """The energy's autocorrelation against the lag, with a band of one standard error.
+
+    By default it runs until every cell's has fallen to 0.02. See `jaxsa.diagnostics`.
+    """
+    rho, error = diagnostics.autocorrelation(result, lags=lags, discard=discard)
+    if lags is None:
+        fallen = np.minimum.accumulate(np.nan_to_num(rho), axis=-1).max(axis=(0, 1)) < 0.02
+        lags = max(int(np.argmax(np.append(fallen[:-1], True))), min(5, len(fallen) - 1))
+    assert result.trace is not None
+    ax, lag = axes(ax), result.trace.every * np.arange(lags + 1)
+    for cell, style in cell_styles(result):
+        middle, width = rho[cell][: lags + 1], error[cell][: lags + 1]
+        ax.plot(lag, middle, **style)
+        ax.fill_between(lag, middle - width, middle + width, color=style["color"], alpha=0.2, lw=0)
+    ax.set(xlabel="lag in steps", ylabel="autocorrelation of the energy", title=result.name)
+    legend(ax)
+    return ax
+
+
+def prediction(
+    predicted: "Prediction", measured: "Result | None" = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Predicted acceptance against σ² as lines, and that measured by a sweep as points."""
+    ax, order = axes(ax), np.argsort(predicted.sigma2)
+    every_d = sorted({*predicted.d, *(() if measured is None else measured.d)})
+    colours = dict(zip(every_d, colours_for(len(every_d)), strict=True))
+    sigma2 = np.asarray(predicted.sigma2)[order]
+    for i, d in enumerate(predicted.d):
+        y, error = (
+            np.asarray(a)[i, order] for a in (predicted.acceptance, predicted.standard_error)
+        )
+        ax.plot(sigma2, y, color=colours[d], label=f"d = {d}, {predicted.method} model")
+        ax.fill_between(sigma2, y - error, y + error, color=colours[d], alpha=0.2, lw=0)
+    if measured is not None:
+        mean, error = mean_and_error(measured, measured.acceptance)
+        for i, d in enumerate(measured.d):
+            label = f"d = {d}, measured"
+            ax.errorbar(measured.sigma2, mean[i], error[i], fmt="o", color=colours[d], label=label)
+    ax.set(xscale="log", xlabel="σ²", ylabel="acceptance", ylim=(0, 1))
+    legend(ax)
+    return ax
+
+
+def tuning(tuned: "Tuning", quantity: str = "sigma2", *, ax: "Axes | None" = None) -> "Axes":
+    """The path of "sigma2", "acceptance" or "jump_distance"; grey lines part the temperatures."""
+    path = tuned.path[_checks.one_of("quantity", quantity, tuned.path)]
+    ax = axes(ax)
+    for d, values, colour in zip(tuned.candidates, path, colours_for(len(path)), strict=True):
+        ax.plot(values.ravel(), color=colour, label=f"d = {d}" + " (chosen)" * (d == tuned.d))
+    for i in range(1, path.shape[1]):
+        ax.axvline(i * path.shape[2], color="grey", lw=0.8)
+    ax.set(xlabel="iteration", ylabel=LABELS.get(quantity, "σ²"))
+    log_if_wide(ax, path)
+    legend(ax)
+    return ax
