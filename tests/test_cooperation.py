@@ -10,7 +10,7 @@ import jaxsa
 from jaxsa import cooperation, schedules
 from jaxsa.cooperation import Meeting, population, replica_exchange
 from tests.stored import FIXTURES, pause, team_grid
-from tests.support import assert_agrees, assert_disagrees, assert_identical, kernels
+from tests.support import assert_agrees, assert_disagrees, assert_identical, finish, kernels, python
 
 HOT, COLD = 6.0, 0.3
 LADDER = np.geomspace(1, HOT / COLD, 8)
@@ -197,3 +197,16 @@ def test_teams_lower_for_accelerators(teams):
 def test_bad_teams_are_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.slow
+def test_teams_on_three_devices_are_those_on_one(tmp_path):
+    code = """
+        import sys, jax, jaxsa
+        from tests.stored import team_grid
+        assert jax.device_count() == 3
+        for count in 1, 3:
+            jaxsa.sweep(team_grid(), devices=count).save(f"{sys.argv[1]}/{count}.nc")
+    """
+    finish(python(code, tmp_path, env={"JAX_NUM_CPU_DEVICES": "3"}))
+    assert_identical(jaxsa.load(tmp_path / "1.nc"), jaxsa.load(tmp_path / "3.nc"))

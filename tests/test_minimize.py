@@ -222,3 +222,22 @@ def test_a_pair_potential_with_no_slope_is_annealed():
 def test_a_container_that_is_too_small_is_named():
     result = jaxsa.minimize(problems.lennard_jones(13, bounds=(-0.8, 0.8)), maxfun=16_000)
     assert "touches its bounds" in result.message and abs(result.x).max() <= 0.8
+
+
+@pytest.mark.slow
+def test_pinned_atoms_stay_while_the_others_gather():
+    x0 = np.random.default_rng(0).uniform(-1, 1, (4, 3))
+    x0[:2] = [0, 0, 0], [2 ** (1 / 6), 0, 0]
+    bounds = np.tile([-2.0, 2.0], (4, 3, 1))
+    bounds[:2] = x0[:2, :, None]
+    result = jaxsa.minimize(problems.lennard_jones(4, x0=x0, bounds=bounds), patience=1)
+    assert result.fun == pytest.approx(-6, abs=1e-10) and (result.x[:2] == x0[:2]).all()
+
+
+@pytest.mark.slow
+def test_a_problem_with_its_own_change():
+    def change(x, sites, new):
+        return ((new - 1) ** 2 - (x[sites] - 1) ** 2).sum()
+
+    problem = jaxsa.Problem(lambda x: ((x - 1) ** 2).sum(), bounds=[(-5, 5)] * 64, change=change)
+    assert jaxsa.minimize(problem, patience=1).x == pytest.approx(1, abs=1e-12)
