@@ -54,6 +54,16 @@ def test_noise_is_not_frozen_and_an_index_is_not_clamped():
         jaxsa.minimize(lambda x: x[3] ** 2, bounds=BOX)
 
 
+@pytest.mark.slow
+def test_rounding_at_a_start_on_the_minimum_is_no_change(capsys):
+    def energy(x):
+        rounding = 0.0 if isinstance(x, jax.Array) else 4e-16
+        return (x**2).sum() + rounding
+
+    assert jaxsa.minimize(energy, [0, 0, 0], BOX, patience=0.1, progress=False).njev > 0
+    assert not capsys.readouterr().err
+
+
 def bowl(x):
     return ((x - 1) ** 2).sum()
 

@@ -58,8 +58,11 @@ def drive(read: Reading, ledger: Ledger, options: Options) -> Any:
         kit, notes = Kit(objective, region, minima, options.random, options.chains), [*read.notes]
         try:
             reason = _search(kit, options, notes)
-            if reason != "interrupted":
-                objective.verify(ledger.x, ledger.energy)
+            objective.verify(ledger.x, ledger.energy)
+        except KeyboardInterrupt:
+            if not len(ledger.x):
+                raise
+            reason = "interrupted"
         except Unfaithful:
             raise Unfaithful(objective.witnessed) from None
         return outcome.conclude(kit, reason, notes)
@@ -110,7 +113,5 @@ def _search(kit: Kit, options: Options, notes: list[str]) -> str:
             raise
         if kit.objective.relay is not None:
             kit.objective.relay.retired = True
-        if not len(kit.ledger.x):
-            raise KeyboardInterrupt from None
-        return "interrupted"
+        raise KeyboardInterrupt from None
     return "converged"

@@ -8,8 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
-
-
 CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
 
 

@@ -56,6 +56,7 @@ class Objective:
         witness: Callable[[np.ndarray], float] | None = None,
     ) -> None:
         self._witness, self.witnessed = witness, 0
+        self._spread = 0.0  # Of the first few finite energies that came together.
         self.problem, self.key, self.ledger, self.workers = problem, key, ledger, workers
         self.relay = problem.energy if isinstance(problem.energy, Relay) else None
         self.is_cluster = is_pairwise(problem)
@@ -106,11 +107,11 @@ class Objective:
             raise
         except Exception:  # It may need JAX's own arrays, as `x.at[i]` does.
             return
+        # Near 0, the energy's own size says nothing of its rounding; its differences do.
         fall = np.nan_to_num(self.ledger.first_energy - energy, posinf=0, neginf=0)
-        rounding = 1e-5 * abs(energy) + 1e-7 * abs(fall)
-        if (np.isfinite(true) or np.isfinite(energy)) and not abs(
-            true - energy
-        ) <= rounding < np.inf:
+        rounding = 1e-5 * abs(energy) + (1e-7 * max(abs(fall), self._spread) or 1e-13)
+        agrees = abs(true - energy) <= rounding < np.inf
+        if not agrees and (np.isfinite(true) or np.isfinite(energy)):
             raise Unfaithful
 
     def energies(self, points: np.ndarray) -> np.ndarray:
@@ -145,6 +146,8 @@ class Objective:
             self.ledger.note_all(taken, energies)
             if not self.witnessed:
                 self.verify(taken[0], float(energies[0]))
+            if not self._spread and len(finite := energies[:8][np.isfinite(energies[:8])]):
+                self._spread = float(np.median(finite) - finite.min())
             self.ledger.check(paced=bool(len(points)))
             yield energies
 

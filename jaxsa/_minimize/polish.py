@@ -42,12 +42,8 @@ class Polisher:
 
     def __init__(self, kit: Kit, exact: bool, shape: tuple[int, int], *, memory: int) -> None:
         (tiles, width), objective, region = shape, kit.objective, kit.region
-        self._objective, self._region, self._minima, self.exact = (
-            objective,
-            region,
-            kit.minima,
-            exact,
-        )
+        self._objective, self._region, self._minima = objective, region, kit.minima
+        self.exact = exact
         self.lanes, self._width = tiles * width, width
         self.cost = self.lanes * descent.evaluations(objective.problem, exact)  # Of an iteration.
         self.usable = exact or region.size <= _LARGEST_DIFFERENCED
@@ -61,10 +57,10 @@ class Polisher:
     def _shared(self, iterations: int) -> Any:
         region = self._region
         longest = np.float64(0.25 if region.closed.all() or self._objective.is_cluster else np.inf)
-        sides = region.low, region.high
-        return descent.Terrain(self._objective.shared, *sides, region.unit, longest), np.int32(
-            iterations
+        terrain = descent.Terrain(
+            self._objective.shared, region.low, region.high, region.unit, longest
         )
+        return terrain, np.int32(iterations)
 
     def polish(self, points: np.ndarray, evaluations: int) -> Reached | None:
         """Descend from the first few points, and keep the minima. None if it cannot afford to."""
