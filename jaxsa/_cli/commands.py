@@ -57,6 +57,11 @@ def stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
             signal.signal(number, handler or signal.SIG_DFL)
 
 
+def status_after(received: list[int]) -> int:
+    """The exit status of a command that these signals stopped."""
+    return 128 + (received or [signal.SIGINT])[0]
+
+
 def _join_cluster(options: argparse.Namespace) -> None:
     by_hand = options.coordinator, options.processes, options.process
     if any(value is not None for value in by_hand):
@@ -91,7 +96,7 @@ def sweep(options: argparse.Namespace) -> int:
                 **described.options,
             )
         except KeyboardInterrupt:
-            return 128 + (received or [signal.SIGINT])[0]
+            return status_after(received)
     if leads:
         print(result)
         ending = (
@@ -100,7 +105,7 @@ def sweep(options: argparse.Namespace) -> int:
             else "; the same command continues from there."
         )
         print(f"Saved {result.steps:,} steps in {output}{ending}")
-    return 128 + (received or [signal.SIGINT])[0] if result.status == "interrupted" else 0
+    return status_after(received) if result.status == "interrupted" else 0
 
 
 def show(options: argparse.Namespace) -> int:

@@ -2,12 +2,11 @@
 
 import argparse
 import dataclasses
-import signal
 import threading
 from pathlib import Path
 
 import jaxsa
-from jaxsa._cli.commands import save_figure, stopping_on_signals
+from jaxsa._cli.commands import save_figure, status_after, stopping_on_signals
 from jaxsa._files import atomic
 from jaxsa._paper import comparison, published
 from jaxsa._paper.comparison import Run
@@ -32,7 +31,7 @@ def paper(options: argparse.Namespace) -> int:
                 _report([_run(*job, folder, options, stop) for job in jobs], folder, options)
         except KeyboardInterrupt:
             print(f"Stopped. The same command continues from {folder / 'runs'}.")
-            return 128 + (received or [signal.SIGINT])[0]
+            return status_after(received)
     print(f"Wrote the tables and figures to {folder}")
     return 0
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from jaxsa import _streams
-from jaxsa._kernels.state import Chain, Model, finite_or_inf
+from jaxsa._kernels.state import Chain, Model, traded
 from jaxsa._tree import evolve
 from jaxsa.cooperation import Meeting
 
@@ -42,14 +42,12 @@ def meet_if_due(
         axes = Meeting(0, 0, None, None, None)
         trades = jax.vmap(cooperation._meet, (axes,))(Meeting(*own, before, now, number))
         source = (trades.source + jnp.arange(0, len(chains.x), team)[:, None]).ravel()
-        x, energy = chains.x[source], chains.energy[source]
         tally = {
             "origin": chains.team["origin"][source],
             "offered": chains.team["offered"] + trades.offered.ravel(),
             "taken": chains.team["taken"] + trades.taken.ravel(),
         }
-        lead = finite_or_inf(energy)
-        return evolve(chains, x=x, energy=energy, lead_x=x, lead_energy=lead, team=tally)
+        return evolve(traded(chains, source), team=tally)
 
     due = (offset % cooperation.every == 0) & (step > 0)
     met: Chain = lax.cond(due, meet, lambda chains: chains, chains)

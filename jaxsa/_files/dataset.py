@@ -58,7 +58,7 @@ def to_dataset(result: Result) -> xarray.Dataset:
         "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),
         "chain": np.arange(result.energy.shape[2]),
     }
-    if ladder := result.settings.get("cooperation", {}).get("ladder"):
+    if result.origin is not None and (ladder := result.settings["cooperation"].get("ladder")):
         coords["temperature_factor"] = ("chain", np.resize(ladder, result.energy.shape[2]))
     if (trace := result.trace) is not None:
         coords |= {"step": trace.step, "temperature": ("step", np.asarray(trace.temperature))}

@@ -96,6 +96,13 @@ def finite_or_inf(energy: Any, xp: Any = jnp) -> Any:
     return xp.where(xp.isfinite(energy), energy, xp.inf)
 
 
+def traded(chains: Chain, source: Any, xp: Any = jnp) -> Chain:
+    """Give each chain the state of its `source`. Their best states must be up to date."""
+    x, energy = chains.x[source], chains.energy[source]
+    lead = {"lead_x": x, "lead_energy": finite_or_inf(energy, xp), "gap": xp.zeros_like(chains.gap)}
+    return evolve(chains, x=x, energy=energy, **lead)
+
+
 def with_best(chains: Chain, xp: Any = jnp) -> Chain:
     """Bring the best state up to date, for any number of chains, in JAX or in NumPy."""
     best_x, best = chains.best_x, chains.best_energy

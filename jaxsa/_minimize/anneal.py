@@ -9,7 +9,7 @@ from jaxsa import cooperation, schedules
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
-from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
+from jaxsa._kernels.state import Cell, Chain, Model, traded, with_best
 from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import ANNEALING
 from jaxsa._minimize.mixed import Mixed
@@ -76,7 +76,7 @@ class Annealer:
             trade = team._meet(cooperation.Meeting(chains.energy, draws, before, now, stage), np)
             model = evolve(self._model, schedule=schedules.constant(now), move=self._move(archive))
             first = stage * (steps + -steps % self._block)  # Each stage begins a block.
-            chains = self._walk(model, _traded(chains, trade.source), heat, first, first + steps)
+            chains = self._walk(model, traded(chains, trade.source, np), heat, first, first + steps)
             recent = random.permutation(chains.x.reshape(x.shape))[: _ARCHIVE // 2]
             archive = np.concatenate([recent, archive])[:_ARCHIVE]
         order = np.argsort(chains.best_energy, kind="stable")
@@ -116,9 +116,3 @@ class Annealer:
             self._pace.learn(stop - step, seconds, len(tiles))
             step = stop
         return chains
-
-
-def _traded(chains: Chain, source: np.ndarray) -> Chain:
-    x, energy = chains.x[source], chains.energy[source]
-    lead = {"lead_x": x, "lead_energy": finite_or_inf(energy, np), "gap": np.zeros(len(x))}
-    return evolve(chains, x=x, energy=energy, **lead)

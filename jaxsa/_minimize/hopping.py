@@ -13,7 +13,7 @@ from jaxsa._metropolis import accepts, difference
 from jaxsa._minimize import descent
 from jaxsa._minimize.hops import Mover
 from jaxsa._minimize.kit import Kit
-from jaxsa._minimize.ledger import CAPPED, Stop
+from jaxsa._minimize.ledger import Stop, check_default_budget
 from jaxsa._minimize.polish import Polisher, Reached, differentiable
 from jaxsa._minimize.scales import ROUNDING
 from jaxsa.cooperation import Meeting, ReplicaExchange
@@ -71,8 +71,8 @@ class Hopping:
             iterations = min(_ITERATIONS, ledger.left // self._polisher.cost)
             if iterations < 1:
                 raise Stop("maxfun")
-            if capped and ledger.runs > 100 * least * max(patience / 3, 1):
-                raise Stop("maxfun", CAPPED)
+            if capped:
+                check_default_budget(ledger.runs, least, patience)
             reached = self._polisher.advance(orders, iterations)
             for i, walker in enumerate(self._walkers):
                 walker.iterations += iterations

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
-CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
+_CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
 
 
 class Stop(Exception):
@@ -16,6 +16,12 @@ class Stop(Exception):
 
     def __init__(self, reason: str, note: str | None = None) -> None:
         self.reason, self.note = reason, note
+
+
+def check_default_budget(done: float, least: float, patience: float) -> None:
+    """End a search that never stops gaining, as on a noisy function."""
+    if done > 100 * least * max(patience / 3, 1):
+        raise Stop("maxfun", _CAPPED)
 
 
 @dataclasses.dataclass

@@ -1,6 +1,7 @@
 """`jaxsa.minimize`."""
 
 import functools
+import inspect
 import math
 import time
 from collections.abc import Callable
@@ -22,9 +23,6 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 METHODS = ("auto", "population", "exchange", "hopping")
-_OPTIONS = (
-    "x0 bounds args seed target maxfun callback time_limit method patience chains keep progress"
-)
 
 
 def minimize(
@@ -79,7 +77,7 @@ def minimize(
     (array([3.]), 1.0, 'target')
     """
     began = time.monotonic()
-    _checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS.split())
+    _checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS)
     if is_traced((x0, bounds, args, lax.iota(int, 1))):
         raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
     limits = (
@@ -106,6 +104,9 @@ def minimize(
     if result.reason == "interrupted":
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result
+
+
+_OPTIONS = tuple(inspect.signature(minimize).parameters)[1:-1]
 
 
 def _read_patience(patience: Any, targeted: bool, budgeted: bool) -> float:

@@ -48,13 +48,9 @@ class Reading:
 
 
 def _key(problem: Problem) -> int:
-    def energy(problem: Problem, rows: Any) -> Any:
-        value = problem.energy(problem._space.from_rows(rows), *problem.args)
-        _host.check_energy_value(value)
-        return value
-
+    rows = np.zeros(problem._space.rows)
     with jax.enable_x64(True):
-        return trace_digest(energy, problem, np.zeros(problem._space.rows)) ^ captured(problem)
+        return trace_digest(Problem._energy_of, problem, rows) ^ captured(problem)
 
 
 def _placeholder(x: Any) -> Any:

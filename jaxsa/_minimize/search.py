@@ -10,7 +10,7 @@ from jaxsa._minimize.anneal import Annealer
 from jaxsa._minimize.cloud import Cloud, least_samples
 from jaxsa._minimize.contraction import Contraction
 from jaxsa._minimize.kit import Found, Kit, lowest
-from jaxsa._minimize.ledger import CAPPED, Stop
+from jaxsa._minimize.ledger import check_default_budget
 from jaxsa._minimize.polish import Polisher, differentiable
 from jaxsa._minimize.scales import Scales, sample_size
 from jaxsa._minimize.scan import scan
@@ -53,8 +53,7 @@ class Search:
     def go(self, patience: float, *, capped: bool) -> None:
         """Until the work since the last gain is `patience` times that before it.
 
-        Each fresh run that finds the best again cuts the wait to a third. With `capped`, a search
-        that never stops gaining, as on a noisy function, ends at a hundred times the least work.
+        Each fresh run that finds the best again cuts the wait to a third.
         """
         ledger, scales, size = self._kit.ledger, self._scales, self._kit.region.size
         least = 20_000 + 1000 * size if self._compiled else 500 + 500 * size
@@ -78,8 +77,8 @@ class Search:
             or clouds.runs < 2
         ):
             ledger.accept_near_target(scales.slack)
-            if capped and ledger.work > 100 * least * max(patience / 3, 1):
-                raise Stop("maxfun", CAPPED)
+            if capped:
+                check_default_budget(ledger.work, least, patience)
             kind, before = min(kinds, key=turn), ledger.work
             found = kind.run(kind.runs)
             kind.runs, ledger.runs = kind.runs + 1, ledger.runs + 1

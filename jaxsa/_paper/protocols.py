@@ -42,9 +42,9 @@ class Settings:
         return float(self.factor * float(label) ** self.power)
 
     def starts(self, table: str, n: int, shape: tuple[int, ...], seed: int) -> np.ndarray:
-        half = {"rosenbrock": 2.048, "hyperellipsoid": 5.12}.get(table, n ** (1 / 3) / 2)
-        state = (n, 3) if table == "lennard-jones" else (n,)
-        return np.random.default_rng(seed).uniform(*self.start or (-half, half), (*shape, *state))
+        usual = self.problem(table, n).x0
+        low, high = self.start or (-usual.half_side, usual.half_side)
+        return np.random.default_rng(seed).uniform(low, high, (*shape, *usual.shape))
 
     def problem(self, table: str, n: int) -> Problem:
         if table != "lennard-jones":
