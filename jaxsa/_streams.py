@@ -65,10 +65,13 @@ def _few(key: Any, high: Any, low: Any) -> Any:
 
 
 def _counted(key: Array, shape: tuple[int, ...], rounds: Any) -> Any:
-    return rounds(key, np.uint32(0), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    ones = (1,) * len(shape)
+    counts = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))
+    return rounds(key.reshape(2, *ones, *key.shape[1:]), np.uint32(0), counts)
 
 
-def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+def bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    """From key data of shape (2,), or (2, chains), which gives a trailing axis of chains."""
     a, b = _counted(key, shape, _many if math.prod(shape) > 1 else _few)
     if width == 64:
         return (a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64)
@@ -85,7 +88,7 @@ _FUSED = jax.extend.random.define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)]),
     split=lambda key, shape: jnp.stack(_counted(key, shape, _few), axis=-1),
-    random_bits=_bits,
+    random_bits=bits,
     fold_in=lambda key, data: derive(key, 0, data),
     name="jaxsa_threefry",
     tag="jsa",
@@ -94,6 +97,10 @@ _FUSED = jax.extend.random.define_prng_impl(
 
 def fused_key(data: Array) -> Array:
     return random.wrap_key_data(data, impl=_FUSED)  # type: ignore[arg-type]
+
+
+def is_fused(key: Array) -> bool:
+    return bool(random.key_impl(key) == _FUSED)
 
 
 def standard_key(data: Array) -> Array:

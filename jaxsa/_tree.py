@@ -99,3 +99,8 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` with one scalar condition over two trees of the same structure."""
     chosen: T = jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
     return chosen
+
+
+def move_axis(tree: T, source: int, destination: int) -> T:
+    moved: T = jax.tree.map(lambda leaf: jax.numpy.moveaxis(leaf, source, destination), tree)
+    return moved

@@ -42,11 +42,8 @@ PROBLEMS = {
 
 @jax.jit
 def priced(problem, x, sites, new):
-    structure = problem._structure
-    packed = structure.pack(x)
-    change = structure.change(packed, sites, structure.read(packed, sites), new, problem.args)
-    moved = structure.unpack(structure.write(packed, sites, new))
-    return change, problem._energy_of(x), problem._energy_of(moved), moved
+    change = problem._structure.change(x, sites, x[sites], new, problem.args)
+    return change, problem._energy_of(x), problem._energy_of(x.at[sites].set(new))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -57,10 +54,8 @@ def test_change_equals_full_difference(name, float64):
     def check(order, d, seed):
         generator, sites = np.random.default_rng(seed), np.array(order[:d], np.int32)
         x, y = generator.uniform(-2, 2, (2, problem.sites, problem.site_size))
-        change, before, after, moved = map(np.asarray, priced(problem, x, sites, y[sites]))
+        change, before, after = map(np.asarray, priced(problem, x, sites, y[sites]))
         assert abs(change - (after - before)) <= 1e-12 * (1 + abs(before) + abs(after))
-        x[sites] = y[sites]
-        np.testing.assert_array_equal(moved, x)
 
     check()
 

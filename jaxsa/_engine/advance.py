@@ -16,7 +16,7 @@ from jaxsa import _streams
 from jaxsa._engine import teams
 from jaxsa._engine.plan import Program
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
-from jaxsa._tree import evolve, node, select
+from jaxsa._tree import evolve, move_axis, node, select
 
 ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
 
@@ -65,7 +65,7 @@ class _Loop:
 def _advance_tile(
     program: Program, capacity: int, model: Model, span: Span, cells: Cell, chains: Chain
 ) -> tuple[Chain, Records]:
-    kernel = program.kernel
+    kernel, axis = program.kernel, program.axis
 
     def step_at(offset: Array) -> Array:
         step: Array = span.era.astype(model.steps.dtype) * ERA + offset.astype(model.steps.dtype)
@@ -75,15 +75,14 @@ def _advance_tile(
         first = loop.offset - loop.offset % kernel.block
         end = jnp.minimum(first + kernel.block, span.end)
         if model.cooperation is not None:
-            met = teams.meet_if_due(
-                model, program.team, loop.chains, span.era, loop.offset, step_at(loop.offset)
-            )
+            when = span.era, loop.offset, step_at(loop.offset)
+            met = teams.meet_if_due(model, program.team, loop.chains, axis, *when)
             loop = evolve(loop, chains=met)
 
         def draw(cell: Cell, chain: Chain) -> Any:
             return kernel.draw(model, cell, chain, _streams.derive(chain.stream, span.era, first))
 
-        draws = jax.vmap(draw, out_axes=1)(cells, loop.chains)
+        draws = program.vmap(draw, (0, axis), program.block_axis)(cells, loop.chains)
         steps = step_at(first + jnp.arange(kernel.block, dtype=jnp.int32))
         temperatures = model.schedule(steps, model.steps).astype(chains.x.dtype)
         inputs = draws, temperatures, _stretches(model, temperatures)
@@ -100,16 +99,17 @@ def _advance_tile(
             loop = lax.while_loop(lambda loop: loop.offset < end, segment, loop)
         else:
             loop = segment(loop)
-        closed = select(end == first + kernel.block, _close(model, loop.chains), loop.chains)
-        return evolve(loop, chains=closed)
+        closed = program.vmap(functools.partial(_close, model), (axis,), axis)(loop.chains)
+        return evolve(loop, chains=select(end == first + kernel.block, closed, loop.chains))
 
+    chains = move_axis(chains, 0, axis)
     empty = {
         name: jnp.zeros((capacity, *value.shape), value.dtype)
         for name, value in _observe(program, chains).items()
     }
     loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty)
     loop = lax.while_loop(lambda loop: loop.offset < span.end, block, loop)
-    return loop.chains, {name: jnp.moveaxis(rows, 0, 1) for name, rows in loop.records.items()}
+    return move_axis(loop.chains, axis, 0), move_axis(loop.records, program.block_axis, 0)
 
 
 def _stretches(model: Model, temperatures: Array) -> Array | None:
@@ -139,17 +139,19 @@ def _walk(
     index = jnp.arange(length, dtype=jnp.int32)
 
     on_ladder = cells.heat is not None
-    axes = 0, 0, 0, 0 if on_ladder else None, None
-    steps = jax.vmap(functools.partial(kernel.step, model), in_axes=axes)
+    axis, block_axis = program.axis, program.block_axis
+    axes = 0, axis, axis, 0 if on_ladder else None, None
+    steps = program.vmap(functools.partial(kernel.step, model), axes, axis)
 
     def step(walkers: Any, one: Any) -> Any:
         draw, temperature, stretch, i = one
         now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
         return steps(now, walkers, draw, temperature * cells.heat if on_ladder else temperature, i)
 
-    walkers = jax.vmap(functools.partial(kernel.enter, model))(chains)
+    walkers = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
     walkers, log = _repeat(step, walkers, (*inputs, index), begin, end, program.unroll)
-    leave = jax.vmap(functools.partial(kernel.leave, model), in_axes=(0, 0, 1, 1, None))
+    axes = axis, axis, block_axis, block_axis, None
+    leave = program.vmap(functools.partial(kernel.leave, model), axes, axis)
     sound = (jnp.isfinite(temperatures) & (temperatures >= 0)) | (index < begin) | (index >= end)
     accepted = (walkers.recent.accepted - chains.recent.accepted).astype(jnp.int32)
     return evolve(
@@ -195,20 +197,19 @@ def _repeat(
     return repeated
 
 
-def _close(model: Model, chains: Chain) -> Chain:
+def _close(model: Model, chain: Chain) -> Chain:
     """End a block: settle the best state, and add its sums to the totals without loss."""
-    pending = jnp.stack(chains.recent, axis=-1) + chains.rounding
-    total = chains.total + pending
-    rounding = jnp.where(jnp.isfinite(total), pending - (total - chains.total), 0)
+    pending = jnp.stack(chain.recent) + chain.rounding
+    total = chain.total + pending
     return evolve(
-        with_best(chains),
-        lead_x=chains.x,
-        lead_energy=finite_or_inf(chains.energy),
-        gap=jnp.zeros_like(chains.gap),
-        recent=jax.tree.map(jnp.zeros_like, chains.recent),
+        with_best(chain),
+        lead_x=chain.x,
+        lead_energy=finite_or_inf(chain.energy),
+        gap=jnp.zeros_like(chain.gap),
+        recent=jax.tree.map(jnp.zeros_like, chain.recent),
         total=total,
-        rounding=rounding,
-        memory=jax.vmap(model.move._close, axis_size=len(total))(chains.memory),
+        rounding=jnp.where(jnp.isfinite(total), pending - (total - chain.total), 0),
+        memory=model.move._close(chain.memory),
     )
 
 
@@ -226,7 +227,7 @@ def _observe(program: Program, chains: Chain) -> Records:
 def _record(program: Program, loop: _Loop) -> _Loop:
     """Take a record, if one is due."""
     assert program.trace_every is not None
-    settled = with_best(loop.chains)
+    settled = program.vmap(with_best, (program.axis,), program.axis)(loop.chains)
     due = loop.offset == loop.due
     records = {
         name: loop.records[name].at[jnp.where(due, loop.count, 2**30)].set(value, mode="drop")

@@ -7,18 +7,23 @@ the same machine code too.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsa._grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
+from jaxsa._lanes import batching
 from jaxsa.moves._move import longest_block
 from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._structure import few_enough
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
+_LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
+_LARGEST_IN_LANES = 1024  # Coordinates. The least tile of a larger state would not stay in cache.
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
 
 
@@ -41,6 +46,20 @@ class Program:
     trace_every: int | None
     unroll: int | None  # Given, steps run in a `lax.scan` of fixed length.
     team: int = 1  # How many consecutive chains trade states.
+    lanes: bool = False  # Whether the chain axis comes last, so that a vector holds many chains.
+
+    @property
+    def axis(self) -> int:
+        """That of the chains, while they step."""
+        return -1 if self.lanes else 0
+
+    @property
+    def block_axis(self) -> int:
+        """That of the chains, in arrays that lead with an axis of steps or records."""
+        return -1 if self.lanes else 1
+
+    def vmap(self, function: Any, in_axes: tuple[int | None, ...], out_axes: int) -> Any:
+        return (batching.vmap if self.lanes else jax.vmap)(function, in_axes, out_axes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +80,7 @@ def kernel_name(grid: Grid, d: int) -> str:
         return "wide"
     if problem._structure is not None and problem._structure.pays(d):
         return "local"
-    # Floyd's algorithm costs d², and each indexed d is compiled apart.
-    return (
-        "indexed" if d == 1 or (4 * d <= problem.sites and d * d <= 32 * problem.sites) else "wide"
-    )
+    return "indexed" if few_enough(d, problem.sites) else "wide"
 
 
 def _power_of_two(at_least: float, low: int, high: float) -> int:
@@ -126,6 +142,13 @@ def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int
     return math.ceil(chains / tiles)
 
 
+def _suits_lanes(grid: Grid, chains: int) -> bool:
+    """Otherwise vectors run along each chain's own sites, which suits few chains or large ones."""
+    problem = grid.problem
+    small = problem._space.size <= _LARGEST_IN_LANES
+    return grid.platform == "cpu" and not problem._on_host and small and chains >= 2 * _LANES
+
+
 def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
     """The groups of a grid, the costliest first."""
     per_d = len(grid.sigma2) * grid.chains
@@ -141,10 +164,13 @@ def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
         per_step = full
         if isinstance(kernel, Local):
             per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
+            per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
         tile = tile_size(
             grid, room, len(chains), per_step, full + 4 * (size + kernel.block * moved)
         )
-        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid._team)
+        if lanes := _suits_lanes(grid, len(chains)):
+            tile = max(tile + -tile % _LANES, 2 * _LANES)
+        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid._team, lanes)
         groups.append(Group(program, chains, tile + -tile % grid._team))
     return groups
 

@@ -9,7 +9,7 @@ from jax import Array, lax, random
 
 from jaxsa import _streams
 from jaxsa._kernels.state import Chain, Model, traded
-from jaxsa._tree import evolve
+from jaxsa._tree import evolve, move_axis
 from jaxsa.cooperation import Meeting
 
 _MEETINGS = np.uint32(2**31)  # Marks streams that no block of steps can have.
@@ -22,7 +22,7 @@ def new_tally(chain: np.ndarray) -> dict[str, Any]:
 
 
 def meet_if_due(
-    model: Model, team: int, chains: Chain, era: Array, offset: Array, step: Array
+    model: Model, team: int, chains: Chain, axis: int, era: Array, offset: Array, step: Array
 ) -> Chain:
     """Before `step`, and not after the one before it, so that a run ends on its last record."""
     cooperation = model.cooperation
@@ -35,6 +35,7 @@ def meet_if_due(
         return random.exponential(key, (), chains.x.dtype)
 
     def meet(chains: Chain) -> Chain:
+        chains = move_axis(chains, axis, 0)
         last = jnp.maximum(step - cooperation.every, 0)
         before, now = model.schedule(jnp.stack([last, step]), model.steps).astype(chains.x.dtype)
         number = offset // cooperation.every
@@ -47,7 +48,7 @@ def meet_if_due(
             "offered": chains.team["offered"] + trades.offered.ravel(),
             "taken": chains.team["taken"] + trades.taken.ravel(),
         }
-        return evolve(traded(chains, source), team=tally)
+        return move_axis(evolve(traded(chains, source), team=tally), 0, axis)
 
     due = (offset % cooperation.every == 0) & (step > 0)
     met: Chain = lax.cond(due, meet, lambda chains: chains, chains)

@@ -7,19 +7,25 @@ that each step replaced instead, and rebuild the lowest state once, on leaving.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
+from jaxsa._lanes.marks import stored
 from jaxsa._metropolis import difference
 from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
-from jaxsa.problems._structure import Layout, Structure
+from jaxsa.problems._structure import read
 
 _NO_STEP = -1
+
+
+def write(rows: Array, sites: Array, values: Array) -> Array:
+    return rows.at[sites].set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
 
 
 def rewind(x: Array, sites: Array, replaced: Array, after: Array, end: Array) -> Array:
@@ -32,7 +38,9 @@ def rewind(x: Array, sites: Array, replaced: Array, after: Array, end: Array) ->
     never = steps * d
     later = jnp.where((entry >= (after + 1) * d) & (entry < end * d), entry, never)
     first = jnp.full(len(x), never, jnp.int32)
-    first = first.at[sites.ravel()].min(later, mode="promise_in_bounds")
+    first = first.at[sites.ravel()].min(
+        later, mode="promise_in_bounds", wrap_negative_indices=False
+    )
     earlier = replaced.reshape(never, -1).at[first].get(mode="clip")
     return jnp.where((first < never)[:, None], earlier, x)
 
@@ -46,34 +54,30 @@ class Indexed(Kernel):
     def rows(self, model: Model) -> int:
         return self.d
 
-    def layout(self, model: Model) -> Layout:
-        return Layout()
-
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         return subsets.indices(key, n, self.d, self.block, weights)
 
     def enter(self, model: Model, chain: Chain) -> Walker:
         lead = jnp.int32(_NO_STEP), chain.lead_energy, chain.gap
-        packed = self.layout(model).pack(chain.x)
-        return Walker(packed, chain.energy, *lead, chain.recent, chain.memory)
+        return Walker(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 
     def step(
         self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Walker, Array]:
-        layout, sites, trial = self.layout(model), draw.subset, walker.x
+        sites, trial = draw.subset, walker.x
 
         def price(new: Array) -> tuple[Array, Array]:
             nonlocal trial
-            trial = layout.write(walker.x, sites, new)
+            trial = write(walker.x, sites, new)
             energy = model.problem._energy_of(trial)
             return difference(energy, walker.energy), energy
 
-        selection = Selection(layout.read(walker.x, sites), cell.sigma, sites)
+        selection = Selection(read(walker.x, sites), cell.sigma, sites)
         moved, kept, outcome = attempt(model, walker, selection, draw, temperature, price)
         lower = outcome.accepted & (moved.energy < walker.lead_energy)
         return evolve(
             moved,
-            x=layout.write(trial, sites, kept),  # Into `trial`, so that both writes are in place.
+            x=write(trial, sites, kept),  # Into `trial`, so that both writes are in place.
             lead=jnp.where(lower, index, walker.lead),
             lead_energy=jnp.where(lower, moved.energy, walker.lead_energy),
         ), selection.values
@@ -81,12 +85,11 @@ class Indexed(Kernel):
     def leave(
         self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
     ) -> Chain:
-        x = self.layout(model).unpack(walker.x)
-        lowest = rewind(x, draws.subset, log, walker.lead, end)
+        lowest = rewind(walker.x, draws.subset, log, walker.lead, end)
         lead_x = jnp.where(walker.lead == _NO_STEP, chain.lead_x, lowest)
         return evolve(
             chain,
-            x=x,
+            x=walker.x,
             energy=walker.energy,
             lead_x=lead_x,
             lead_energy=walker.lead_energy,
@@ -101,19 +104,15 @@ class Local(Indexed):
     only the change, and the lead is tracked by the gap above it, which restarts at every new low.
     """
 
-    def layout(self, model: Model) -> Structure:
-        structure = model.problem._structure
-        assert structure is not None
-        return structure
-
     def step(
         self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Walker, Array]:
-        structure, sites = self.layout(model), draw.subset
-        old = structure.read(walker.x, sites)
+        structure, sites = model.problem._structure, draw.subset
+        assert structure is not None
+        old = read(walker.x, sites)
 
         def price(new: Array) -> tuple[Array, Array]:
-            change = structure.change(walker.x, sites, old, new, model.problem.args)
+            change = stored(structure.change(walker.x, sites, old, new, model.problem.args))
             return change, walker.energy + change
 
         selection = Selection(old, cell.sigma, sites)
@@ -121,7 +120,7 @@ class Local(Indexed):
         gap = walker.gap + jnp.where(outcome.accepted, outcome.change, 0)
         return evolve(
             moved,
-            x=structure.write(walker.x, sites, kept),
+            x=write(walker.x, sites, kept),
             lead=jnp.where(gap < 0, index, walker.lead),
             gap=jnp.maximum(gap, 0),
         ), old
@@ -130,7 +129,5 @@ class Local(Indexed):
         self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
     ) -> Chain:
         chain = super().leave(model, chain, walker, draws, log, end)
-        energy, lead_energy = jax.lax.map(
-            model.problem._energy_of, jnp.stack([chain.x, chain.lead_x])
-        )
+        energy, lead_energy = map(model.problem._energy_of, (chain.x, chain.lead_x))
         return evolve(chain, energy=energy, lead_energy=finite_or_inf(lead_energy))

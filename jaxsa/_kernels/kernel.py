@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, random
 
-from jaxsa import _streams
+from jaxsa import _samplers, _streams
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
+from jaxsa._lanes.marks import stored
 from jaxsa._metropolis import accepts
 from jaxsa._tree import evolve, node
 from jaxsa.moves._move import Outcome, Selection
@@ -26,7 +27,7 @@ class Draw:
 
 @node
 class Walker:
-    """The part of a chain that changes from step to step, in the kernel's own layout."""
+    """The part of a chain that changes from step to step."""
 
     x: Array
     energy: Array
@@ -54,15 +55,17 @@ def attempt(
         pinned = selection.take(model.box.low) == selection.take(model.box.high)
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
     new, log_ratio = model.move._propose(walker.memory, draw.noise, selection)
-    new = selection.keep(new.astype(old.dtype), old)
+    new = stored(selection.keep(new.astype(old.dtype), old))
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
         width = selection.take(model.box.high) - selection.take(model.box.low)
         free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
         lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
+        new = stored(new)
     change, energy = price(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
+    accepted = stored(accepted.astype(old.dtype)) > 0
     jump = jnp.where(accepted, jnp.sum(shift**2), 0)
     outcome = Outcome(
         accepted, inside, lapped, idle, change, shift, jump, walker.energy, log_ratio, temperature
@@ -89,7 +92,7 @@ class Kernel(abc.ABC):
         return Draw(
             self.subsets(model.problem.sites, cell, subset_key, model.move._weights(chain.memory)),
             model.move._draw(noise_key, shape, chain.x.dtype),
-            random.exponential(accept_key, (self.block,), chain.x.dtype),
+            _samplers.exponential(accept_key, (self.block,), chain.x.dtype),
         )
 
     def key(self, stream: Array) -> Array:

@@ -35,11 +35,12 @@ def indices(key: Array, n: int, d: int, steps: int, weights: Array | None) -> Ar
     # Floyd's algorithm: draw k is uniform on 0..top, or is top itself if that site is taken.
     tops = jnp.arange(n - d, n, dtype=jnp.int32)
 
-    def add(k: Array, chosen: Array) -> Array:
-        taken = ((chosen == chosen[k][None]) & (jnp.arange(d) < k)[:, None]).any(axis=0)
-        return chosen.at[k].set(jnp.where(taken, tops[k], chosen[k]))
+    def settle(draws: Array, k: Array) -> tuple[Array, None]:
+        site = lax.dynamic_index_in_dim(draws, k, allow_negative_indices=False)
+        taken = (draws == site) & (jnp.arange(d) > k)[:, None]
+        return jnp.where(taken, tops[:, None], draws), None
 
-    chosen: Array = lax.fori_loop(1, d, add, _below(key, tops + 1, steps))
+    chosen: Array = lax.scan(settle, _below(key, tops + 1, steps), jnp.arange(d - 1))[0]
     return chosen.T
 
 

@@ -14,30 +14,35 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsa import _checks
+from jaxsa._runner import compiler
 from jaxsa._tree import to_host
 
 T = TypeVar("T")
 
-_CPU_OPTIONS = {
-    # XLA stops at 256-bit vectors unless told; hardware with nothing wider ignores this.
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core has a tile already. Splitting operations among cores too only makes them wait.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 _SHARED, _TILED = PartitionSpec(), PartitionSpec("tiles")
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], fixed: Any, mesh: Mesh | None, on_cpu: bool) -> Any:
+def _bound(function: Callable[..., Any], fixed: Any) -> Any:
     def bound(shared: Any, tiles: Any) -> Any:
         return function(*fixed, shared, tiles)
 
     bound.__name__ = function.__name__
-    options = _CPU_OPTIONS if on_cpu else None
+    return jax.jit(bound)
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(bound: Any, mesh: Mesh | None, on_cpu: bool, as_one: bool) -> Any:
+    def whole(shared: Any, tiles: Any) -> Any:
+        return compiler.as_one_function(bound, shared, tiles) if as_one else bound(shared, tiles)
+
+    whole.__name__ = bound.__name__
+    extra = compiler.ONE_FUNCTION_OPTIONS if as_one else {}
+    options = {**compiler.CPU_OPTIONS, **extra} if on_cpu else None
     if mesh is None:
-        return jax.jit(bound, compiler_options=options)
+        return jax.jit(whole, compiler_options=options)
     specs = _SHARED, _TILED
-    mapped = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=_TILED, check_vma=False)
+    mapped = jax.shard_map(whole, mesh=mesh, in_specs=specs, out_specs=_TILED, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(mapped, in_shardings=shardings, compiler_options=options)
 
@@ -75,9 +80,26 @@ class Devices:
         megabytes = self.gather(min(least / 2**20, 2**30)).min()
         return np.inf if megabytes == 2**30 else float(megabytes) * 2**20
 
-    def jit(self, function: Callable[..., Any], fixed: tuple[Any, ...]) -> Any:
-        """``function(*fixed, shared, tiles)``, with the first axis of `tiles` shared out."""
-        return _jitted(function, fixed, self._mesh, self.on_cpu)
+    def trace(
+        self, function: Callable[..., Any], fixed: tuple[Any, ...], shared: Any, tiles: Any
+    ) -> Callable[[], Any]:
+        """Trace ``function(*fixed, shared, tiles)``, with the first axis of `tiles` shared out.
+
+        Returns what compiles it, which any thread may call.
+        """
+        bound, arguments = _bound(function, fixed), (shared, self.put_tiles(tiles))
+        plain = _jitted(bound, self._mesh, self.on_cpu, False).trace(*arguments)
+        if not (self.on_cpu and compiler.can_be_one_function(plain.jaxpr)):
+            return plain.lower().compile  # type: ignore[no-any-return]
+        as_one = _jitted(bound, self._mesh, True, True).lower(*arguments)
+
+        def compile_either() -> Any:
+            try:
+                return as_one.compile()
+            except jax.errors.JaxRuntimeError:  # XLA_FLAGS can send an operation to a library.
+                return plain.lower().compile()
+
+        return compile_either
 
     def put_shared(self, tree: T) -> T:
         if self.many_hosts:  # Each process passes its own copy.

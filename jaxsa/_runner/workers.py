@@ -35,8 +35,8 @@ class Workers:
     ) -> "Future[Any]":
         """Trace here, under the caller's JAX settings, and compile in the background."""
         self._tick()
-        lowered = self.devices.jit(function, fixed).lower(shared, self.devices.put_tiles(tiles))
-        return self._compilers.submit(self._with_settings, lowered.compile)
+        compile_it = self.devices.trace(function, fixed, shared, tiles)
+        return self._compilers.submit(self._with_settings, compile_it)
 
     def map(self, task: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
         futures = [self._callers.submit(self._with_settings, task, item) for item in items]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa import _checks
+from jaxsa import _checks, _samplers
 from jaxsa._space import Space, as_state
 from jaxsa._tree import evolve, node, static
 from jaxsa.moves._move import Move, Selection
 
 _SAMPLERS: dict[str, Callable[..., Array]] = {
-    "gaussian": random.normal,
+    "gaussian": _samplers.normal,
     "uniform": functools.partial(random.uniform, minval=-math.sqrt(3), maxval=math.sqrt(3)),
     "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
     "cauchy": random.cauchy,

@@ -6,35 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsa._lanes.marks import total
 from jaxsa._metropolis import difference
-from jaxsa.problems._structure import Terms, each, total
-
-# Particles are padded to a multiple of this, so that the loop over them is all whole vectors.
-_LANES = 16
+from jaxsa.problems._structure import Terms, each
 
 
-def _squared_distances(points: Array, columns: Array) -> Array:
-    """(k, site_size) against (site_size, m), giving (k, m). Unrolled, so that it fuses."""
-    squares = [(points[:, c, None] - columns[None, c]) ** 2 for c in range(len(columns))]
+def _padded(rows: Array) -> Array:
+    """With filler particles, so that the loop over them is all whole vectors."""
+    return jnp.pad(rows.T, ((0, 0), (0, -len(rows) % 8))).T
+
+
+def _squared_distances(points: Array, others: Array) -> Array:
+    """(k, site_size) against (m, site_size), giving (k, m). Unrolled, so that it fuses."""
+    squares = [(points[:, c, None] - others[None, :, c]) ** 2 for c in range(others.shape[1])]
     return sum(squares[1:], squares[0])
 
 
 class Pairwise(Terms):
-    """Σ_{i<j} term(|xᵢ − xⱼ|²). The state is held as padded columns, one for each coordinate."""
-
-    def pack(self, rows: Array) -> Array:
-        return jnp.pad(rows.T, ((0, 0), (0, -self.n % (_LANES if self.n > 8 else 8))))
-
-    def unpack(self, packed: Array) -> Array:
-        return packed[:, : self.n].T
-
-    def read(self, packed: Array, sites: Array) -> Array:
-        return packed.at[:, sites].get(mode="promise_in_bounds", wrap_negative_indices=False).T
-
-    def write(self, packed: Array, sites: Array, values: Array) -> Array:
-        return packed.at[:, sites].set(
-            values.T, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-        )
+    """Σ_{i<j} term(|xᵢ − xⱼ|²)."""
 
     def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
         """Fold the triangle of pairs into a rectangle of half the rows.
@@ -43,8 +32,8 @@ class Pairwise(Terms):
         counted from the far end. With n odd the middle row is its own mirror image.
         """
         half, last = (self.n + 1) // 2, self.n - 1
-        ahead = _squared_distances(rows[:half], self.pack(rows))
-        behind = _squared_distances(rows[::-1][:half], self.pack(rows[::-1]))
+        ahead = _squared_distances(rows[:half], _padded(rows))
+        behind = _squared_distances(rows[::-1][:half], _padded(rows[::-1]))
         i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape))
         right = j > i
         counted = jnp.where(right, j < self.n, (j < i) & (2 * i < last))
@@ -54,17 +43,17 @@ class Pairwise(Terms):
         return jnp.where(counted, self._pairs(squared, i, j, args), 0)
 
     def change(
-        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
         def changes(new_others: Array, old_others: Array, j: Array) -> Array:
             after = self._pairs(_squared_distances(new, new_others), i, j, args)
             return difference(after, self._pairs(_squared_distances(old, old_others), i, j, args))
 
-        i, j = sites[:, None], jnp.arange(packed.shape[1], dtype=jnp.int32)[None]
-        resting = (j < self.n) & jnp.all(j != i, axis=0, keepdims=True)
-        change = total(jnp.where(resting, changes(packed, packed, j), 0))
+        i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
+        resting = jnp.all(j != i, axis=0, keepdims=True)
+        change = total(jnp.where(resting, changes(rows, rows, j), 0))
         if len(sites) > 1:
-            change += total(jnp.where(i < i.T, changes(new.T, old.T, i.T), 0))
+            change += total(jnp.where(i < i.T, changes(new, old, i.T), 0))
         return change
 
     def shares_and_gradient(self, rows: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -74,7 +63,7 @@ class Pairwise(Terms):
         """
         rows = rows - rows.mean(axis=0, keepdims=True)  # The product would cancel far from 0.
         columns = jnp.pad(rows.T, ((0, 0), (0, -self.n % 8)))
-        squared = _squared_distances(rows, columns)
+        squared = _squared_distances(rows, columns.T)
         i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
         counted = (i != j) & (j < self.n)
         pairs, slopes = jax.jvp(

@@ -7,22 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsa._lanes.marks import total
 from jaxsa._metropolis import difference
 from jaxsa._space import Space
-
-
-def total(terms: Array) -> Array:
-    """The sum of all terms. On a CPU, XLA vectorises a dot with ones but not a fused `sum`."""
-    if terms.shape[-1] < 8:
-        return terms.sum()
-    summed: Array = lax.platform_dependent(terms, cpu=_dot_with_ones, default=jnp.sum)
-    return summed
-
-
-def _dot_with_ones(terms: Array) -> Array:
-    return (terms @ jnp.ones(terms.shape[-1], terms.dtype)).sum()
 
 
 def each(term: Callable[..., Any], args: tuple[Any, ...], *arrays: Array, depth: int = 1) -> Array:
@@ -41,25 +30,16 @@ def each(term: Callable[..., Any], args: tuple[Any, ...], *arrays: Array, depth:
     return values if jnp.iscomplexobj(values) else values.astype(arrays[0].dtype)
 
 
-class Layout:
-    """How the local kernel holds a state while it steps: as rows of sites, unless overridden."""
-
-    def pack(self, rows: Array) -> Array:
-        return rows
-
-    def unpack(self, packed: Array) -> Array:
-        return packed
-
-    def read(self, packed: Array, sites: Array) -> Array:
-        return packed.at[sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def write(self, packed: Array, sites: Array, values: Array) -> Array:
-        return packed.at[sites].set(
-            values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-        )
+def read(rows: Array, sites: Array) -> Array:
+    return rows.at[sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Structure(Layout, abc.ABC):
+def few_enough(d: int, n: int) -> bool:
+    """Whether picking out d of n sites, which takes d² to keep them distinct, beats masking all."""
+    return d == 1 or (8 * d <= n and d * d <= 32 * n)
+
+
+class Structure(abc.ABC):
     """Prices the simultaneous move of d sites.
 
     Summing d one-site changes would be wrong: a state on the way can have an overlap or a NaN
@@ -68,7 +48,7 @@ class Structure(Layout, abc.ABC):
 
     @abc.abstractmethod
     def change(
-        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
         """The energy change when `sites` (d,) go from `old` to `new`, both (d, site_size)."""
 
@@ -85,9 +65,9 @@ class UserChange(Structure):
     space: Space
 
     def change(
-        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
-        value = jnp.asarray(self.function(self.space.from_rows(packed), sites, _bare(new), *args))
+        value = jnp.asarray(self.function(self.space.from_rows(rows), sites, _bare(new), *args))
         if value.size != 1:
             raise ValueError(f"change must return one number, got shape {value.shape}")
         return value.reshape(()).astype(new.dtype)
@@ -134,12 +114,12 @@ class Separable(Terms):
         return self._apply(args, jnp.arange(self.n, dtype=jnp.int32), rows)
 
     def change(
-        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
         return total(difference(self._apply(args, sites, new), self._apply(args, sites, old)))
 
     def pays(self, d: int) -> bool:
-        return 2 * d <= max(2, self.n)
+        return few_enough(d, self.n)
 
 
 class Chained(Terms):
@@ -149,10 +129,10 @@ class Chained(Terms):
         return self._apply(args, jnp.arange(self.n - 1, dtype=jnp.int32), rows[:-1], rows[1:])
 
     def change(
-        self, packed: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
+        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
         before, after = jnp.maximum(sites - 1, 0), jnp.minimum(sites + 1, self.n - 1)
-        left, right = self.read(packed, before), self.read(packed, after)
+        left, right = read(rows, before), read(rows, after)
         has_left, new_right = sites > 0, right
         if len(sites) > 1:
             # A link between two moved sites is counted once, by the site on its left.
@@ -168,4 +148,4 @@ class Chained(Terms):
         return total(jnp.where(has_left, on_left, 0) + jnp.where(sites < self.n - 1, on_right, 0))
 
     def pays(self, d: int) -> bool:
-        return d == 1 or d * (d + 8) <= self.n
+        return d == 1 or d * (d + 32) <= self.n

@@ -1,0 +1,35 @@
+"""Two plain functions that `batching` knows by name, and runs in its own way."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.jit
+def _jaxsa_total(terms: Array) -> Array:
+    summed: Array = lax.platform_dependent(terms, cpu=_dot_with_ones, default=jnp.sum)
+    return summed
+
+
+@jax.jit
+def _jaxsa_stored(value: Array) -> Array:
+    return value
+
+
+TOTAL, STORED = "_jaxsa_total", "_jaxsa_stored"
+
+
+def _dot_with_ones(terms: Array) -> Array:
+    return jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest").sum()
+
+
+def total(terms: Array) -> Array:
+    """The sum of all terms. On a CPU, XLA vectorises a dot with ones but not a fused `sum`."""
+    summed: Array = terms.sum() if terms.shape[-1] < 8 else _jaxsa_total(terms)
+    return summed
+
+
+def stored(value: Array) -> Array:
+    """The same floats, but in lanes they are computed once, not again for every use."""
+    same: Array = _jaxsa_stored(value)
+    return same

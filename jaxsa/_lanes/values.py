@@ -1,0 +1,38 @@
+"""What the rules work on: arrays that may end in an axis of chains."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Value(NamedTuple):
+    array: Any
+    mapped: bool  # Whether it ends in the chain axis.
+
+    def of_one_chain(self) -> jax.ShapeDtypeStruct:
+        whole = jax.typeof(self.array)
+        shape = whole.shape[:-1] if self.mapped else whole.shape
+        return jax.ShapeDtypeStruct(shape, whole.dtype, weak_type=whole.weak_type)
+
+    def spread(self, lanes: int) -> Any:
+        """With a chain axis, whether or not chains differ."""
+        if self.mapped:
+            return self.array
+        shape = jnp.shape(self.array)
+        return lax.broadcast_in_dim(self.array, (*shape, lanes), range(len(shape)))
+
+
+# From an equation, its inputs and the number of lanes, to its one output; or None, to decline.
+Rule = Callable[[Any, list[Value], int], Array | None]
+
+
+def store(array: Array) -> Array:
+    """The same numbers, kept in memory: XLA repeats cheap work for each use, but not a division.
+
+    A barrier on the array is no substitute. JAX 0.10 drops it before operations are fused, and
+    0.12 keeps the layout that it arrived in.
+    """
+    return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
