@@ -17,14 +17,19 @@ from jax import Array, lax, random
 from jaxsa._tree import is_traced
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
+# `lax` traces several times sooner than the operators of an array do.
+_IN_JAX = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
+_IN_NUMPY = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
 
 
 def _mix(a: Any, b: Any, rotations: Any, words: Any, i: Any) -> tuple[Any, Any]:
     """Four rounds and the i-th injection of the key, in NumPy or JAX."""
+    operations: Any = _IN_NUMPY if isinstance(a, np.ndarray) else _IN_JAX
+    add, xor, join, up, down = operations
     for rotation in rotations:
-        a = a + b
-        b = a ^ ((b << rotation) | (b >> (32 - rotation)))
-    return a + words[0], b + (words[1] + i)
+        a = add(a, b)
+        b = xor(a, join(up(b, rotation), down(b, 32 - rotation)))
+    return add(a, words[0]), add(b, add(words[1], i))
 
 
 def _schedule(key: Any) -> list[Any]:
@@ -45,7 +50,7 @@ def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
     def turn(i: Array, state: Array) -> Array:
         a, b, spent, *words = state
         rotations = [jnp.where(i % 2 == 1, odd, even) for odd, even in _ROTATIONS.T]
-        return jnp.stack([*_mix(a, b, rotations, words, i), *words, spent])
+        return jnp.stack([*_mix(a, b, rotations, words, i.astype(jnp.uint32)), *words, spent])
 
     state = jnp.stack(jnp.broadcast_arrays(high + key[0], low + key[1], *_schedule(key)[:3]))
     state = lax.fori_loop(np.uint32(1), np.uint32(6), turn, state)
@@ -65,9 +70,8 @@ def _few(key: Any, high: Any, low: Any) -> Any:
 
 
 def _counted(key: Array, shape: tuple[int, ...], rounds: Any) -> Any:
-    ones = (1,) * len(shape)
     counts = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))
-    return rounds(key.reshape(2, *ones, *key.shape[1:]), np.uint32(0), counts)
+    return rounds(key.reshape(2, *[1] * len(shape), *key.shape[1:]), np.uint32(0), counts)
 
 
 def bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:

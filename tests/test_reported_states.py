@@ -84,7 +84,7 @@ def test_counts_stay_exact_past_two_to_the_32():
     chains = fresh_chains(grid, workers)
     total, rounding = np.zeros((2, 2, 4), np.float32)
     total[:, 0], rounding[:, 0] = 2**32, -300
-    run = Run(grid, workers, evolve(chains, total=total, rounding=rounding), {}, begin)
+    run = Run(grid, workers, (evolve(chains, total=total, rounding=rounding), {}, begin))
     run.compile()
     while run.step < end:
         run.advance(run.next_stop(None), lambda proposals: None)

@@ -13,7 +13,7 @@ from jaxsa._notes import SweepWarning
 from jaxsa._result import Result, unfinished
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
-from jaxsa._runner.run import Run, fresh_chains
+from jaxsa._runner.run import Run
 from jaxsa._runner.workers import Workers
 
 _SAVE_SECONDS = 60.0
@@ -95,11 +95,7 @@ class Loop:
     def _go(self, earlier: Result | None) -> str:
         grid, workers = self._grid, self._workers
         self._progress.compiling()
-        begun = (
-            (fresh_chains(grid, workers), {}, 0) if earlier is None else unfinished(earlier, grid)
-        )
-        self._run = run = Run(grid, workers, *begun)
-        del begun
+        self._run = run = Run(grid, workers, earlier and unfinished(earlier, grid))
         status = self._decide(run, asked=False)[0]
         if status is None:
             run.compile()

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,18 @@ from jaxsa._runner.pace import Pace
 from jaxsa._runner.workers import Workers
 
 
-def fresh_chains(grid: Grid, workers: Workers) -> Chain:
-    """Every chain at step 0, on the host."""
+def fresh_chains(
+    grid: Grid, workers: Workers, meanwhile: Callable[[], None] | None = None
+) -> Chain:
+    """Every chain at step 0, on the host. `meanwhile` is called as their start compiles."""
     count, model, devices = math.prod(grid.shape), start.model_of(grid), workers.devices
     tile = start.start_tile(grid, plan.Room(devices.count, devices.memory()))
     parts, shared = batches.split(np.arange(count), tile, devices.count), devices.put_shared(model)
     example = start.origins_of(grid, parts[0].tiles)
-    compiled = workers.wait(workers.compile(start.first_states, (grid.dtype,), shared, example))
+    compiling = workers.compile(start.first_states, (grid.dtype,), shared, example)
+    if meanwhile is not None:
+        meanwhile()
+    compiled = workers.wait(compiling)
     given, x, energy = states = batches.allocate(count, compiled.out_info)
 
     def fill(batch: Batch) -> None:
@@ -53,43 +59,50 @@ class Run:
     """Holds the chains of one grid. A chunk that is cut short leaves them as they were."""
 
     def __init__(
-        self, grid: Grid, workers: Workers, chains: Chain, records: dict[str, Any], step: int
+        self, grid: Grid, workers: Workers, earlier: tuple[Chain, dict[str, Any], int] | None
     ) -> None:
-        """Share out chains that have taken `step` steps, with the records taken so far."""
+        """Share out new chains, or earlier ones with their records and their count of steps."""
         self.grid, self._workers = grid, workers
         self._model = workers.devices.put_shared(start.model_of(grid))
         room = plan.Room(workers.devices.count, workers.devices.memory())
         # Chains that do not fit on the devices wait on the host, and pass through in waves.
         self._in_waves = 4 * memory.state_bytes(grid) > room.devices * room.bytes
-        self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
         self._jobs = [
             _Job(group.program, batch, start.cells_of(grid, batch.tiles))
             for group in plan.plan(grid, room)
             for batch in batches.split(group.chains, group.tile, room.devices)
         ]
+        per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
+        self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
+        self._pace = Pace(max(job.program.kernel.block for job in self._jobs))
+        self._programs: dict[plan.Program, Future[Any]] = {}
+        chains, records, step = earlier or (fresh_chains(grid, workers, self._trace), {}, 0)
+        self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
         # The step and the chains are one value, so that an interrupt cannot part them.
         self._now = step, [job.batch.take(chains) for job in self._jobs]
         self._records = _room_for_records(grid, records, step)
-        per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
-        self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
-        self._compiled: dict[plan.Program, Any] = {}
-        self._pace = Pace(max(job.program.kernel.block for job in self._jobs))
 
     @property
     def step(self) -> int:
         return self._now[0]
 
+    def _trace(self) -> None:
+        """Have each program compile while the next is being traced."""
+        grid, shared = self.grid, (self._model, Span.between(0, 0, None))
+        blank = np.zeros((1, *grid.problem._space.rows), grid.dtype), np.zeros(1, grid.dtype)
+        chain = start.new_chains(grid, start.model_of(grid), *blank)
+        for job in self._jobs:
+            if job.program not in self._programs:
+                tiles = job.cells, Batch(0 * job.batch.tiles, 1).take(chain)
+                fixed = job.program, self._capacity
+                self._programs[job.program] = self._workers.compile(advance, fixed, shared, tiles)
+
     def compile(self) -> None:
-        """Compile each program while the next is being traced."""
-        shared = self._model, Span.between(0, 0, None)
-        examples = {job.program: (job.cells, chains) for job, chains in self._work()}
-        futures = {
-            program: self._workers.compile(advance, (program, self._capacity), shared, tiles)
-            for program, tiles in examples.items()
-        }
-        self._compiled = {program: self._workers.wait(one) for program, one in futures.items()}
+        if not self._programs:
+            self._trace()
+        compiled = [self._workers.wait(one) for one in self._programs.values()]
         if not self.grid.problem._on_host:
-            self._pace.guess(self._compiled.values())
+            self._pace.guess(compiled)
 
     def next_stop(self, chunk: int | None) -> int:
         """Where the next chunk should end, at the latest on the next multiple of `chunk`."""
@@ -114,7 +127,7 @@ class Run:
         def call(work: tuple[_Job, Chain]) -> tuple[Chain, float, float]:
             job, began = work[0], time.perf_counter()
             tiles = devices.put_tiles((job.cells, work[1]))
-            chains, records = self._compiled[job.program](shared, tiles)
+            chains, records = self._programs[job.program].result()(shared, tiles)
             chains = devices.get(chains) if self._in_waves else chains
             energies = chains.best_energy, chains.lead_energy, chains.energy
             temperature, energies, records = devices.get((chains.temperature, energies, records))
