@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa import _checks, moves, schedules
+from jaxsa import _checks, moves
 from jaxsa._captured import captured
 from jaxsa._curve import Curve
 from jaxsa._space import as_state
 from jaxsa._tree import assign, evolve, is_key, is_traced, node, static
-from jaxsa.cooperation import Cooperation, check_cooperation
+from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
 from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
 from jaxsa.problems._change_check import check_change
 from jaxsa.problems._problem import Problem
-from jaxsa.schedules import Schedule
+from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
 
 KERNELS = ("auto", "local", "indexed", "wide", "reference")
 TRACES = ("energy", "best_energy", "acceptance", "x")
@@ -117,7 +117,7 @@ class Grid:
             d=tuple(_read_d(one, problem) for one in _checks.axis("d", d)),
             sigma2=_read_sigma2(sigma2, dtype),
             curve=sigma2 if isinstance(sigma2, Curve) else None,
-            schedule=schedules.as_schedule(schedule),
+            schedule=as_schedule(schedule),
             chains=_checks.integer("chains", chains, high=2**31 - 1),
             steps=_checks.integer("steps", steps, high=2**48),
             seed=_read_seed(seed),
@@ -175,7 +175,7 @@ class Grid:
         """As the chains meet it."""
         if self.cooperation is None or not self.cooperation._holds_temperature:
             return self.schedule
-        return schedules.Held(self.schedule, self.cooperation.every)
+        return Held(self.schedule, self.cooperation.every)
 
     def _records(self, steps: int) -> int:
         """How many records the trace holds after so many steps."""
@@ -277,7 +277,7 @@ def _check_together(grid: Grid) -> None:
     """Refuse parts that are each valid but do not fit one another."""
     problem, move = grid.problem, grid.move
     move._fit(problem._space, grid.dtype)
-    schedules.check_schedule(grid.schedule, grid.steps, grid._captured)
+    check_schedule(grid.schedule, grid.steps, grid._captured)
     if max(grid.d) > (movable := movable_sites(move, problem.sites)):
         raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
     if grid._box is not None and problem.boundary != "reject" and not move._foldable:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa import _notes, schedules
+from jaxsa import _notes
 from jaxsa._engine import plan, start
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Model
@@ -30,6 +30,7 @@ from jaxsa._streams import fused_key
 from jaxsa._tree import is_key, to_host
 from jaxsa._version import __version__
 from jaxsa.moves._move import Selection
+from jaxsa.schedules._schedules import sample
 
 if TYPE_CHECKING:
     from jaxsa._result import Result
@@ -194,7 +195,7 @@ def fingerprint(grid: Grid) -> dict[str, Any]:
 
 def _history(grid: Grid, steps: int) -> list[Any]:
     """The temperature at points across the first `steps` steps."""
-    temperatures = schedules.sample(grid._schedule, steps, grid.steps, grid._captured)[1]
+    temperatures = sample(grid._schedule, steps, grid.steps, grid._captured)[1]
     history: list[Any] = _plain(temperatures, grid.dtype)
     return history[: steps and None]
 

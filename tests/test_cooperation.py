@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsa
-from jaxsa import cooperation, schedules
-from jaxsa.cooperation import Meeting, population, replica_exchange
+from jaxsa import schedules
+from jaxsa.cooperation import population, replica_exchange
+from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange
 from tests.stored import FIXTURES, pause, team_grid
 from tests.support import assert_agrees, assert_disagrees, assert_identical, finish, kernels, python
 
@@ -84,7 +85,7 @@ def test_replica_exchange_gives_the_boltzmann_weights_on_every_rung(kernel):
 @pytest.mark.slow
 def test_swaps_that_ignore_the_energies_fail_that_test():
     @jaxsa._tree.node
-    class Careless(cooperation.ReplicaExchange):
+    class Careless(ReplicaExchange):
         def _meet(self, meeting):
             return super()._meet(meeting._replace(energy=0 * meeting.energy))
 

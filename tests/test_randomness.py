@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import erfinv
 from scipy.stats import chisquare
 
-from jaxsa import _streams
+from jaxsa import _samplers, _streams
 from jaxsa._kernels import subsets
 from jaxsa._kernels.masked import Reference
 from jaxsa._metropolis import accepts
@@ -80,6 +81,23 @@ def test_the_fused_generator_is_jax_threefry(dtype):
     np.testing.assert_array_equal(draws(_streams.fused_key(KEY)), draws(_streams.standard_key(KEY)))
 
 
+@pytest.mark.parametrize("name", ["normal", "exponential"])
+def test_the_quick_samplers_give_the_numbers_of_jax(name, dtype):
+    ours, theirs = (
+        jax.jit(getattr(module, name), static_argnums=(1, 2))(jax.random.key(0), (10**5,), dtype)
+        for module in (_samplers, jax.random)
+    )
+    # The `log1p` of JAX 0.10 is itself 120 roundings out in float64.
+    np.testing.assert_allclose(ours, theirs, rtol=200 * np.finfo(dtype).eps, strict=True)
+
+
+def test_the_normal_quantile_is_odd_and_exact_at_every_uniform_number():
+    u = ((2 * np.arange(2**22) + 1) / 2**23).astype(np.float32)
+    quantile = jax.jit(_samplers.normal_quantile)
+    np.testing.assert_allclose(quantile(u), np.sqrt(2) * erfinv(u.astype(float)), rtol=1e-6)
+    np.testing.assert_array_equal(quantile(-u), -quantile(u))
+
+
 def test_every_chain_has_streams_of_its_own():
     index = np.unravel_index(np.arange(3 * 4 * 500), (3, 4, 500))
     keys = np.concatenate([np.concatenate(_streams.chain_streams(s, *index)) for s in (0, 1)])
@@ -87,7 +105,7 @@ def test_every_chain_has_streams_of_its_own():
 
 
 def test_no_random_number_accepts_a_huge_rise():
-    draws = jax.jit(lambda key: jax.random.exponential(key, (2**25,), jnp.float32))
+    draws = jax.jit(lambda key: _samplers.exponential(key, (2**25,), jnp.float32))
     exponential = np.asarray(draws(_streams.fused_key(KEY)))
     assert exponential.min() == 0  # The uniform behind it was exactly 0.
     assert not accepts(np.float32(50), np.float32(1), exponential, np.float32(0)).any()

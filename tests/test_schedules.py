@@ -5,6 +5,7 @@ import pytest
 
 import jaxsa
 from jaxsa import schedules
+from jaxsa.schedules._schedules import as_schedule
 from tests.support import springs
 
 STEP = np.arange(9)
@@ -66,6 +67,6 @@ def test_one_bad_step_of_a_function_is_caught_while_running():
 
 
 def test_a_function_may_square_the_step_or_index_with_it():
-    bell = schedules.as_schedule(lambda k: jnp.exp(-(k**2) / 2e9))
+    bell = as_schedule(lambda k: jnp.exp(-(k**2) / 2e9))
     assert bell(100_000) == pytest.approx(np.exp(-5))
-    assert schedules.as_schedule(lambda k: jnp.array([3.0, 2.0])[k // 10])(15) == 2
+    assert as_schedule(lambda k: jnp.array([3.0, 2.0])[k // 10])(15) == 2

@@ -10,7 +10,7 @@ from jax import Array, lax, random
 from jaxsa import _streams
 from jaxsa._kernels.state import Chain, Model, traded
 from jaxsa._tree import evolve, move_axis
-from jaxsa.cooperation import Meeting
+from jaxsa.cooperation._cooperation import Meeting
 
 _MEETINGS = np.uint32(2**31)  # Marks streams that no block of steps can have.
 

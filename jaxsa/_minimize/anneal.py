@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 
-from jaxsa import cooperation, schedules
+from jaxsa import schedules
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
@@ -16,6 +16,7 @@ from jaxsa._minimize.mixed import Mixed
 from jaxsa._runner.batches import Batch
 from jaxsa._runner.pace import Pace
 from jaxsa._tree import evolve, to_host
+from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange, population
 
 _STAGES = 24
 _ARCHIVE = 64
@@ -67,13 +68,13 @@ class Annealer:
         x, archive = kit.region.starts(count, spread), kit.region.starts(_ARCHIVE, spread)
         chains = self._new_chains(int(random.integers(2**32)), x, kit.objective.energies(x))
         heat = np.geomspace(1, hot / cold if self._ladder else 1, count)
-        team = cooperation.ReplicaExchange(heat, 1) if self._ladder else cooperation.population()
+        team = ReplicaExchange(heat, 1) if self._ladder else population()
         cooling = np.geomspace(cold if self._ladder else hot, cold, stages + 1)
         for stage, (before, now) in enumerate(itertools.pairwise(cooling)):
             if self._cost(steps) > kit.ledger.left:
                 break
             draws = random.exponential(size=count)
-            trade = team._meet(cooperation.Meeting(chains.energy, draws, before, now, stage), np)
+            trade = team._meet(Meeting(chains.energy, draws, before, now, stage), np)
             model = evolve(self._model, schedule=schedules.constant(now), move=self._move(archive))
             first = stage * (steps + -steps % self._block)  # Each stage begins a block.
             chains = self._walk(model, traded(chains, trade.source, np), heat, first, first + steps)

@@ -16,7 +16,7 @@ from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import Stop, check_default_budget
 from jaxsa._minimize.polish import Polisher, Reached, differentiable
 from jaxsa._minimize.scales import ROUNDING
-from jaxsa.cooperation import Meeting, ReplicaExchange
+from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange
 
 _ITERATIONS = 16  # Between looks at the walkers.
 # These are in units of the median change of energy that a shake brings.

@@ -95,7 +95,7 @@ class Loop:
     def _go(self, earlier: Result | None) -> str:
         grid, workers = self._grid, self._workers
         self._progress.compiling()
-        self._run = run = Run(grid, workers, earlier and unfinished(earlier, grid))
+        self._run = run = Run(grid, workers, None if earlier is None else unfinished(earlier, grid))
         status = self._decide(run, asked=False)[0]
         if status is None:
             run.compile()

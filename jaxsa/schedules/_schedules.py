@@ -1,12 +1,4 @@
-"""Temperature as a function of the step.
-
-Steps count from 0. `geometric` and `linear` stretch over the run, so they take its length as
-a second argument. A grid also takes a plain number, or any JAX function of the step.
-
->>> import jaxsa
->>> round(float(jaxsa.schedules.geometric(2.0, 0.5)(50, steps=101)), 3)
-1.0
-"""
+"""Every schedule, and the checks on a user's own."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -20,8 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxsa import _checks
 from jaxsa._tree import is_traced, node, static
-
-__all__ = ["Schedule", "constant", "exponential", "geometric", "join", "linear", "logarithmic"]
 
 
 class Schedule(abc.ABC):

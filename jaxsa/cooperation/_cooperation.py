@@ -1,13 +1,4 @@
-"""Chains of one cell that trade states: give one of these as ``Grid(cooperation=...)``.
-
-Consecutive chains form a team, which meets after every so many steps. Teams are independent of
-each other, and the chains of a team are not.
-
->>> import jaxsa
->>> ladder = jaxsa.cooperation.replica_exchange([1, 2, 4, 8])
->>> jaxsa.Grid(jaxsa.problems.rastrigin(5), cooperation=ladder, chains=32).shape
-(1, 1, 32)
-"""
+"""What the chains of a team do when they meet."""
 
 import abc
 from typing import Any, NamedTuple
@@ -18,8 +9,6 @@ import numpy as np
 from jaxsa import _checks
 from jaxsa._metropolis import accepts, difference
 from jaxsa._tree import is_traced, node, static
-
-__all__ = ["Cooperation", "population", "replica_exchange"]
 
 
 class Meeting(NamedTuple):
