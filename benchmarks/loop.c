@@ -2,7 +2,7 @@
  *
  * It does jaxsa's work: a uniform site, Gaussian increments, the box, the energy change from the
  * terms touched, acceptance and jump sums, the best state, and full energies once a block.
- * Built with -DSITES=n and -DATOMS (Lennard-Jones) or without (Rosenbrock).
+ * Build it with -DSITES=n -DBLOCK=steps, and -DATOMS for Lennard-Jones in place of Rosenbrock.
  */
 #include <math.h>
 #include <stdint.h>
@@ -31,6 +31,15 @@ static inline float uniform(uint32_t s[4][LANES], int c) {
     return ((int32_t)(next(s, c) >> 9) + 0.5f) * 0x1p-23f;
 }
 
+/* By bits, since gcc turns `?:` into a branch and then leaves the loop unvectorised. */
+static inline float pick(int first, float a, float b) {
+    uint32_t x, y;
+    memcpy(&x, &a, 4), memcpy(&y, &b, 4);
+    x = (x & -first) | (y & ~-first);
+    memcpy(&a, &x, 4);
+    return a;
+}
+
 static inline float pair(float x, float y, float z) {
     float squared = x * x + y * y + z * z, inverse6 = 1 / (squared * squared * squared);
     return 4 * inverse6 * (inverse6 - 1);
@@ -56,13 +65,14 @@ static void full_energy(State x, float *restrict energy) {
 static inline void price(State x, const int *site, float old[SIZE][LANES], float new[SIZE][LANES],
                          float *restrict change) {
 #ifdef ATOMS
-    SIMD change[c] = 0;
+    float sum[LANES] = {0};
     for (int j = 0; j < SITES; j++) SIMD {
         float a = x[0][j][c], b = x[1][j][c], e = x[2][j][c];
         float term = pair(new[0][c] - a, new[1][c] - b, new[2][c] - e) -
                      pair(old[0][c] - a, old[1][c] - b, old[2][c] - e);
-        change[c] += j == site[c] ? 0 : term;
+        sum[c] += pick(j == site[c], 0, term);
     }
+    memcpy(change, sum, sizeof sum);
 #else
     const float *flat = &x[0][0][0];
     SIMD {
@@ -70,7 +80,7 @@ static inline void price(State x, const int *site, float old[SIZE][LANES], float
         float left = flat[(i - has_left) * LANES + c], right = flat[(i + has_right) * LANES + c];
         float on_left = link_term(left, new[0][c]) - link_term(left, old[0][c]);
         float on_right = link_term(new[0][c], right) - link_term(old[0][c], right);
-        change[c] = (has_left ? on_left : 0) + (has_right ? on_right : 0);
+        change[c] = pick(has_left, on_left, 0) + pick(has_right, on_right, 0);
     }
 #endif
 }
@@ -108,11 +118,13 @@ void anneal(State *states, State *bests, float (*sums)[4][LANES], uint32_t (*see
                     shift[c] += step * step, reach[c] = fmaxf(reach[c], fabsf(new[k][c]));
                 }
                 price(x, sites[t], olds[t], new, change);
+                int yes[LANES];
+                SIMD yes[c] = (change[c] <= limit[t][c]) & (reach[c] <= wall);
+                for (int k = 0; k < SIZE; k++) SIMD new[k][c] = pick(yes[c], new[k][c], olds[t][k][c]);
                 SIMD {
-                    int yes = (change[c] <= limit[t][c]) & (reach[c] <= wall);
-                    for (int k = 0; k < SIZE; k++) new[k][c] = yes ? new[k][c] : olds[t][k][c];
-                    accepted[c] += yes, jump[c] += yes ? shift[c] : 0, gap[c] += yes ? change[c] : 0;
-                    lowest[c] = gap[c] < 0 ? t + 1 : lowest[c], gap[c] = fmaxf(gap[c], 0);
+                    float above = gap[c] + pick(yes[c], change[c], 0);
+                    accepted[c] += yes[c], jump[c] += pick(yes[c], shift[c], 0);
+                    lowest[c] += (above < 0) * (t + 1 - lowest[c]), gap[c] = fmaxf(above, 0);
                 }
                 EACH for (int k = 0; k < SIZE; k++) x[k][sites[t][c]][c] = new[k][c];
             }
@@ -122,8 +134,10 @@ void anneal(State *states, State *bests, float (*sums)[4][LANES], uint32_t (*see
                 for (int k = 0; k < SIZE; k++) lead[k][sites[t][c]][c] = olds[t][k][c];
             full_energy(lead, energy);
             for (int k = 0; k < SIZE; k++)
-                for (int i = 0; i < SITES; i++)
-                    SIMD bests[tile][k][i][c] = energy[c] < best[c] ? lead[k][i][c] : bests[tile][k][i][c];
+                for (int i = 0; i < SITES; i++) SIMD {
+                    float *kept = &bests[tile][k][i][c];
+                    *kept = pick(energy[c] < best[c], lead[k][i][c], *kept);
+                }
             SIMD best[c] = fminf(best[c], energy[c]);
             full_energy(x, energy);
         }

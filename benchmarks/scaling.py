@@ -1,10 +1,12 @@
-"""Cores, compile time, memory, chain counts and the cost of checkpoints.
+"""Cores, start-up and compile time, memory, chain counts and the cost of checkpoints.
 
 Each measurement runs in a new process, so that its cores, caches and peak memory are its own.
 """
 
 import argparse
+import functools
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -85,6 +87,20 @@ def cores():
     )
 
 
+def starting():
+    """From before Python starts until it has printed a result and ended."""
+
+    def median(code):
+        call = functools.partial(subprocess.run, [sys.executable, "-c", code], check=True)
+        return statistics.median(
+            seconds(lambda: call(capture_output=True).stdout) for _ in range(5)
+        )
+
+    small = "jaxsa.Grid(jaxsa.problems.lennard_jones(13), chains=64, steps=1000)"
+    whole, bare = median(f"import jaxsa; print(jaxsa.sweep({small}))"), median("import jax")
+    print(f"A first result: {whole:.1f} s, of which Python and importing JAX take {bare:.1f} s")
+
+
 def compiling():
     print(f"Compiling an 8 × 3 grid of 39 atoms: {measure(cold_grid)[0]:.1f} s")
 
@@ -111,7 +127,9 @@ def checkpoints():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cores, compiling, memory, chains, checkpoints)}
+    parts = {
+        part.__name__: part for part in (cores, starting, compiling, memory, chains, checkpoints)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)

@@ -1,4 +1,4 @@
-"""Nanoseconds per proposal at d = 1, beside blackjax, evosax and the reference kernel.
+"""Nanoseconds per proposal, beside blackjax, evosax, and the same loop in numba and in C.
 
 One CPU core, or the default accelerator. Medians of interleaved warm repeats, through `sweep`.
 A peer's time is mostly its energy's, so each peer is timed with the energy as a user would write
@@ -7,6 +7,7 @@ it and with jaxsa's own.
 
 import argparse
 import functools
+import shutil
 import warnings
 
 from common import describe, interleaved, pin
@@ -16,17 +17,26 @@ pin(cores=1)
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
+from experts import EXPERTS, LANES  # noqa: E402
 from peers import PEERS  # noqa: E402
 
 import jaxsa  # noqa: E402
+from jaxsa._engine.plan import kernel_for  # noqa: E402
 
 SIGMA2, TEMPERATURE = 0.01, 0.5
+PEER_STEPS = 64
 
 
-def plain_lennard_jones(x):
+def listed_pairs(x):
     i, j = np.triu_indices(len(x), 1)
     inverse6 = 1 / jnp.sum((x[i] - x[j]) ** 2, axis=-1) ** 3
     return jnp.sum(4 * inverse6 * (inverse6 - 1))
+
+
+def pair_matrix(x):
+    squared = sum((column[:, None] - column[None]) ** 2 for column in x.T)
+    inverse6 = 1 / jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, squared) ** 3
+    return jnp.sum(2 * inverse6 * (inverse6 - 1))
 
 
 def plain_rosenbrock(x):
@@ -34,55 +44,83 @@ def plain_rosenbrock(x):
 
 
 def cases():
-    """Problem, the energies for the peers, jaxsa's steps, and the target ratio."""
+    """Problem, jaxsa's steps, the energies for the peers, and the targets at d = 1 and d = n."""
     atoms, valley = jaxsa.problems.lennard_jones(39), jaxsa.problems.rosenbrock(200)
     opaque = jaxsa.Problem(plain_rosenbrock, valley.x0, name="rosenbrock(200), opaque")
+    forms = {"listed pairs": listed_pairs, "pair matrix": pair_matrix, "jaxsa's": atoms.energy}
     return [
-        (atoms, {"plain": plain_lennard_jones, "jaxsa's": atoms.energy}, 20_000, 60),
-        (valley, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}, 40_000, 25),
-        (opaque, {"plain": plain_rosenbrock}, 8_000, 5),
+        (atoms, 8192, forms, (150, 3)),
+        (valley, 16384, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}, (60, 1)),
+        (opaque, 8192, {"plain": plain_rosenbrock}, (10, 1)),
     ]
 
 
-def compare(problem, energies, steps, target, options):
-    grid = jaxsa.Grid(
-        problem, sigma2=SIGMA2, schedule=TEMPERATURE, chains=options.chains, steps=steps
-    )
-    slow = options.slow_steps
-    grids = {"jaxsa": grid, "jaxsa reference": grid.replace(kernel="reference", steps=slow)}
-    calls = {name: functools.partial(jaxsa.sweep, g, progress=False) for name, g in grids.items()}
-    keys = jax.random.split(jax.random.key(0), options.chains)
+def expert_loops(grid):
+    """Each with its steps, once it is seen to sample what jaxsa does."""
+    problem, result = grid.problem, jaxsa.sweep(grid, progress=False)
+    starts = np.asarray(grid.starts, np.float32).reshape(grid.chains, problem.sites, -1)
+    wall = 1e30 if problem.bounds is None else problem.bounds.max()
+    settings = kernel_for(grid, 1).block, grid.steps, SIGMA2**0.5, TEMPERATURE, wall
+    for name, build in EXPERTS.items():
+        if name == "C" and (shutil.which("cc") is None or grid.chains % LANES):
+            print(f"The C loop needs cc, and a multiple of {LANES} chains.")
+            continue
+        run = functools.partial(build(*starts.shape[1:], *settings), starts)
+        gaps = run() - np.array([result.best_energy[0, 0], result.acceptance[0, 0]])
+        z = gaps.mean(axis=1) / gaps.std(axis=1) * grid.chains**0.5
+        if not (abs(z) < 5).all():
+            raise RuntimeError(f"{name} differs in best energy and acceptance: z = {z}")
+        yield name, (run, grid.steps)
+
+
+def contenders(problem, steps, energies, chains):
+    keys = jax.random.split(jax.random.key(0), chains)
     starts = jax.vmap(problem.x0)(keys)
+    options = {"sigma2": SIGMA2, "schedule": TEMPERATURE, "chains": chains, "starts": starts}
+    grid = jaxsa.Grid(problem, steps=steps, **options)
+    grids = {"jaxsa, d = 1": grid, "jaxsa, d = n": grid.replace(d=problem.sites, steps=512)}
+    for name, one in grids.items():
+        yield name, (functools.partial(jaxsa.sweep, one, progress=False), one.steps)
+    if problem.energy is not plain_rosenbrock:
+        yield from expert_loops(grid)
     for peer, build in PEERS.items():
         for form, energy in energies.items():
-            run = build(energy, (SIGMA2 / problem.sites) ** 0.5, TEMPERATURE, slow)
-            calls[f"{peer}, {form} energy"] = functools.partial(run, keys, starts)
-    first, warm = interleaved(calls, options.repeats)
-    cost = {
-        name: warm[name] * 1e9 / options.chains / (steps if name == "jaxsa" else slow)
-        for name in calls
-    }
-    print(f"{problem.name:32}{'ns/proposal':>12}{'× jaxsa':>9}{'compile s':>11}")
-    for name in calls:
-        ratio, compiling = cost[name] / cost["jaxsa"], first[name] - warm[name]
-        print(f"  {name:30}{cost[name]:12,.0f}{ratio:9.1f}{compiling:11.1f}")
-    for form in energies:
-        ratio = min(cost[f"{peer}, {form} energy"] for peer in PEERS) / cost["jaxsa"]
-        verdict = "met" if ratio >= target else "missed"
-        print(f"  against the faster peer with {form} energy: {ratio:.1f}× ({target}× {verdict})")
+            run = build(energy, (SIGMA2 / problem.sites) ** 0.5, TEMPERATURE, PEER_STEPS)
+            yield f"{peer}, {form}", (functools.partial(run, keys, starts), PEER_STEPS)
+
+
+def report(label, ratio, target, most=False):
+    met = ratio <= target if most else ratio >= target
+    print(f"  {label}: {ratio:.2f}× (target {target}×, {'met' if met else 'missed'})")
+
+
+def compare(problem, steps, energies, targets, options):
+    runs = dict(contenders(problem, steps, energies, options.chains))
+    warm = interleaved({name: call for name, (call, _) in runs.items()}, options.repeats)[1]
+    cost = {name: warm[name] * 1e9 / options.chains / runs[name][1] for name in runs}
+    print(f"{problem.name:32}{'ns/proposal':>12}")
+    for name in cost:
+        print(f"  {name:30}{cost[name]:12,.0f}")
+    for d, target in zip(("d = 1", "d = n"), targets, strict=True):
+        for form in energies:
+            faster = min(cost[f"{peer}, {form}"] for peer in PEERS)
+            report(f"faster peer, {form}, over {d}", faster / cost[f"jaxsa, {d}"], target)
+    if "numba" in cost:
+        report("numba over d = 1", cost["numba"] / cost["jaxsa, d = 1"], 2)
+    if "C" in cost:
+        report("d = 1 over C", cost["jaxsa, d = 1"] / cost["C"], 1.5, most=True)
     print(flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, default=1024)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--slow-steps", type=int, default=50, help="for peers and the reference")
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    # The reference stops too soon to part the overlapping atoms of a random start, and says so.
+    # Full moves stop too soon to part the overlapping atoms of a random start, and say so.
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
     print(jax.devices()[0].device_kind, end=": ")
-    describe("blackjax", "evosax")
+    describe("blackjax", "evosax", "numba")
     for case in cases():
         compare(*case, options)
 
