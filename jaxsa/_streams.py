@@ -1,11 +1,13 @@
 """Random keys, derived from (seed, cell, chain, step) and nothing else.
 
-The generator is JAX's own Threefry-2x32-20 (Salmon et al., SC 2011), and gives the same bits. It
-is spelt out here because JAX runs its rounds as a loop over memory on a CPU, which is three to
-four times slower than letting them fuse.
+The generator is JAX's own Threefry-2x32-20 (Salmon et al., SC 2011). It is spelt out here because
+JAX runs its rounds as a loop over memory on a CPU, which is three to four times slower than
+letting them fuse, and makes one 32-bit number of the two that each hash gives.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -74,12 +76,51 @@ def _counted(key: Array, shape: tuple[int, ...], rounds: Any) -> Any:
     return rounds(key.reshape(2, *[1] * len(shape), *key.shape[1:]), np.uint32(0), counts)
 
 
+def _joined(key: Array, count: int) -> Array:
+    return jnp.stack(_counted(key, (count,), _many))
+
+
+def _in_memory(function: Callable[[Array], Array], operand: Array) -> Array:
+    """``function(operand)``, from a branch that XLA cannot fuse with whatever reads it."""
+
+    def never(operand: Array) -> Array:
+        return jnp.zeros_like(jax.eval_shape(function, operand))
+
+    held: Array = lax.cond(lax.optimization_barrier(True), function, never, operand)
+    return held
+
+
+def _joined_in_one_pass(key: Array, count: int) -> Array:
+    """XLA's CPU loops have one output, and would hash anew for each word: that is a complex one."""
+
+    def pack(key: Array) -> Array:
+        return lax.complex(*(word.view(jnp.float32) for word in _counted(key, (count,), _many)))
+
+    def unpack(pairs: Array) -> Array:
+        first = lax.broadcasted_iota(jnp.int32, (2, *pairs.shape), 0) == 0
+        return jnp.where(first, *(part.view(jnp.uint32)[None] for part in (pairs.real, pairs.imag)))
+
+    pairs = _in_memory(pack, key)
+    # Along the last axis, a loop that chose between the two words would not be vectorised.
+    return unpack(pairs) if key.ndim > 1 else _in_memory(unpack, pairs)
+
+
 def bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    """From key data of shape (2,), or (2, chains), which gives a trailing axis of chains."""
-    a, b = _counted(key, shape, _many if math.prod(shape) > 1 else _few)
+    """From key data of shape (2,), or (2, chains), which gives a trailing axis of chains.
+
+    Counter i gives two words: number i of 64 bits, or numbers i and i + half of 32.
+    """
+    size, chains = math.prod(shape), key.shape[1:]
     if width == 64:
+        a, b = _counted(key, shape, _many if size > 1 else _few)
         return (a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64)
-    return (a ^ b).astype(f"uint{width}")
+    if size <= 2:
+        words = jnp.stack(_counted(key, (1,), _few))
+    else:
+        count = (size + 1) // 2
+        cpu, default = partial(_joined_in_one_pass, count=count), partial(_joined, count=count)
+        words = lax.platform_dependent(key, cpu=cpu, default=default)
+    return words.reshape(-1, *chains)[:size].reshape(shape + chains).astype(f"uint{width}")
 
 
 def derive(key: Array, high: Any, low: Any) -> Array:

@@ -1,15 +1,18 @@
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy.special import erfinv
 from scipy.stats import chisquare
 
 from jaxsa import _samplers, _streams
 from jaxsa._kernels import subsets
 from jaxsa._kernels.masked import Reference
+from jaxsa._lanes import batching
 from jaxsa._metropolis import accepts
 
 N, DRAWS = 6, 40_000
@@ -72,13 +75,27 @@ def test_weighted_subsets_follow_their_weights(name, d):
     assert _p_value(masks, d, np.array([0.2] * 5 + [0])) < 1e-6
 
 
-def test_the_fused_generator_is_jax_threefry(dtype):
+def test_keys_and_wide_numbers_are_those_of_jax_threefry(float64):
     @jax.jit
     def draws(key):
-        key = jax.random.fold_in(jax.random.split(key, 3)[2], 7)
-        return jax.random.bits(key, (5, 3), dtype.replace("float", "uint"))
+        return jax.random.bits(jax.random.fold_in(jax.random.split(key, 3)[2], 7), (5, 3), "uint64")
 
     np.testing.assert_array_equal(draws(_streams.fused_key(KEY)), draws(_streams.standard_key(KEY)))
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (5, 3), (4096,)])
+@pytest.mark.parametrize("how", ["one chain", "lanes", "accelerator"])
+def test_narrow_numbers_are_both_words_of_jax_threefry(shape, how, monkeypatch):
+    """On a CPU they pass through floats: 4096 of them hold NaNs and subnormals, which must last."""
+    size, keys = math.prod(shape), np.stack([KEY + chain for chain in np.uint32(range(32))])
+    counters = np.arange((size + 1) // 2, dtype=np.uint32)
+    hashed = jax.vmap(threefry_2x32, (0, None))(keys, np.concatenate([0 * counters, counters]))
+    expected = hashed[:, :size].reshape(32, *shape)
+    if how == "accelerator":
+        monkeypatch.setattr(_streams, "_joined_in_one_pass", _streams._joined)
+    vmap = batching.vmap if how == "lanes" else jax.vmap
+    draw = vmap(lambda key: jax.random.bits(_streams.fused_key(key), shape, "uint32"), (0,), 0)
+    np.testing.assert_array_equal(jax.jit(draw)(keys), expected)
 
 
 @pytest.mark.parametrize("name", ["normal", "exponential"])

@@ -27,8 +27,8 @@ def indices(key: Array, n: int, d: int, steps: int, weights: Array | None) -> Ar
     """The sites of each step, (steps, d)."""
     if d == n:
         return jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), (steps, n))
-    if d == 1:
-        return random.choice(key, n, (steps,), p=weights).astype(jnp.int32)[:, None]
+    if weights is not None and d == 1:
+        return random.choice(key, n, (steps, 1), p=weights).astype(jnp.int32)
     if weights is not None:
         return _in_order(key, n, d, steps, weights)
 
