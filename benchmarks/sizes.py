@@ -1,7 +1,8 @@
 """Nanoseconds per proposal across sizes and options, to show any cliff.
 
-One core, warm, through `sweep`: the median of three interleaved runs of about a third of a second.
-Unless a row says otherwise, d = 1, with 256 chains in float32.
+One core, warm, through `sweep`: what about half a second of further steps adds to a short run, so
+that starting the chains is left out. Medians of three interleaved repeats.
+Unless a table says otherwise, d = 1, with 256 chains in float32.
 """
 
 import argparse
@@ -46,6 +47,10 @@ TABLES = {
     "chained": lambda: by_size(problems.rosenbrock, 30, 200, 2000, 10_000),
     "separable": lambda: by_size(problems.hyperellipsoid, 30, 200, 2000, 10_000),
     "opaque": lambda: by_size(opaque, 30, 200, 2000, 10_000),
+    "full-moves": lambda: {
+        f"n = {n:,}": {"problem": problems.lennard_jones(n), "d": n, "chains": 64}
+        for n in (6, 13, 39, 150, 400, 1000)
+    },
     "atoms-by-d": lambda: by_option(ATOMS, "d", 1, 2, 4, 8, 16, 39),
     "chained-by-d": lambda: by_option(VALLEY, "d", 1, 2, 8, 25, 100, 200),
     "chains": lambda: by_option(ATOMS, "chains", 1, 8, 32, 256, 10**5),
@@ -70,16 +75,24 @@ def run(grid, jit):
         return jax.block_until_ready(sweep(grid).energy)
 
 
-def timed_grid(problem=ATOMS, jit=False, **options):
-    """A grid of whole blocks, long enough that starting it costs little."""
+def short_and_long(problem=ATOMS, jit=False, **options):
+    """Two grids of whole blocks, by their calls, and the proposals by which they differ."""
     with jax.enable_x64(options.get("dtype") == "float64"):
         grid = jaxsa.Grid(problem, schedule=0.5, **options)
         block = kernel_for(grid, grid.d[0]).block
-        grid = grid.replace(steps=8192 if jit else block * -(-(grid.trace_every or 1) // block))
-        run(grid, jit)
-        while (took := seconds(functools.partial(run, grid, jit))) < 0.25 and not jit:
-            grid = grid.replace(steps=grid.steps * min(round(0.4 / took), 16))
-        return grid
+        steps = block * -(-(grid.trace_every or 1) // block)
+
+        def sweep_of(multiple):
+            call = functools.partial(run, grid.replace(steps=multiple * steps), jit)
+            if jit or multiple == 1:
+                call()  # It compiles.
+            return call
+
+        short, multiple = sweep_of(1), 2
+        base = seconds(short)
+        while (more := seconds(long := sweep_of(multiple)) - base) < 0.3:
+            multiple *= min(round(0.5 / max(more, 0.01)), 8)
+        return short, long, (multiple - 1) * steps * grid.chains
 
 
 def main():
@@ -89,13 +102,12 @@ def main():
     warnings.simplefilter("ignore", jaxsa.SweepWarning)  # Short runs keep their overlapping atoms.
     describe()
     for table in tables:
-        rows = TABLES[table]()
-        grids = {name: timed_grid(**options) for name, options in rows.items()}
-        calls = {name: functools.partial(run, grids[name], "jit" in rows[name]) for name in rows}
-        warm = interleaved(calls, 3)[1]
+        rows = {name: short_and_long(**options) for name, options in TABLES[table]().items()}
+        warm = interleaved({(name, i): rows[name][i] for name in rows for i in (0, 1)}, 3)[1]
         print(table)
-        for name, grid in grids.items():
-            print(f"  {name:24}{warm[name] * 1e9 / grid.chains / grid.steps:10,.0f}", flush=True)
+        for name, (*_, proposals) in rows.items():
+            cost = (warm[name, 1] - warm[name, 0]) * 1e9 / proposals
+            print(f"  {name:24}{cost:10,.0f}", flush=True)
 
 
 if __name__ == "__main__":

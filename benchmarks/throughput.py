@@ -49,9 +49,9 @@ def cases():
     opaque = jaxsa.Problem(plain_rosenbrock, valley.x0, name="rosenbrock(200), opaque")
     forms = {"listed pairs": listed_pairs, "pair matrix": pair_matrix, "jaxsa's": atoms.energy}
     return [
-        (atoms, 8192, forms, (150, 3)),
-        (valley, 16384, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}, (60, 1)),
-        (opaque, 8192, {"plain": plain_rosenbrock}, (10, 1)),
+        (atoms, 16384, forms, (150, 3)),
+        (valley, 65536, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}, (60, 1)),
+        (opaque, 32768, {"plain": plain_rosenbrock}, (10, 1)),
     ]
 
 
@@ -78,7 +78,7 @@ def contenders(problem, steps, energies, chains):
     starts = jax.vmap(problem.x0)(keys)
     options = {"sigma2": SIGMA2, "schedule": TEMPERATURE, "chains": chains, "starts": starts}
     grid = jaxsa.Grid(problem, steps=steps, **options)
-    grids = {"jaxsa, d = 1": grid, "jaxsa, d = n": grid.replace(d=problem.sites, steps=512)}
+    grids = {"jaxsa, d = 1": grid, "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024)}
     for name, one in grids.items():
         yield name, (functools.partial(jaxsa.sweep, one, progress=False), one.steps)
     if problem.energy is not plain_rosenbrock:

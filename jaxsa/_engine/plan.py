@@ -23,7 +23,7 @@ from jaxsa.problems._structure import few_enough
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
 _LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
-_LARGEST_IN_LANES = 1024  # Coordinates. The least tile of a larger state would not stay in cache.
+_LARGEST_IN_LANES = 2**14  # Coordinates. The least tile of a larger state would not stay in cache.
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
 
 
@@ -145,7 +145,7 @@ def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Otherwise vectors run along each chain's own sites, which suits few chains or large ones."""
     problem = grid.problem
-    small = problem._space.size <= _LARGEST_IN_LANES
+    small = problem._space.size <= _LARGEST_IN_LANES and full_energy_numbers(grid) <= _CPU_NUMBERS
     return grid.platform == "cpu" and not problem._on_host and small and chains >= 2 * _LANES
 
 

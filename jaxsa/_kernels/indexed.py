@@ -17,15 +17,9 @@ from jaxsa._lanes.marks import stored
 from jaxsa._metropolis import difference
 from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
-from jaxsa.problems._structure import read
+from jaxsa.problems._structure import read, write
 
 _NO_STEP = -1
-
-
-def write(rows: Array, sites: Array, values: Array) -> Array:
-    return rows.at[sites].set(
-        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    )
 
 
 def rewind(x: Array, sites: Array, replaced: Array, after: Array, end: Array) -> Array:

@@ -30,11 +30,12 @@ def _sum_rows(array: Array) -> Array:
     count, rest = len(array), array.shape[1:]
     if count <= _LONG:
         return jnp.tensordot(jnp.ones(count, array.dtype), array, 1, precision="highest")
-    rows = math.isqrt(count - 1) + 1
-    filled = jnp.pad(array.reshape(count, -1), ((0, -count % rows), (0, 0)))
-    groups = filled.reshape(-1, rows, math.prod(rest))
+    rows = math.isqrt(count)
+    whole = count - count % rows  # Padding instead would keep the terms from being vectorised.
+    groups = array[:whole].reshape(-1, rows, math.prod(rest))
     ones = jnp.ones(groups.shape[:2], array.dtype)
-    return _sum_rows(jnp.einsum("gk,gkc->gc", ones, groups, precision="highest")).reshape(rest)
+    sums = jnp.einsum("gk,gkc->gc", ones, groups, precision="highest").reshape(-1, *rest)
+    return _sum_rows(jnp.concatenate([sums, array[whole:]]))
 
 
 def _any_row(array: Array) -> Array:

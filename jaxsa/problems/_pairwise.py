@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsa._lanes.marks import total
 from jaxsa._metropolis import difference
-from jaxsa.problems._structure import Terms, each
+from jaxsa.problems._structure import Terms, each, write
 
 
 def _padded(rows: Array) -> Array:
@@ -50,7 +50,7 @@ class Pairwise(Terms):
             return difference(after, self._pairs(_squared_distances(old, old_others), i, j, args))
 
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
-        resting = jnp.all(j != i, axis=0, keepdims=True)
+        resting = j != i if len(sites) == 1 else write(jnp.ones_like(j[0]), sites, 0)[None] > 0
         change = total(jnp.where(resting, changes(rows, rows, j), 0))
         if len(sites) > 1:
             change += total(jnp.where(i < i.T, changes(new, old, i.T), 0))
@@ -76,7 +76,7 @@ class Pairwise(Terms):
         return shares, 2 * (columns * sums[-1:] - sums[:-1]).T[: self.n]
 
     def pays(self, d: int) -> bool:
-        return d == 1 or 4 * d <= self.n
+        return d == 1 or (4 * d <= self.n and 6 * d <= self.n + 15)
 
     def _pairs(self, squared: Array, i: Array, j: Array, args: tuple[Any, ...]) -> Array:
         ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]

@@ -34,9 +34,15 @@ def read(rows: Array, sites: Array) -> Array:
     return rows.at[sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def write(rows: Array, sites: Array, values: Any) -> Array:
+    return rows.at[sites].set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def few_enough(d: int, n: int) -> bool:
     """Whether picking out d of n sites, which takes d² to keep them distinct, beats masking all."""
-    return d == 1 or (8 * d <= n and d * d <= 32 * n)
+    return d == 1 or (10 * d <= n and d * d <= 32 * n)
 
 
 class Structure(abc.ABC):
