@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With WHEEL=file, that is installed in place of this checkout.
+INSTALL = $(BIN)/python -m pip install --quiet $(if $(WHEEL),,--editable)
+PACKAGE = $(or $(WHEEL),.)
 
 .PHONY: demo test test-slow lint benchmark
 
@@ -24,9 +27,9 @@ benchmark: $(VENV)/.installed-benchmarks
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) "$(PACKAGE)"
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) "$(PACKAGE)[$*]"
 	touch $@

@@ -26,8 +26,8 @@ from jaxsa.problems._structure import Chained  # noqa: E402
 
 
 class NoBest(Local):
-    def leave(self, model, chain, walker, draws, log, end):
-        return evolve(chain, x=walker.x, energy=model.problem._energy_of(walker.x))
+    def leave(self, model, chain, carry, draws, log, end):
+        return evolve(chain, x=carry.x, energy=model.problem._energy_of(carry.x))
 
 
 class NoGenerator(NoBest):

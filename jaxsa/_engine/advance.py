@@ -143,21 +143,21 @@ def _walk(
     axes = 0, axis, axis, 0 if on_ladder else None, None
     steps = program.vmap(functools.partial(kernel.step, model), axes, axis)
 
-    def step(walkers: Any, one: Any) -> Any:
+    def step(carried: Any, one: Any) -> Any:
         draw, temperature, stretch, i = one
         now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
-        return steps(now, walkers, draw, temperature * cells.heat if on_ladder else temperature, i)
+        return steps(now, carried, draw, temperature * cells.heat if on_ladder else temperature, i)
 
-    walkers = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
-    walkers, log = _repeat(step, walkers, (*inputs, index), begin, end, program.unroll)
+    carried = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
+    carried, log = _repeat(step, carried, (*inputs, index), begin, end, program.unroll)
     axes = axis, axis, block_axis, block_axis, None
     leave = program.vmap(functools.partial(kernel.leave, model), axes, axis)
     sound = (jnp.isfinite(temperatures) & (temperatures >= 0)) | (index < begin) | (index >= end)
-    accepted = (walkers.recent.accepted - chains.recent.accepted).astype(jnp.int32)
+    accepted = (carried.recent.accepted - chains.recent.accepted).astype(jnp.int32)
     return evolve(
-        leave(chains, walkers, draws, log, end),
-        recent=walkers.recent,
-        memory=walkers.memory,
+        leave(chains, carried, draws, log, end),
+        recent=carried.recent,
+        memory=carried.memory,
         window=chains.window + accepted if program.trace else chains.window,
         temperature=jnp.where(
             sound.all() & ~jnp.isnan(chains.temperature), temperatures[end - 1], jnp.nan

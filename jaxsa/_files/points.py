@@ -28,7 +28,7 @@ class _Fault(Exception):
         super().__init__(f"line {row.line}: {fault}")
 
 
-def read_points(name: FileName, *, decimal: str | None = None) -> np.ndarray:
+def read_points(path: FileName, *, decimal: str | None = None) -> np.ndarray:
     """Read a start, or many, from a .npy, .xyz, .csv, .tsv, .txt or .dat file.
 
     A table gives (rows, columns), or a vector if it has one row or one column. An XYZ file gives
@@ -38,7 +38,7 @@ def read_points(name: FileName, *, decimal: str | None = None) -> np.ndarray:
     numbers, semicolons, decimal commas and Fortran exponents are understood. Whatever could be read
     in two ways is an error; for a comma, `decimal` ("." or ",") settles it.
     """
-    path = as_path(name)
+    path = as_path(path)
     kinds = (".npy", ".xyz", ".extxyz", ".csv", ".tsv", ".txt", ".dat")
     kind = _checks.one_of("kind of start file", path.suffix.lower(), kinds)
     if decimal is not None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsa._kernels import subsets
-from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
+from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
 from jaxsa._lanes.marks import stored
 from jaxsa._metropolis import difference
@@ -51,43 +51,43 @@ class Indexed(Kernel):
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         return subsets.indices(key, n, self.d, self.block, weights)
 
-    def enter(self, model: Model, chain: Chain) -> Walker:
+    def enter(self, model: Model, chain: Chain) -> Carry:
         lead = jnp.int32(_NO_STEP), chain.lead_energy, chain.gap
-        return Walker(chain.x, chain.energy, *lead, chain.recent, chain.memory)
+        return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 
     def step(
-        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
-    ) -> tuple[Walker, Array]:
-        sites, trial = draw.subset, walker.x
+        self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Carry, Array]:
+        sites, trial = draw.subset, carry.x
 
         def price(new: Array) -> tuple[Array, Array]:
             nonlocal trial
-            trial = write(walker.x, sites, new)
+            trial = write(carry.x, sites, new)
             energy = model.problem._energy_of(trial)
-            return difference(energy, walker.energy), energy
+            return difference(energy, carry.energy), energy
 
-        selection = Selection(read(walker.x, sites), cell.sigma, sites)
-        moved, kept, outcome = attempt(model, walker, selection, draw, temperature, price)
-        lower = outcome.accepted & (moved.energy < walker.lead_energy)
+        selection = Selection(read(carry.x, sites), cell.sigma, sites)
+        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, price)
+        lower = outcome.accepted & (moved.energy < carry.lead_energy)
         return evolve(
             moved,
             x=write(trial, sites, kept),  # Into `trial`, so that both writes are in place.
-            lead=jnp.where(lower, index, walker.lead),
-            lead_energy=jnp.where(lower, moved.energy, walker.lead_energy),
+            lead=jnp.where(lower, index, carry.lead),
+            lead_energy=jnp.where(lower, moved.energy, carry.lead_energy),
         ), selection.values
 
     def leave(
-        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
-        lowest = rewind(walker.x, draws.subset, log, walker.lead, end)
-        lead_x = jnp.where(walker.lead == _NO_STEP, chain.lead_x, lowest)
+        lowest = rewind(carry.x, draws.subset, log, carry.lead, end)
+        lead_x = jnp.where(carry.lead == _NO_STEP, chain.lead_x, lowest)
         return evolve(
             chain,
-            x=walker.x,
-            energy=walker.energy,
+            x=carry.x,
+            energy=carry.energy,
             lead_x=lead_x,
-            lead_energy=walker.lead_energy,
-            gap=walker.gap,
+            lead_energy=carry.lead_energy,
+            gap=carry.gap,
         )
 
 
@@ -99,29 +99,29 @@ class Local(Indexed):
     """
 
     def step(
-        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
-    ) -> tuple[Walker, Array]:
+        self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Carry, Array]:
         structure, sites = model.problem._structure, draw.subset
         assert structure is not None
-        old = read(walker.x, sites)
+        old = read(carry.x, sites)
 
         def price(new: Array) -> tuple[Array, Array]:
-            change = stored(structure.change(walker.x, sites, old, new, model.problem.args))
-            return change, walker.energy + change
+            change = stored(structure.change(carry.x, sites, old, new, model.problem.args))
+            return change, carry.energy + change
 
         selection = Selection(old, cell.sigma, sites)
-        moved, kept, outcome = attempt(model, walker, selection, draw, temperature, price)
-        gap = walker.gap + jnp.where(outcome.accepted, outcome.change, 0)
+        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, price)
+        gap = carry.gap + jnp.where(outcome.accepted, outcome.change, 0)
         return evolve(
             moved,
-            x=write(walker.x, sites, kept),
-            lead=jnp.where(gap < 0, index, walker.lead),
+            x=write(carry.x, sites, kept),
+            lead=jnp.where(gap < 0, index, carry.lead),
             gap=jnp.maximum(gap, 0),
         ), old
 
     def leave(
-        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
-        chain = super().leave(model, chain, walker, draws, log, end)
+        chain = super().leave(model, chain, carry, draws, log, end)
         energy, lead_energy = map(model.problem._energy_of, (chain.x, chain.lead_x))
         return evolve(chain, energy=energy, lead_energy=finite_or_inf(lead_energy))

@@ -26,7 +26,7 @@ class Draw:
 
 
 @node
-class Walker:
+class Carry:
     """The part of a chain that changes from step to step."""
 
     x: Array
@@ -40,21 +40,21 @@ class Walker:
 
 def attempt(
     model: Model,
-    walker: Walker,
+    carry: Carry,
     selection: Selection,
     draw: Draw,
     temperature: Array,
     price: Callable[[Array], tuple[Array, Array]],
-) -> tuple[Walker, Array, Outcome]:
+) -> tuple[Carry, Array, Outcome]:
     """Propose, confine, price and decide. `price` gives (change, energy) for new rows.
 
-    Returns the walker with all but its state and lead updated, the rows kept, and the outcome.
+    Returns the carry with all but its state and lead updated, the rows kept, and the outcome.
     """
     old = selection.values
     if model.box is not None and model.box.pins:
         pinned = selection.take(model.box.low) == selection.take(model.box.high)
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
-    new, log_ratio = model.move._propose(walker.memory, draw.noise, selection)
+    new, log_ratio = model.move._propose(carry.memory, draw.noise, selection)
     new = stored(selection.keep(new.astype(old.dtype), old))
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
@@ -68,15 +68,15 @@ def attempt(
     accepted = stored(accepted.astype(old.dtype)) > 0
     jump = jnp.where(accepted, jnp.sum(shift**2), 0)
     outcome = Outcome(
-        accepted, inside, lapped, idle, change, shift, jump, walker.energy, log_ratio, temperature
+        accepted, inside, lapped, idle, change, shift, jump, carry.energy, log_ratio, temperature
     )
-    walker = evolve(
-        walker,
-        energy=jnp.where(accepted, energy, walker.energy),
-        recent=walker.recent.plus(outcome),
-        memory=model.move._update(walker.memory, draw.noise, selection, outcome),
+    carry = evolve(
+        carry,
+        energy=jnp.where(accepted, energy, carry.energy),
+        recent=carry.recent.plus(outcome),
+        memory=model.move._update(carry.memory, draw.noise, selection, outcome),
     )
-    return walker, jnp.where(accepted, new, old), outcome
+    return carry, jnp.where(accepted, new, old), outcome
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,16 +106,16 @@ class Kernel(abc.ABC):
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None: ...
 
     @abc.abstractmethod
-    def enter(self, model: Model, chain: Chain) -> Walker: ...
+    def enter(self, model: Model, chain: Chain) -> Carry: ...
 
     @abc.abstractmethod
     def step(
-        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
-    ) -> tuple[Walker, Any]:
+        self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Carry, Any]:
         """One Metropolis-Hastings step, and an entry for the log that `leave` receives."""
 
     @abc.abstractmethod
     def leave(
-        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
         """Fold the steps taken, whose indices end before `end`, back into the chain."""

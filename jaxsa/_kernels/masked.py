@@ -8,7 +8,7 @@ from jax import Array, random
 
 from jaxsa import _streams
 from jaxsa._kernels import subsets
-from jaxsa._kernels.kernel import Draw, Kernel, Walker, attempt
+from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model
 from jaxsa._metropolis import difference
 from jaxsa._tree import evolve
@@ -19,34 +19,34 @@ class _Masked(Kernel):
     def rows(self, model: Model) -> int:
         return model.problem.sites
 
-    def enter(self, model: Model, chain: Chain) -> Walker:
+    def enter(self, model: Model, chain: Chain) -> Carry:
         lead = chain.lead_x, chain.lead_energy, chain.gap
-        return Walker(chain.x, chain.energy, *lead, chain.recent, chain.memory)
+        return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 
     def step(
-        self, model: Model, cell: Cell, walker: Walker, draw: Draw, temperature: Array, index: Array
-    ) -> tuple[Walker, None]:
+        self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
+    ) -> tuple[Carry, None]:
         def price(new: Array) -> tuple[Array, Array]:
             energy = model.problem._energy_of(new)
-            return difference(energy, walker.energy), energy
+            return difference(energy, carry.energy), energy
 
-        mask = jnp.ones(len(walker.x), bool) if draw.subset is None else draw.subset
-        selection = Selection(walker.x, cell.sigma, mask=mask)
-        moved, x, outcome = attempt(model, walker, selection, draw, temperature, price)
-        lower = outcome.accepted & (moved.energy < walker.lead_energy)
-        lead_energy = jnp.where(lower, moved.energy, walker.lead_energy)
-        lead = jnp.where(lower, x, walker.lead)
+        mask = jnp.ones(len(carry.x), bool) if draw.subset is None else draw.subset
+        selection = Selection(carry.x, cell.sigma, mask=mask)
+        moved, x, outcome = attempt(model, carry, selection, draw, temperature, price)
+        lower = outcome.accepted & (moved.energy < carry.lead_energy)
+        lead_energy = jnp.where(lower, moved.energy, carry.lead_energy)
+        lead = jnp.where(lower, x, carry.lead)
         return evolve(moved, x=x, lead=lead, lead_energy=lead_energy), None
 
     def leave(
-        self, model: Model, chain: Chain, walker: Walker, draws: Draw, log: Any, end: Array
+        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
         return evolve(
             chain,
-            x=walker.x,
-            energy=walker.energy,
-            lead_x=walker.lead,
-            lead_energy=walker.lead_energy,
+            x=carry.x,
+            energy=carry.energy,
+            lead_x=carry.lead,
+            lead_energy=carry.lead_energy,
         )
 
 

@@ -1,6 +1,6 @@
 """Basin-hopping: annealing over polished minima.
 
-Walkers descend side by side in compiled code. Between short calls, each that has arrived accepts
+Chains descend side by side in compiled code. Between short calls, each that has arrived accepts
 or refuses its new minimum and hops again, so none waits for the slowest.
 """
 
@@ -18,14 +18,14 @@ from jaxsa._minimize.polish import Polisher, Reached, differentiable
 from jaxsa._minimize.scales import ROUNDING
 from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange
 
-_ITERATIONS = 16  # Between looks at the walkers.
+_ITERATIONS = 16  # Between looks at the chains.
 # These are in units of the median change of energy that a shake brings.
 _COLDEST, _HOTTEST = 0.03, 0.2
 _LOOSE, _SQUEEZED, _EQUAL = 1e-5, 1e-2, 1e-3
 
 
 @dataclasses.dataclass
-class _Walker:
+class _Chain:
     x: np.ndarray  # The minimum that it has accepted.
     energy: float = math.inf
     binding: np.ndarray | None = None
@@ -51,10 +51,10 @@ class Hopping:
         objective.energies(starts[:1])
         self._polisher = Polisher(kit, exact, shape, memory=6)
         self._mover = Mover(region, kit.random, problem.site_size if self._cluster else None)
-        self._walkers = [_Walker(x.copy()) for x in starts]
+        self._chains = [_Chain(x.copy()) for x in starts]
         self._orders = descent.Orders.to_polish(starts)
         self._ladder = ReplicaExchange(np.geomspace(_COLDEST, _HOTTEST, len(starts)), 1)
-        self._on_rung = np.arange(len(starts))  # The walker on each.
+        self._on_rung = np.arange(len(starts))  # The chain on each.
         self._changes: list[float] = []
         self._scale, self._best, self._gained = 0.0, math.inf, 0
 
@@ -66,7 +66,7 @@ class Hopping:
     def go(self, patience: float, *, capped: bool) -> None:
         """Until the hops since the last gain are `patience` times those before it."""
         ledger, orders, turn = self._kit.ledger, self._orders, 0
-        least = max(16 * self._kit.objective.problem.sites, 8 * len(self._walkers), 100)
+        least = max(16 * self._kit.objective.problem.sites, 8 * len(self._chains), 100)
         while ledger.runs < self._gained + patience * max(self._gained, least):
             iterations = min(_ITERATIONS, ledger.left // self._polisher.cost)
             if iterations < 1:
@@ -74,18 +74,18 @@ class Hopping:
             if capped:
                 check_default_budget(ledger.runs, least, patience)
             reached = self._polisher.advance(orders, iterations)
-            for i, walker in enumerate(self._walkers):
-                walker.iterations += iterations
-                orders.restart[i] = reached.done[i] or walker.iterations > 500 + 20 * len(walker.x)
+            for i, chain in enumerate(self._chains):
+                chain.iterations += iterations
+                orders.restart[i] = reached.done[i] or chain.iterations > 500 + 20 * len(chain.x)
                 if orders.restart[i]:
-                    self._arrive(i, walker, reached)
+                    self._arrive(i, chain, reached)
             self._swap(turn := turn + 1)
 
-    def _arrive(self, i: int, walker: _Walker, reached: Reached) -> None:
+    def _arrive(self, i: int, chain: _Chain, reached: Reached) -> None:
         """A hop is up to three descents: squeezed, free, and for a minimum to keep, exact."""
         orders, minima, ledger = self._orders, self._kit.minima, self._kit.ledger
         x, energy = reached.x[i], float(reached.energy[i])
-        orders.x[i], walker.iterations = x, 0
+        orders.x[i], chain.iterations = x, 0
         if orders.squeeze[i]:
             orders.squeeze[i], orders.tolerance[i] = 0, _LOOSE * self._scale
             return
@@ -99,44 +99,44 @@ class Hopping:
             if energy <= ledger.energy + ROUNDING * abs(energy):
                 ledger.accept_near_target(_LOOSE * self._scale)
         ledger.runs += 1
-        self._decide(i, walker, x, energy, reached.binding[i])
-        self._hop(i, walker)
+        self._decide(i, chain, x, energy, reached.binding[i])
+        self._hop(i, chain)
 
     def _slack(self, energy: float) -> float:
         return _EQUAL * self._scale + 1e3 * ROUNDING * abs(energy) if energy < math.inf else 0.0
 
     def _decide(
-        self, i: int, walker: _Walker, x: np.ndarray, energy: float, binding: np.ndarray
+        self, i: int, chain: _Chain, x: np.ndarray, energy: float, binding: np.ndarray
     ) -> None:
-        change, slack = float(difference(energy, walker.energy, np)), self._slack(energy)
-        if walker.shaken and math.isfinite(change):
+        change, slack = float(difference(energy, chain.energy, np)), self._slack(energy)
+        if chain.shaken and math.isfinite(change):
             # Shakes grow or shrink until three in ten fall back to where they began.
-            walker.size = min(walker.size * math.exp(0.05 * ((abs(change) <= slack) - 0.3)), 1)
+            chain.size = min(chain.size * math.exp(0.05 * ((abs(change) <= slack) - 0.3)), 1)
             if abs(change) > slack:
                 self._changes = [*self._changes[-255:], abs(change)]
                 self._scale = sorted(self._changes)[len(self._changes) // 2]
         temperature = self._scale * self._ladder.ladder[self._on_rung == i][0]
         if accepts(change, temperature, self._kit.random.exponential(), 0):
-            walker.x, walker.energy, walker.binding = x, energy, binding
-        walker.stale += 1
-        if energy < walker.lowest - slack:
-            walker.lowest, walker.stale = energy, 0
+            chain.x, chain.energy, chain.binding = x, energy, binding
+        chain.stale += 1
+        if energy < chain.lowest - slack:
+            chain.lowest, chain.stale = energy, 0
         if energy < self._best - slack:
             self._best, self._gained = energy, self._kit.ledger.runs
 
-    def _hop(self, i: int, walker: _Walker) -> None:
+    def _hop(self, i: int, chain: _Chain) -> None:
         orders, random = self._orders, self._kit.random
-        orders.tolerance[i], walker.shaken = _LOOSE * self._scale, False
-        if walker.binding is None or walker.stale > 20 + 2 * self._kit.objective.problem.sites:
+        orders.tolerance[i], chain.shaken = _LOOSE * self._scale, False
+        if chain.binding is None or chain.stale > 20 + 2 * self._kit.objective.problem.sites:
             orders.x[i] = self._fresh(1)[0]  # Stuck in one funnel: try for another.
-            self._walkers[i] = _Walker(walker.x, size=walker.size)
+            self._chains[i] = _Chain(chain.x, size=chain.size)
         elif self._cluster and random.random() < 0.5:
-            orders.x[i] = self._mover.relocate(walker.x, walker.binding)
+            orders.x[i] = self._mover.relocate(chain.x, chain.binding)
             return
         else:
-            orders.x[i], walker.shaken = self._mover.shake(walker.x, walker.size), True
-        # Pressure widens the funnels of compact shapes. Every fourth walker goes without.
-        if self._cluster and i % 4 < 3 and (bond := self._mover.bond_length(walker.x)):
+            orders.x[i], chain.shaken = self._mover.shake(chain.x, chain.size), True
+        # Pressure widens the funnels of compact shapes. Every fourth chain goes without.
+        if self._cluster and i % 4 < 3 and (bond := self._mover.bond_length(chain.x)):
             orders.squeeze[i] = 5 * 0.25 ** random.random() * self._scale / bond**2
             orders.tolerance[i] = _SQUEEZED * self._scale
 
@@ -144,8 +144,8 @@ class Hopping:
         return self._kit.region.starts(count, 0.15 if self._cluster else 1)
 
     def _swap(self, turn: int) -> None:
-        """Replica exchange, in which walkers change rungs and keep their states."""
-        energy = np.array([self._walkers[i].energy for i in self._on_rung])
+        """Replica exchange, in which chains change rungs and keep their states."""
+        energy = np.array([self._chains[i].energy for i in self._on_rung])
         draws = self._kit.random.exponential(size=len(energy))
         meeting = Meeting(energy, draws, self._scale, self._scale, turn)
         self._on_rung = self._on_rung[self._ladder._meet(meeting, np).source]
