@@ -97,8 +97,12 @@ def starting():
         )
 
     small = "jaxsa.Grid(jaxsa.problems.lennard_jones(13), chains=64, steps=1000)"
-    whole, bare = median(f"import jaxsa; print(jaxsa.sweep({small}))"), median("import jax")
+    code = f"import jaxsa; print(jaxsa.sweep({small}))"
+    whole, bare = median(code), median("import jax")
     print(f"A first result: {whole:.1f} s, of which Python and importing JAX take {bare:.1f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        cache = f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})"
+        print(f"The same from JAX's compilation cache: {median(f'{cache}; {code}'):.1f} s")
 
 
 def compiling():

@@ -91,6 +91,9 @@ def _measure_with_slopes(
 
 
 def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
+    # The caller of a derivative sees only tracers. Outside `jit` and `vmap`, these are numbers.
+    _checks.positive("sigma2", grid.sigma2)
+    _checks.positive("temperature", grid.schedule(0), or_zero=True)
     per_coordinate = _SCALE in tangents and tangents[_SCALE].ndim > 0
     (value, evidence), slopes = _measure_with_slopes(
         statistic, burn_in, _TEMPERATURE in tangents, per_coordinate, derivatives.first_order(grid)
@@ -98,7 +101,7 @@ def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangen
     if isinstance(grid.move, Walk) and _SCALE in tangents:
         slopes[_SCALE] /= grid.move.scale
     change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
-    _warn(grid, evidence[0], evidence[1], burn_in)  # The caller of a derivative sees only tracers.
+    _warn(grid, evidence[0], evidence[1], burn_in)
     unused = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), evidence)
     return (value, evidence), (jnp.asarray(change, value.dtype), unused)
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsa import _checks
 from jaxsa._engine import derivatives, scores, start, whole
 from jaxsa._grid import Grid
 from jaxsa._result import Result, summarize, unsound
@@ -52,6 +53,7 @@ def _rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
         raise NotImplementedError(
             "derivatives need independent chains: differentiate a grid without cooperation"
         )
+    _checks.positive("sigma2", grid.sigma2)  # Outside `jit` and `vmap` it is known by now.
     result, slopes = _run_with_slopes(derivatives.first_order(grid))
     change = tangents[".sigma2"].astype(grid.dtype)
 

@@ -166,6 +166,15 @@ def test_error_bars_count_teams_and_diagnostics_refuse_them():
 
 
 @pytest.mark.slow
+def test_a_ladder_too_long_to_list_in_a_file_keeps_its_size(tmp_path):
+    ladder = jaxsa.cooperation.replica_exchange(np.linspace(1, 2, 1056))
+    grid = jaxsa.Grid(springs(), chains=2112, steps=64, cooperation=ladder, trace_every=8)
+    jaxsa.sweep(grid).save(tmp_path / "run.nc")
+    with pytest.raises(ValueError, match="::1056"):
+        jaxsa.diagnostics.autocorrelation_time(jaxsa.load(tmp_path / "run.nc"))
+
+
+@pytest.mark.slow
 def test_teams_have_no_derivative():
     def acceptance(sigma2):
         return jaxsa.sweep(team_grid(sigma2=sigma2)).acceptance.mean()

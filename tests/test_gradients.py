@@ -156,7 +156,20 @@ def test_a_traced_variance_or_temperature_below_zero_gives_nan():
     both = jax.jit(jax.value_and_grad(measure, (0, 1)))
     for point in (-1.0, 1.0), (4.0, -0.5):
         assert np.isnan(jax.tree.leaves(both(*point))).all()
-    assert np.isnan(jax.value_and_grad(lambda s: _swept(sigma2=s))(-1.0)).all()
+    assert np.isnan(jax.jit(jax.value_and_grad(lambda s: _swept(sigma2=s)))(-1.0)).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "name"),
+    [
+        (lambda s: jaxsa.acceptance(springs(), s), "sigma2"),
+        (lambda t: jaxsa.jump_distance(springs(), 1.0, temperature=t), "temperature"),
+        (lambda s: _swept(sigma2=s), "sigma2"),
+    ],
+)
+def test_under_grad_alone_a_bad_number_is_refused_by_name(function, name):
+    with pytest.raises(ValueError, match=f"{name} must be finite and .*positive, got -1"):
+        jax.grad(function)(-1.0)
 
 
 @pytest.mark.slow
