@@ -98,7 +98,8 @@ def _joined_in_one_pass(key: Array, count: int) -> Array:
 
     def unpack(pairs: Array) -> Array:
         first = lax.broadcasted_iota(jnp.int32, (2, *pairs.shape), 0) == 0
-        return jnp.where(first, *(part.view(jnp.uint32)[None] for part in (pairs.real, pairs.imag)))
+        a, b = (part.view(jnp.uint32)[None] for part in (pairs.real, pairs.imag))
+        return jnp.where(first, a, b)
 
     pairs = _in_memory(pack, key)
     # Along the last axis, a loop that chose between the two words would not be vectorised.

@@ -11,7 +11,15 @@ from jaxsa import schedules
 from jaxsa.cooperation import population, replica_exchange
 from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange
 from tests.stored import FIXTURES, pause, team_grid
-from tests.support import assert_agrees, assert_disagrees, assert_identical, finish, kernels, python
+from tests.support import (
+    assert_agrees,
+    assert_disagrees,
+    assert_identical,
+    finish,
+    kernels,
+    python,
+    springs,
+)
 
 HOT, COLD = 6.0, 0.3
 LADDER = np.geomspace(1, HOT / COLD, 8)
