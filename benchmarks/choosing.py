@@ -6,11 +6,11 @@ many steps as fit in the time of d = 1, on all cores. Figures are the mean error
 ± its standard error over 128 chains.
 """
 
-import time
+import functools
 import warnings
 
 import numpy as np
-from common import describe
+from common import describe, seconds
 from scipy.stats import special_ortho_group
 
 import jaxsa
@@ -37,16 +37,21 @@ def cases():
 
 
 def measure(grid, steps, candidates):
-    """The errors, their σ², and the seconds of the run. All runs have one shape."""
-    grid = grid.replace(steps=max(int(steps), 1))
+    """The errors, and their σ². All runs have one shape."""
+    grid = grid.replace(steps=max(round(steps), 1))
     if candidates is not None:
         pilot = jaxsa.sweep(grid.replace(sigma2=candidates, seed=1), progress=False)
         grid = grid.replace(sigma2=[candidates[pilot.error[0].mean(axis=1).argmin()]] * TRIED)
-    else:
-        jaxsa.sweep(grid.replace(steps=1), progress=False)
-    began = time.perf_counter()
-    errors = jaxsa.sweep(grid, progress=False).error.ravel().astype(float)
-    return errors, grid.sigma2[0], time.perf_counter() - began
+    return jaxsa.sweep(grid, progress=False).error.ravel().astype(float), grid.sigma2[0]
+
+
+def seconds_a_step(grid):
+    """Once compiled, in runs long enough that starting them costs little."""
+    while True:
+        run = functools.partial(jaxsa.sweep, grid, progress=False)
+        if (took := seconds(run)) > 0.4:
+            return min(took, seconds(run), seconds(run)) / grid.steps
+        grid = grid.replace(steps=4 * grid.steps)
 
 
 def shown(errors, sigma2, fixed):
@@ -66,17 +71,13 @@ def main():
         )
         for move, candidates in (None, np.geomspace(*sides, TRIED)), (moves.adaptive(), None):
             print(f"{problem.name}, {'adaptive' if move else 'best fixed'} σ²")
+            costs = {}
             for d in every_d:
                 grid = base.replace(d=d, move=move)
-                by_steps = by_time = measure(grid, STEPS, candidates)
-                if d == 1:
-                    allowed = by_steps[2]
-                else:
-                    steps = STEPS * allowed / by_steps[2]
-                    steps *= allowed / measure(grid, steps, None)[2]  # A call has a cost too.
-                    by_time = measure(grid, steps, candidates)
-                cells = [shown(*one[:2], move is None) for one in (by_steps, by_time)]
-                times = f"{by_steps[2] / allowed:.1f}× the time a step; {by_time[2]:.2f} s"
+                by_steps, costs[d] = measure(grid, STEPS, candidates), seconds_a_step(grid)
+                by_time = measure(grid, STEPS * costs[1] / costs[d], candidates)
+                cells = [shown(*one, move is None) for one in (by_steps, by_time)]
+                times = f"{costs[d] / costs[1]:.1f}× the time a step"
                 print(
                     f"  d = {d:<3} steps: {cells[0]:32} seconds: {cells[1]:32} {times}", flush=True
                 )
