@@ -78,7 +78,7 @@ def test_compiled_memory_does_not_grow_with_steps():
 
 def test_kernels_are_chosen_by_structure_size_and_platform():
     def names(problem, **options):
-        return [kernel_name(jaxsa.Grid(problem, **options), d) for d in (1, 4, 20, 39)]
+        return [kernel_name(jaxsa.Grid(problem, **options), d) for d in (1, 3, 20, 39)]
 
     assert names(jaxsa.problems.lennard_jones(39)) == ["local", "local", "wide", "wide"]
     assert names(jaxsa.problems.ackley(39)) == ["indexed", "indexed", "wide", "wide"]
