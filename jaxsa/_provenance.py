@@ -95,9 +95,11 @@ def settings(grid: Grid) -> dict[str, Any]:
             f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d
         ],
     }
-    if grid.cooperation is not None:
-        described["cooperation"] = grid.cooperation
     plain: dict[str, Any] = _plain(described, grid.dtype)
+    if grid.cooperation is not None:
+        plain["cooperation"] = _plain(grid.cooperation, grid.dtype)
+        if (ladder := grid.cooperation._ladder) is not None:  # In full: results read it back.
+            plain["cooperation"]["ladder"] = _plain(list(np.asarray(ladder)), grid.dtype)
     return plain
 
 

@@ -122,9 +122,7 @@ class Result:
         if self.grid is not None:
             return self.grid._team
         given = self.settings.get("cooperation", {"size": 1})
-        ladder = given.get("ladder", ())
-        rungs = ladder["shape"][0] if isinstance(ladder, dict) else len(ladder)  # Long, a digest.
-        return int(given.get("size") or rungs or self.energy.shape[2])
+        return int(given.get("size") or len(given.get("ladder", ())) or self.energy.shape[2])
 
     @property
     def best(self) -> tuple[Any, Any]:

@@ -17,7 +17,8 @@ def _roots(x):
 
 
 def _under_jit(problem, temperature=1.0, **options):
-    return jax.jit(jaxsa.sweep)(jaxsa.Grid(problem, schedule=temperature, **options)).acceptance
+    grid = jaxsa.Grid(problem, schedule=temperature, **options)
+    return jax.jit(jaxsa.sweep)(grid).jump_distance.min()
 
 
 ENTRIES = {

@@ -100,7 +100,8 @@ def test_a_change_inside_a_container_is_seen():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["population", "exchange", "hopping"])
 def test_all_four_minima_of_himmelblau(method):
-    result = jaxsa.minimize(himmelblau, bounds=[(-5, 5)] * 2, method=method)
+    # At the default patience, about one seed in twenty lists only three.
+    result = jaxsa.minimize(himmelblau, bounds=[(-5, 5)] * 2, method=method, patience=10)
     exact = [(-3.779310, -3.283186), (-2.805118, 3.131312), (3, 2), (3.584428, -1.848126)]
     np.testing.assert_allclose(sorted(tuple(one.x) for one in result.minima), exact, atol=1e-6)
     assert result.minima[0].fun == result.fun
@@ -187,8 +188,9 @@ def test_the_known_minimum_is_read_only_as_a_target():
     true, false = problems.lennard_jones(13), problems.lennard_jones(13, minimum=-40.0)
     a, b = (jaxsa.minimize(problem, maxfun=16_000) for problem in (true, false))
     assert (a.fun, a.nfev) == (b.fun, b.nfev)
-    result = jaxsa.minimize(true, target=true.minimum - 5e-7)  # As if rounded the other way.
-    assert result.reason == "target" and "only" in result.message
+    for seed in range(6):  # The target is as if rounded the other way.
+        result = jaxsa.minimize(true, target=true.minimum - 5e-7, seed=seed)
+        assert result.reason == "target" and "only" in result.message
 
 
 @pytest.mark.slow

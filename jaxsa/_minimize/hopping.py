@@ -96,8 +96,9 @@ class Hopping:
                 orders.tolerance[i] = 0
                 return
             minima.add(x, energy)
-            if energy <= ledger.energy + ROUNDING * abs(energy):
-                ledger.accept_near_target(_LOOSE * self._scale)
+        # Asked at every hop, since the best minimum may have come before the scale was known.
+        if minima.found and minima.found[0].energy <= ledger.energy + ROUNDING * abs(ledger.energy):
+            ledger.accept_near_target(_LOOSE * self._scale)
         ledger.runs += 1
         self._decide(i, chain, x, energy, reached.binding[i])
         self._hop(i, chain)
