@@ -177,6 +177,12 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_path(file, comman
     assert "save the file as UTF-8" in command("sweep", file, status=1)
 
 
+def test_the_bare_command_lists_the_others(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([])
+    assert "demo" in capsys.readouterr().out
+
+
 def test_misuse_is_one_line_too(capsys, command, file):
     with pytest.raises(SystemExit, match="2"):
         main(["sweep"])

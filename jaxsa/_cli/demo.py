@@ -19,7 +19,7 @@ def demo(options: argparse.Namespace) -> int:
         sigma2=[0.005, 0.02, 0.1],
         schedule=jaxsa.schedules.geometric(0.6, 0.02),
         chains=256,
-        steps=2048,
+        steps=8192,
     )
     result = jaxsa.sweep(grid, progress=True)
     print(result)
