@@ -31,6 +31,14 @@ def test_sums_and_scatters_are_inlined_and_library_calls_are_not():
     assert not compiled(jnp.sort)
 
 
+def test_an_argument_that_nothing_uses_does_not_abort_the_process():
+    def constant(scale, x):
+        return lax.fori_loop(0, 3, lambda i, y: scale * y + 1, jnp.zeros_like(x))
+
+    program = Devices(1).trace(constant, (), np.float32(0.5), X)()
+    np.testing.assert_array_equal(program(np.float32(0.5), X), np.full_like(X, 1.75))
+
+
 @before_0_11
 def test_what_xla_refuses_to_inline_is_compiled_plainly(monkeypatch):
     monkeypatch.setattr(compiler, "ONE_FUNCTION_OPTIONS", {})  # Which sends the sum to a library.

@@ -75,6 +75,12 @@ def test_weighted_subsets_follow_their_weights(name, d):
     assert _p_value(masks, d, np.array([0.2] * 5 + [0])) < 1e-6
 
 
+def test_the_high_word_of_a_product_is_exact():
+    a, b = np.random.default_rng(0).integers(2**32, size=(2, 10_000), dtype=np.uint32)
+    a[0] = b[0] = 2**32 - 1
+    np.testing.assert_array_equal(jax.jit(subsets._high_word)(a, b), a.astype(np.uint64) * b >> 32)
+
+
 def test_keys_and_wide_numbers_are_those_of_jax_threefry(float64):
     @jax.jit
     def draws(key):

@@ -9,11 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 
+def _high_word(a: Array, b: Array) -> Array:
+    """Of the 64-bit product. JAX 0.10 cannot compile `lax.mulhi` for several devices."""
+    (a_high, a_low), (b_high, b_low) = ((word >> 16, word & 0xFFFF) for word in (a, b))
+    middle = a_high * b_low + (a_low * b_low >> 16)
+    return a_high * b_high + (middle >> 16) + (a_low * b_high + (middle & 0xFFFF) >> 16)
+
+
 def _below(key: Array, limits: Array, steps: int) -> Array:
     """(len(limits), steps) integers, each uniform below its limit to within limit / 2³⁰."""
     draws = random.choice(key, 2**30, (len(limits), steps)).astype(jnp.uint32)
     limits = jnp.broadcast_to(limits.astype(jnp.uint32)[:, None], draws.shape)
-    return lax.mulhi(draws << 2, limits).astype(jnp.int32)
+    return _high_word(draws << 2, limits).astype(jnp.int32)
 
 
 def _in_order(key: Array, n: int, count: int, steps: int, weights: Array | None) -> Array:

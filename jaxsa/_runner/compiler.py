@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsa._lanes import batching
@@ -57,5 +58,11 @@ def can_be_one_function(jaxpr: Any) -> bool:
 
 def as_one_function(jitted: Callable[..., Any], *args: Any) -> Any:
     """``jitted(*args)``, marked for XLA. It needs `ONE_FUNCTION_OPTIONS`."""
-    outputs = jitted(*args)
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    @jax.jit
+    def with_arguments(*args: Any) -> Any:
+        """XLA aborts the process if such a function ends up with an argument that nothing uses."""
+        return jitted(*args), lax.optimization_barrier(args)
+
+    marked = set_xla_metadata(with_arguments(*args), xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(marked)[0]
