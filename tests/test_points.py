@@ -115,3 +115,24 @@ def test_npy_never_unpickles(tmp_path):
     np.save(path, np.array([{}], object))
     with pytest.raises(ValueError, match="not a plain array"):
         jaxsa.read_points(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,z,element\n1.5,2,3,Ar\n4,5,6,Kr\n",
+        "X;Y;Z;note\n1,5;2;3;the first atom of the ring\n4;5;6;\n",
+        'z,name,x,y,charge\nÅ,,Å,Å,e\n3,"Ar, left",1.5,2,0.1\n6,Kr,4,5,0.2\n',
+        "id x y z note\n1 1.5 2 3 on the surface\n2 4 5 6 inside\n",
+    ],
+)
+def test_columns_headed_x_y_z_are_read_beside_a_column_of_text(text, tmp_path):
+    (tmp_path / "start.csv").write_text(text, "utf-8")
+    assert jaxsa.read_points(tmp_path / "start.csv").tolist() == [[1.5, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize("row", ["4,5,Kr", "4,,6,Kr", "4,5,5,6,Kr"])
+def test_a_slipped_row_beside_text_is_refused(row, tmp_path):
+    (tmp_path / "start.csv").write_text(f"x,y,z,element\n1.5,2,3,Ar\n1.5,2,3,Ar\n{row}\n")
+    with pytest.raises(ValueError, match="line 4"):
+        jaxsa.read_points(tmp_path / "start.csv")

@@ -1,16 +1,21 @@
 """Writing a file so that a crash, a full disk or a second writer leaves the old one whole."""
 
 import contextlib
+import errno
 import glob
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
 FileName = str | os.PathLike[str]
+
+_NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+_WAITS = 0.01, 0.03, 0.1, 0.3, 0.5, 1, 1, 2  # Seconds, for a reader to let go of the file.
 
 
 def as_path(name: FileName) -> Path:
@@ -32,6 +37,26 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{suffix}")
 
 
+def _lock(path: Path, name: FileName) -> filelock.BaseFileLock:
+    """Without `flock`, as on some Lustre mounts, the lock is the mere presence of a file."""
+    try:
+        try:
+            lock: filelock.BaseFileLock = filelock.FileLock(_beside(path, "lock"), blocking=False)
+            lock.acquire()
+        except (OSError, NotImplementedError) as error:
+            if getattr(error, "errno", errno.ENOSYS) not in _NO_FLOCK:
+                raise
+            lock = filelock.SoftFileLock(_beside(path, "held"), blocking=False)
+            lock.acquire()
+    except filelock.Timeout as held:
+        raise BlockingIOError(
+            f"another run is writing {name}: wait, or use another file. On a file system without "
+            f"locks, a run that was killed leaves {held.lock_file} behind. It is safe to remove "
+            "that once you are sure that no job, on any node, is still running with this file"
+        ) from None
+    return lock
+
+
 @contextlib.contextmanager
 def sole_writer(name: FileName) -> Iterator[Path]:
     """Hold the right to write a file. The system takes it back if the process dies.
@@ -39,17 +64,32 @@ def sole_writer(name: FileName) -> Iterator[Path]:
     The empty lock file stays: deleting it would let two writers lock two files of one name.
     """
     path = _writable(name)
-    lock = filelock.FileLock(_beside(path, "lock"), blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise BlockingIOError(f"another run is writing {name}: wait, or use another file") from None
+    lock = _lock(path, name)
     try:
         for stale in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
             stale.unlink(missing_ok=True)
         yield path
     finally:
         lock.release()
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's own cache, where a power cut loses it."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined]
+        return
+    os.fsync(descriptor)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses to replace a file while a reader, or a virus scanner, has it open."""
+    for seconds in _WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(seconds)
+    return os.replace(source, target)
 
 
 def replace(path: Path, data: bytes | memoryview) -> None:
@@ -59,10 +99,10 @@ def replace(path: Path, data: bytes | memoryview) -> None:
         with partial.open("wb") as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(path, partial)
-        partial.replace(path)
+        _rename(partial, path)
     except OSError as error:
         message = f"cannot write {path} ({error.strerror}); any earlier file there is untouched"
         raise OSError(error.errno, message) from error
@@ -71,7 +111,7 @@ def replace(path: Path, data: bytes | memoryview) -> None:
     with contextlib.suppress(OSError):  # Not every system can sync a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
 

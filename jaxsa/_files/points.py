@@ -166,6 +166,8 @@ def _read_table(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray
         for line, text in lines
         if text.strip(' \t\xa0,;|"') and not _COMMENT.match(text)
     ]
+    if (named := _beside_text(kept, decimal)) is not None:
+        return named.ravel() if len(named) == 1 else named
     top = list(itertools.takewhile(lambda one: not _looks_like_data(one[1]), kept))
     body = kept[len(top) :]
     if not body:
@@ -180,6 +182,42 @@ def _read_table(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray
         rows = [_Row(line, fields[1:]) for line, fields in rows]
     table = _in_order(_numbers(rows, decimal), header, rows[0])
     return table.ravel() if 1 in table.shape else table
+
+
+def _beside_text(lines: list[tuple[int, str]], decimal: str | None) -> np.ndarray | None:
+    """The columns headed x, y and z, if a column after the first holds text; and otherwise None."""
+    for i, (_, text) in enumerate(lines):
+        delimiter = next((mark for mark in ";\t|," if mark in text), None)
+        header = [name.lower() for name in _split(text, delimiter)]
+        axes = sorted(name for name in header if name in ("x", "y", "z"))
+        if axes in (["x", "y"], ["x", "y", "z"]) or _looks_like_data(text):
+            rows = [_Row(line, _split(one, delimiter)) for line, one in lines[i + 1 :]]
+            break
+    else:
+        return None
+    columns = [header.index(axis) for axis in axes]
+    rows = list(itertools.dropwhile(_has_no_number, rows))  # Such as a row of units.
+    others = set(range(1, len(header))) - set(columns)
+    texts = [k for k in others if _is_text([field for _, own in rows for field in own[k : k + 1]])]
+    if len(columns) < 2 or not texts:
+        return None
+    for row in rows:
+        # Words part a last column in a file with no delimiter. Anywhere else, columns have slipped.
+        spills = delimiter is None and min(texts) > max(columns)
+        if len(row.fields) > len(header) and not spills:
+            raise _Fault(row, f"it has {len(row.fields)} values, and the header {len(header)}")
+    picked = [_Row(line, [(own[k : k + 1] or [""])[0] for k in columns]) for line, own in rows]
+    return _numbers(picked, decimal)
+
+
+def _has_no_number(row: _Row) -> bool:
+    return all(number(field) is None and not _MISSING.fullmatch(field) for field in row.fields)
+
+
+def _is_text(fields: list[str]) -> bool:
+    """Whether most of those that are filled in are words."""
+    filled = [field for field in fields if field and not _MISSING.fullmatch(field)]
+    return 2 * sum(number(field) is None for field in filled) > len(filled)
 
 
 def _in_order(table: np.ndarray, header: list[str], first: _Row) -> np.ndarray:
