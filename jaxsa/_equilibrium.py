@@ -1,7 +1,6 @@
 """Acceptance and jump distance at a constant temperature, as differentiable functions."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -12,12 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsa import _checks, moves, schedules
 from jaxsa._engine import derivatives, plan, scores, start, whole
+from jaxsa._engine.admission import admit
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, Model, totals
-from jaxsa._notes import SweepWarning, doubts, drifts
+from jaxsa._notes import doubts, drifts, warn
 from jaxsa._result import unsound
 from jaxsa._runner import memory
+from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tree import evolve, is_traced
 from jaxsa.moves._walks import Walk
 from jaxsa.problems._problem import Problem
@@ -63,12 +64,12 @@ def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> _Measure
     return _average(grid, chains, before, total / grid.steps), (chains, before)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(bounded_jit, static=2)
 def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
     return _value(statistic, grid, *_settle_and_measure(grid, start.model_of(grid), burn_in))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(bounded_jit, static=4)
 def _measure_with_slopes(
     statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
 ) -> tuple[_Measured, dict[str, Any]]:
@@ -116,8 +117,7 @@ def _warn(grid: Grid, chains: Chain, before: Array, burn_in: int) -> None:
                 f"The mean energy was still changing after burn_in={burn_in} steps, so this is not "
                 "an equilibrium figure: raise burn_in, or give starts from equilibrium."
             )
-    for note in notes:
-        warnings.warn(note, SweepWarning, stacklevel=4)
+    warn(notes, stacklevel=5)
 
 
 def _statistic(
@@ -135,13 +135,16 @@ def _statistic(
     burn_in = _checks.integer("burn_in", burn_in, low=0, high=ERA // 2)
     _checks.integer("steps", grid.steps, high=ERA // 2)
     memory.check_fits(grid)
-    grid = evolve(grid, move=grid.move._fit(problem._space, grid.dtype))
+    admitted = admit(grid)
+    grid = evolve(admitted.grid, move=admitted.grid.move._fit(problem._space, grid.dtype))
     value, evidence = derivatives.differentiable(
         functools.partial(_measure, statistic, burn_in),
         functools.partial(_rule, statistic, burn_in),
         {_SIGMA2, _TEMPERATURE, _SCALE},
         _ADVICE,
     )(grid)
+    admitted.check_best(evidence[0])
+    warn(admitted.doubts, stacklevel=4)
     _warn(grid, evidence[0], evidence[1], burn_in)
     return value  # type: ignore[no-any-return]
 

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa import _checks, moves
-from jaxsa._captured import captured
 from jaxsa._curve import Curve
 from jaxsa._space import as_state
-from jaxsa._tree import assign, evolve, is_key, is_traced, node, static
+from jaxsa._tracing.door import ADMITTED, Door, Stamp
+from jaxsa._tree import assign, evolve, is_key, is_traced, node, stamp, static
 from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
 from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
 from jaxsa.problems._change_check import check_change
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._structure import UserChange
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
 
 KERNELS = ("auto", "local", "indexed", "wide", "reference")
@@ -78,7 +79,7 @@ class Grid:
     unroll: int | None = static()
     _starts: Any  # (d or 1, sigma2 or 1, chain, sites, site_size)
     _box: Box | None
-    _captured: int = static()
+    _stamp: Stamp | None = stamp()
 
     def __init__(
         self,
@@ -132,8 +133,11 @@ class Grid:
         assign(self, cooperation=check_cooperation(cooperation, self.chains))
         assign(self, **_read_trace(trace_every, trace, self.steps))
         assign(self, _starts=None if starts is None else _read_starts(starts, problem, self.shape))
-        assign(self, _captured=captured(self.problem, self.move, self.schedule))
+        assign(self, _stamp=None)
         _check_together(self)
+        door = self._door()
+        changed = door.admit(problem) if isinstance(problem._structure, UserChange) else None
+        check_functions(self, changed, door.admit(self.schedule))
 
     def __repr__(self) -> str:
         return (
@@ -161,9 +165,28 @@ class Grid:
             options["trace"] = None
         return Grid(**{**options, **changes})
 
-    def _refreshed(self) -> "Grid":
-        """Keyed to what its functions would read now."""
-        return evolve(self, _captured=captured(self.problem, self.move, self.schedule))
+    def _door(self, *, tickets: bool = False) -> Door:
+        structure = self.problem._structure
+        local = [
+            d
+            for d in (self.d if structure is not None else ())
+            if self.kernel == "local" or (self.kernel == "auto" and structure.pays(d))  # type: ignore[union-attr]
+        ]
+        rows = self.problem._space.rows
+        return Door(rows, self.dtype, d=local, steps=self._steps, tickets=tickets)
+
+    def _through(self, door: Door) -> "Grid":
+        """The grid as the engine takes it, with its functions traced as they are now."""
+        problem, move, schedule = door.admit((self.problem, self.move, self.schedule))
+        return evolve(self, problem=problem, move=move, schedule=schedule, _stamp=ADMITTED)
+
+    def _new_stamp(self) -> Stamp:
+        return Stamp.of(self, self._door())
+
+    @property
+    def _steps(self) -> Any:
+        """`steps`, in the type in which schedules receive the step."""
+        return np.int32(self.steps) if self.steps < 2**31 else np.float64(self.steps)
 
     @property
     def _team(self) -> int:
@@ -277,7 +300,6 @@ def _check_together(grid: Grid) -> None:
     """Refuse parts that are each valid but do not fit one another."""
     problem, move = grid.problem, grid.move
     move._fit(problem._space, grid.dtype)
-    check_schedule(grid.schedule, grid.steps, grid._captured)
     if max(grid.d) > (movable := movable_sites(move, problem.sites)):
         raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
     if grid._box is not None and problem.boundary != "reject" and not move._foldable:
@@ -299,8 +321,14 @@ def _check_together(grid: Grid) -> None:
             'kernel="local" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, or give it change=..."
         )
-    if problem.change is not None and grid.kernel in ("auto", "local") and not is_traced(grid):
-        assert problem._structure is not None
-        for d in set(grid.d):
-            if grid.kernel == "local" or problem._structure.pays(d):
-                check_change(problem, grid._box, d, np.sqrt(grid.sigma2 / d).astype(grid.dtype))
+
+
+def check_functions(grid: Grid, problem: Problem | None, schedule: Schedule) -> None:
+    """Try a user's schedule across the run, and a user's `change` against the energy.
+
+    `problem` and `schedule` are the grid's, once through the door.
+    """
+    check_schedule(schedule, grid.steps)
+    if problem is not None and problem._changes and not is_traced((problem, grid.sigma2)):
+        for d in problem._changes:
+            check_change(problem, grid._box, d, np.sqrt(grid.sigma2 / d).astype(grid.dtype))

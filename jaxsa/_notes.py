@@ -1,13 +1,15 @@
 """What a reader of a result must be told."""
 
 from typing import TYPE_CHECKING, Any
+from warnings import warn as warn_of
 
 import numpy as np
 
 from jaxsa import _checks
 from jaxsa._engine import start
+from jaxsa._engine.admission import typical_step
 from jaxsa._kernels.state import Chain, totals
-from jaxsa._tree import to_host
+from jaxsa._tree import evolve, to_host
 
 if TYPE_CHECKING:
     from jaxsa._grid import Grid
@@ -16,6 +18,12 @@ if TYPE_CHECKING:
 
 class SweepWarning(UserWarning):
     """The sweep ran, but its numbers may not mean what they seem to."""
+
+
+def warn(notes: list[str], stacklevel: int = 3) -> None:
+    """By default, at the line that called the caller."""
+    for note in notes:
+        warn_of(note, SweepWarning, stacklevel=stacklevel)
 
 
 def remarks(result: "Result") -> list[str]:
@@ -51,7 +59,11 @@ def warnings(result: "Result") -> list[str]:
 
 def doubts(grid: "Grid", chains: Chain) -> list[str]:
     """Reasons to doubt what was measured on these chains."""
-    grid, chains = to_host((grid, chains))
+    chains = to_host(chains)
+    parts = {
+        name: getattr(grid, name) for name in ("sigma2", "curve", "move", "cooperation", "_box")
+    }
+    grid = evolve(grid, **to_host(parts))
     notes = []
     if bad := int(chains.bad_start.sum()):
         lost = int((~np.isfinite(chains.energy)).sum())
@@ -61,7 +73,7 @@ def doubts(grid: "Grid", chains: Chain) -> list[str]:
         )
     if np.isnan(chains.temperature).any():
         notes.append("The schedule gave a negative or non-finite temperature.")
-    return notes + _rounding(grid, chains)
+    return notes + _rounding(grid, chains) + _overshooting(grid, chains)
 
 
 def drifts(changes: np.ndarray) -> bool:
@@ -79,6 +91,19 @@ def drifts(changes: np.ndarray) -> bool:
     return bool(abs(sizes.mean()) > -stdtrit(count - 1, 3e-7) * sizes.std(ddof=1) / count**0.5)
 
 
+def _overshooting(grid: "Grid", chains: Chain) -> list[str]:
+    """As happens with the default σ² on a problem in metres."""
+    if grid._box is None or grid._box.boundary != "reject" or totals(chains).accepted.any():
+        return []
+    width, step = np.max(grid._box.high - grid._box.low), np.min(typical_step(grid))
+    if not 0 < width < step / 10:
+        return []
+    return [
+        f"No proposal was accepted: a move is about {step:.2g} long, and the bounds are only "
+        f"{width:.2g} wide. Give sigma2 in the problem's own units."
+    ]
+
+
 def _rounding(grid: "Grid", chains: Any) -> list[str]:
     count = len(chains.x)
     sigma = start.cells_of(grid, np.arange(count)).sigma[:, None, None]
@@ -94,7 +119,7 @@ def _rounding(grid: "Grid", chains: Any) -> list[str]:
     tally = totals(chains)
     found = {
         "moves are so small beside the coordinates that they": too_small.any(axis=(1, 2)),
-        "energy changes are so small beside the energy that they": (
+        "the energy is flat, or energy changes are so small beside it that they": (
             coarse & (tally.flat > 0.05 * tally.accepted) & (tally.flat >= 5)
         ),
     }

@@ -1,10 +1,12 @@
 """What made a result, as plain data; and whether a grid would have made the same.
 
-A function cannot be stored, so it is known in two ways. Under the same versions of the libraries,
-a digest of its traced code sees any change. Under other versions the code may trace differently,
-and only its values at fixed points are compared.
+A function cannot be stored, so it is known in three ways. Under the same versions of the libraries,
+a digest of its traced code and data sees any change. Under other versions the code may trace
+differently, so its values at fixed points are compared too. And the stored chains must have the
+energies that the function gives their states now.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -12,24 +14,29 @@ import importlib.metadata
 import json
 import platform
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa import _notes
-from jaxsa._engine import plan, start
+from jaxsa._engine import admission, plan, start
+from jaxsa._engine.admission import Admitted
 from jaxsa._grid import Grid
-from jaxsa._kernels.state import Model
+from jaxsa._kernels.state import Chain, Model
 from jaxsa._streams import fused_key
-from jaxsa._tree import is_key, to_host
+from jaxsa._tracing import mismatch
+from jaxsa._tracing.cache import bounded_jit
+from jaxsa._tracing.traced import digest_of
+from jaxsa._tracing.user_function import is_x64
+from jaxsa._tree import evolve, is_key, to_host
 from jaxsa._version import __version__
 from jaxsa.moves._move import Selection
+from jaxsa.problems import _trial_states
+from jaxsa.problems._structure import Terms
 from jaxsa.schedules._schedules import sample
 
 if TYPE_CHECKING:
@@ -37,14 +44,11 @@ if TYPE_CHECKING:
 
 _LARGEST_LISTED = 1024  # Longer arrays are given by their digest.
 _HARMLESS = ("name", "minimum", "energy", "steps", "unroll")
+_PROBES = 16  # States at which the energy is recorded, and at which stored chains are checked.
 
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
-
-
-def _digest_of(array: Any) -> str:
-    return _digest(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
 
 
 def _plain(value: Any, dtype: str) -> Any:
@@ -90,7 +94,7 @@ def settings(grid: Grid) -> dict[str, Any]:
             "args": problem.args,
         },
         **{name: getattr(grid, name) for name in [*names.split(), "platform", "unroll"]},
-        "x64": jnp.result_type(float) == np.float64,
+        "x64": is_x64(),
         "kernels": [
             f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d
         ],
@@ -108,17 +112,21 @@ def versions() -> dict[str, str]:
     return {"jaxsa": __version__, **packages, "python": platform.python_version()}
 
 
-def _probe_energies(dtype: str, model: Model) -> Array:
-    """At sixteen points scattered about the starts, at several distances."""
+def _probe_states(dtype: str, model: Model) -> Array:
+    """Points scattered about the starts, at several distances."""
 
     def one(i: Array) -> Array:
         x = model.problem._first_state(jnp.full(2, i, jnp.uint32), model.box).astype(dtype)
         pattern = ((jnp.arange(x.size) % 97 + 1) * (7 * i + 3) % 101 / 50 - 1).reshape(x.shape)
         x += ((1 + abs(x)) * pattern * 0.25 ** (i % 4)).astype(dtype)
-        inside = x if model.box is None else jnp.clip(x, model.box.low, model.box.high)
-        return model.problem._energy_of(inside)
+        return x if model.box is None else jnp.clip(x, model.box.low, model.box.high)
 
-    energies: Array = jax.lax.map(one, jnp.arange(16))
+    states: Array = jax.lax.map(one, jnp.arange(_PROBES))
+    return states
+
+
+def _energies(model: Model, states: Array) -> Array:
+    energies: Array = jax.lax.map(model.problem._energy_of, states)
     return energies
 
 
@@ -133,40 +141,12 @@ def _propose(dtype: str, model: Model) -> Any:
     return jnp.append(new.ravel()[:32], log_ratio)
 
 
-def _temperature(dtype: str, model: Model) -> Array:
-    return model.schedule(model.steps, model.steps)
-
-
-_PARTS = {
-    "energy or start": jax.jit(_probe_energies, static_argnums=0),
-    "move": jax.jit(_propose, static_argnums=0),
-    "schedule": jax.jit(_temperature, static_argnums=0),
-}
-
-
 def _bytecode(code: Any) -> str:
     if isinstance(code, frozenset):
         return repr(sorted(map(repr, code)))
     if not isinstance(code, types.CodeType):
         return repr(code)
     return repr((code.co_code, code.co_names, [_bytecode(part) for part in code.co_consts]))
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The arrays that a function closes over. Newer JAX leaves them out of the lowered text."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield from (one.val for one in equation.invars if isinstance(one, jax.extend.core.Literal))
-        for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if hasattr(part, "eqns"):
-                    yield from _constants(part)
-
-
-def trace_digest(function: Callable[..., Any], *args: Any) -> int:
-    """Of a fresh trace: JAX's caches would miss a change to an object or a dict that it reads."""
-    traced = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    return int(_digest((str(traced) + "".join(map(_digest_of, _constants(traced)))).encode()), 16)
 
 
 @functools.cache
@@ -177,42 +157,67 @@ def _tracer() -> str:
     return _digest(repr(software).encode() + sources)
 
 
-def fingerprint(grid: Grid) -> dict[str, Any]:
+def _code(admitted: Admitted) -> dict[str, str]:
+    """Digests of the functions. A NumPy energy has no trace, so its bytecode stands in."""
+    energy, door = admitted.source.problem.energy, admitted.door
+    kind = type(energy).__name__ if isinstance(energy, Terms) else ""
+    if admitted.source.problem._on_host:
+        kind = _bytecode(getattr(energy.function, "__code__", None))  # type: ignore[attr-defined]
+    return {
+        "energy or start": digest_of(kind, door.digest("energy", "start")),
+        "move": door.digest("move"),
+        "schedule": door.digest("schedule"),
+    }
+
+
+def fingerprint(admitted: Admitted) -> dict[str, Any]:
     """What can be known of the grid's functions."""
-    model = to_host(start.model_of(grid))
-    code = {}
-    for name, part in _PARTS.items():
-        if name == "energy or start" and grid.problem._on_host:
-            text = _bytecode(getattr(grid.problem.energy.function, "__code__", None))  # type: ignore[attr-defined]
-        else:
-            traced = part.trace(grid.dtype, model)
-            text = traced.lower(lowering_platforms=("cpu",)).as_text()
-            text += "".join(map(_digest_of, _constants(traced.jaxpr)))
-        code[name] = _digest(text.encode())
-    energies = _PARTS["energy or start"](grid.dtype, model)
-    proposal = _PARTS["move"](grid.dtype, model)
-    values = _plain({"energies": energies, "proposal": proposal}, grid.dtype)
-    return {"tracer": _tracer(), "code": code, **values}
+    dtype, model = admitted.grid.dtype, to_host(start.model_of(admitted.grid))
+    energies = bounded_jit(_energies)(model, bounded_jit(_probe_states, 1)(dtype, model))
+    values = {"energies": energies, "proposal": bounded_jit(_propose, 1)(dtype, model)}
+    return {"tracer": _tracer(), "code": _code(admitted), **_plain(values, dtype)}
 
 
-def _history(grid: Grid, steps: int) -> list[Any]:
+def _history(admitted: Admitted, steps: int) -> list[Any]:
     """The temperature at points across the first `steps` steps."""
-    temperatures = sample(grid._schedule, steps, grid.steps, grid._captured)[1]
-    history: list[Any] = _plain(temperatures, grid.dtype)
+    grid = admitted.grid
+    history: list[Any] = _plain(sample(grid._schedule, steps, grid.steps)[1], grid.dtype)
     return history[: steps and None]
 
 
-def record_of(result: "Result", known: dict[str, Any] | None = None) -> dict[str, Any]:
-    """All that is stored beside the arrays. `known` is the grid's fingerprint, if at hand."""
+def labelled(result: "Result", admitted: Admitted) -> "Result":
+    """The result with the user's own grid, and a record of what its functions were in the run."""
+    record = {"code": _code(admitted), "x64": is_x64(), "doubts": admitted.doubts}
+    return evolve(result, grid=admitted.source, _record=json.dumps(record))
+
+
+def record_of(result: "Result", known: tuple[Admitted, Any] | None = None) -> dict[str, Any]:
+    """All that is stored beside the arrays. `known` is the run's grid and its fingerprint."""
+    run = json.loads(result._record)
     if result.grid is None:
-        return dict(json.loads(result._record))
-    return {
-        "settings": settings(result.grid),
+        return dict(run)
+    record: dict[str, Any] = {
+        "settings": result.settings,
         "versions": versions(),
-        "fingerprint": known or fingerprint(result.grid),
-        "temperatures": _history(result.grid, result.steps),
-        "notes": _notes.remarks(result) + _notes.warnings(result),
+        "notes": result.notes,
     }
+    with jax.enable_x64(run["x64"]):
+        admitted, now = known or (None, {"code": {}})
+        with contextlib.suppress(Exception):  # An edit may have broken the function since.
+            if admitted is None:
+                admitted = admission.traced(result.grid)
+                now = fingerprint(admitted)
+        # Values of a function that has been edited since the run would be another function's.
+        same = {name for name, digest in run["code"].items() if now["code"].get(name) == digest}
+        record["fingerprint"] = {
+            "tracer": _tracer(),
+            "code": run["code"],
+            "energies": now["energies"] if "energy or start" in same else None,
+            "proposal": now["proposal"] if "move" in same else None,
+        }
+        unchanged = admitted is not None and "schedule" in same
+        record["temperatures"] = _history(admitted, result.steps) if unchanged else None  # type: ignore[arg-type]
+    return record
 
 
 def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> list[str]:
@@ -238,26 +243,51 @@ def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
     return bool((abs(a - b) <= slack).all())
 
 
-def check_continues(
-    result: "Result", grid: Grid, source: str, *, new_schedule: bool, known: Any = None
-) -> None:
-    """Refuse unless the steps of `result` are the first steps of `grid`."""
-    record, now = record_of(result), known or fingerprint(grid)
-    ignored = (*_HARMLESS, *["schedule"] * new_schedule)
+def _holds_energies(admitted: Admitted, chains: Chain) -> bool:
+    """Whether most of a few stored states have the energies that are stored with them."""
+    grid, model = admitted.grid, to_host(start.model_of(admitted.grid))
+    chosen = np.linspace(0, len(chains.x) - 1, _PROBES).astype(int)
+    states, stored = np.asarray(chains.x)[chosen], np.asarray(chains.energy)[chosen].tolist()
+    evaluate, eps = (
+        functools.partial(bounded_jit(_energies), model),
+        float(np.finfo(grid.dtype).eps),
+    )
+    now = np.asarray(evaluate(states)).tolist()
+    if all(map(mismatch.is_close, stored, now, [eps] * _PROBES)):
+        return True
+    step = admission.typical_step(grid)
+    around = np.stack([_trial_states.around(grid.problem, one, step) for one in states], axis=1)
+    nearby = np.transpose([evaluate(one) for one in around]).tolist()
+    return 2 * sum(map(mismatch.is_among, stored, nearby, [eps] * _PROBES)) > _PROBES
+
+
+def _faults(
+    result: "Result", admitted: Admitted, now: dict[str, Any], new_schedule: bool
+) -> Iterator[list[str]]:
+    """How the run behind `result` differs from the grid: the most telling kind of fault first."""
+    record, grid = record_of(result), admitted.source
+    then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
     old, new = ({"cooperation": None, **one} for one in (record["settings"], settings(grid)))
-    faults = _differences(old, new, "", ignored)
-    then = record["fingerprint"]
-    if not faults and then["tracer"] == now["tracer"]:
-        changed = [name for name in _PARTS if then["code"][name] != now["code"][name]]
-        faults = [f"the code of the {name} has changed" for name in changed if name not in ignored]
-    if not faults and not _close(then["energies"], now["energies"], grid.dtype):
-        faults = ["the energy gives other values, or the chains start elsewhere"]
-    if not faults and not _close(then["proposal"], now["proposal"], grid.dtype):
-        faults = ["the move proposes other values"]
-    if not faults and result.steps > grid.steps:
-        faults = [f"it has taken {result.steps:,} steps, and the grid has only {grid.steps:,}"]
-    had, has = np.array([record["temperatures"], _history(grid, result.steps)], float)
-    if not faults and not np.allclose(had, has, rtol=1e-5, atol=0):
+    yield _differences(old, new, "", ignored)
+    traced_alike = then["tracer"] == now["tracer"]
+    changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]
+    if traced_alike:
+        yield [f"the code of the {name} has changed" for name in changed if name not in ignored]
+    for name, fault in _VALUES.items():
+        if then[name] is not None and not _close(then[name], now[name], grid.dtype):
+            yield [fault]
+    if then["proposal"] is None and not traced_alike:
+        yield ["its move was edited between the run and the save"]
+    if not _holds_energies(admitted, result._chains):
+        yield ["the energy gives other values at its states than those stored with them"]
+    if result.steps > grid.steps:
+        yield [f"it has taken {result.steps:,} steps, and the grid has only {grid.steps:,}"]
+    if record["temperatures"] is None:
+        if "schedule" in changed or _differences(old, new, "", ("unroll",)):
+            yield ["its schedule was edited after the run"]
+        return
+    had, has = np.array([record["temperatures"], _history(admitted, result.steps)], float)
+    if not np.allclose(had, has, rtol=1e-5, atol=0):
         faults = [
             f"its {result.steps:,} steps had other temperatures (a geometric or linear schedule "
             "stretches with the steps; to add steps, resume with schedules.join([old, new], "
@@ -265,5 +295,41 @@ def check_continues(
         ]
         if grid._schedule is not grid.schedule and grid.cooperation is not None:
             faults.append(f"a population also needs a multiple of {grid.cooperation.every} steps")
-    if faults:
+        yield faults
+
+
+_VALUES = {
+    "energies": "the energy gives other values, or the chains start elsewhere",
+    "proposal": "the move proposes other values",
+}
+
+
+def check_continues(
+    result: "Result", admitted: Admitted, source: str, *, new_schedule: bool, known: Any = None
+) -> None:
+    """Refuse unless the steps of `result` are the first steps of the grid."""
+    for faults in filter(
+        None, _faults(result, admitted, known or fingerprint(admitted), new_schedule)
+    ):
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")
+
+
+def as_begun(grid: Grid, earlier: "Result") -> Grid:
+    """The grid with the container that `earlier` has, if that is the one for a length of 1.
+
+    Files from before `pairwise` measured the bond length have that container, whatever the bond.
+    """
+    problem = grid.problem
+    if problem._defaults is None or problem._defaults.length is not None:
+        return grid
+    given = {"x0": problem.x0, "bounds": problem.bounds}
+    unit = dataclasses.replace(problem._defaults, length=1.0).complete(problem.energy, given)
+    try:
+        older = grid.replace(problem=problem.replace(**unit, minimum=problem.minimum))
+    except ValueError:  # The start does not fit.
+        return grid
+    stored, own, other = (
+        [one["problem"][name] for name in given]
+        for one in (earlier.settings, settings(grid), settings(older))
+    )
+    return older if own != stored == other else grid

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsa import _notes, _provenance, _table
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Chain, totals, with_best
-from jaxsa._tree import evolve, is_traced, node, static
+from jaxsa._tree import evolve, is_traced, map_in_order, node, static
 
 if TYPE_CHECKING:
     import xarray
@@ -84,7 +84,7 @@ class Result:
     trace: Trace | None
     grid: Grid | None
     _chains: Chain  # Along one axis.
-    _record: str = static(default="")  # What a file says of its origin, in JSON.
+    _record: str = static(default="")  # In JSON: what a file says, or what the run found out.
 
     @property
     def error(self) -> Any:
@@ -130,21 +130,21 @@ class Result:
         at = np.unravel_index(np.argmin(self.best_energy), self.best_energy.shape)
         if not np.isfinite(self.best_energy[at]):
             raise ValueError("no chain found a finite energy: start where the energy is defined")
-        return jax.tree.map(lambda leaf: leaf[at], self.best_x), self.best_energy[at]
+        return map_in_order(lambda leaf: leaf[at], self.best_x), self.best_energy[at]
 
     @property
     def notes(self) -> list[str]:
         """What to know before trusting these numbers. The table prints them."""
         if self.grid is None:
             return list(json.loads(self._record)["notes"])
-        return _notes.remarks(self) + _notes.warnings(self)
+        return _notes.remarks(self) + json.loads(self._record)["doubts"] + _notes.warnings(self)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The grid as plain data. Functions are given by name, and long arrays by digest."""
         if self.grid is None:
             return dict(json.loads(self._record)["settings"])
-        return _provenance.settings(self.grid)
+        return _provenance.settings(self.grid) | {"x64": json.loads(self._record)["x64"]}
 
     @property
     def versions(self) -> dict[str, str]:
@@ -161,7 +161,7 @@ class Result:
 
     def _printable(self) -> bool:
         return (
-            not is_traced(self)
+            not is_traced(self.energy)
             and isinstance(self.energy, np.ndarray | jax.Array)
             and self.energy.ndim == 3
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa import _checks
-from jaxsa._tree import is_traced
+from jaxsa._tree import in_key_order, is_traced, key_order, map_in_order
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -20,7 +20,7 @@ def _is_list_of_numbers(value: Any) -> bool:
 
 def as_state(name: str, value: Any) -> Any:
     """A pytree of float arrays. Lists of numbers become arrays, as they would in NumPy."""
-    return jax.tree.map(lambda leaf: _checks.floats(name, leaf), value, is_leaf=_is_list_of_numbers)
+    return map_in_order(lambda leaf: _checks.floats(name, leaf), value, is_leaf=_is_list_of_numbers)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +30,12 @@ class Space:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     site_size: int
+    order: Any  # Of the keys of dicts, as the user wrote them. Coordinates follow sorted keys.
 
     @classmethod
     def of(cls, state: Any, site_size: int) -> "Space":
         leaves, tree = jax.tree.flatten(state)
-        space = cls(tree, tuple(tuple(leaf.shape) for leaf in leaves), site_size)
+        space = cls(tree, tuple(tuple(leaf.shape) for leaf in leaves), site_size, key_order(state))
         if space.size == 0:
             raise ValueError("the state is empty: x0 or bounds must have at least one coordinate")
         if space.size % site_size:
@@ -77,7 +78,11 @@ class Space:
         for shape in self.shapes:
             leaves.append(flat[..., begin : begin + math.prod(shape)].reshape((*lead, *shape)))
             begin += math.prod(shape)
-        return self.tree.unflatten(leaves)
+        return in_key_order(self.tree.unflatten(leaves), self.order)
+
+    def in_order(self, state: Any) -> Any:
+        """A state that has been through JAX, with the keys of its dicts in the user's order."""
+        return in_key_order(jax.tree.map(lambda leaf: leaf, state), self.order)
 
     def per_coordinate(self, name: str, value: Any) -> Any:
         """One number for all coordinates, or rows from a state-shaped or flat array."""

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import threading
-import warnings
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +12,21 @@ import numpy as np
 from jax import lax
 
 from jaxsa import _checks, _notes, _provenance
+from jaxsa._engine.admission import Admitted, admit
 from jaxsa._grid import Grid
-from jaxsa._result import Result
+from jaxsa._notes import warn
+from jaxsa._result import Result, load
 from jaxsa._runner import memory
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options
 from jaxsa._traced import run_traced
 from jaxsa._tree import is_traced
 from jaxsa.problems._host import original_errors
+
+_OLDER_CONTAINER = (
+    "This run continues in the container that it began in, which was sized for a bond length near "
+    "1 and not for this pair energy's. If the cluster does not fit in it, start again."
+)
 
 
 def sweep(
@@ -76,20 +82,34 @@ def sweep(
     given = {name: value for name, value in locals().items() if value is not None}
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
-    grid = grid._refreshed()
     memory.check_fits(grid)
-    if is_traced((grid, lax.iota(int, 1))):
+    if resume is not None or checkpoint is not None:
+        grid = _as_begun(grid, resume, None if overwrite else checkpoint)
+    admitted = admit(grid)
+    warn(admitted.doubts)
+    if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
-        return run_traced(grid)
-    options = _read_options(given)
+        return _provenance.labelled(run_traced(admitted.grid), admitted)
+    options, known = _read_options(given), len(admitted.doubts)
     chosen = Devices(devices, one_each=grid.problem._on_host)
     with original_errors(), contextlib.ExitStack() as stack:
-        earlier, save = _open(grid, checkpoint, bool(overwrite), resume, chosen, stack)
-        result = Loop(grid, options, chosen, save).finish(earlier)
-    for note in _notes.warnings(result):
-        warnings.warn(note, _notes.SweepWarning, stacklevel=2)
+        earlier, save = _open(admitted, checkpoint, bool(overwrite), resume, chosen, stack)
+        result = Loop(admitted, options, chosen, save).finish(earlier)
+    warn(admitted.doubts[known:] + _notes.warnings(result))
     return result
+
+
+def _as_begun(grid: Grid, resume: Any, path: Any) -> Grid:
+    """Only a cluster whose container follows from its bond length can need another."""
+    if grid.problem._defaults is None or grid.problem._defaults.length is not None:
+        return grid
+    with contextlib.suppress(OSError, ValueError, TypeError):  # `_open` reports these.
+        earlier = resume if isinstance(resume, Result) else load(path)
+        if (older := _provenance.as_begun(grid, earlier)) is not grid:
+            warn([_OLDER_CONTAINER], stacklevel=4)
+            return older
+    return grid
 
 
 def _read_options(given: dict[str, Any]) -> Options:
@@ -122,7 +142,7 @@ def _read_options(given: dict[str, Any]) -> Options:
 
 
 def _open(
-    grid: Grid,
+    grid: Admitted,
     path: Any,
     overwrite: bool,
     resume: Result | None,
@@ -143,7 +163,7 @@ def _open(
         devices.gather(True, 0)
         raise
     if devices.many_hosts:
-        plan = json.dumps([_provenance.settings(grid), earlier and earlier.steps])
+        plan = json.dumps([_provenance.settings(grid.source), earlier and earlier.steps])
         failed, plans = devices.gather(False, zlib.crc32(plan.encode()) >> 1).T
         if failed.any() or np.ptp(plans):
             raise RuntimeError(

@@ -9,6 +9,7 @@ from jaxsa import _checks
 from jaxsa._engine import derivatives, scores, start, whole
 from jaxsa._grid import Grid
 from jaxsa._result import Result, summarize, unsound
+from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tree import evolve
 
 _INPUT_ADVICE = (
@@ -28,13 +29,13 @@ def _outputs(grid: Grid, chains: Any, records: Any) -> Result:
     return evolve(result, grid=None, sigma2=None, minimum=None)
 
 
-@jax.jit
+@bounded_jit
 def _run(grid: Grid) -> Result:
     model = start.model_of(grid)
     return _outputs(grid, *whole.run(grid, model, whole.begin(grid, model), 0, grid.steps))
 
 
-@jax.jit
+@bounded_jit
 def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     model = start.model_of(grid)
     model = evolve(model, move=scores.Scored(model.move))
@@ -71,4 +72,4 @@ _differentiable_run = derivatives.differentiable(_run, _rule, {".sigma2"}, _INPU
 
 def run_traced(grid: Grid) -> Result:
     result: Result = _differentiable_run(grid)
-    return evolve(result, grid=grid, sigma2=grid.sigma2, minimum=grid.problem.minimum)
+    return evolve(result, sigma2=grid.sigma2, minimum=grid.problem.minimum)

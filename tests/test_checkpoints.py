@@ -16,8 +16,13 @@ import pytest
 
 import jaxsa
 from jaxsa import _provenance, schedules
+from jaxsa._engine.admission import traced
+from jaxsa._files import atomic
+from tests import stored_functions
 from tests.stored import pause, stored_grid
-from tests.support import ROOT, assert_identical, finish, python, springs
+from tests.support import ROOT, arrays, assert_identical, finish, python, springs
+
+fcntl = pytest.importorskip("fcntl")
 
 
 @pytest.fixture
@@ -163,7 +168,7 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
             return jnp.sum(jnp.where(x > wall, jnp.asarray(table)[x.astype(int)], x**2))
 
         move = jaxsa.moves.custom(lambda key, value, variance: (value + drift, 0.0))
-        return _provenance.fingerprint(jaxsa.Grid(jaxsa.Problem(energy, [0]), move=move))
+        return _provenance.fingerprint(traced(jaxsa.Grid(jaxsa.Problem(energy, [0]), move=move)))
 
     same = known()
     assert known() == same
@@ -175,7 +180,8 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
 @pytest.mark.slow
 def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
     def known(energy):
-        return _provenance.fingerprint(jaxsa.Grid(jaxsa.Problem(jaxsa.numpy_energy(energy), [1])))
+        grid = jaxsa.Grid(jaxsa.Problem(jaxsa.numpy_energy(energy), [1]))
+        return _provenance.fingerprint(traced(grid))
 
     def scaled(factor):
         return lambda x: factor * x[0]
@@ -215,6 +221,88 @@ def test_a_full_disk_keeps_the_last_good_file_and_the_work(path, monkeypatch):
     assert path.read_bytes() == before
     assert not list(path.parent.glob("*partial"))
     assert_identical(caught.value.result, jaxsa.sweep(stored_grid()))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name != "fit"))
+        for name in stored_functions.GRIDS
+    ],
+)
+def test_a_released_checkpoint_of_a_users_function_continues_to_its_result(name, path, recwarn):
+    path.write_bytes(stored_functions.fixture(name, "checkpoint").read_bytes())
+    assert jaxsa.load(path).steps == stored_functions.PAUSED
+    continued = jaxsa.sweep(stored_functions.GRIDS[name](), checkpoint=path)
+    stored = jaxsa.load(stored_functions.fixture(name, "result"))
+    np.testing.assert_array_equal(continued.acceptance, stored.acceptance)
+    jax.tree.map(  # Other machines round otherwise.
+        lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-4), arrays(continued), arrays(stored)
+    )
+    assert ["container" in str(one.message) for one in recwarn] == [True] * (name == "long-bonds")
+
+
+def test_a_released_checkpoint_refuses_edited_data(path, monkeypatch):
+    path.write_bytes(stored_functions.fixture("fit", "checkpoint").read_bytes())
+    monkeypatch.setattr(stored_functions, "SIGNAL", 1.01 * stored_functions.SIGNAL)
+    with pytest.raises(ValueError, match="the energy gives other values"):
+        jaxsa.sweep(stored_functions.GRIDS["fit"](), checkpoint=path)
+
+
+def test_chains_of_one_function_under_the_fingerprint_of_another_are_refused(path):
+    """The first release could write such a file after an edit in a notebook."""
+    path.write_bytes(stored_functions.fixture("fit", "checkpoint").read_bytes())
+    with h5py.File(path, "r+") as file:
+        file["resume/energy"][...] += 99
+    with pytest.raises(ValueError, match="other values at its states than those stored"):
+        jaxsa.sweep(stored_functions.GRIDS["fit"](), checkpoint=path)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_flock_the_lock_of_a_killed_run_is_named(path, monkeypatch, code):
+    def flock(descriptor, operation):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with monkeypatch.context() as other_node:
+        other_node.setattr("socket.gethostname", lambda: "node-7")
+        with atomic.sole_writer(path):
+            left = {file: file.read_bytes() for file in path.parent.iterdir()}
+    for file, content in left.items():  # As a kill leaves them.
+        file.write_bytes(content)
+    with pytest.raises(BlockingIOError, match=r"safe to remove .* no job, on any node") as caught:
+        atomic.sole_writer(path).__enter__()
+    (named,) = (file for file in left if str(file) in str(caught.value))
+    named.unlink()
+    with atomic.sole_writer(path) as resolved:
+        assert resolved == path.resolve()
+
+
+def test_a_rename_waits_for_a_reader_as_on_windows(path, monkeypatch):
+    refusals, rename = [PermissionError(errno.EACCES, "Access is denied")] * 3, os.replace
+
+    def replace(*paths):
+        if refusals:
+            raise refusals.pop()
+        rename(*paths)
+
+    monkeypatch.setattr(os, "replace", replace)
+    atomic.write(path, b"new")
+    assert (path.read_bytes(), refusals) == (b"new", [])
+    monkeypatch.setattr(atomic, "_WAITS", [0])
+    refusals += [PermissionError(errno.EACCES, "Access is denied")] * 2
+    with pytest.raises(PermissionError, match="untouched"):
+        atomic.write(path, b"newer")
+    assert path.read_bytes() == b"new"
+
+
+def test_on_macos_the_drive_is_flushed_before_the_rename(path, monkeypatch):
+    flushed = []
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda file, order: flushed.append((order, path.exists())))
+    atomic.write(path, b"data")
+    assert flushed == [(51, False), (51, True)]
 
 
 def test_a_second_writer_is_kept_out_while_readers_are_not(path):

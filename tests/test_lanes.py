@@ -10,7 +10,6 @@ import jaxsa
 from jaxsa import _streams, moves, problems
 from jaxsa._engine import plan
 from jaxsa._lanes import batching, marks
-from jaxsa._runner import compiler
 from tests.support import arrays
 
 CHAINS = 7  # As many as x has rows, so that a rule which mixes up the axes runs, and is wrong.
@@ -24,6 +23,12 @@ def _tall(x, times):
 
 def _bits(x, i):
     return jax.random.normal(_streams.fused_key(i[:2].astype(jnp.uint32)), (3, 5), x.dtype)
+
+
+def _through_a_reference(x, i):
+    reference = jax.new_ref(x)
+    reference[0] += reference[i[0]]
+    return reference[...]
 
 
 # Each takes x (7, 3) and three distinct rows i, which differ from chain to chain.
@@ -48,6 +53,8 @@ FUNCTIONS = {
         for verb, sites in (("set", i), ("add", jnp.tile(i, 4)), ("min", jnp.tile(i, 4)))
         for operand in (_tall(x, 2), _tall(x, 9), _tall(x, 2)[:, 0], _tall(x, 20)[:, 0])
     ],
+    "applied": lambda x, i: [x.at[k].apply(jnp.exp, **PROMISE) for k in (i, i[0], i[:1])],
+    "mutable": _through_a_reference,
     "products": lambda x, i: (x @ x.T, MATRIX.T @ x, jnp.linalg.det(x[:3]), jnp.fft.fft(x).real),
     "scans": lambda x, i: (
         lax.scan(lambda c, r: (c * r[0] + r[1] + i, c.sum()), x[0], (x, MATRIX), reverse=True),
@@ -111,8 +118,7 @@ def test_a_sweep_in_lanes_takes_the_steps_of_one_under_vmap(name, float64, monke
     grid = GRIDS[name]().replace(chains=39, steps=600, schedule=jaxsa.schedules.linear(1, 0.1))
     assert all(group.program.lanes for group in plan.plan(grid))
     found = jaxsa.sweep(grid)
-    monkeypatch.setattr(plan, "_suits_lanes", lambda grid, chains: False)
-    monkeypatch.setattr(compiler, "can_be_one_function", lambda jaxpr: False)
+    monkeypatch.setenv("JAXSA_PLAIN", "1")
     expected = jaxsa.sweep(grid)
     assert 0.05 < found.acceptance.mean() < 0.99
     jax.tree.map(

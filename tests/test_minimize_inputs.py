@@ -77,8 +77,9 @@ def test_the_size_of_x0_does_not_freeze_a_coordinate(x0, offset):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [bowl, numpy_energy(bowl)])
-def test_bounds_that_stand_for_infinity(function):
-    result = jaxsa.minimize(function, bounds=[(-1e30, 1e30), (-1e20, 1e20), (1, 1)])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_bounds_that_stand_for_infinity(function, seed):
+    result = jaxsa.minimize(function, bounds=[(-1e30, 1e30), (-1e20, 1e20), (1, 1)], seed=seed)
     assert result.success and result.x == pytest.approx(1, abs=1e-9)
 
 

@@ -29,7 +29,7 @@ from tests.support import assert_agrees, assert_disagrees, springs
 @pytest.fixture
 def kit_for(float64):
     def build(problem, chains=None):
-        objective = Objective(problem, 0, Ledger(2**62, -math.inf, math.inf), workers)
+        objective = Objective(problem, Ledger(2**62, -math.inf, math.inf), workers, None)
         random = np.random.default_rng(0)
         return Kit(objective, Region(objective, random), Minima(lambda x: x, 5), random, chains)
 

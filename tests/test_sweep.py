@@ -43,10 +43,7 @@ def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
 
 
 def test_new_numbers_never_recompile(compilations):
-    traces = []
-
     def energy(x, centre):
-        traces.append(None)
         return jnp.sum((x - centre) ** 2)
 
     def run(k):
@@ -61,11 +58,11 @@ def test_new_numbers_never_recompile(compilations):
 
     run(0)
     assert compilations
-    before = len(compilations), len(traces), len(jax.live_arrays())
+    before = len(compilations), len(jax.live_arrays())
     for k in range(1, 20):
         run(k)
-    assert (len(compilations), len(traces)) == before[:2]
-    assert len(jax.live_arrays()) <= before[2] + 20
+    assert len(compilations) == before[0]
+    assert len(jax.live_arrays()) <= before[1] + 20
 
 
 def test_compiled_memory_does_not_grow_with_steps():

@@ -16,8 +16,7 @@ import jaxsa
 from jaxsa import plots
 from jaxsa._cli import dry_run, sweep_file
 from jaxsa._files import atomic
-from jaxsa._runner import memory
-from jaxsa._runner.workers import core_count
+from jaxsa._runner.machine import core_count, host_bytes, readable
 
 
 def check_free(path: Path | None, force: bool) -> None:
@@ -135,11 +134,9 @@ def plot(options: argparse.Namespace) -> int:
 
 def devices(options: argparse.Namespace) -> int:
     """List the devices that a sweep would use."""
-    print(
-        f"jax {jax.__version__}; {core_count()} CPU cores, {memory.readable(memory.host_bytes())}"
-    )
+    print(f"jax {jax.__version__}; {core_count()} CPU cores, {readable(host_bytes())}")
     for device in jax.devices():
         limit = (device.memory_stats() or {}).get("bytes_limit")
-        size = f", {memory.readable(limit)}" if limit else ""
+        size = f", {readable(limit)}" if limit else ""
         print(f"{device.platform}:{device.id}  {device.device_kind}{size}")
     return 0

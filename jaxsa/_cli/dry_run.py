@@ -10,9 +10,10 @@ from tqdm import tqdm
 
 import jaxsa
 from jaxsa import _provenance
+from jaxsa._engine.admission import admit
 from jaxsa._engine.plan import kernel_name
 from jaxsa._runner import memory
-from jaxsa._runner.workers import core_count
+from jaxsa._runner.machine import core_count, host_bytes, readable
 
 _TRIAL_SECONDS = 2.0
 
@@ -39,19 +40,19 @@ def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
 def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     rows, columns, chains = grid.shape
     kernels = ", ".join(f"{d} ({kernel_name(grid, d)})" for d in grid.d)
-    needed, available = memory.needed_bytes(grid), memory.host_bytes()
+    needed, available = memory.needed_bytes(grid), host_bytes()
     print(f"Problem  {grid.problem.name}, {grid.problem.sites:,} sites, {grid.dtype}")
     print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
     print(f"d        {kernels}")
     print(f"sigma2   {', '.join(f'{value:g}' for value in grid.sigma2)}")
-    print(
-        f"Memory   {memory.readable(needed)} at most, of {memory.readable(available)}", flush=True
-    )
+    print(f"Memory   {readable(needed)} at most, of {readable(available)}", flush=True)
     memory.check_fits(grid)
     done = 0
     if output.exists():
         stored = jaxsa.load(output)
-        _provenance.check_continues(stored, grid, str(output), new_schedule=False)
+        grid = _provenance.as_begun(grid, stored)
+        admitted = admit(grid)
+        _provenance.check_continues(stored, admitted, str(output), new_schedule=False)
         done = stored.steps
     print(f"Output   {output}" + (f", continuing from step {done:,}" if done else ""), flush=True)
     compiling, rate = _measure(grid, options)

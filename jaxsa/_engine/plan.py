@@ -19,6 +19,7 @@ from jaxsa._kernels.masked import Reference, Wide
 from jaxsa._lanes import batching
 from jaxsa.moves._move import longest_block
 from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import few_enough
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
@@ -120,10 +121,10 @@ def _apart(grid: Grid) -> bool:
     return all(d == grid.problem.sites or kernel_name(grid, d) != "wide" for d in grid.d)
 
 
-def full_energy_numbers(grid: Grid) -> int:
+def full_energy_numbers(problem: Problem) -> int:
     """Roughly how many numbers a full energy holds at once."""
-    pairs = grid.problem.sites**2 // 2 if isinstance(grid.problem.energy, Pairwise) else 0
-    return grid.problem._space.size + pairs
+    pairs = problem.sites**2 // 2 if isinstance(problem.energy, Pairwise) else 0
+    return problem._space.size + pairs
 
 
 def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int) -> int:
@@ -145,7 +146,9 @@ def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Otherwise vectors run along each chain's own sites, which suits few chains or large ones."""
     problem = grid.problem
-    small = problem._space.size <= _LARGEST_IN_LANES and full_energy_numbers(grid) <= _CPU_NUMBERS
+    small = (
+        problem._space.size <= _LARGEST_IN_LANES and full_energy_numbers(problem) <= _CPU_NUMBERS
+    )
     return grid.platform == "cpu" and not problem._on_host and small and chains >= 2 * _LANES
 
 
@@ -156,7 +159,7 @@ def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
     for i in np.argsort(grid.d, kind="stable")[::-1]:
         members.setdefault(kernel_for(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
     unroll = grid.unroll or (None if grid.platform == "cpu" else 1)
-    size, full = grid.problem._space.size, full_energy_numbers(grid)
+    size, full = grid.problem._space.size, full_energy_numbers(grid.problem)
     groups = []
     for kernel, parts in members.items():
         chains = np.concatenate(parts)

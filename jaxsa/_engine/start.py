@@ -12,14 +12,13 @@ from jaxsa import _streams
 from jaxsa._engine import plan, teams
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
-from jaxsa._tree import is_traced
+from jaxsa._tree import evolve, is_traced
 
 
 def model_of(grid: Grid) -> Model:
-    steps = np.int32(grid.steps) if grid.steps < 2**31 else np.float64(grid.steps)
     move = grid.move._fit(grid.problem._space, grid.dtype)
-    parts = grid.problem, grid._box, move, grid._schedule, grid.curve
-    return Model(*parts, steps, grid._captured, grid.cooperation)
+    parts = evolve(grid.problem, name=""), grid._box, move, grid._schedule, grid.curve
+    return Model(*parts, grid._steps, grid.cooperation)
 
 
 def _as_array(value: Any) -> Any:
@@ -42,7 +41,7 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
 
 
 def start_tile(grid: Grid, room: plan.Room = plan.ONE_DEVICE) -> int:
-    numbers = plan.full_energy_numbers(grid)
+    numbers = plan.full_energy_numbers(grid.problem)
     return plan.tile_size(grid, room, math.prod(grid.shape), numbers, 4 * numbers)
 
 

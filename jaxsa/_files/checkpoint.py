@@ -5,25 +5,27 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxsa import _provenance
+from jaxsa._engine.admission import Admitted
 from jaxsa._files import atomic, netcdf
 from jaxsa._files.atomic import FileName
-from jaxsa._grid import Grid
 from jaxsa._result import Result
 
 
 @contextlib.contextmanager
-def open_checkpoint(name: FileName, grid: Grid, *, writes: bool) -> Iterator["Checkpoint"]:
+def open_checkpoint(name: FileName, grid: Admitted, *, writes: bool) -> Iterator["Checkpoint"]:
     """Of the processes in a sweep, one `writes`, and keeps other writers out until it ends."""
     with atomic.sole_writer(name) if writes else contextlib.nullcontext():
         yield Checkpoint(name, grid, writes)
 
 
 class Checkpoint:
-    def __init__(self, name: FileName, grid: Grid, writes: bool) -> None:
+    def __init__(self, name: FileName, grid: Admitted, writes: bool) -> None:
         self._name, self._grid, self._writes = name, grid, writes
         self._path = atomic.as_path(name).resolve()
         self._fingerprint: dict[str, Any] = _provenance.fingerprint(grid)
-        _provenance.settings(grid)  # A grid that cannot be described should fail before it runs.
+        _provenance.settings(
+            grid.source
+        )  # A grid that cannot be described should fail before it runs.
         self._saved: tuple[int, str] | None = None
 
     def furthest(self, resume: Result | None) -> Result | None:
@@ -43,5 +45,5 @@ class Checkpoint:
 
     def save(self, result: Result) -> None:
         if self._writes and (result.steps, result.status) != self._saved:
-            atomic.replace(self._path, netcdf.encode(result, self._fingerprint))
+            atomic.replace(self._path, netcdf.encode(result, (self._grid, self._fingerprint)))
             self._saved = result.steps, result.status

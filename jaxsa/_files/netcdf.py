@@ -18,6 +18,7 @@ from jaxsa._files import atomic, dataset
 from jaxsa._files.atomic import FileName
 from jaxsa._kernels.state import Chain, Tally
 from jaxsa._result import Result, Trace, by_path
+from jaxsa._tree import key_order, sorted_dicts
 
 FORMAT = 1
 _RECORD = ("settings", "versions", "fingerprint", "temperatures", "notes")
@@ -40,22 +41,35 @@ def _outline(tree: Any, suffixes: list[str]) -> Any:
     return outline(jax.tree.unflatten(jax.tree.structure(tree), suffixes))
 
 
+def _unsorted_keys(state: Any) -> dict[str, list[Any]]:
+    """The keys, as the user wrote them, of each dict that JAX would sort. Named by its outline."""
+    suffixes = jax.tree.unflatten(jax.tree.structure(state), dataset.leaf_suffixes(state))
+    return {
+        json.dumps(_outline(part, jax.tree.leaves(part))): list(keys)
+        for part, keys in zip(sorted_dicts(suffixes), key_order(state), strict=True)
+        if list(keys) != sorted(keys) and all(isinstance(key, str | int) for key in keys)
+    }
+
+
 def _rebuild(outline: Any, data: xarray.Dataset, name: str) -> Any:
     if outline is None or isinstance(outline, str):
         return None if outline is None else data[name + outline].values
     ((kind, items),) = outline.items()
     if kind == "dict":
         fields = {key: _rebuild(item, data, name) for key, item in items}
+        if keys := json.loads(data.attrs.get("key_order", "{}")).get(json.dumps(outline)):
+            return {key: fields[key] for key in keys}
         # JAX sorts a plain dict's keys, which would shuffle the coordinates of a class.
         return fields if list(fields) == sorted(fields) else collections.OrderedDict(fields)
     return {"list": list, "tuple": tuple}[kind](_rebuild(item, data, name) for item in items)
 
 
-def encode(result: Result, fingerprint: dict[str, Any] | None = None) -> memoryview:
+def encode(result: Result, known: Any = None) -> memoryview:
     """The file's bytes. They are made in memory, since HDF5 does not survive a full disk."""
     root = dataset.to_dataset(result)
-    record = _provenance.record_of(result, fingerprint)
+    record = _provenance.record_of(result, known)
     record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
+    record["key_order"] = _unsorted_keys(result.x)
     root.attrs |= {name: json.dumps(value) for name, value in record.items()}
     root.attrs["jaxsa_format"] = FORMAT
     chains = xarray.Dataset(

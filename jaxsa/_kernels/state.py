@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._curve import Curve
-from jaxsa._tree import evolve, node, static
+from jaxsa._tree import evolve, node
 from jaxsa.cooperation import Cooperation
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
@@ -24,7 +24,6 @@ class Model:
     schedule: Schedule
     curve: Curve | None
     steps: Any  # The length of the run. Its type is that of the step which schedules receive.
-    captured: int = static()  # Recompiles when a global that a user's function reads changes.
     cooperation: Cooperation | None = None
 
 

@@ -43,9 +43,7 @@ def _broadcast(equation: Any, inputs: list[Value], lanes: int) -> Array:
     return lax.broadcast_in_dim(inputs[0].array, shape, axes)
 
 
-def _reshape(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
-    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
-        return None
+def _reshape(equation: Any, inputs: list[Value], lanes: int) -> Array:
     return lax.reshape(inputs[0].array, _shape(equation, lanes))
 
 

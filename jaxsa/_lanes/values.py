@@ -29,6 +29,37 @@ class Value(NamedTuple):
 Rule = Callable[[Any, list[Value], int], Array | None]
 
 
+# The parameters that each rule takes into account. An elementwise rule passes all of its own on.
+_SCATTER = "dimension_numbers indices_are_sorted unique_indices mode"
+_KNOWN = {
+    "broadcast_in_dim": "shape broadcast_dimensions",
+    "concatenate": "dimension",
+    "dynamic_slice": "slice_sizes",
+    "gather": "dimension_numbers slice_sizes unique_indices indices_are_sorted mode fill_value",
+    "random_bits": "bit_width shape",
+    "reduce_and": "axes",
+    "reduce_or": "axes",
+    "reduce_sum": "axes",
+    "reshape": "new_sizes",
+    "scatter": _SCATTER,  # With an `update_jaxpr`, it is ``x.at[i].apply(f)``.
+    "scatter-add": f"{_SCATTER} update_jaxpr",
+    "scatter-min": f"{_SCATTER} update_jaxpr",
+    "slice": "start_indices limit_indices strides",
+    "squeeze": "dimensions",
+    "stack": "axis",
+    "transpose": "permutation",
+}
+
+
+def knows(equation: Any) -> bool:
+    """Whether every parameter that its rule would ignore is unset. If not, the rule declines."""
+    known = _KNOWN.get(equation.primitive.name)
+    return known is None or all(
+        name in known.split() or value is None or (isinstance(value, tuple) and not value)
+        for name, value in equation.params.items()
+    )
+
+
 def store(array: Array) -> Array:
     """The same numbers, kept in memory: XLA repeats cheap work for each use, but not a division.
 

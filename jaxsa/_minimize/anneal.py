@@ -10,6 +10,7 @@ from jaxsa._engine import plan, start
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, traded, with_best
+from jaxsa._minimize.compiled import LEAST_LOCAL
 from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import ANNEALING
 from jaxsa._minimize.mixed import Mixed
@@ -20,7 +21,6 @@ from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange, population
 
 _STAGES = 24
 _ARCHIVE = 64
-_LEAST_LOCAL = 64  # Sites. From here on, the local kernel is worth losing the moves of all sites.
 
 
 class Annealer:
@@ -34,12 +34,15 @@ class Annealer:
         self._batches = [Batch(own, tile) for own in np.arange(self._count).reshape(calls, 1, tile)]
         if problem.boundary == "reject":  # So that no evaluation is spent outside the bounds.
             problem = evolve(problem, boundary="reflect")
-        self._local = problem._structure is not None and problem.sites >= _LEAST_LOCAL
+        self._local = problem._structure is not None and problem.sites >= LEAST_LOCAL
         d, kernel = (1, "local") if self._local else (problem.sites, "wide")
-        grid = Grid(problem, d=d, kernel=kernel, chains=self._count, dtype="float64")
+        platform = "cpu" if kit.objective.workers.devices.on_cpu else None
+        grid = Grid(
+            problem, d=d, kernel=kernel, chains=self._count, dtype="float64", platform=platform
+        )
         bare = evolve(kit.objective.bare, boundary=problem.boundary)
         move = self._move(np.zeros((_ARCHIVE, kit.region.size)))
-        self._grid = evolve(grid, problem=bare, move=move, _captured=kit.objective.key)
+        self._grid = evolve(grid, problem=bare, move=move)
         self._model = kit.objective.workers.devices.put_shared(start.model_of(self._grid))
         chosen = plan.kernel_for(self._grid, d)
         self._block, self._pace = chosen.block, Pace(chosen.block)

@@ -20,7 +20,7 @@ from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
 _EPS = np.finfo(np.float64).eps
-_SPACING = 1e-7  # Of central differences, in units.
+SPACING = 1e-7  # Of central differences, in units.
 
 
 @node
@@ -85,7 +85,7 @@ def _slope(exact: bool, terrain: Terrain, x: Array, squeeze: Array) -> tuple[Arr
     problem, rows = terrain.problem, terrain.problem._space.rows
     nothing = jnp.zeros(problem.sites * is_pairwise(problem))
     if not exact:
-        spacing = jnp.diag(_SPACING * terrain.unit + 1e3 * _EPS * abs(x))
+        spacing = jnp.diag(SPACING * terrain.unit + 1e3 * _EPS * abs(x))
         points = x[None] + jnp.concatenate([spacing, -spacing, 0 * x[None]])
         points = jnp.clip(points, terrain.low[None], terrain.high[None])
         energies = jax.vmap(problem._energy_of)(points.reshape(-1, *rows))
@@ -139,7 +139,7 @@ def _iterate(exact: bool, terrain: Terrain, now: Descent, orders: Orders) -> Des
     flatter = good & (steepest < now.flattest / 2)
     falling = jnp.where(good, fall, -before) > jnp.maximum(noise, tolerance)
     idle = jnp.where(fresh | falling | (flatter & (tolerance == 0)), 0, now.idle + 1)
-    least = _EPS * abs(x) + (1e-60 if exact else 1e-5 * _SPACING) * unit
+    least = _EPS * abs(x) + (1e-60 if exact else 1e-5 * SPACING) * unit
     done = now.done | ~jnp.isfinite(energy) | ~(abs(step * unit) > least).any()
     done |= idle >= jnp.where(exact & (tolerance == 0), 12, 3)
     flattest = jnp.where(flatter, steepest, now.flattest)
@@ -178,7 +178,7 @@ def _begin(now: Descent, orders: Orders) -> Descent:
 
 
 def descend(
-    key: int, exact: bool, shared: tuple[Terrain, Array], lanes: tuple[Descent, Orders]
+    exact: bool, shared: tuple[Terrain, Array], lanes: tuple[Descent, Orders]
 ) -> tuple[Descent, Array]:
     """Iterate until all are done, or so many times. Returns how many times that was."""
     (terrain, iterations), (descents, orders) = shared, lanes

@@ -38,6 +38,7 @@ class Ledger:
     x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # Flat.
     energy: float = math.inf  # While it is, `x` is the first point tried.
     first_energy: float = math.nan
+    highest: float = -math.inf  # Of the finite energies.
     unsettled: tuple[np.ndarray, np.ndarray] | None = None  # Counts only if the search is cut off.
     context: int = ANNEALING
     _reported: float = math.inf
@@ -53,12 +54,24 @@ class Ledger:
     def note(self, x: np.ndarray, energy: float) -> None:
         if not len(self.x):
             self.x, self.first_energy = x.copy(), energy
+        if self.highest < energy < math.inf:
+            self.highest = energy
         if -math.inf < energy < self.energy:
             self.x, self.energy = x.copy(), energy
 
     def note_all(self, points: np.ndarray, energies: np.ndarray) -> None:
-        lowest = np.argmin(np.where(np.isfinite(energies), energies, np.inf))
+        finite = np.isfinite(energies)
+        self.highest = float(energies.max(where=finite, initial=self.highest))
+        lowest = np.argmin(np.where(finite, energies, np.inf))
         self.note(points[lowest], float(energies[lowest]))
+
+    def correct(self, energy: float) -> None:
+        """Replace the best energy by that of the function itself, at the same point."""
+        flat, self.energy = (
+            self.highest == self.energy,
+            energy if math.isfinite(energy) else math.inf,
+        )
+        self.highest = self.energy if flat else self.highest
 
     def reason(self) -> str | None:
         """Why no more evaluations should be made, if so."""

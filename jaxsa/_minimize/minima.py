@@ -43,6 +43,12 @@ class Minima:
             others = [one for one in self.found if one is not twin]
             self.found = sorted([new, *others], key=lambda one: one.energy)[: self._keep]
 
+    def correct_best(self, energy: float) -> None:
+        """Give the lowest minimum the function's own value, which differs by rounding."""
+        self.found = self.found if np.isfinite(energy) else []
+        for i, one in enumerate(self.found):
+            one.energy = max(one.energy, energy) if i else energy
+
     def _twin(self, signature: np.ndarray, energy: float) -> Minimum | None:
         level = (one for one in self.found if abs(one.energy - energy) <= self.slack)
         return next((one for one in level if abs(one.signature - signature).max() < _APART), None)

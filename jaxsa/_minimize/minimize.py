@@ -1,6 +1,5 @@
 """`jaxsa.minimize`."""
 
-import functools
 import inspect
 import math
 import time
@@ -14,7 +13,6 @@ from jaxsa import _checks
 from jaxsa._minimize import reading
 from jaxsa._minimize.driver import Options, drive
 from jaxsa._minimize.ledger import Ledger
-from jaxsa._minimize.objective import Unfaithful
 from jaxsa._runner.loop import Interrupted
 from jaxsa._tree import is_traced
 from jaxsa.problems._problem import Problem
@@ -96,11 +94,7 @@ def minimize(
         callback=reading.read_callback(callback),
         random=_read_seed(seed),
     )
-    read = functools.partial(reading.read, fun, x0, bounds, args)
-    try:
-        result = drive(read(trace=True), Ledger(*limits), options)
-    except Unfaithful as calls:
-        result = drive(read(trace=False), Ledger(*limits, nfev=calls.args[0]), options)
+    result = drive(reading.read(fun, x0, bounds, args), Ledger(*limits), options)
     if result.reason == "interrupted":
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result

@@ -28,7 +28,7 @@ def is_pairwise(problem: Problem) -> bool:
     return isinstance(energy, Pairwise) and (energy.n, energy.site_size) == problem._space.rows
 
 
-def _energies(key: int, shared: tuple[Problem, Array], points: Array) -> Array:
+def _energies(shared: tuple[Problem, Array], points: Array) -> Array:
     """Of the first so many of (batches, batch) points."""
     problem, count = shared
 
@@ -40,25 +40,13 @@ def _energies(key: int, shared: tuple[Problem, Array], points: Array) -> Array:
     return energies
 
 
-class Unfaithful(Exception):
-    """Tracing changed what the function computes: it caught JAX's error, say, or drew noise."""
-
-
 class Objective:
-    """`key` changes with the traced code of the energy, and so keys every compiled program."""
+    """`problem` has been through the door. With a `relay`, its energy is a ticket for that."""
 
     def __init__(
-        self,
-        problem: Problem,
-        key: int,
-        ledger: Ledger,
-        workers: Workers,
-        witness: Callable[[np.ndarray], float] | None = None,
+        self, problem: Problem, ledger: Ledger, workers: Workers, relay: Relay | None
     ) -> None:
-        self._witness, self.witnessed = witness, 0
-        self._spread = 0.0  # Of the first few finite energies that came together.
-        self.problem, self.key, self.ledger, self.workers = problem, key, ledger, workers
-        self.relay = problem.energy if isinstance(problem.energy, Relay) else None
+        self.problem, self.ledger, self.workers, self.relay = problem, ledger, workers, relay
         self.is_cluster = is_pairwise(problem)
         self.bare = evolve(problem, name="", _start=None, _draw_start=None)  # Fewer recompiles.
         self.shared = workers.devices.put_shared(self.bare)
@@ -95,25 +83,6 @@ class Objective:
             raise self.relay.error
         self.ledger.check(paced=paced)
 
-    def verify(self, x: np.ndarray, energy: float) -> None:
-        """Call the user's own function with NumPy's array, if the budget allows, and compare."""
-        if self._witness is None or not self.ledger.left:
-            return
-        self.ledger.spend(1)
-        self.witnessed += 1
-        try:
-            true = self._witness(x)
-        except IndexError:  # JAX clamps an index in silence.
-            raise
-        except Exception:  # It may need JAX's own arrays, as `x.at[i]` does.
-            return
-        # Near 0, the energy's own size says nothing of its rounding; its differences do.
-        fall = np.nan_to_num(self.ledger.first_energy - energy, posinf=0, neginf=0)
-        rounding = 1e-5 * abs(energy) + (1e-7 * max(abs(fall), self._spread) or 1e-13)
-        agrees = abs(true - energy) <= rounding < np.inf
-        if not agrees and (np.isfinite(true) or np.isfinite(energy)):
-            raise Unfaithful
-
     def energies(self, points: np.ndarray) -> np.ndarray:
         """With +inf where an energy is not finite. Too many for the budget use it up, and stop."""
         if self.relay is not None:
@@ -138,16 +107,12 @@ class Objective:
             buffer[: len(taken)], buffer[len(taken) : count * batch] = taken, taken[-1]
             arguments = (self.shared, np.int32(count)), buffer.reshape(room, batch, -1)
             if batch not in self._programs:
-                self._programs[batch] = self.compile(_energies, (self.key,), *arguments)
+                self._programs[batch] = self.compile(_energies, (), *arguments)
             program, began = self._programs[batch].program, time.perf_counter()
             energies = np.asarray(program(*arguments)).ravel()[: len(taken)]
             self._pace.learn(count, [time.perf_counter() - began], 1)
             self.charge(count * batch)
             self.ledger.note_all(taken, energies)
-            if not self.witnessed:
-                self.verify(taken[0], float(energies[0]))
-            if not self._spread and len(finite := energies[:8][np.isfinite(energies[:8])]):
-                self._spread = float(np.median(finite) - finite.min())
             self.ledger.check(paced=bool(len(points)))
             yield energies
 

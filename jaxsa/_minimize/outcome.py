@@ -19,6 +19,8 @@ MESSAGES = {
     "interrupted": "Interrupted.",
     "undefined": "The energy was NaN or infinite at every point tried: start where it is defined.",
     "diverged": "The energy kept falling as x grew, so it may have no minimum: give bounds.",
+    "flat": "Every point tried gave one and the same value, so the search had nothing to follow: "
+    "if that is a penalty, give an x0 that avoids it, or make it grow with the violation.",
 }
 
 
@@ -36,13 +38,13 @@ def so_far(space: Space, ledger: Ledger, **more: Any) -> Any:
 
 def conclude(kit: Kit, reason: str, notes: list[str]) -> Any:
     ledger, region, space = kit.ledger, kit.region, kit.objective.problem._space
-    if ledger.unsettled is not None and kit.objective.relay is None:
-        ledger.note_all(*ledger.unsettled)
     far = abs(ledger.x) > 1e30 * region.unit
     if not math.isfinite(ledger.energy):
         reason = reason if reason == "interrupted" else "undefined"
     elif reason in ("converged", "maxfun", "time_limit") and far[~region.closed].any():
         reason = "diverged"
+    elif reason == "converged" and region.free.any() and ledger.energy == ledger.highest:
+        reason = "flat"
     message, short = MESSAGES[reason], ledger.energy - ledger.target
     if reason == "target" and short > 0:
         message = f"Reached a minimum only {short:.2g} above the target."

@@ -51,7 +51,7 @@ class Polisher:
         self._pace = Pace(1)
         if self.usable:
             orders = descent.Orders.to_polish(self._states[0].x)
-            fixed, example = (objective.key, exact), (self._states[0], orders)
+            fixed, example = (exact,), (self._states[0], orders)
             self._descend = objective.compile(descent.descend, fixed, self._shared(1), example)
 
     def _shared(self, iterations: int) -> Any:

@@ -1,24 +1,21 @@
 """Where to search: the bounds, a unit of length for each coordinate, and fresh starts."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsa._minimize.objective import Objective
-from jaxsa._provenance import trace_digest
+from jaxsa._tracing.cache import bounded_jit
 from jaxsa.problems._box import UniformStart
 from jaxsa.problems._problem import Problem
 
 _BATCH = 64
 
 
-def _draw(digest: int, problem: Problem, streams: Any) -> Any:
+@bounded_jit
+def _draw(problem: Problem, streams: Any) -> Any:
     return jax.vmap(lambda stream: problem._first_state(stream, None))(streams)
-
-
-_compiled_draw = jax.jit(_draw, static_argnums=0)
 
 
 class Region:
@@ -84,7 +81,7 @@ class Region:
             points = self._random.uniform(-start.half_side, start.half_side, shape)
         elif start is not None:
             batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
-            rows = [_compiled_draw(self._digest, problem, one.astype(np.uint32)) for one in batches]
+            rows = [_draw(problem, one.astype(np.uint32)) for one in batches]
             points = np.concatenate(rows).astype(float).reshape(-1, self.size)[:count]
         else:
             points = self.low + self._random.random(shape) * self.width
@@ -94,11 +91,6 @@ class Region:
             return self.fold(points)
         problem._check_start("x0", points.reshape(count, *problem._space.rows))
         return np.clip(points, self.low, self.high)
-
-    @functools.cached_property
-    def _digest(self) -> int:
-        draw = functools.partial(_draw, 0, self._objective.problem)
-        return trace_digest(draw, np.zeros((1, 2), np.uint32))
 
     def fold(self, points: np.ndarray) -> np.ndarray:
         """Reflect, or wrap, into the bounds."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsa._minimize.anneal import Annealer
 from jaxsa._minimize.cloud import Cloud, least_samples
 from jaxsa._minimize.contraction import Contraction
+from jaxsa._minimize.descent import SPACING
 from jaxsa._minimize.kit import Found, Kit, lowest
 from jaxsa._minimize.ledger import check_default_budget
 from jaxsa._minimize.polish import Polisher, differentiable
@@ -89,8 +90,16 @@ class Search:
             elif found is not None and kind.confirms:
                 hits += found.energy <= ledger.energy + scales.slack
         if not self._polisher.exact:  # Differences see nothing finer than their spacing.
-            self._contract(ledger.x, 1e-7, 1, polishes=False)
+            self._contract(ledger.x, SPACING, 1, polishes=False)
+            self._shrink_units()
         ledger.accept_near_target(scales.slack)
+
+    def _shrink_units(self) -> None:
+        """Bounds such as ±1e30 stand for infinity, and make a unit far too long to finish with."""
+        unit, ledger = self._kit.region.unit, self._kit.ledger
+        while (unit > 2 * (fitting := np.maximum(abs(ledger.x), 1) / SPACING)).any():
+            np.minimum(unit, fitting, out=unit)
+            self._contract(ledger.x, SPACING, 1, polishes=False)
 
     def _anneal(self, runs: int) -> Found | None:
         ledger, scales = self._kit.ledger, self._scales

@@ -14,7 +14,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsa import _checks
-from jaxsa._runner import compiler
+from jaxsa._lanes import fallback
+from jaxsa._runner import compiler, machine
+from jaxsa._tracing.cache import KEPT, bind
+from jaxsa._tracing.user_function import is_x64
 from jaxsa._tree import to_host
 
 T = TypeVar("T")
@@ -22,29 +25,29 @@ T = TypeVar("T")
 _SHARED, _TILED = PartitionSpec(), PartitionSpec("tiles")
 
 
-@functools.lru_cache(maxsize=256)
-def _bound(function: Callable[..., Any], fixed: Any) -> Any:
-    def bound(shared: Any, tiles: Any) -> Any:
-        return function(*fixed, shared, tiles)
-
-    bound.__name__ = function.__name__
-    return jax.jit(bound)
+@functools.lru_cache(maxsize=KEPT)
+def _programs(*key: Any) -> list[Any]:
+    """A list that holds the compiled program for this key, once there is one."""
+    return []
 
 
-@functools.lru_cache(maxsize=256)
-def _jitted(bound: Any, mesh: Mesh | None, on_cpu: bool, as_one: bool) -> Any:
-    def whole(shared: Any, tiles: Any) -> Any:
-        return compiler.as_one_function(bound, shared, tiles) if as_one else bound(shared, tiles)
-
-    whole.__name__ = bound.__name__
-    extra = compiler.ONE_FUNCTION_OPTIONS if as_one else {}
-    options = {**compiler.CPU_OPTIONS, **extra} if on_cpu else None
+def _jit(mesh: Mesh | None, whole: Callable[..., Any], options: dict[str, Any] | None) -> Any:
     if mesh is None:
         return jax.jit(whole, compiler_options=options)
+    if mesh.size == 1:  # Nothing is shared out, so the arguments need no axis of tiles.
+        return jax.jit(whole, in_shardings=NamedSharding(mesh, _SHARED), compiler_options=options)
     specs = _SHARED, _TILED
     mapped = jax.shard_map(whole, mesh=mesh, in_specs=specs, out_specs=_TILED, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(mapped, in_shardings=shardings, compiler_options=options)
+
+
+def host_device() -> Any:
+    """Where to step beside a NumPy energy: an accelerator would make a round trip at every step."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return jax.local_devices()[0]
 
 
 def _read(devices: Any) -> list[Any]:
@@ -59,10 +62,11 @@ def _read(devices: Any) -> list[Any]:
 
 
 class Devices:
-    """`devices` is None for all, a count, or a list. `one_each` keeps one for each process."""
+    """`devices` is None for all, a count, or a list. `one_each` is for a NumPy energy."""
 
     def __init__(self, devices: Any, *, one_each: bool = False) -> None:
-        chosen = _read(devices)
+        beside_host = one_each and devices is None and jax.process_count() == 1
+        chosen = [host_device()] if beside_host else _read(devices)
         firsts = {one.process_index: one for one in reversed(chosen)}
         if firsts.keys() not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must be this process's own, or include some of every process")
@@ -87,19 +91,27 @@ class Devices:
 
         Returns what compiles it, which any thread may call.
         """
-        bound, arguments = _bound(function, fixed), (shared, self.put_tiles(tiles))
-        plain = _jitted(bound, self._mesh, self.on_cpu, False).trace(*arguments)
-        if not (self.on_cpu and compiler.can_be_one_function(plain.jaxpr)):
-            return plain.lower().compile  # type: ignore[no-any-return]
-        as_one = _jitted(bound, self._mesh, True, True).lower(*arguments)
+        arguments = shared, self.put_tiles(tiles)
+        leaves, structure = jax.tree.flatten(arguments)
+        settings = is_x64(), fallback.plain_requested(), jax.config.jax_default_device  # type: ignore[attr-defined]
+        kept = _programs(function, fixed, structure, *map(jax.typeof, leaves), self._mesh, settings)
+        if kept:
+            return lambda: kept[0]
+        jit, bound = functools.partial(_jit, self._mesh), bind(function, fixed)
+        if self.on_cpu:
+            compile_it = compiler.prepare(jit, bound, *arguments)
+        else:
+            compile_it = jit(bound, None).trace(*arguments).lower().compile
 
-        def compile_either() -> Any:
-            try:
-                return as_one.compile()
-            except jax.errors.JaxRuntimeError:  # XLA_FLAGS can send an operation to a library.
-                return plain.lower().compile()
+        def compile_and_keep() -> Any:
+            program = compile_it()
+            if self.on_cpu and (sizes := program.memory_analysis()) is not None:
+                remedy = "It comes from the arrays that the energy makes for each chain."
+                machine.check_memory("one compiled call", sizes.temp_size_in_bytes, remedy)
+            kept.append(program)
+            return program
 
-        return compile_either
+        return compile_and_keep
 
     def put_shared(self, tree: T) -> T:
         if self.many_hosts:  # Each process passes its own copy.

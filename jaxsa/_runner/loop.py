@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxsa._grid import Grid
+from jaxsa import _provenance
+from jaxsa._engine.admission import Admitted
 from jaxsa._notes import SweepWarning
 from jaxsa._result import Result, unfinished
 from jaxsa._runner.devices import Devices
@@ -57,8 +58,13 @@ class Options:
 
 class Loop:
     def __init__(
-        self, grid: Grid, options: Options, devices: Devices, save: Callable[[Result], None] | None
+        self,
+        admitted: Admitted,
+        options: Options,
+        devices: Devices,
+        save: Callable[[Result], None] | None,
     ) -> None:
+        self._admitted, grid = admitted, admitted.grid
         self._grid, self._options, self._devices, self._save = grid, options, devices, save
         self._began = time.monotonic()
         self._next_save = self._began + self._interval(0)
@@ -111,7 +117,9 @@ class Loop:
     def _ask(self, run: Run) -> bool:
         """Whether the callback wants to stop. With `chunk`, it is called at its multiples only."""
         callback, chunk = self._options.callback, self._options.chunk
-        return callback is not None and run.on_edge(chunk) and bool(callback(run.result("running")))
+        return (
+            callback is not None and run.on_edge(chunk) and bool(callback(self._result("running")))
+        )
 
     def _decide(self, run: Run, asked: bool) -> tuple[str | None, bool]:
         """Why to stop now, if at all, and whether a save is due: the same in every process."""
@@ -141,16 +149,22 @@ class Loop:
         began = time.monotonic()
         try:
             if self._save is not None:
-                self._save(run.result("running"))
+                self._save(self._result("running"))
         except OSError as error:
             warnings.warn(
                 f"no checkpoint at step {run.step:,}: {error}", SweepWarning, stacklevel=2
             )
         self._next_save = time.monotonic() + self._interval(time.monotonic() - began)
 
+    def _result(self, status: str) -> Result:
+        assert self._run is not None
+        return _provenance.labelled(self._run.result(status), self._admitted)
+
     def _conclude(self, status: str) -> Result:
         assert self._run is not None
         result = self._run.result("finished" if self._run.step == self._grid.steps else status)
+        self._admitted.check_best(result._chains)
+        result = _provenance.labelled(result, self._admitted)
         try:
             if self._save is not None:
                 self._save(result)

@@ -1,13 +1,14 @@
 """How much host memory a sweep needs, and whether there is that much."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxsa._engine.plan import full_energy_numbers
 from jaxsa._grid import Grid
+from jaxsa._runner.machine import check_memory, readable
+from jaxsa.problems._problem import Problem
 
 
 def record_bytes(grid: Grid) -> int:
@@ -31,35 +32,16 @@ def needed_bytes(grid: Grid) -> int:
     return 6 * state_bytes(grid) + 2 * trace_bytes(grid)
 
 
-def host_bytes() -> float:
-    """The machine's memory, or the limit that a container or a scheduler has put on us."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory" / "memory.limit_in_bytes"]
-    with contextlib.suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
-        files += [root / folder / "memory.max" for folder in (own, *own.parents)]
-    for file in files:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
-    return min(limits)
-
-
-def readable(size: float) -> str:
-    power = min(int(math.log10(max(size, 1)) // 3), 5)
-    return f"{size / 1000**power:.3g} {['bytes', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
-
-
 def check_fits(grid: Grid) -> None:
-    needed, trace, available = needed_bytes(grid), trace_bytes(grid), host_bytes()
-    if needed <= 0.9 * available:
-        return
+    needed, trace, problem = needed_bytes(grid), trace_bytes(grid), grid.problem
     remedy = "Use fewer chains or cells."
     if 4 * trace > needed:
         remedy = f"The trace takes {readable(trace)}: raise trace_every, or record less."
-    raise ValueError(
-        f"this sweep needs {readable(needed)} of memory, and the machine has "
-        f"{readable(available)}. {remedy}"
-    )
+    check_energy_fits(problem, grid.dtype)
+    check_memory("this sweep", needed, remedy)
+
+
+def check_energy_fits(problem: Problem, dtype: Any) -> None:
+    needed = full_energy_numbers(problem) * np.dtype(dtype).itemsize
+    remedy = f"It holds all pairs of the {problem.sites:,} particles at once: use fewer."
+    check_memory(f"one energy of {problem.name}", needed, remedy)

@@ -1,6 +1,5 @@
 """Threads for compiling and calling. A compiled loop uses one CPU core, so each core gets one."""
 
-import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -8,12 +7,9 @@ from typing import Any, TypeVar
 import jax
 
 from jaxsa._runner.devices import Devices
+from jaxsa._runner.machine import core_count
 
 T = TypeVar("T")
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:

@@ -16,7 +16,7 @@ def _work(grid: Grid) -> float:
     (d,), problem = grid.d, grid.problem
     name = kernel_name(grid, d)
     drawn = (d if name in ("local", "indexed") else problem.sites) * problem.site_size
-    terms = full_energy_numbers(grid)
+    terms = full_energy_numbers(problem)
     if name == "local":
         terms = 2 * d * problem.sites if isinstance(problem.energy, Pairwise) else 4 * drawn
     return 60 + 15 * drawn + terms

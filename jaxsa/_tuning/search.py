@@ -49,6 +49,7 @@ class Found:
     path: np.ndarray  # (iteration, [σ², acceptance, jump distance])
     drifting: bool
     doubts: list[str]
+    best: tuple[np.ndarray, float]  # The lowest state so far, and its energy.
 
 
 def _mean(values: np.ndarray) -> Estimate:
@@ -194,6 +195,7 @@ class Search:
             np.array(path),
             drifts(chains.energy - np.where(np.isfinite(before), before, np.nan)),
             doubts(tuned, evolve(chains, memory=chains.memory["move"])),
+            (chains.best_x[np.argmin(chains.best_energy)], float(chains.best_energy.min())),
         )
 
 

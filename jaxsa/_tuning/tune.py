@@ -1,6 +1,5 @@
 """`jaxsa.tune`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from jaxsa import _checks
 from jaxsa._curve import Curve
+from jaxsa._engine.admission import admit
 from jaxsa._grid import Grid
-from jaxsa._notes import SweepWarning
+from jaxsa._notes import warn
 from jaxsa._runner import memory
-from jaxsa._runner.devices import Devices
+from jaxsa._runner.devices import Devices, host_device
 from jaxsa._runner.run import fresh_chains
 from jaxsa._runner.workers import Workers
 from jaxsa._tree import evolve, is_traced
@@ -82,8 +82,10 @@ def tune(
     _checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
     chains = -(-_checks.integer("chains", chains) // REPLICAS) * REPLICAS
     base = Grid(problem, sigma2=_checks.scalar("sigma2", sigma2), chains=chains, **options)
+    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else _checks.axis("d", d)
     given = _checks.positive("temperature", _checks.axis("temperature", temperature))
-    if is_traced((base, given)):
+    admitted = admit(base.replace(d=candidates))
+    if is_traced((admitted.grid, given)):
         raise TypeError("jaxsa.tune runs on the host: under jax.jit, use jaxsa.acceptance")
     if scales and not isinstance(base.move, Walk):
         raise ValueError("scales=True needs a plain Gaussian, Laplace or Cauchy move")
@@ -93,11 +95,12 @@ def tune(
         _checks.integer("iterations", iterations),
     )
     unit, cost_of = read_cost(cost)
-    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else _checks.axis("d", d)
     grids = [_grid_for(base, one, steps) for one in candidates]
     temperatures = tuple(np.unique(given)[::-1].tolist())
     with original_errors():
-        found = _search(grids, goal, temperatures)
+        parts = {name: getattr(admitted.grid, name) for name in ("problem", "move", "_stamp")}
+        found = _search([evolve(grid, **parts) for grid in grids], goal, temperatures)
+    admitted.check_at(*min((row[-1].best for row in found), key=lambda best: best[1]))
     costs = [
         cost_of(grid.replace(sigma2=row[-1].sigma2.value, schedule=temperatures[-1]))
         for grid, row in zip(grids, found, strict=True)
@@ -105,8 +108,8 @@ def tune(
     tuning = _conclude(
         grids, found, costs, unit, goal, temperatures, as_curve=np.ndim(temperature) > 0
     )
-    for note in tuning.notes:
-        warnings.warn(note, SweepWarning, stacklevel=2)
+    tuning.notes[:0] = admitted.doubts
+    warn(tuning.notes)
     return tuning
 
 
@@ -119,7 +122,9 @@ def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
 
 
 def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Found]]:
-    workers = Workers(Devices(jax.local_devices()[0]), 1 if grids[0].problem._on_host else None)
+    on_host = grids[0].problem._on_host
+    device = host_device() if on_host else jax.local_devices()[0]
+    workers = Workers(Devices(device), 1 if on_host else None)
     try:
         chains = fresh_chains(grids[0], workers)
         if chains.bad_start.all():

@@ -6,6 +6,9 @@ import jax
 import numpy as np
 
 from jaxsa import _checks
+from jaxsa._engine.admission import admit
+from jaxsa._grid import Grid
+from jaxsa._notes import warn
 from jaxsa._result import Result
 from jaxsa.plots._style import axes, short
 from jaxsa.problems._box import read_bounds
@@ -38,11 +41,14 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
     problem = fun if isinstance(fun, Problem) else Problem(fun, bounds=sides)
     x, y = (np.linspace(low, high, _checks.integer("points", points, low=2)) for low, high in sides)
     states = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, *problem._space.rows)
+    admitted = admit(Grid(problem, kernel="wide"))
     with original_errors():
-        energies = jax.jit(jax.vmap(lambda rows: problem._energy_of(rows)))(states)
+        energies = jax.jit(jax.vmap(admitted.grid.problem._energy_of))(states)
         z = np.ma.masked_invalid(np.asarray(energies, float).reshape(len(y), len(x)))
     if not z.count():
         raise ValueError("the energy is NaN or infinite all over these bounds")
+    admitted.check_at(states[z.argmin()])
+    warn(admitted.doubts, stacklevel=4)
     # The lowest few points of a minimum at 0 would stretch a logarithmic scale over nothing.
     low = np.quantile(z.compressed(), 0.002)
     wide = z.min() >= 0 and 0 < 100 * low < z.max()

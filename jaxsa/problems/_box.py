@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,13 @@ from jaxsa._space import Space
 from jaxsa._tree import is_traced, node, static
 
 BOUNDARIES = ("reject", "reflect", "wrap")
+
+
+class InSiteOrder(NamedTuple):
+    """A problem's own flat bounds, whose order is not in doubt."""
+
+    lb: np.ndarray
+    ub: np.ndarray
 
 
 def read_bounds(bounds: Any) -> tuple[Any, Any]:
@@ -30,7 +37,7 @@ def read_bounds(bounds: Any) -> tuple[Any, Any]:
     except (TypeError, ValueError):
         raise ValueError(
             "bounds must be one (low, high) pair of numbers per coordinate, one pair for all, or "
-            f"a scipy.optimize.Bounds, got {bounds!r}"
+            f"scipy.optimize.Bounds(lower, upper), got {bounds!r}"
         ) from None
     return numbers[..., 0], numbers[..., 1]
 
@@ -41,14 +48,14 @@ def _flat_bounds(bounds: Any, space: Space) -> tuple[np.ndarray, np.ndarray]:
     state = space.from_rows(np.empty(space.rows))
     if not isinstance(state, dict) or state.keys() != bounds.keys():
         raise ValueError(f"bounds has the keys {list(bounds)}, which must be those of a dict x0")
-    parts = [fit_bounds(bounds[key], Space.of(state[key], 1), "reject") for key in state]
+    parts = [fit_bounds(bounds[key], Space.of(state[key], 1), "reject") for key in sorted(state)]
     low, high = np.concatenate(parts, axis=1)
     return low, high
 
 
 def warn_of_order(x0: Any, bounds: Any) -> None:
     """JAX sorts a dict's keys, which a list of bounds in the order written would not expect."""
-    if type(x0) is dict and list(x0) != sorted(x0) and not isinstance(bounds, dict):
+    if type(x0) is dict and list(x0) != sorted(x0) and not isinstance(bounds, dict | InSiteOrder):
         low, high = read_bounds(bounds)
         if len(set(zip(low.ravel(), high.ravel(), strict=True))) > 1:
             warnings.warn(
@@ -56,6 +63,33 @@ def warn_of_order(x0: Any, bounds: Any) -> None:
                 "written: give bounds as a dict with the same keys",
                 stacklevel=3,
             )
+
+
+def _as_lower_and_upper(bounds: Any) -> np.ndarray | None:
+    """The pairs that `bounds` would mean as the (lower, upper) of `least_squares`, if it may be.
+
+    With two coordinates both forms have the same shape. Pairs are usually written as tuples.
+    """
+    if type(bounds) not in (tuple, list) or len(bounds) != 2:
+        return None
+    low, high = read_bounds(bounds)
+    arrays = all(hasattr(side, "shape") for side in bounds)
+    lists = type(bounds) is tuple and all(type(side) is list for side in bounds)
+    if low.shape != (2,) or not (arrays or lists or (low >= high).all()):
+        return None
+    pairs = np.array([low, high])
+    return pairs if (pairs[:, 0] < pairs[:, 1]).all() and low[1] != high[0] else None
+
+
+def warn_of_two_readings(bounds: Any) -> None:
+    if (other := _as_lower_and_upper(bounds)) is not None:
+        read, meant = ([tuple(pair) for pair in pairs.tolist()] for pairs in (other.T, other))
+        warnings.warn(
+            f"bounds is read as one (low, high) pair per coordinate, {read}. As (lower, upper) it "
+            f"would mean {meant}: for that, write scipy.optimize.Bounds(lower, upper). For the "
+            "first, write a list of tuples.",
+            stacklevel=3,
+        )
 
 
 def fit_bounds(bounds: Any, space: Space, boundary: str) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +139,17 @@ class UniformStart:
 
     def __call__(self, key: Array) -> Array:
         return jax.random.uniform(key, self.shape, minval=-self.half_side, maxval=self.half_side)
+
+
+def with_start(start: UniformStart, options: dict[str, Any]) -> dict[str, Any]:
+    """Add a default start, unless the user's bounds cut into it: then start inside those."""
+    if options.get("x0") is not None:
+        return options
+    if options.get("bounds") is not None:
+        low, high = read_bounds(options["bounds"])
+        if np.any(low > -start.half_side) or np.any(high < start.half_side):
+            return options
+    return {**options, "x0": start}
 
 
 @node

@@ -3,36 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxsa import _checks
-from jaxsa.problems._box import UniformStart, read_bounds
+from jaxsa._tree import assign
+from jaxsa.problems._container import Container
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Chained, Separable, Terms
 
 
-def with_start(start: UniformStart, options: dict[str, Any]) -> dict[str, Any]:
-    """Add a default start, unless the user's bounds cut into it: then start inside those."""
-    if options.get("x0") is not None:
-        return options
-    if options.get("bounds") is not None:
-        low, high = read_bounds(options["bounds"])
-        if np.any(low > -start.half_side) or np.any(high < start.half_side):
-            return options
-    return {**options, "x0": start}
-
-
-def _build(
-    kind: type[Terms], term: Any, n: int, site_size: int, indexed: bool, options: dict[str, Any]
-) -> Problem:
+def _terms(kind: type[Terms], term: Any, n: int, site_size: int, indexed: bool) -> Terms:
     if not callable(term):
         raise TypeError(f"the term of the energy must be a function, got {term!r}")
     n = _checks.integer("n", n, low=1 if kind is Separable else 2)
-    site_size = _checks.integer("site_size", site_size)
-    indexed = _checks.flag("indexed", indexed)
-    shape = (n,) if site_size == 1 and kind is not Pairwise else (n, site_size)
-    return Problem(kind(term, n, site_size, indexed), site_size=site_size, shape=shape, **options)
+    return kind(term, n, _checks.integer("site_size", site_size), _checks.flag("indexed", indexed))
+
+
+def _build(energy: Terms, options: dict[str, Any]) -> Problem:
+    n, size = energy.n, energy.site_size
+    shape = (n,) if size == 1 and not isinstance(energy, Pairwise) else (n, size)
+    return Problem(energy, site_size=size, shape=shape, **options)
 
 
 def separable(
@@ -46,7 +35,7 @@ def separable(
     >>> float(separable(lambda x, i: i * x**2, 3, indexed=True, bounds=(-2, 2))([1, 1, 1]))
     3.0
     """
-    return _build(Separable, term, n, site_size, indexed, options)
+    return _build(_terms(Separable, term, n, site_size, indexed), options)
 
 
 def chained(
@@ -59,7 +48,7 @@ def chained(
     >>> float(chained(lambda a, b: (a - b) ** 2, 3, x0=[0, 0, 0])([0, 1, 3]))
     5.0
     """
-    return _build(Chained, term, n, site_size, indexed, options)
+    return _build(_terms(Chained, term, n, site_size, indexed), options)
 
 
 def pairwise(
@@ -74,10 +63,11 @@ def pairwise(
 
     With `indexed`, the call is ``pair_energy(r², i, j, *args)`` with i < j, for mixtures.
 
-    The defaults suit a bond length near 1. Chains start uniformly in a centred cube of volume n,
-    inside a container 1.5 times as wide, without which a small hot cluster evaporates. Give `x0`
-    or `bounds` to override them; ``bounds=None`` removes the container. Distances are plain ones,
-    so the boundary cannot be "wrap". Other options are those of `jaxsa.Problem`.
+    Chains start uniformly in a centred cube of volume n·length³, inside a container 1.5 times as
+    wide, without which a small hot cluster evaporates. The option `length` is by default taken
+    from the minimum of the pair energy, so any units will do. Give `x0` or `bounds` to override
+    the start or the container; ``bounds=None`` removes it. Distances are plain ones, so the
+    boundary cannot be "wrap". Other options are those of `jaxsa.Problem`.
 
     >>> float(pairwise(lambda r2: r2, 2)([[0, 0, 0], [0, 3, 4]]))
     25.0
@@ -87,8 +77,8 @@ def pairwise(
             'pairwise does not use periodic images, so boundary="wrap" would not give a periodic '
             'system: use "reject" or "reflect", or write the periodic energy as a jaxsa.Problem'
         )
-    n, site_size = _checks.integer("n", n, low=2), _checks.integer("site_size", site_size)
-    half_side = n ** (1 / site_size) / 2
-    options.setdefault("bounds", (-1.5 * half_side, 1.5 * half_side))
-    options = with_start(UniformStart((n, site_size), half_side), options)
-    return _build(Pairwise, pair_energy, n, site_size, indexed, options)
+    energy = _terms(Pairwise, pair_energy, n, site_size, indexed)
+    length = options.pop("length", None)
+    container = Container(length if length is None else float(_checks.scalar("length", length)))
+    container = container.less(options)
+    return assign(_build(energy, container.complete(energy, options)), _defaults=container)

@@ -1,13 +1,12 @@
 """Try a user's energy-change function against the full energy before trusting it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
 from jaxsa._streams import fused_key
+from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tree import is_traced
 from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
@@ -15,8 +14,7 @@ from jaxsa.problems._problem import Problem
 _TRIALS = 48
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _trials(problem: Problem, box: Box | None, d: int, sigmas: Array) -> tuple[Array, ...]:
+def _trials(d: int, problem: Problem, box: Box | None, sigmas: Array) -> tuple[Array, ...]:
     n, structure = problem.sites, problem._structure
     assert structure is not None
 
@@ -44,7 +42,7 @@ def _trials(problem: Problem, box: Box | None, d: int, sigmas: Array) -> tuple[A
 
 
 def check_change(problem: Problem, box: Box | None, d: int, sigmas: np.ndarray) -> None:
-    trials = _trials(problem, box, d, sigmas)
+    trials = bounded_jit(_trials, static=1)(d, problem, box, sigmas)
     if is_traced(trials):
         return
     sites, change, before, after = map(np.asarray, trials)

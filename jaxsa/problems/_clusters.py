@@ -23,7 +23,7 @@ def lennard_jones(n: int, **options: Any) -> Problem:
     -44.326801
     """
     n = _checks.integer("n", n, low=2)
-    defaults = {"name": f"lennard_jones({n})", "minimum": MINIMA.get(n)}
+    defaults = {"name": f"lennard_jones({n})", "minimum": MINIMA.get(n), "length": 1}
     return pairwise(_lennard_jones, n, **_for_three_dimensions(defaults, options))
 
 
@@ -41,6 +41,7 @@ def morse(n: int, *, rho: float = 6.0, **options: Any) -> Problem:
     defaults = {
         "name": f"morse({n})",
         "minimum": -n * (n - 1) / 2 if n <= 4 else None,
+        "length": 1,
         "args": (_checks.scalar("rho", rho),),
     }
     return pairwise(_morse, n, **_for_three_dimensions(defaults, options))

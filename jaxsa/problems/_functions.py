@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsa import _checks
-from jaxsa.problems._box import UniformStart
-from jaxsa.problems._builders import chained, separable, with_start
+from jaxsa.problems._box import UniformStart, with_start
+from jaxsa.problems._builders import chained, separable
 from jaxsa.problems._problem import Problem
 
 

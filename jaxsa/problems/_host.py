@@ -2,15 +2,22 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+import functools
+import itertools
+import math
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsa.problems import _arguments
+from jaxsa._space import Space
+from jaxsa._tracing.arguments import Arguments
+from jaxsa._tracing.user_function import is_x64
+from jaxsa._tree import map_in_order, node
 
 
 def describe_value(value: Any) -> str:
@@ -30,40 +37,113 @@ def check_energy_value(value: Any) -> None:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class HostEnergy:
-    """Calls `function` once per state through `jax.pure_callback`."""
+class Settings(NamedTuple):
+    """The caller's. A callback runs on XLA's thread, which has settings of its own."""
 
-    function: Callable[..., Any]
+    x64: bool
+    errors: Any
 
-    def __call__(self, x: Any, *args: Any) -> Array:
-        first = jax.tree.leaves(x)[0]
-        dtype, rank = jnp.result_type(first, float), jnp.ndim(first)
-        leaves, tree = jax.tree.flatten((x, _arguments.pack(args, exact=True)))
+    @classmethod
+    def now(cls) -> "Settings":
+        return cls(is_x64(), np.geterr())
 
-        def batched(*arrays: Any) -> np.ndarray:
-            depth = arrays[0].ndim - rank
-            batch = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
-            wide = [np.broadcast_to(array, batch + array.shape[depth:]) for array in arrays]
-            points = (jax.tree.unflatten(tree, [a[i] for a in wide]) for i in np.ndindex(batch))
-            values = [self._evaluate(*point) for point in points]
-            with np.errstate(over="ignore"):
-                return np.array(values, dtype).reshape(batch)
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), np.errstate(**self.errors):
+            yield
 
-        shape = jax.ShapeDtypeStruct((), dtype)
-        value: Array = jax.pure_callback(batched, shape, *leaves, vmap_method="expand_dims")
-        return value
 
-    def _evaluate(self, x: Any, args: tuple[Any, ...]) -> Any:
-        try:
-            x = jax.tree.map(lambda leaf: np.array(leaf, np.float64), x)
-            value = self.function(x, *_arguments.unpack(args))
+class HostFunction:
+    """A user's function of one state, called on flat float64 points."""
+
+    def __init__(self, function: Callable[..., Any], space: Space) -> None:
+        self._function, self._space, self._settings = function, space, Settings.now()
+
+    def energy(self, point: np.ndarray, args: tuple[Any, ...]) -> float:
+        space, x = self._space, point.copy()  # The function may change it.
+        plain = space.tree.num_nodes == 1
+        state = x.reshape(space.shapes[0]) if plain else space.from_rows(x.reshape(space.rows))
+        value = self._function(state, *args)
+        if not isinstance(value, float):
             check_energy_value(value)
+            value = np.nan if np.ma.is_masked(value) else np.asarray(value).item()
+        return float(value)
+
+    def energies(self, points: np.ndarray, args: Iterable[tuple[Any, ...]]) -> np.ndarray:
+        try:
+            with self._settings.restored():
+                return np.array(list(map(self.energy, points, args)))
         except BaseException as error:
             for failures in _watchers:
                 failures.append(error)
             raise
-        return np.reshape(value, ())
+
+
+@dataclasses.dataclass(frozen=True)
+class HostEnergy:
+    """What `numpy_energy` returns. It calls `function` through `jax.pure_callback`."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        host = HostFunction(self.function, Space.of(map_in_order(jnp.asarray, x), 1))
+        return _call_back(lambda ticket: host, np.int32(0), x, args)
+
+
+@node
+class HostTicket:
+    """A host energy that is looked up at run time, so that a new function does not recompile."""
+
+    number: Any
+
+    @classmethod
+    def issue(cls, host: HostFunction) -> "HostTicket":
+        """The ticket holds for as long as the caller keeps `host` alive."""
+        number = next(_numbers) % 2**31
+        _ticketed[number] = host
+        return cls(np.int32(number))
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        return _call_back(_ticketed.get, self.number, x, args)
+
+
+_numbers = itertools.count()
+_ticketed = weakref.WeakValueDictionary[int, HostFunction]()
+
+
+def _call_back(find: Callable[[int], Any], ticket: Any, x: Any, args: tuple[Any, ...]) -> Array:
+    """Floats travel as 32-bit words, since XLA's own threads would round float64 to float32."""
+    point = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+    dtype = jnp.promote_types(jnp.result_type(point, float), np.float32)
+    leaves, tree = jax.tree.flatten(Arguments.of(args, exact=True))
+    answer = jax.pure_callback(
+        functools.partial(_answer, find, dtype, tree),
+        jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32),
+        ticket,
+        lax.bitcast_convert_type(point.astype(dtype), np.uint32).ravel(),
+        *leaves,
+        vmap_method="expand_dims",
+    )
+    return lax.bitcast_convert_type(answer, dtype).reshape(())
+
+
+def _answer(find: Callable[[int], Any], dtype: Any, tree: Any, *given: Any) -> np.ndarray:
+    """Every array leads with the axes of `jax.vmap`, which are of length one where it is shared."""
+    ticket, words, *leaves = map(np.asarray, given)
+    depth = ticket.ndim
+    batch = np.broadcast_shapes(*(array.shape[:depth] for array in (words, *leaves)))
+
+    def by_point(array: np.ndarray) -> np.ndarray:
+        own = array.shape[depth:]
+        return np.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
+
+    points = np.ascontiguousarray(by_point(words)).view(dtype).astype(np.float64)
+    columns = list(map(by_point, leaves))
+    args = (tree.unflatten([one[i] for one in columns]).unpacked() for i in range(len(points)))
+    host = find(ticket.flat[0])  # After Ctrl-C, a call can outlive the run that made it.
+    energies = np.full(len(points), np.nan) if host is None else host.energies(points, args)
+    with np.errstate(over="ignore"):
+        return energies.astype(dtype).view(np.uint32).reshape(*batch, -1)
 
 
 _watchers: list[list[BaseException]] = []

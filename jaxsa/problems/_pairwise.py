@@ -1,13 +1,16 @@
 """Energies that sum over pairs of particles."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsa._lanes.marks import total
 from jaxsa._metropolis import difference
+from jaxsa._tree import node
 from jaxsa.problems._structure import Terms, each, write
 
 
@@ -22,8 +25,16 @@ def _squared_distances(points: Array, others: Array) -> Array:
     return sum(squares[1:], squares[0])
 
 
+@node
 class Pairwise(Terms):
     """Σ_{i<j} term(|xᵢ − xⱼ|²)."""
+
+    def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
+        """The telling pairs are the nearest and the furthest."""
+        squared = ((rows[:, site + 1 :] - rows[:, site, None]) ** 2).sum(axis=-1)
+        order = np.argsort(squared[0])
+        for k in order if every or len(order) < 2 else order[[0, -1]]:
+            yield squared[:, k], *self._indices(rows, site, site + 1 + k)
 
     def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
         """Fold the triangle of pairs into a rectangle of half the rows.

@@ -2,16 +2,18 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsa._lanes.marks import total
 from jaxsa._metropolis import difference
 from jaxsa._space import Space
+from jaxsa._tree import node, static, user_function
 
 
 def each(term: Callable[..., Any], args: tuple[Any, ...], *arrays: Array, depth: int = 1) -> Array:
@@ -65,15 +67,15 @@ class Structure(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class UserChange(Structure):
-    """A user's own ``change(x, sites, new, *args)``."""
+    """A user's own ``change(x, sites, new, *args)``, as traced for each number of sites."""
 
-    function: Callable[..., Any]
+    traced: Mapping[int, Callable[..., Any]]
     space: Space
 
     def change(
         self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
     ) -> Array:
-        value = jnp.asarray(self.function(self.space.from_rows(rows), sites, _bare(new), *args))
+        value = jnp.asarray(self.traced[len(sites)](self.space.from_rows(rows), sites, bare(new)))
         if value.size != 1:
             raise ValueError(f"change must return one number, got shape {value.shape}")
         return value.reshape(()).astype(new.dtype)
@@ -82,19 +84,19 @@ class UserChange(Structure):
         return d <= max(1, self.space.sites // 4)
 
 
-def _bare(rows: Array) -> Array:
+def bare(rows: Any) -> Any:
     """Sites of one coordinate reach the user as scalars."""
     return rows[..., 0] if rows.shape[-1] == 1 else rows
 
 
-@dataclasses.dataclass(frozen=True)
+@node
 class Terms(Structure):
     """An energy, callable as ``energy(x, *args)``, that sums a user's term over n sites."""
 
-    term: Callable[..., Any]
-    n: int
-    site_size: int
-    indexed: bool
+    term: Callable[..., Any] = user_function()
+    n: int = static()
+    site_size: int = static()
+    indexed: bool = static()
 
     def __call__(self, x: Array, *args: Any) -> Array:
         x = jnp.asarray(x)
@@ -109,12 +111,38 @@ class Terms(Structure):
     def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
         """Every term of the energy."""
 
+    @abc.abstractmethod
+    def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
+        """What `term` is given in the terms that begin at a site: in all, or in a telling few.
+
+        `rows` is (state, sites, site_size), in NumPy, and each input leads with its first axis.
+        """
+
+    def examples(self, states: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """The inputs of a few terms, from both ends and the middle."""
+        rows = states.reshape(len(states), self.n, self.site_size)
+        for site in sorted({0, (self.n - 1) // 2, max(self.n - 2, 0), self.n - 1}):
+            yield from self.inputs(rows, site, every=False)
+
+    def in_python(self, x: np.ndarray, *args: Any) -> float:
+        """The energy, from one plain call of `term` for each term."""
+        rows = x.reshape(1, self.n, self.site_size)
+        every = (one for site in range(self.n) for one in self.inputs(rows, site, every=True))
+        return float(np.sum([self.term(*(part[0] for part in one), *args) for one in every]))
+
+    def _indices(self, rows: np.ndarray, *sites: int) -> list[np.ndarray]:
+        return [np.full(len(rows), site, np.int32) for site in sites if self.indexed]
+
     def _apply(self, args: tuple[Any, ...], index: Array, *rows: Array) -> Array:
-        return each(self.term, args, *map(_bare, rows), *([index] if self.indexed else []))
+        return each(self.term, args, *map(bare, rows), *([index] if self.indexed else []))
 
 
+@node
 class Separable(Terms):
     """Σᵢ term(xᵢ)."""
+
+    def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
+        yield bare(rows[:, site]), *self._indices(rows, site)
 
     def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
         return self._apply(args, jnp.arange(self.n, dtype=jnp.int32), rows)
@@ -128,8 +156,13 @@ class Separable(Terms):
         return few_enough(d, self.n)
 
 
+@node
 class Chained(Terms):
     """Σᵢ term(xᵢ, xᵢ₊₁)."""
+
+    def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
+        if site < self.n - 1:
+            yield bare(rows[:, site]), bare(rows[:, site + 1]), *self._indices(rows, site)
 
     def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
         return self._apply(args, jnp.arange(self.n - 1, dtype=jnp.int32), rows[:-1], rows[1:])

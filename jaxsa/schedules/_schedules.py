@@ -11,7 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsa import _checks
-from jaxsa._tree import is_traced, node, static
+from jaxsa._tracing.cache import bounded_jit
+from jaxsa._tracing.door import Door
+from jaxsa._tracing.traced import Traced
+from jaxsa._tree import is_traced, node, static, user_function
 
 
 class Schedule(abc.ABC):
@@ -116,26 +119,36 @@ class Held(Schedule):
 
 @node
 class _Function(Schedule):
-    function: Callable[[Array], ArrayLike] = static()
+    function: Callable[[Array], Any] = user_function()
 
     def _at(self, step: Array, steps: Any) -> Any:
+        one = self.function if isinstance(self.function, Traced) else self._one
+        return jax.vmap(one)(step.ravel()).reshape(step.shape)
+
+    def _through(self, door: Door) -> Schedule:
+        if isinstance(self.function, Traced):
+            return self
+
+        def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
+            return [(np.linspace(0, door.steps - 1, len(rows)).round().astype(door.steps.dtype),)]
+
+        return _Function(door.trace("schedule", self._one, examples))
+
+    def _one(self, step: Array) -> Array:
+        """The step goes as a float, since its square would overflow an int32 without a word."""
         try:
-            values = jax.vmap(self._one)(step.ravel())
+            try:
+                value = jnp.asarray(self.function(step.astype(float)))
+            except (TypeError, IndexError):  # It may index a table with the step.
+                value = jnp.asarray(self.function(step))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "the schedule must be a JAX function of the step: use jax.numpy for numpy and "
                 "math, and jnp.where for `if`"
             ) from error
-        if values.size != step.size:
-            raise ValueError(f"the schedule must return one number, got shape {values.shape[1:]}")
-        return values.reshape(step.shape)
-
-    def _one(self, step: Array) -> Array:
-        """The step goes as a float, since its square would overflow an int32 without a word."""
-        try:
-            return jnp.asarray(self.function(step.astype(float)))
-        except (TypeError, IndexError):  # It may index a table with the step.
-            return jnp.asarray(self.function(step))
+        if value.size != 1:
+            raise ValueError(f"the schedule must return one number, got shape {value.shape}")
+        return value.reshape(())
 
 
 def constant(temperature: ArrayLike) -> Schedule:
@@ -207,20 +220,17 @@ def as_schedule(value: Any) -> Schedule:
     return _Function(value) if callable(value) else constant(value)
 
 
-def sample(schedule: Schedule, taken: int, steps: int, key: int) -> tuple[np.ndarray, Array]:
-    """256 steps spread over the first `taken` of a run, and their temperatures.
-
-    A new `key` traces a user's function again.
-    """
+def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Array]:
+    """256 steps spread over the first `taken` of a run, and their temperatures."""
     at = np.linspace(0, max(taken - 1, 0), 256).round().astype(np.int32 if steps < 2**31 else float)
-    return at, _evaluate(schedule, at, at.dtype.type(steps), key)
+    return at, bounded_jit(Schedule.__call__)(schedule, at, at.dtype.type(steps))
 
 
-def check_schedule(schedule: Schedule, steps: int, key: int) -> None:
+def check_schedule(schedule: Schedule, steps: int) -> None:
     """Try a user's function across the run. The kernels catch a bad value between these steps."""
     if not _has_function(schedule) or is_traced(schedule):
         return
-    at, values = sample(schedule, steps, steps, key)
+    at, values = sample(schedule, steps, steps)
     if not is_traced(values):
         for i in np.flatnonzero(~(np.isfinite(values) & (np.asarray(values) >= 0)))[:1]:
             raise ValueError(
@@ -233,6 +243,3 @@ def _has_function(schedule: Schedule) -> bool:
     return isinstance(schedule, _Function) or any(
         map(_has_function, getattr(schedule, "parts", ()))
     )
-
-
-_evaluate = jax.jit(lambda schedule, step, steps, key: schedule(step, steps), static_argnums=3)

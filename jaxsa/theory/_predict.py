@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array, lax, random
 
 from jaxsa import _checks, _streams
+from jaxsa._engine.admission import admit
 from jaxsa._grid import Grid
+from jaxsa._notes import warn
 from jaxsa._space import as_state
+from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tree import is_traced, node, static
 from jaxsa.moves._walks import gaussian
 from jaxsa.problems._problem import Problem
@@ -88,7 +91,11 @@ def predict(
         raise ValueError("states is empty: give at least one")
     chosen = np.arange(samples) * len(rows) // samples
     temperature = _checks.scalar("temperature", temperature)
-    values = _sample(_checks.one_of("method", method, METHODS), grid, rows[chosen], temperature)
+    method, admitted = _checks.one_of("method", method, METHODS), admit(grid)
+    if not is_traced(rows):
+        admitted.check_at(rows[0].reshape(problem._space.rows))
+    warn(admitted.doubts)
+    values = _sample(method, admitted.grid, rows[chosen], temperature)
     if not is_traced(values) and (bad := np.isnan(values).any(axis=(1, 2))).any():
         raise ValueError(
             f"the gradient or Hessian of the energy is not finite at state {chosen[bad][0]}"
@@ -101,7 +108,7 @@ def predict(
     return Prediction(method, grid.d, grid.sigma2, values.mean(axis=0), error)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=1)
 def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array:
     """(sample, d, sigma2). A smaller subset is the start of a larger, so they share products."""
     problem, space = grid.problem, grid.problem._space

@@ -1,0 +1,120 @@
+"""Take a grid through the door: trace its functions, and check them before and after a run."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsa._grid import Grid, check_functions
+from jaxsa._kernels.state import Chain, with_best
+from jaxsa._lanes.fallback import SWITCH
+from jaxsa._tracing import mismatch
+from jaxsa._tracing.door import Door, pass_through
+from jaxsa._tree import evolve, is_traced, to_host
+from jaxsa.problems import _trial_states
+from jaxsa.problems._structure import Terms
+
+_USUAL_STEP = 0.1  # That of the default σ², for when the grid's own is a tracer.
+
+
+@dataclasses.dataclass
+class Admitted:
+    """A grid whose functions have been traced.
+
+    Attributes:
+        source: The grid as the user gave it.
+        grid: The grid for the engine, which holds only the traces.
+        door: It holds the functions beside their traces.
+        doubts: What the checks found that the user must be warned of.
+    """
+
+    source: Grid
+    grid: Grid
+    door: Door
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+    def check_best(self, chains: Chain) -> None:
+        """`check_at` the lowest state of these chains."""
+        if not self.door.has_checks or is_traced(chains):
+            return
+        chains = with_best(to_host(chains), np)
+        best = np.argmin(chains.best_energy)
+        self.check_at(chains.best_x[best], float(chains.best_energy[best]))
+
+    def check_at(self, rows: Any, reported: float | None = None) -> None:
+        """Add to the doubts, from a state of the finished work and the energy reported for it."""
+        if self.doubts or not np.isfinite(rows).all() or not np.isfinite(reported or 0):
+            return
+        state = np.asarray(rows, self.grid.dtype)
+        states = _trial_states.around(self.source.problem, state, typical_step(self.grid))
+        with jax.ensure_compile_time_eval():
+            for user in self.door.checked("energy"):
+                if found := mismatch.compare(user, states):
+                    self.doubts.append(found.text)
+                elif reported is not None and not isinstance(self.grid.problem.energy, Terms):
+                    self.doubts += _check_reported(user, states, reported)
+
+
+def _check_reported(user: Any, states: np.ndarray, reported: float) -> list[str]:
+    """The trace is right. Is what the batched loop made of it?"""
+    nearby = mismatch.compiled_at(user, states)
+    if mismatch.is_among(reported, nearby, user.eps):
+        return []
+    return [
+        f"The best energy is reported as {reported:.9g}, but the energy of that state is "
+        f"{nearby[0]:.9g}. Run again with {SWITCH}=1, and if that cures it, report the fault."
+    ]
+
+
+def traced(grid: Grid) -> Admitted:
+    """Without any check."""
+    # Under a transformation, where even an iota is a tracer, the program outlives the door.
+    alone = grid.problem._on_host and jax.process_count() == 1
+    door = grid._door(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
+    return Admitted(grid, grid._through(door), door)
+
+
+def admit(grid: Grid) -> Admitted:
+    """Raises ValueError if a traced function is not the function itself.
+
+    Keep the `Admitted` until the run is over, since a NumPy energy is found through it.
+    """
+    real = _with_real_numbers(grid)
+
+    def build() -> tuple[Door, Admitted]:
+        admitted = traced(real)
+        return admitted.door, admitted
+
+    def states(admitted: Admitted) -> Any:
+        step = typical_step(admitted.grid)
+        return _trial_states.near_starts(real.problem, real._starts, step, admitted.door)
+
+    admitted, found = pass_through(build, states)
+    if found is not None and found.fatal:
+        raise ValueError(found.text)
+    if real is not grid:
+        admitted = traced(grid)
+    admitted.doubts += [found.text] if found else []
+    check_functions(admitted.grid, admitted.grid.problem, admitted.grid.schedule)
+    return admitted
+
+
+def _with_real_numbers(grid: Grid) -> Grid:
+    """The grid or the problem that the user passed to `jax.jit`, which made tracers of these."""
+    if grid._stamp is not None and is_traced(grid.sigma2):
+        return grid._stamp.origin  # type: ignore[no-any-return]
+    if grid.problem._stamp is not None and grid.problem._is_traced:
+        return evolve(grid, problem=grid.problem._stamp.origin)
+    return grid
+
+
+def typical_step(grid: Grid) -> Any:
+    """The shortest typical move of each coordinate."""
+    if is_traced((grid.sigma2, grid.curve, grid.move)):
+        return _USUAL_STEP
+    space, sigma2 = grid.problem._space, grid.sigma2 if grid.curve is None else grid.curve.sigma2
+    move = grid.move._fit(space, grid.dtype)
+    memory = jax.tree.map(lambda leaf: np.asarray(leaf)[None], move._init(space, grid.dtype))
+    reach = np.broadcast_to(move._reach(memory), (1, *space.rows))[0]
+    return reach * np.sqrt(np.min(np.asarray(sigma2)) / max(grid.d))

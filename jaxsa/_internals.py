@@ -1,0 +1,170 @@
+"""Everything that jaxsa needs from JAX and for which JAX has no stable interface.
+
+Look here first when a new JAX breaks something. Nothing in this file runs on import.
+"""
+
+import functools
+import os
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+_NEWEST_TESTED = (0, 12)
+
+
+def is_tracer(value: Any) -> bool:
+    kind: Any = type(value)
+    return _is_tracer_type(kind)
+
+
+@functools.cache
+def _is_tracer_type(kind: type) -> bool:
+    """The class is recognised by its name, because only the legacy `jax.core` exports it."""
+    return any(
+        base.__name__ == "Tracer" and base.__module__.startswith("jax") for base in kind.__mro__
+    )
+
+
+def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr's equations and variables, and the values of its constants.
+
+    JAX 0.10 wraps a jaxpr in a `ClosedJaxpr` to attach constants. Later versions have one class.
+    """
+    inner = jaxpr.jaxpr if type(jaxpr).__name__ == "ClosedJaxpr" else jaxpr
+    return inner, list(getattr(jaxpr, "consts", ()))
+
+
+def close_jaxpr(jaxpr: Any, constants: Sequence[Any]) -> Any:
+    """The inverse of `open_jaxpr`."""
+    if hasattr(jaxpr, "with_consts"):
+        return jaxpr.with_consts(constants)
+    from jax.extend.core import ClosedJaxpr
+
+    return ClosedJaxpr(jaxpr, constants)
+
+
+def run_jaxpr(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    from jax.extend.core import jaxpr_as_fun
+
+    return list(jaxpr_as_fun(close_jaxpr(jaxpr, constants))(*inputs))
+
+
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an input of an equation is a number written into it, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def is_mutable(atom: Any) -> bool:
+    """Whether a variable is an array reference, such as `jax.new_ref` makes."""
+    return hasattr(atom.aval, "inner_aval")
+
+
+def inner_jaxprs(value: Any) -> Iterator[Any]:
+    """The jaxprs in an equation's parameters, such as the body of a loop."""
+    if is_jaxpr(value):
+        yield value
+    elif isinstance(value, tuple | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from inner_jaxprs(part)
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a jaxpr and of every jaxpr inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation.params):
+            yield from all_equations(inner)
+
+
+def is_from_jax(jaxpr: Any) -> bool:
+    """Whether the jaxpr is of one of JAX's own functions, such as `jnp.where`."""
+    source = getattr(open_jaxpr(jaxpr)[0].debug_info, "func_src_info", None) or ""
+    return jax.__path__[0] + os.sep in source
+
+
+def rebuild_jaxpr(
+    jaxpr: Any, on_value: Callable[[Any], Any], on_params: Callable[[Any], dict[str, Any]]
+) -> Any:
+    """A copy, at every depth, with new constants and literals, and new parameters."""
+
+    def atom(one: Any) -> Any:
+        return type(one)(on_value(one.val), one.aval) if is_literal(one) else one
+
+    def param(value: Any) -> Any:
+        if is_jaxpr(value):
+            return rebuild_jaxpr(value, on_value, on_params)
+        if isinstance(value, tuple) and any(inner_jaxprs(value)):
+            return getattr(value, "_make", tuple)(map(param, value))
+        return value
+
+    def equation(one: Any) -> Any:
+        params = {name: param(value) for name, value in on_params(one).items()}
+        return one.replace(invars=list(map(atom, one.invars)), params=params)
+
+    inner, constants = open_jaxpr(jaxpr)
+    copy = inner.replace(
+        eqns=list(map(equation, inner.eqns)), outvars=list(map(atom, inner.outvars))
+    )
+    return close_jaxpr(copy, list(map(on_value, constants))) if hasattr(jaxpr, "consts") else copy
+
+
+def forget_conversions(converted: Sequence[np.ndarray]) -> bool:
+    """Make JAX convert afresh the NumPy arrays that these were made from. True if it had any.
+
+    JAX remembers the converted copy of a NumPy array by the array's identity alone, for as long
+    as any trace holds the copy. Meanwhile it ignores writes to the array and changes of the x64
+    setting. `jax.clear_caches` cures that, but costs the user all their compiled functions, so
+    on tested versions only the entries in question are dropped, by calling their own clean-up.
+    """
+    entries = [ref for one in converted for ref in weakref.getweakrefs(one) if ref.__callback__]
+    if entries and jax.__version_info__[:2] > _NEWEST_TESTED:
+        jax.clear_caches()
+    else:
+        for entry in entries:
+            entry.__callback__(entry)
+    return bool(entries)
+
+
+def mark_as_one_function(outputs: Any) -> Any:
+    """Ask XLA's CPU compiler to emit the call that made `outputs` as one native function."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+@functools.cache
+def raising_primitive() -> Any:
+    """An operation that raises its `message` if its output is ever used, and is free if not.
+
+    It is linear in its one input, so it can stand for a tangent.
+    """
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    def refuse(*arguments: Any, message: str, **parameters: Any) -> Any:
+        raise NotImplementedError(message)
+
+    def transpose(cotangent: Any, tangent: Any, **parameters: Any) -> Any:
+        return [None] if isinstance(cotangent, ad.Zero) else refuse(**parameters)
+
+    def batch(axis: Any, arguments: Any, axes: Any, *, shape: Any, **rest: Any) -> Any:
+        if axes[0] is None:
+            return primitive.bind(*arguments, shape=shape, **rest), None
+        return primitive.bind(*arguments, shape=(axis.size, *shape), **rest), 0
+
+    primitive = Primitive("unknown_derivative")
+    primitive.def_impl(refuse)
+    primitive.def_abstract_eval(
+        lambda _, *, shape, dtype, message: jax.typeof(jax.ShapeDtypeStruct(shape, dtype))
+    )
+    mlir.register_lowering(primitive, refuse)
+    ad.primitive_transposes[primitive] = transpose
+    batching.fancy_primitive_batchers[primitive] = batch
+    return primitive

@@ -1,0 +1,157 @@
+"""The door through which every user function passes, at every call of every entry point.
+
+A problem, move or schedule that holds a user's function has a method ``_through(door)``, which
+returns a copy with a `Traced` in its place. The engine sees only such copies.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsa._tracing import mismatch
+from jaxsa._tracing.arguments import Arguments
+from jaxsa._tracing.mismatch import Mismatch
+from jaxsa._tracing.traced import Traced, digest_of
+from jaxsa._tracing.user_function import Examples, UserFunction
+from jaxsa._tree import is_traced
+
+T = TypeVar("T")
+
+
+class Door:
+    """Traces functions for states of one shape and type, and remembers them for checking.
+
+    Attributes:
+        d: The numbers of sites for which a user's `change` will be called.
+        steps: The length of the run, in the type in which a schedule receives it.
+        tickets: Whether NumPy energies may be looked up at run time, so that a new one does not
+            recompile. They are found only while the door exists.
+    """
+
+    def __init__(
+        self,
+        rows: tuple[int, int],
+        dtype: Any,
+        *,
+        d: Iterable[int] = (),
+        steps: Any = None,
+        tickets: bool = False,
+    ) -> None:
+        self.dtype, self.d, self.steps, self.tickets = dtype, sorted(set(d)), steps, tickets
+        self.functions: list[UserFunction] = []
+        self.hosted: list[Any] = []  # What the tickets stand for.
+        self.earlier_evaluations = 0  # Through a door that this one replaces.
+        self._blank = np.zeros((1, *rows), dtype)
+        self._checked: list[UserFunction] = []
+
+    def admit(self, tree: T) -> T:
+        """A copy of a pytree, with every part that holds a user's function replaced."""
+
+        def holds_one(part: Any) -> bool:
+            return hasattr(part, "_through")
+
+        admitted: T = jax.tree.map(
+            lambda part: part._through(self) if holds_one(part) else part, tree, is_leaf=holds_one
+        )
+        return admitted
+
+    def trace(
+        self,
+        role: str,
+        function: Callable[..., Any],
+        examples: Examples,
+        args: Arguments | None = None,
+        *,
+        checked: bool = True,
+    ) -> Traced:
+        """Trace ``function(*inputs, *args)`` for inputs like those that `examples` gives."""
+        example = jax.tree.map(lambda leaf: leaf[0], next(iter(examples(self._blank))))
+        user = UserFunction.trace(role, function, examples, example, args or Arguments.of(()))
+        self.functions.append(user)
+        if checked and not is_traced(user.traced):
+            self._checked.append(user)
+        return user.traced
+
+    @property
+    def cached(self) -> bool:
+        """Whether JAX's caches hold a part of any function."""
+        return any(user.cached for user in self.functions)
+
+    @property
+    def has_checks(self) -> bool:
+        return bool(self._checked)
+
+    @property
+    def evaluations(self) -> int:
+        """How often the checks have evaluated the energy, or one of its terms."""
+        return self.earlier_evaluations + sum(user.evaluations for user in self.checked("energy"))
+
+    def checked(self, *roles: str) -> list[UserFunction]:
+        return [user for user in self._checked if user.role in roles]
+
+    def digest(self, *roles: str) -> str:
+        return digest_of(*(user.traced.digest for user in self.functions if user.role in roles))
+
+    def compare(self, states: Iterable[np.ndarray]) -> Mismatch | None:
+        """The worst mismatch at these states, each of which comes with its `nudged` neighbours."""
+        found = []
+        for i, around in enumerate(states):
+            users = self.checked("energy") if i else self._checked
+            found += [one for user in users if (one := mismatch.compare(user, around))]
+            if found:
+                break
+        return max(found, key=lambda one: one.fatal, default=None)
+
+
+def pass_through(
+    build: Callable[[], tuple[Door, T]], states: Callable[[T], Iterable[np.ndarray]]
+) -> tuple[T, Mismatch | None]:
+    """Trace with `build`, and compare at `states`.
+
+    A user's own `jax.jit` hides later edits to what its function reads. If that may be why the
+    two differ, JAX's caches are cleared, which also brings the user's own calls up to date.
+    """
+
+    def attempt() -> tuple[T, Mismatch | None]:
+        # Under the user's own `jax.jit`, the comparison must still run on real numbers.
+        with jax.ensure_compile_time_eval():
+            return built, door.compare(states(built)) if door.has_checks else None
+
+    door, built = build()
+    if not door.cached:
+        return attempt()
+    with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError, TypeError):
+        outcome = attempt()  # An array cached at another precision does not even compile.
+        if outcome[1] is None:
+            return outcome
+    jax.clear_caches()
+    spent = door.evaluations
+    door, built = build()
+    door.earlier_evaluations = spent
+    return attempt()
+
+
+@dataclasses.dataclass(frozen=True)
+class Stamp:
+    """What the functions of a problem or a grid computed when it was handed to `jax.jit`.
+
+    It is part of the pytree's structure, so the user's own `jax.jit` traces again after an edit.
+    """
+
+    key: Hashable
+    origin: Any = dataclasses.field(default=None, compare=False, repr=False)  # With real numbers.
+
+    @classmethod
+    def of(cls, origin: Any, door: Door) -> "Stamp":
+        try:
+            origin._through(door)
+        except Exception:  # The entry point that uses the function raises this again.
+            return cls(None, origin)
+        return cls(tuple(user.traced.digest for user in door.functions), origin)
+
+
+ADMITTED = Stamp("admitted")  # The stamp of a copy that holds no user function any more.
