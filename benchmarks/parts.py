@@ -17,17 +17,17 @@ import jax.numpy as jnp  # noqa: E402
 from jax import lax  # noqa: E402
 
 import jaxsa  # noqa: E402
+from jaxsa._core.tree import evolve  # noqa: E402
 from jaxsa._engine import plan  # noqa: E402
 from jaxsa._kernels.indexed import Local  # noqa: E402
 from jaxsa._kernels.kernel import Draw  # noqa: E402
-from jaxsa._tree import evolve  # noqa: E402
 from jaxsa.problems._pairwise import Pairwise  # noqa: E402
 from jaxsa.problems._structure import Chained  # noqa: E402
 
 
 class NoBest(Local):
     def leave(self, model, chain, carry, draws, log, end):
-        return evolve(chain, x=carry.x, energy=model.problem._energy_of(carry.x))
+        return evolve(chain, x=carry.x, energy=model.problem.energy_of_rows(carry.x))
 
 
 class NoGenerator(NoBest):

@@ -7,20 +7,21 @@
 """
 
 from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
-from jaxsa._curve import Curve
-from jaxsa._equilibrium import acceptance, jump_distance
+from jaxsa._engine.grid import Grid
 from jaxsa._files.points import read_points
-from jaxsa._grid import Grid
 from jaxsa._minimize.minimize import minimize
-from jaxsa._notes import SweepWarning
-from jaxsa._result import Result, Trace, load
+from jaxsa._result import Result, load
+from jaxsa._results.data import Trace
+from jaxsa._results.notes import SweepWarning
+from jaxsa._results.tuning import Tuning
 from jaxsa._runner.loop import Interrupted, UnsavedError
-from jaxsa._sweep import sweep
-from jaxsa._tuning.outcome import Tuning
+from jaxsa._runner.sweep import sweep
+from jaxsa._tuning.equilibrium import acceptance, jump_distance
 from jaxsa._tuning.tune import tune
 from jaxsa._version import __version__
 from jaxsa.problems._host import numpy_energy
 from jaxsa.problems._problem import Problem
+from jaxsa.schedules._curve import Curve
 
 __all__ = [
     "Curve",

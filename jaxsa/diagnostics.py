@@ -18,13 +18,14 @@ plainly out of equilibrium, there is a `jaxsa.SweepWarning` and the estimate is 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxsa import _checks
-from jaxsa._notes import SweepWarning
-from jaxsa._result import Result
+from jaxsa._core import checks
+from jaxsa._results.data import ResultData
+from jaxsa._results.notes import SweepWarning
+from jaxsa._results.table import Estimate
 
 __all__ = [
     "Estimate",
@@ -39,26 +40,19 @@ _LEAST_TIMES = 50  # As in emcee (Foreman-Mackey et al., 2013).
 _GROUPS = 32
 
 
-class Estimate(NamedTuple):
-    """A value and its standard error, of one shape."""
-
-    value: Any
-    standard_error: Any
-
-
 def _read(data: Any, discard: int) -> tuple[np.ndarray, int]:
     """The series as (..., chain, record), and the steps between records."""
-    every, trace = 1, data.trace if isinstance(data, Result) else None
-    if isinstance(data, Result):
+    every, trace = 1, data.trace if isinstance(data, ResultData) else None
+    if isinstance(data, ResultData):
         if trace is None or trace.energy is None:
             raise ValueError("the result has no energy trace: run a Grid with trace_every=1")
-        if data._team > 1:
+        if data.team_size > 1:
             raise ValueError(
                 "these estimates pool independent chains at one temperature, and this result's "
-                f"cooperated: pass one of each team, result.trace.energy[:, :, ::{data._team}]"
+                f"cooperated: pass one of each team, result.trace.energy[:, :, ::{data.team_size}]"
             )
         data, every = trace.energy, trace.every
-    skip = -(-_checks.integer("discard", discard, low=0) // every)
+    skip = -(-checks.integer("discard", discard, low=0) // every)
     series = np.atleast_2d(data)[..., skip:]
     if series.dtype.kind not in "iuf":
         raise TypeError(
@@ -188,7 +182,7 @@ def autocorrelation(data: Any, *, lags: int | None = None, discard: int = 0) -> 
     """
     series, _ = _read(data, discard)
     records = series.shape[-1]
-    last = records // 2 if lags is None else _checks.integer("lags", lags, high=records - 1)
+    last = records // 2 if lags is None else checks.integer("lags", lags, high=records - 1)
     return _per_cell(series, lambda cell: cell.rho[:, : last + 1], blank=False)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from tqdm import tqdm
 
 import jaxsa
-from jaxsa import _provenance
 from jaxsa._engine.admission import admit
 from jaxsa._engine.plan import kernel_name
+from jaxsa._results import resuming
 from jaxsa._runner import memory
 from jaxsa._runner.machine import core_count, host_bytes, readable
 
@@ -50,9 +50,9 @@ def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     done = 0
     if output.exists():
         stored = jaxsa.load(output)
-        grid = _provenance.as_begun(grid, stored)
+        grid = resuming.as_begun(grid, stored)
         admitted = admit(grid)
-        _provenance.check_continues(stored, admitted, str(output), new_schedule=False)
+        resuming.check_continues(stored, admitted, str(output), new_schedule=False)
         done = stored.steps
     print(f"Output   {output}" + (f", continuing from step {done:,}" if done else ""), flush=True)
     compiling, rate = _measure(grid, options)

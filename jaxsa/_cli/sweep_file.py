@@ -13,7 +13,9 @@ import jax
 import numpy as np
 
 import jaxsa
-from jaxsa import _checks, _grid, cooperation, moves, problems, schedules
+from jaxsa import cooperation, moves, problems, schedules
+from jaxsa._core import checks
+from jaxsa._engine import grid
 from jaxsa._files.points import read_points
 from jaxsa._files.text import read_text
 from jaxsa.problems import _problem
@@ -21,7 +23,7 @@ from jaxsa.problems import _problem
 _BUILDERS = ("separable", "chained", "pairwise")
 _PARTS = {"schedule": schedules, "move": moves, "cooperation": cooperation}
 _KEYS = {
-    "grid": [name for name in _grid.OPTIONS if name not in ("problem", *_PARTS)],
+    "grid": [name for name in grid.OPTIONS if name not in ("problem", *_PARTS)],
     "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
 }
 _TABLES = ("problem", "grid", *_PARTS, "run")
@@ -70,7 +72,7 @@ def _check_keys(where: str, table: dict[str, Any], known: Iterable[str]) -> None
     for key in table:
         if key not in known:
             homes = [name for name, keys in _KEYS.items() if key in keys]
-            advice = f"it belongs under [{homes[0]}]" if homes else _checks.suggestion(key, known)
+            advice = f"it belongs under [{homes[0]}]" if homes else checks.suggestion(key, known)
             raise ValueError(f"unknown key {key!r} in {where}; {advice}")
 
 
@@ -113,7 +115,7 @@ def _users_object(reference: Any, folder: Path) -> Any:
     names = vars(sys.modules[key])
     if name not in names:
         public = [known for known, value in names.items() if callable(value)]
-        raise ValueError(f"{file} has no {name!r}; {_checks.suggestion(name, public)}")
+        raise ValueError(f"{file} has no {name!r}; {checks.suggestion(name, public)}")
     return names[name]
 
 
@@ -125,7 +127,7 @@ def _part(module: Any, table: Any, folder: Path) -> Any:
     table = dict(table)
     names = [name for name in module.__all__ if name.islower()]
     if "name" not in table:
-        raise ValueError(f"[{kind}] needs the key 'name'; {_checks.suggestion('', names)}")
+        raise ValueError(f"[{kind}] needs the key 'name'; {checks.suggestion('', names)}")
     name = table.pop("name")
     if kind == "schedule" and ":" in str(name):
         _check_keys("[schedule]", table, ["name"])
@@ -137,7 +139,7 @@ def _part(module: Any, table: Any, folder: Path) -> Any:
             table[key] = [_part(module, one, folder) for one in value]
         elif key == "propose":
             table[key] = _users_object(value, folder)
-    return _call(f"[{kind}] {name}", getattr(module, _checks.one_of(kind, name, names)), table)
+    return _call(f"[{kind}] {name}", getattr(module, checks.one_of(kind, name, names)), table)
 
 
 def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
@@ -153,14 +155,14 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     if "change" in table:
         table["change"] = _users_object(table["change"], folder)
     if ":" not in str(name) and not str(name).endswith(".py"):
-        build = getattr(problems, _checks.one_of("problem", name, built_in))
+        build = getattr(problems, checks.one_of("problem", name, built_in))
     elif isinstance(energy := _users_object(name, folder), jaxsa.Problem):
         build = energy.replace
     elif "terms" in table:
-        build = getattr(problems, _checks.one_of("terms", table.pop("terms"), _BUILDERS))
+        build = getattr(problems, checks.one_of("terms", table.pop("terms"), _BUILDERS))
         table[next(iter(inspect.signature(build).parameters))] = energy
     else:
-        on_host = _checks.flag("numpy", table.pop("numpy", False))
+        on_host = checks.flag("numpy", table.pop("numpy", False))
         table["energy"] = jaxsa.numpy_energy(energy) if on_host else energy
         build, options = jaxsa.Problem, [*options, "numpy", "terms"]
     problem: jaxsa.Problem = _call("[problem]", build, table, options)
@@ -180,6 +182,6 @@ def _points(value: Any, folder: Path) -> np.ndarray:
 
 def _as_states(points: np.ndarray, problem: jaxsa.Problem) -> Any:
     """One flat row for each chain, or states as they are."""
-    space = problem._space
+    space = problem.space
     flat = points.shape[1:] == (space.size,) or (points.ndim == 1 == space.size)
     return space.from_rows(points.reshape(-1, *space.rows)) if flat else points

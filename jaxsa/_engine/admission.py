@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa._grid import Grid, check_functions
+from jaxsa._core.fallback import SWITCH
+from jaxsa._core.tree import evolve, is_traced, to_host
+from jaxsa._engine.grid import Grid, check_functions
 from jaxsa._kernels.state import Chain, with_best
-from jaxsa._lanes.fallback import SWITCH
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.door import Door, pass_through
-from jaxsa._tree import evolve, is_traced, to_host
 from jaxsa.problems import _trial_states
 from jaxsa.problems._structure import Terms
 
@@ -70,9 +70,9 @@ def _check_reported(user: Any, states: np.ndarray, reported: float) -> list[str]
 def traced(grid: Grid) -> Admitted:
     """Without any check."""
     # Under a transformation, where even an iota is a tracer, the program outlives the door.
-    alone = grid.problem._on_host and jax.process_count() == 1
-    door = grid._door(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
-    return Admitted(grid, grid._through(door), door)
+    alone = grid.problem.on_host and jax.process_count() == 1
+    door = grid.new_door(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
+    return Admitted(grid, grid.traced_by(door), door)
 
 
 def admit(grid: Grid) -> Admitted:
@@ -88,7 +88,7 @@ def admit(grid: Grid) -> Admitted:
 
     def states(admitted: Admitted) -> Any:
         step = typical_step(admitted.grid)
-        return _trial_states.near_starts(real.problem, real._starts, step, admitted.door)
+        return _trial_states.near_starts(real.problem, real.start_rows, step, admitted.door)
 
     admitted, found = pass_through(build, states)
     if found is not None and found.fatal:
@@ -102,10 +102,10 @@ def admit(grid: Grid) -> Admitted:
 
 def _with_real_numbers(grid: Grid) -> Grid:
     """The grid or the problem that the user passed to `jax.jit`, which made tracers of these."""
-    if grid._stamp is not None and is_traced(grid.sigma2):
-        return grid._stamp.origin  # type: ignore[no-any-return]
-    if grid.problem._stamp is not None and grid.problem._is_traced:
-        return evolve(grid, problem=grid.problem._stamp.origin)
+    if grid.stamp is not None and is_traced(grid.sigma2):
+        return grid.stamp.origin  # type: ignore[no-any-return]
+    if grid.problem.stamp is not None and grid.problem.has_tracers:
+        return evolve(grid, problem=grid.problem.stamp.origin)
     return grid
 
 
@@ -113,8 +113,8 @@ def typical_step(grid: Grid) -> Any:
     """The shortest typical move of each coordinate."""
     if is_traced((grid.sigma2, grid.curve, grid.move)):
         return _USUAL_STEP
-    space, sigma2 = grid.problem._space, grid.sigma2 if grid.curve is None else grid.curve.sigma2
-    move = grid.move._fit(space, grid.dtype)
-    memory = jax.tree.map(lambda leaf: np.asarray(leaf)[None], move._init(space, grid.dtype))
-    reach = np.broadcast_to(move._reach(memory), (1, *space.rows))[0]
+    space, sigma2 = grid.problem.space, grid.sigma2 if grid.curve is None else grid.curve.sigma2
+    move = grid.move.fitted(space, grid.dtype)
+    memory = jax.tree.map(lambda leaf: np.asarray(leaf)[None], move.init_memory(space, grid.dtype))
+    reach = np.broadcast_to(move.reach(memory), (1, *space.rows))[0]
     return reach * np.sqrt(np.min(np.asarray(sigma2)) / max(grid.d))

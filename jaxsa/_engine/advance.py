@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsa import _streams
+from jaxsa._core import streams
+from jaxsa._core.tree import evolve, move_axis, node, select
 from jaxsa._engine import teams
 from jaxsa._engine.plan import Program
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
-from jaxsa._tree import evolve, move_axis, node, select
 
 ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
 
@@ -80,7 +80,7 @@ def _advance_tile(
             loop = evolve(loop, chains=met)
 
         def draw(cell: Cell, chain: Chain) -> Any:
-            return kernel.draw(model, cell, chain, _streams.derive(chain.stream, span.era, first))
+            return kernel.draw(model, cell, chain, streams.derive(chain.stream, span.era, first))
 
         draws = program.vmap(draw, (0, axis), program.block_axis)(cells, loop.chains)
         steps = step_at(first + jnp.arange(kernel.block, dtype=jnp.int32))
@@ -209,7 +209,7 @@ def _close(model: Model, chain: Chain) -> Chain:
         recent=jax.tree.map(jnp.zeros_like, chain.recent),
         total=total,
         rounding=jnp.where(jnp.isfinite(total), pending - (total - chain.total), 0),
-        memory=model.move._close(chain.memory),
+        memory=model.move.close_block(chain.memory),
     )
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsa._internals import raising_primitive
+from jaxsa._core.jax_internals import raising_primitive
 
 Tangents = dict[str, Any]
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsa._grid import Grid
+from jaxsa._cpu.lanes import batching
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
-from jaxsa._lanes import batching
 from jaxsa.moves._move import longest_block
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
@@ -28,14 +28,14 @@ _LARGEST_IN_LANES = 2**14  # Coordinates. The least tile of a larger state would
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
 
 
-class Room(NamedTuple):
+class DeviceLimits(NamedTuple):
     """How many devices there are, and the memory of each. Only an accelerator's tiles heed it."""
 
     devices: int
     bytes: float
 
 
-ONE_DEVICE = Room(1, math.inf)
+ONE_DEVICE = DeviceLimits(1, math.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +77,9 @@ def kernel_name(grid: Grid, d: int) -> str:
     if grid.kernel != "auto":
         return grid.kernel
     problem = grid.problem
-    if grid.platform != "cpu" or grid.move._needs_all_sites or d == problem.sites:
+    if grid.platform != "cpu" or grid.move.needs_all_sites or d == problem.sites:
         return "wide"
-    if problem._structure is not None and problem._structure.pays(d):
+    if problem.structure is not None and problem.structure.pays(d):
         return "local"
     return "indexed" if few_enough(d, problem.sites) else "wide"
 
@@ -108,10 +108,10 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
         return Reference(1, d)
     if name == "wide":
         on_cpu = grid.platform == "cpu"
-        block = _power_of_two(32, 1, (2**11 if on_cpu else 2**16) / problem._space.size)
+        block = _power_of_two(32, 1, (2**11 if on_cpu else 2**16) / problem.space.size)
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
     block = _power_of_two(longest_block(problem.sites) / d, 256, 2**12 / (d * problem.site_size))
-    if grid.move._chooses_sites and d > 1:  # Each weighted draw ranks all sites.
+    if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, _power_of_two(2**13 / problem.sites, 1, block))
     return (Local if name == "local" else Indexed)(block, d)
 
@@ -124,14 +124,14 @@ def _apart(grid: Grid) -> bool:
 def full_energy_numbers(problem: Problem) -> int:
     """Roughly how many numbers a full energy holds at once."""
     pairs = problem.sites**2 // 2 if isinstance(problem.energy, Pairwise) else 0
-    return problem._space.size + pairs
+    return problem.space.size + pairs
 
 
-def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int) -> int:
+def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_block: int) -> int:
     """Equal tiles, of chains that each touch `per_step` numbers and hold `per_block`."""
     if grid.platform != "cpu":
-        numbers = min(_ACCELERATOR_NUMBERS, room.bytes / 8 / np.dtype(grid.dtype).itemsize)
-        tiles = room.devices * math.ceil(chains / room.devices / max(1, numbers // per_block))
+        numbers = min(_ACCELERATOR_NUMBERS, limits.bytes / 8 / np.dtype(grid.dtype).itemsize)
+        tiles = limits.devices * math.ceil(chains / limits.devices / max(1, numbers // per_block))
     else:
         # Wide tiles hide the cost of launching an operation; eight or more keep cores busy.
         largest = min(
@@ -146,20 +146,18 @@ def tile_size(grid: Grid, room: Room, chains: int, per_step: int, per_block: int
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Otherwise vectors run along each chain's own sites, which suits few chains or large ones."""
     problem = grid.problem
-    small = (
-        problem._space.size <= _LARGEST_IN_LANES and full_energy_numbers(problem) <= _CPU_NUMBERS
-    )
-    return grid.platform == "cpu" and not problem._on_host and small and chains >= 2 * _LANES
+    small = problem.space.size <= _LARGEST_IN_LANES and full_energy_numbers(problem) <= _CPU_NUMBERS
+    return grid.platform == "cpu" and not problem.on_host and small and chains >= 2 * _LANES
 
 
-def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
+def plan(grid: Grid, limits: DeviceLimits = ONE_DEVICE) -> list[Group]:
     """The groups of a grid, the costliest first."""
     per_d = len(grid.sigma2) * grid.chains
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
         members.setdefault(kernel_for(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
     unroll = grid.unroll or (None if grid.platform == "cpu" else 1)
-    size, full = grid.problem._space.size, full_energy_numbers(grid.problem)
+    size, full = grid.problem.space.size, full_energy_numbers(grid.problem)
     groups = []
     for kernel, parts in members.items():
         chains = np.concatenate(parts)
@@ -169,12 +167,12 @@ def plan(grid: Grid, room: Room = ONE_DEVICE) -> list[Group]:
             per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
         tile = tile_size(
-            grid, room, len(chains), per_step, full + 4 * (size + kernel.block * moved)
+            grid, limits, len(chains), per_step, full + 4 * (size + kernel.block * moved)
         )
         if lanes := _suits_lanes(grid, len(chains)):
             tile = max(tile + -tile % _LANES, 2 * _LANES)
-        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid._team, lanes)
-        groups.append(Group(program, chains, tile + -tile % grid._team))
+        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid.team_size, lanes)
+        groups.append(Group(program, chains, tile + -tile % grid.team_size))
     return groups
 
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._space import Space
-from jaxsa._tree import evolve, node, static
+from jaxsa._core.space import Space
+from jaxsa._core.tree import evolve, node, static
 from jaxsa.moves._combinators import Wrapper
 from jaxsa.moves._move import Outcome, Selection
 
@@ -43,24 +43,24 @@ class Scored(Wrapper):
     per_coordinate: bool = static(default=False)
     metric: Any = None  # Rows that divide the shift, to measure jumps in other units.
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         columns = ["one", "score", *(["energy", "warming"] if self.in_temperature else [])]
         sums = {f"{row}*{column}": np.zeros((), dtype) for row in _ROWS for column in columns}
         if self.per_coordinate:
             sums["sites"] = np.zeros((space.sites, 3, 1 + space.site_size), dtype)
         return {
-            **super()._init(space, dtype),
+            **super().init_memory(space, dtype),
             "recent": sums,
             "total": sums,
             "zero": np.zeros((), dtype),
         }
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         chance, shift = probability(outcome), outcome.shift
         if self.metric is not None:
             shift = shift / selection.take(self.metric)
         rows = [jnp.ones_like(chance), chance, jnp.where(chance > 0, chance * jnp.sum(shift**2), 0)]
-        score = selection.keep(self.move._score(noise, selection))
+        score = selection.keep(self.move.score(noise, selection))
         columns: dict[str, Any] = {"one": 1, "score": score.sum()}
         if self.in_temperature:
             columns["energy"] = jnp.nan_to_num(outcome.energy - memory["zero"], posinf=0, neginf=0)
@@ -73,12 +73,12 @@ class Scored(Wrapper):
             own = jnp.concatenate([jnp.ones_like(score[:, :1]), score], axis=1)
             products = jnp.stack(rows)[None, :, None] * own[:, None, :]
             sums["sites"] = selection.add(sums["sites"], products)
-        return {**super()._update(memory, noise, selection, outcome), "recent": sums}
+        return {**super().update_memory(memory, noise, selection, outcome), "recent": sums}
 
-    def _close(self, memory: Any) -> Any:
+    def close_block(self, memory: Any) -> Any:
         """Short sums into long ones, so that neither loses its small terms."""
         recent = jax.tree.map(jnp.zeros_like, memory["recent"])
-        return {**super()._close(memory), "recent": recent, "total": sums_of(memory)}
+        return {**super().close_block(memory), "recent": recent, "total": sums_of(memory)}
 
 
 def sums_of(memory: Any) -> dict[str, Any]:

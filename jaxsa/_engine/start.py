@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsa import _streams
+from jaxsa._core import streams
+from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine import plan, teams
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
-from jaxsa._tree import evolve, is_traced
 
 
 def model_of(grid: Grid) -> Model:
-    move = grid.move._fit(grid.problem._space, grid.dtype)
-    parts = evolve(grid.problem, name=""), grid._box, move, grid._schedule, grid.curve
-    return Model(*parts, grid._steps, grid.cooperation)
+    move = grid.move.fitted(grid.problem.space, grid.dtype)
+    parts = evolve(grid.problem, name=""), grid.box, move, grid.held_schedule, grid.curve
+    return Model(*parts, grid.typed_steps, grid.cooperation)
 
 
 def _as_array(value: Any) -> Any:
@@ -34,25 +34,25 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     if grid.variance == "budget":
         variance = variance * (1 / d).astype(grid.dtype)
     heat = None
-    if grid.cooperation is not None and (ladder := grid.cooperation._ladder) is not None:
+    if grid.cooperation is not None and (ladder := grid.cooperation.heat_factors) is not None:
         heat = _as_array(ladder).astype(grid.dtype)[chain % len(ladder)]
         variance = variance * heat
     return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance), heat)
 
 
-def start_tile(grid: Grid, room: plan.Room = plan.ONE_DEVICE) -> int:
+def start_tile(grid: Grid, limits: plan.DeviceLimits = plan.ONE_DEVICE) -> int:
     numbers = plan.full_energy_numbers(grid.problem)
-    return plan.tile_size(grid, room, math.prod(grid.shape), numbers, 4 * numbers)
+    return plan.tile_size(grid, limits, math.prod(grid.shape), numbers, 4 * numbers)
 
 
 def origins_of(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:
     """Keys for the starts of the chains at these positions, and any starts given for them."""
     index = np.unravel_index(positions, grid.shape)
-    rows = grid._starts
+    rows = grid.start_rows
     if rows is not None:
         own = tuple(i % size for i, size in zip(index, rows.shape, strict=False))
         rows = _as_array(rows)[own].astype(grid.dtype)
-    return _streams.chain_streams(grid.seed, *index)[1], rows
+    return streams.chain_streams(grid.seed, *index)[1], rows
 
 
 def first_states(dtype: str, model: Model, origins: Any) -> tuple[Array, Array, Array]:
@@ -61,9 +61,9 @@ def first_states(dtype: str, model: Model, origins: Any) -> tuple[Array, Array, 
     def one(origin: tuple[Array, Array | None]) -> tuple[Array, Array, Array]:
         key, given = origin
         if given is None:
-            given = model.problem._first_state(key, model.box).astype(dtype)
+            given = model.problem.first_state(key, model.box).astype(dtype)
         x = given if model.box is None else model.box.admit(given)
-        return given, x, model.problem._energy_of(x)
+        return given, x, model.problem.energy_of_rows(x)
 
     states: tuple[Array, Array, Array] = lax.map(jax.vmap(one), origins)
     return states
@@ -75,10 +75,10 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
     count, best = len(x), finite_or_inf(energy, xp)
     zero = np.zeros(count, grid.dtype)
     totals = np.zeros((count, len(Tally._fields)), grid.dtype)
-    memory = model.move._init(grid.problem._space, grid.dtype)
+    memory = model.move.init_memory(grid.problem.space, grid.dtype)
     index = np.unravel_index(np.arange(count), grid.shape)
     return Chain(
-        stream=_streams.chain_streams(grid.seed, *index)[0],
+        stream=streams.chain_streams(grid.seed, *index)[0],
         x=x,
         energy=energy,
         best_x=x,

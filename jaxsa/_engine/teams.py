@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxsa import _streams
+from jaxsa._core import streams
+from jaxsa._core.tree import evolve, move_axis
 from jaxsa._kernels.state import Chain, Model, traded
-from jaxsa._tree import evolve, move_axis
 from jaxsa.cooperation._cooperation import Meeting
 
 _MEETINGS = np.uint32(2**31)  # Marks streams that no block of steps can have.
@@ -29,9 +29,7 @@ def meet_if_due(
     assert cooperation is not None
 
     def draw(stream: Array) -> Array:
-        key = _streams.fused_key(
-            _streams.derive(stream, era.astype(jnp.uint32) | _MEETINGS, offset)
-        )
+        key = streams.fused_key(streams.derive(stream, era.astype(jnp.uint32) | _MEETINGS, offset))
         return random.exponential(key, (), chains.x.dtype)
 
     def meet(chains: Chain) -> Chain:
@@ -41,7 +39,7 @@ def meet_if_due(
         number = offset // cooperation.every
         own = chains.energy.reshape(-1, team), jax.vmap(draw)(chains.stream).reshape(-1, team)
         axes = Meeting(0, 0, None, None, None)
-        trades = jax.vmap(cooperation._meet, (axes,))(Meeting(*own, before, now, number))
+        trades = jax.vmap(cooperation.meet, (axes,))(Meeting(*own, before, now, number))
         source = (trades.source + jnp.arange(0, len(chains.x), team)[:, None]).ravel()
         tally = {
             "origin": chains.team["origin"][source],

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import Records, Span, advance, end_of_era
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model
 
 
@@ -40,7 +40,7 @@ def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[
         while now < stop:
             end = min(stop, end_of_era(now))
             span = jax.tree.map(jnp.asarray, Span.between(now, end, grid.trace_every))
-            count = grid._records(end) - grid._records(now)
+            count = grid.record_count(end) - grid.record_count(now)
             tiles, records = advance(group.program, max(count, 1), (model, span), (cells, tiles))
             pieces.append({name: rows[:, :, :count] for name, rows in records.items()})
             now = end

@@ -4,11 +4,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsa import _provenance
 from jaxsa._engine.admission import Admitted
 from jaxsa._files import atomic, netcdf
 from jaxsa._files.atomic import FileName
-from jaxsa._result import Result
+from jaxsa._results import provenance, resuming
+from jaxsa._results.data import ResultData
+from jaxsa._results.settings import settings
 
 
 @contextlib.contextmanager
@@ -22,18 +23,16 @@ class Checkpoint:
     def __init__(self, name: FileName, grid: Admitted, writes: bool) -> None:
         self._name, self._grid, self._writes = name, grid, writes
         self._path = atomic.as_path(name).resolve()
-        self._fingerprint: dict[str, Any] = _provenance.fingerprint(grid)
-        _provenance.settings(
-            grid.source
-        )  # A grid that cannot be described should fail before it runs.
+        self._fingerprint: dict[str, Any] = provenance.fingerprint(grid)
+        settings(grid.source)  # A grid that cannot be described should fail before it runs.
         self._saved: tuple[int, str] | None = None
 
-    def furthest(self, resume: Result | None) -> Result | None:
+    def furthest(self, resume: ResultData | None) -> ResultData | None:
         """The file's result or `resume`, whichever has gone further. Both must fit the grid."""
         if not self._path.exists():
             return resume
         stored = netcdf.load(self._name)
-        _provenance.check_continues(
+        resuming.check_continues(
             stored,
             self._grid,
             f"{self._name} is untouched (overwrite=True or --force replaces it), since it",
@@ -43,7 +42,7 @@ class Checkpoint:
         self._saved = stored.steps, stored.status
         return resume if resume is not None and resume.steps > stored.steps else stored
 
-    def save(self, result: Result) -> None:
+    def save(self, result: ResultData) -> None:
         if self._writes and (result.steps, result.status) != self._saved:
             atomic.replace(self._path, netcdf.encode(result, (self._grid, self._fingerprint)))
             self._saved = result.steps, result.status

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import xarray
 
-from jaxsa._result import Result
+from jaxsa._results.data import ResultData
+from jaxsa._results.settings import settings_of
 
 CHAIN_DIMS = ("d", "sigma2", "chain")
 STORED = {
@@ -44,7 +45,7 @@ def _states(name: str, state: Any, dims: tuple[str, ...]) -> dict[str, Any]:
     return variables
 
 
-def to_dataset(result: Result) -> xarray.Dataset:
+def to_dataset(result: ResultData) -> xarray.Dataset:
     variables: dict[str, Any] = {
         name: (CHAIN_DIMS, np.asarray(values), {"long_name": meaning})
         for name, meaning in PER_CHAIN.items()
@@ -58,7 +59,7 @@ def to_dataset(result: Result) -> xarray.Dataset:
         "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),
         "chain": np.arange(result.energy.shape[2]),
     }
-    if result.origin is not None and (ladder := result.settings["cooperation"].get("ladder")):
+    if result.origin is not None and (ladder := settings_of(result)["cooperation"].get("ladder")):
         coords["temperature_factor"] = ("chain", np.resize(ladder, result.energy.shape[2]))
     if (trace := result.trace) is not None:
         coords |= {"step": trace.step, "temperature": ("step", np.asarray(trace.temperature))}

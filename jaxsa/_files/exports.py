@@ -7,13 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsa._result import Result
-from jaxsa._table import mean_and_sd
+from jaxsa._results.data import ResultData
+from jaxsa._results.settings import settings_of
+from jaxsa._results.table import mean_and_sd
 
 _QUANTITIES = ("best_energy", "error", "relative_error", "energy", "acceptance", "jump_distance")
 
 
-def summary_csv(result: Result) -> bytes:
+def summary_csv(result: ResultData) -> bytes:
     d, sigma2 = np.meshgrid(result.d, result.sigma2, indexing="ij")
     columns = {
         "d": d,
@@ -33,10 +34,10 @@ def summary_csv(result: Result) -> bytes:
     return text.getvalue().encode()
 
 
-def best_xyz(result: Result, symbols: str | Sequence[str]) -> bytes:
+def best_xyz(result: ResultData, symbols: str | Sequence[str]) -> bytes:
     x, energy = result.best
     if not hasattr(x, "shape") or (
-        x.shape[1:] != (3,) and result.settings["problem"]["site_size"] != 3
+        x.shape[1:] != (3,) and settings_of(result)["problem"]["site_size"] != 3
     ):
         raise ValueError(f"XYZ holds particles in three dimensions, which {result.name} has not")
     points = np.reshape(x, (-1, 3)).tolist()

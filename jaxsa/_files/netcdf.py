@@ -13,12 +13,12 @@ import jax
 import numpy as np
 import xarray
 
-from jaxsa import _provenance
+from jaxsa._core.tree import key_order, sorted_dicts
 from jaxsa._files import atomic, dataset
 from jaxsa._files.atomic import FileName
 from jaxsa._kernels.state import Chain, Tally
-from jaxsa._result import Result, Trace, by_path
-from jaxsa._tree import key_order, sorted_dicts
+from jaxsa._results import provenance
+from jaxsa._results.data import ResultData, Trace, by_path
 
 FORMAT = 1
 _RECORD = ("settings", "versions", "fingerprint", "temperatures", "notes")
@@ -64,10 +64,10 @@ def _rebuild(outline: Any, data: xarray.Dataset, name: str) -> Any:
     return {"list": list, "tuple": tuple}[kind](_rebuild(item, data, name) for item in items)
 
 
-def encode(result: Result, known: Any = None) -> memoryview:
+def encode(result: ResultData, known: Any = None) -> memoryview:
     """The file's bytes. They are made in memory, since HDF5 does not survive a full disk."""
     root = dataset.to_dataset(result)
-    record = _provenance.record_of(result, known)
+    record = provenance.record_of(result, known)
     record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
     record["key_order"] = _unsorted_keys(result.x)
     root.attrs |= {name: json.dumps(value) for name, value in record.items()}
@@ -75,7 +75,7 @@ def encode(result: Result, known: Any = None) -> memoryview:
     chains = xarray.Dataset(
         {
             name: (["member", *(f"{name}_axis_{i}" for i in range(1, leaf.ndim))], np.asarray(leaf))
-            for name, leaf in by_path(result._chains).items()
+            for name, leaf in by_path(result.chain_states).items()
         }
     )
     for variable in (*root.variables.values(), *chains.variables.values()):
@@ -84,7 +84,7 @@ def encode(result: Result, known: Any = None) -> memoryview:
     return memoryview(tree.to_netcdf(engine="h5netcdf"))
 
 
-def save(result: Result, name: FileName) -> None:
+def save(result: ResultData, name: FileName) -> None:
     atomic.write(name, encode(result))
 
 
@@ -103,7 +103,7 @@ def _chains(group: xarray.Dataset) -> Chain:
     return Chain(**{field.name: parts[field.name] for field in dataclasses.fields(Chain)})
 
 
-def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> Result:
+def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
     record = {name: json.loads(root.attrs[name]) for name in _RECORD}
     outline, settings, trace = json.loads(root.attrs["state"]), record["settings"], None
     if settings["trace_every"]:
@@ -113,7 +113,7 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> Result:
         }
         trace = Trace(settings["trace_every"], root["temperature"].values, **fields)
     learnt = [name for name in map(str, root.data_vars) if name.startswith("adapted_")]
-    return Result(
+    return ResultData(
         name=root.attrs["problem"],
         d=tuple(root["d"].values.tolist()),
         sigma2=root["sigma2"].values,
@@ -126,12 +126,12 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> Result:
         adapted={name.removeprefix("adapted_"): root[name].values for name in learnt},
         trace=trace,
         grid=None,
-        _chains=_chains(chains),
-        _record=json.dumps(record),
+        chain_states=_chains(chains),
+        record=json.dumps(record),
     )
 
 
-def load(name: FileName) -> Result:
+def load(name: FileName) -> ResultData:
     path = atomic.as_path(name)
     with path.open("rb") as file:  # One open file, so that a run may replace it meanwhile.
         try:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa._core import checks
 from jaxsa._files.atomic import FileName, as_path
 from jaxsa._files.text import number, read_text
 
@@ -40,9 +40,9 @@ def read_points(path: FileName, *, decimal: str | None = None) -> np.ndarray:
     """
     path = as_path(path)
     kinds = (".npy", ".xyz", ".extxyz", ".csv", ".tsv", ".txt", ".dat")
-    kind = _checks.one_of("kind of start file", path.suffix.lower(), kinds)
+    kind = checks.one_of("kind of start file", path.suffix.lower(), kinds)
     if decimal is not None:
-        _checks.one_of("decimal", decimal, (".", ","))
+        checks.one_of("decimal", decimal, (".", ","))
     if kind == ".npy":
         return _read_npy(path)
     lines = list(enumerate(read_text(path).split("\n"), start=1))

@@ -10,12 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsa._core.metropolis import difference
+from jaxsa._core.tree import evolve
+from jaxsa._cpu.lanes.marks import stored
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
-from jaxsa._lanes.marks import stored
-from jaxsa._metropolis import difference
-from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read, write
 
@@ -63,7 +63,7 @@ class Indexed(Kernel):
         def price(new: Array) -> tuple[Array, Array]:
             nonlocal trial
             trial = write(carry.x, sites, new)
-            energy = model.problem._energy_of(trial)
+            energy = model.problem.energy_of_rows(trial)
             return difference(energy, carry.energy), energy
 
         selection = Selection(read(carry.x, sites), cell.sigma, sites)
@@ -101,7 +101,7 @@ class Local(Indexed):
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        structure, sites = model.problem._structure, draw.subset
+        structure, sites = model.problem.structure, draw.subset
         assert structure is not None
         old = read(carry.x, sites)
 
@@ -123,5 +123,5 @@ class Local(Indexed):
         self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
         chain = super().leave(model, chain, carry, draws, log, end)
-        energy, lead_energy = map(model.problem._energy_of, (chain.x, chain.lead_x))
+        energy, lead_energy = map(model.problem.energy_of_rows, (chain.x, chain.lead_x))
         return evolve(chain, energy=energy, lead_energy=finite_or_inf(lead_energy))

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, random
 
-from jaxsa import _samplers, _streams
+from jaxsa._core import samplers, streams
+from jaxsa._core.metropolis import accepts
+from jaxsa._core.tree import evolve, node
+from jaxsa._cpu.lanes.marks import stored
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
-from jaxsa._lanes.marks import stored
-from jaxsa._metropolis import accepts
-from jaxsa._tree import evolve, node
 from jaxsa.moves._move import Outcome, Selection
 
 
@@ -54,7 +54,7 @@ def attempt(
     if model.box is not None and model.box.pins:
         pinned = selection.take(model.box.low) == selection.take(model.box.high)
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
-    new, log_ratio = model.move._propose(carry.memory, draw.noise, selection)
+    new, log_ratio = model.move.make_proposal(carry.memory, draw.noise, selection)
     new = stored(selection.keep(new.astype(old.dtype), old))
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
@@ -74,7 +74,7 @@ def attempt(
         carry,
         energy=jnp.where(accepted, energy, carry.energy),
         recent=carry.recent.plus(outcome),
-        memory=model.move._update(carry.memory, draw.noise, selection, outcome),
+        memory=model.move.update_memory(carry.memory, draw.noise, selection, outcome),
     )
     return carry, jnp.where(accepted, new, old), outcome
 
@@ -90,13 +90,15 @@ class Kernel(abc.ABC):
         subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
         shape = (self.block, self.rows(model), model.problem.site_size)
         return Draw(
-            self.subsets(model.problem.sites, cell, subset_key, model.move._weights(chain.memory)),
-            model.move._draw(noise_key, shape, chain.x.dtype),
-            _samplers.exponential(accept_key, (self.block,), chain.x.dtype),
+            self.subsets(
+                model.problem.sites, cell, subset_key, model.move.site_weights(chain.memory)
+            ),
+            model.move.draw_noise(noise_key, shape, chain.x.dtype),
+            samplers.exponential(accept_key, (self.block,), chain.x.dtype),
         )
 
     def key(self, stream: Array) -> Array:
-        return _streams.fused_key(stream)
+        return streams.fused_key(stream)
 
     @abc.abstractmethod
     def rows(self, model: Model) -> int:

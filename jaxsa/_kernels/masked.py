@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, random
 
-from jaxsa import _streams
+from jaxsa._core import streams
+from jaxsa._core.metropolis import difference
+from jaxsa._core.tree import evolve
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model
-from jaxsa._metropolis import difference
-from jaxsa._tree import evolve
 from jaxsa.moves._move import Selection
 
 
@@ -27,7 +27,7 @@ class _Masked(Kernel):
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, None]:
         def price(new: Array) -> tuple[Array, Array]:
-            energy = model.problem._energy_of(new)
+            energy = model.problem.energy_of_rows(new)
             return difference(energy, carry.energy), energy
 
         mask = jnp.ones(len(carry.x), bool) if draw.subset is None else draw.subset
@@ -57,7 +57,7 @@ class Reference(_Masked):
     d: int
 
     def key(self, stream: Array) -> Array:
-        return _streams.standard_key(stream)
+        return streams.standard_key(stream)
 
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         sites = random.choice(key, n, (self.d,), replace=False, p=weights)

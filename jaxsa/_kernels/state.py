@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa._curve import Curve
-from jaxsa._tree import evolve, node
+from jaxsa._core.tree import evolve, node
 from jaxsa.cooperation import Cooperation
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules import Schedule
+from jaxsa.schedules._curve import Curve
 
 
 @node

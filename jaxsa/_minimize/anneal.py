@@ -6,17 +6,17 @@ import jax
 import numpy as np
 
 from jaxsa import schedules
+from jaxsa._core.tree import evolve, to_host
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import ERA, Span, advance
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, traded, with_best
 from jaxsa._minimize.compiled import LEAST_LOCAL
 from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import ANNEALING
 from jaxsa._minimize.mixed import Mixed
 from jaxsa._runner.batches import Batch
-from jaxsa._runner.pace import Pace
-from jaxsa._tree import evolve, to_host
+from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange, population
 
 _STAGES = 24
@@ -29,12 +29,12 @@ class Annealer:
     def __init__(self, kit: Kit, *, ladder: bool) -> None:
         problem = kit.objective.problem
         calls, tile = kit.tiles(4, 50 * problem.sites)
-        self._kit, self._count, self._rows = kit, calls * tile, problem._space.rows
+        self._kit, self._count, self._rows = kit, calls * tile, problem.space.rows
         self._ladder = ladder and self._count > 1
         self._batches = [Batch(own, tile) for own in np.arange(self._count).reshape(calls, 1, tile)]
         if problem.boundary == "reject":  # So that no evaluation is spent outside the bounds.
             problem = evolve(problem, boundary="reflect")
-        self._local = problem._structure is not None and problem.sites >= LEAST_LOCAL
+        self._local = problem.structure is not None and problem.sites >= LEAST_LOCAL
         d, kernel = (1, "local") if self._local else (problem.sites, "wide")
         platform = "cpu" if kit.objective.workers.devices.on_cpu else None
         grid = Grid(
@@ -45,7 +45,7 @@ class Annealer:
         self._grid = evolve(grid, problem=bare, move=move)
         self._model = kit.objective.workers.devices.put_shared(start.model_of(self._grid))
         chosen = plan.kernel_for(self._grid, d)
-        self._block, self._pace = chosen.block, Pace(chosen.block)
+        self._block, self._sizer = chosen.block, ChunkSizer(chosen.block)
         # Not the fixed-length scan of accelerators, which evaluates steps that it then ignores.
         program = plan.Program(chosen, (), None, None)
         chains = self._new_chains(
@@ -77,7 +77,7 @@ class Annealer:
             if self._cost(steps) > kit.ledger.left:
                 break
             draws = random.exponential(size=count)
-            trade = team._meet(Meeting(chains.energy, draws, before, now, stage), np)
+            trade = team.meet(Meeting(chains.energy, draws, before, now, stage), np)
             model = evolve(self._model, schedule=schedules.constant(now), move=self._move(archive))
             first = stage * (steps + -steps % self._block)  # Each stage begins a block.
             chains = self._walk(model, traded(chains, trade.source, np), heat, first, first + steps)
@@ -110,13 +110,13 @@ class Annealer:
 
         while step < end:
             # Cutting a block would cost the local kernel evaluations, by the clock's whim.
-            stop = min(max(self._pace.stop_after(step), step + self._block * self._local), end)
+            stop = min(max(self._sizer.stop_after(step), step + self._block * self._local), end)
             span = Span.between(step, stop, None)
             tiles, seconds = objective.on_cores(call, len(self._batches))
             chains = with_best(jax.tree.map(lambda *own: np.concatenate(own, 1)[0], *tiles), np)
             objective.charge(self._cost(stop - step), 8 / self._rows[0] if self._local else 1)
             best_x = chains.best_x.reshape(self._count, -1)
             objective.report(best_x, chains.best_energy, paced=stop < end)
-            self._pace.learn(stop - step, seconds, len(tiles))
+            self._sizer.learn(stop - step, seconds, len(tiles))
             step = stop
         return chains

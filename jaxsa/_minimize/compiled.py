@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.errors import JAXTypeError
 
+from jaxsa._core.tree import evolve
 from jaxsa._minimize.ledger import Ledger
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door, pass_through
 from jaxsa._tracing.user_function import is_x64
-from jaxsa._tree import evolve
 from jaxsa.problems import _trial_states
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
@@ -43,15 +43,15 @@ class CompiledFunction:
         """Raises `NotCompiled` if it cannot be traced, or if its trace is another function."""
         try:
             with jax.enable_x64(True):
-                source = evolve(source, _args=Arguments.of(args))
+                source = evolve(source, packed_args=Arguments.of(args))
         except (TypeError, ValueError):  # Such as a dict whose keys JAX cannot sort.
             raise NotCompiled from None
 
         def traced(x64: bool) -> tuple[Door, CompiledFunction]:
             d = [1] if source.sites >= LEAST_LOCAL else []
-            door = Door(source._space.rows, np.float64 if x64 else np.float32, d=d)
+            door = Door(source.space.rows, np.float64 if x64 else np.float32, d=d)
             with jax.enable_x64(x64):
-                return door, cls(source, source._through(door), door, [] if x64 else [_SINGLE])
+                return door, cls(source, source.traced_by(door), door, [] if x64 else [_SINGLE])
 
         def widest() -> tuple[Door, CompiledFunction]:
             try:
@@ -69,12 +69,12 @@ class CompiledFunction:
         # would serve its rounded arrays to the trace in float64, and its old values to the user.
         with contextlib.suppress(Exception):
             if not is_x64() and (door := traced(False)[0]).cached:
-                pass_through(lambda: traced(False), states)[0]._charge(ledger, 0)
+                pass_through(lambda: traced(False), states)[0].charge(ledger, 0)
                 if any(user.loops_for_long for user in door.functions):
                     jax.clear_caches()  # The check cannot afford to switch `jax.jit` off for it.
         compiled, found = pass_through(widest, states)
-        compiled._charge(ledger, 0)
-        compiled._refuse(found)
+        compiled.charge(ledger, 0)
+        compiled.refuse(found)
         return compiled
 
     @property
@@ -86,11 +86,11 @@ class CompiledFunction:
         """Replace the best energy by the function's own, and if the budget allows, check there."""
         if not np.isfinite(ledger.energy):
             return
-        rows, spent = self.source._space.rows, self.door.evaluations
+        rows, spent = self.source.space.rows, self.door.evaluations
         states = _trial_states.around(self.source, ledger.x.reshape(rows), unit.reshape(rows))
         agrees, found = False, None
         if (user := self._whole) is not None:
-            inputs = (self.source._space.from_rows(ledger.x.reshape(rows)),)
+            inputs = (self.source.space.from_rows(ledger.x.reshape(rows)),)
             if (own := user.itself(inputs, numpy=True, jit=True)) is not None:
                 agrees = mismatch.is_close(own[0], ledger.energy, user.eps)
                 ledger.correct(float(own[0]))
@@ -102,8 +102,8 @@ class CompiledFunction:
                 functools.partial(mismatch.compare, states=narrowed), self.door.checked("energy")
             )
             found = next(filter(None, compared), None)
-        self._charge(ledger, spent)
-        self._refuse(found)
+        self.charge(ledger, spent)
+        self.refuse(found)
 
     @property
     def _whole(self) -> Any:
@@ -111,12 +111,12 @@ class CompiledFunction:
         whole = not isinstance(self.source.energy, Terms)
         return next(iter(self.door.checked("energy")), None) if whole else None
 
-    def _charge(self, ledger: Ledger, before: int) -> None:
+    def charge(self, ledger: Ledger, before: int) -> None:
         """The checks count as evaluations, but not as work of the search. A term is neither."""
         if self._whole is not None:
             ledger.spend(self.door.evaluations - before, weight=0)
 
-    def _refuse(self, found: mismatch.Mismatch | None) -> None:
+    def refuse(self, found: mismatch.Mismatch | None) -> None:
         if found is not None and found.error is not None:
             raise found.error
         if found is not None and not found.rounding:

@@ -14,8 +14,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxsa._core.tree import evolve, node, select
 from jaxsa._minimize.objective import is_pairwise
-from jaxsa._tree import evolve, node, select
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
@@ -65,7 +65,7 @@ class Orders:
 
 def blank(problem: Problem, lanes: int, memory: int) -> Descent:
     """Descents that have yet to be given a start, in NumPy."""
-    point, number = np.zeros((lanes, problem._space.size)), np.zeros(lanes)
+    point, number = np.zeros((lanes, problem.space.size)), np.zeros(lanes)
     pairs = np.zeros((lanes, memory, point.shape[1]))
     history = optax.ScaleByLBFGSState(np.int32(1), None, None, pairs, pairs, pairs[..., 0])
     binding = np.zeros((lanes, problem.sites * is_pairwise(problem)))
@@ -77,18 +77,18 @@ def blank(problem: Problem, lanes: int, memory: int) -> Descent:
 
 def evaluations(problem: Problem, exact: bool) -> int:
     """What one iteration of one descent costs."""
-    return 1 if exact else 2 * problem._space.size + 1
+    return 1 if exact else 2 * problem.space.size + 1
 
 
 def _slope(exact: bool, terrain: Terrain, x: Array, squeeze: Array) -> tuple[Array, Array, Array]:
     """The energy, its gradient, and the particles' shares."""
-    problem, rows = terrain.problem, terrain.problem._space.rows
+    problem, rows = terrain.problem, terrain.problem.space.rows
     nothing = jnp.zeros(problem.sites * is_pairwise(problem))
     if not exact:
         spacing = jnp.diag(SPACING * terrain.unit + 1e3 * _EPS * abs(x))
         points = x[None] + jnp.concatenate([spacing, -spacing, 0 * x[None]])
         points = jnp.clip(points, terrain.low[None], terrain.high[None])
-        energies = jax.vmap(problem._energy_of)(points.reshape(-1, *rows))
+        energies = jax.vmap(problem.energy_of_rows)(points.reshape(-1, *rows))
         apart = jnp.diagonal(points) - jnp.diagonal(points[len(x) :])
         return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart, nothing
     if is_pairwise(problem):
@@ -97,7 +97,7 @@ def _slope(exact: bool, terrain: Terrain, x: Array, squeeze: Array) -> tuple[Arr
         offsets = x.reshape(rows) - x.reshape(rows).mean(axis=0, keepdims=True)
         energy = (binding + squeeze * (offsets**2).sum(axis=1)).sum()
         return energy, (gradient + 2 * squeeze * offsets).ravel(), binding
-    energy, gradient = jax.value_and_grad(problem._energy_of)(x.reshape(rows))
+    energy, gradient = jax.value_and_grad(problem.energy_of_rows)(x.reshape(rows))
     return energy, gradient.ravel(), nothing
 
 

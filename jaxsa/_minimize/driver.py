@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsa._core.tree import evolve
 from jaxsa._minimize import outcome
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
 from jaxsa._minimize.kit import Kit
@@ -26,7 +27,6 @@ from jaxsa._runner.workers import Workers
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
-from jaxsa._tree import evolve
 from jaxsa.problems._host import HostTicket, Settings
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
@@ -52,18 +52,18 @@ class Options:
 def drive(read: Reading, ledger: Ledger, options: Options) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
     memory.check_energy_fits(read.problem, np.float64)
-    if not read.problem._on_host and (ledger.left >= LEAST_BUDGET or _is_sum(read.problem)):
+    if not read.problem.on_host and (ledger.left >= LEAST_BUDGET or _is_sum(read.problem)):
         try:
             compiled = CompiledFunction.of(read.problem, read.args, ledger)
             return _drive(compiled.problem, ledger, options, compiled, None)
         except NotCompiled as reason:
             print(f"jaxsa: {f'{reason} ' if reason.args else ''}{_SLOWER}", file=sys.stderr)
             ledger = Ledger(ledger.maxfun, ledger.target, ledger.deadline, nfev=ledger.nfev)
-    relay = Relay(read.plain_function, read.args, read.problem._space, ledger)
-    hosted = {"energy": HostTicket.issue(relay), "_args": Arguments.of(()), "change": None}
+    relay = Relay(read.plain_function, read.args, read.problem.space, ledger)
+    hosted = {"energy": HostTicket.issue(relay), "packed_args": Arguments.of(()), "change": None}
     try:
         with jax.enable_x64(True):
-            problem = Door(read.problem._space.rows, np.float64).admit(
+            problem = Door(read.problem.space.rows, np.float64).admit(
                 evolve(read.problem, **hosted)
             )
         return _drive(problem, ledger, options, None, relay)
@@ -134,7 +134,7 @@ def _watch(
     def on_best() -> bool:
         try:
             with settings.restored():
-                return bool(tell(outcome.so_far(problem._space, ledger), ledger.context))
+                return bool(tell(outcome.so_far(problem.space, ledger), ledger.context))
         except StopIteration:
             return True
 

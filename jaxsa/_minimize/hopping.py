@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from jaxsa._metropolis import accepts, difference
+from jaxsa._core.metropolis import accepts, difference
 from jaxsa._minimize import descent
 from jaxsa._minimize.hops import Mover
 from jaxsa._minimize.kit import Kit
@@ -149,4 +149,4 @@ class Hopping:
         energy = np.array([self._chains[i].energy for i in self._on_rung])
         draws = self._kit.random.exponential(size=len(energy))
         meeting = Meeting(energy, draws, self._scale, self._scale, turn)
-        self._on_rung = self._on_rung[self._ladder._meet(meeting, np).source]
+        self._on_rung = self._on_rung[self._ladder.meet(meeting, np).source]

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import lax
 
-from jaxsa import _checks
+from jaxsa._core import checks
+from jaxsa._core.tree import is_traced
 from jaxsa._minimize import reading
 from jaxsa._minimize.driver import Options, drive
 from jaxsa._minimize.ledger import Ledger
 from jaxsa._runner.loop import Interrupted
-from jaxsa._tree import is_traced
 from jaxsa.problems._problem import Problem
 
 if TYPE_CHECKING:
@@ -75,22 +75,22 @@ def minimize(
     (array([3.]), 1.0, 'target')
     """
     began = time.monotonic()
-    _checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS)
+    checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS)
     if is_traced((x0, bounds, args, lax.iota(int, 1))):
         raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
     limits = (
-        2**62 if maxfun is None else _checks.integer("maxfun", maxfun),
-        -math.inf if target is None else _checks.energy("target", target),
-        math.inf if time_limit is None else began + _checks.seconds("time_limit", time_limit),
+        2**62 if maxfun is None else checks.integer("maxfun", maxfun),
+        -math.inf if target is None else checks.energy("target", target),
+        math.inf if time_limit is None else began + checks.seconds("time_limit", time_limit),
     )
     budgeted = maxfun is not None or time_limit is not None
     options = Options(
-        method=_checks.one_of("method", method, METHODS),
+        method=checks.one_of("method", method, METHODS),
         patience=_read_patience(patience, target is not None, budgeted),
         capped=not budgeted,
-        chains=None if chains is None else _checks.integer("chains", chains, high=2**20),
-        keep=_checks.integer("keep", keep),
-        progress=None if progress is None else _checks.flag("progress", progress),
+        chains=None if chains is None else checks.integer("chains", chains, high=2**20),
+        keep=checks.integer("keep", keep),
+        progress=None if progress is None else checks.flag("progress", progress),
         callback=reading.read_callback(callback),
         random=_read_seed(seed),
     )
@@ -110,11 +110,11 @@ def _read_patience(patience: Any, targeted: bool, budgeted: bool) -> float:
         if not (targeted or budgeted):
             raise ValueError("patience=inf never stops: also give maxfun, time_limit or target")
         return math.inf
-    return float(_checks.scalar("patience", patience))
+    return float(checks.scalar("patience", patience))
 
 
 def _read_seed(seed: Any) -> np.random.Generator:
     if isinstance(seed, np.random.RandomState):
         seed = seed.randint(2**31)
     given = seed is None or isinstance(seed, np.random.Generator)
-    return np.random.default_rng(seed if given else _checks.integer("seed", seed, low=0))
+    return np.random.default_rng(seed if given else checks.integer("seed", seed, low=0))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa._space import Space
-from jaxsa._tree import node
+from jaxsa._core.space import Space
+from jaxsa._core.tree import node
 from jaxsa.moves._move import Move, Outcome, Selection
 
 _FITTED, _ALONG = 0.25, 0.2  # Shares of the steps. The rest are long jumps.
@@ -30,13 +30,13 @@ class Mixed(Move):
     unit: Any  # Rows.
     archive: Any
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         return np.full(space.sites, 0.1, dtype)  # Each site's step, in units.
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         return random.uniform(key, (shape[0], 3 + shape[2]), jnp.float32)
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         (kind, pick, size), x = noise[:3], selection.values
         length = jnp.where(kind < _FITTED, selection.take(memory), _SHORTEST_JUMP**size)
         shift = length[:, None] * selection.take(self.unit) * (2 * noise[None, 3:] - 1)
@@ -50,7 +50,7 @@ class Mixed(Move):
             shift = jnp.where(kind < 1 - _ALONG, one_site, along)
         return x + shift, jnp.zeros((), x.dtype)
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         """These factors balance where about 0.44 of the steps are accepted."""
         now, fitted = selection.take(memory), noise[0] < _FITTED
         if self.archive is not None:

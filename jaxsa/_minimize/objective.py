@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsa._core.tree import evolve
 from jaxsa._minimize.ledger import Ledger, Stop
 from jaxsa._minimize.relay import Relay
-from jaxsa._runner.pace import Pace
+from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa._runner.workers import Workers
-from jaxsa._tree import evolve
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
@@ -25,7 +25,7 @@ _NUMBERS = 2**15  # In the buffer that one call takes.
 
 def is_pairwise(problem: Problem) -> bool:
     energy = problem.energy
-    return isinstance(energy, Pairwise) and (energy.n, energy.site_size) == problem._space.rows
+    return isinstance(energy, Pairwise) and (energy.n, energy.site_size) == problem.space.rows
 
 
 def _energies(shared: tuple[Problem, Array], points: Array) -> Array:
@@ -33,8 +33,8 @@ def _energies(shared: tuple[Problem, Array], points: Array) -> Array:
     problem, count = shared
 
     def fill(i: Array, energies: Array) -> Array:
-        rows = points[i].reshape(-1, *problem._space.rows)
-        return energies.at[i].set(jax.vmap(problem._energy_of)(rows))
+        rows = points[i].reshape(-1, *problem.space.rows)
+        return energies.at[i].set(jax.vmap(problem.energy_of_rows)(rows))
 
     energies: Array = jax.lax.fori_loop(0, count, fill, jax.numpy.zeros(points.shape[:2]))
     return energies
@@ -48,10 +48,10 @@ class Objective:
     ) -> None:
         self.problem, self.ledger, self.workers, self.relay = problem, ledger, workers, relay
         self.is_cluster = is_pairwise(problem)
-        self.bare = evolve(problem, name="", _start=None, _draw_start=None)  # Fewer recompiles.
+        self.bare = evolve(problem, name="", start_rows=None, draw_start=None)  # Fewer recompiles.
         self.shared = workers.devices.put_shared(self.bare)
         self._programs: dict[int, Compiled] = {}
-        self._pace = Pace(1)
+        self._sizer = ChunkSizer(1)
         self.batch = 1 if self.relay else 8 if workers.devices.on_cpu else 256
 
     def compile(
@@ -100,7 +100,7 @@ class Objective:
             batch = self.batch if self.ledger.left >= self.batch else 1
             room = min(max(_NUMBERS // (self.batch * points.shape[1]), 1), 64)
             count = min(
-                room, -(-len(points) // batch), self.ledger.left // batch, self._pace.stop_after(0)
+                room, -(-len(points) // batch), self.ledger.left // batch, self._sizer.stop_after(0)
             )
             taken, points = points[: count * batch], points[count * batch :]
             buffer = np.empty((room * batch, taken.shape[1]))
@@ -110,7 +110,7 @@ class Objective:
                 self._programs[batch] = self.compile(_energies, (), *arguments)
             program, began = self._programs[batch].program, time.perf_counter()
             energies = np.asarray(program(*arguments)).ravel()[: len(taken)]
-            self._pace.learn(count, [time.perf_counter() - began], 1)
+            self._sizer.learn(count, [time.perf_counter() - began], 1)
             self.charge(count * batch)
             self.ledger.note_all(taken, energies)
             self.ledger.check(paced=bool(len(points)))

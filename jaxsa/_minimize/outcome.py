@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsa._core.space import Space
 from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import Ledger
-from jaxsa._space import Space
 
 # A reason's place here is its `status`, so new ones go at the end.
 MESSAGES = {
@@ -37,7 +37,7 @@ def so_far(space: Space, ledger: Ledger, **more: Any) -> Any:
 
 
 def conclude(kit: Kit, reason: str, notes: list[str]) -> Any:
-    ledger, region, space = kit.ledger, kit.region, kit.objective.problem._space
+    ledger, region, space = kit.ledger, kit.region, kit.objective.problem.space
     far = abs(ledger.x) > 1e30 * region.unit
     if not math.isfinite(ledger.energy):
         reason = reason if reason == "interrupted" else "undefined"

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsa._core.tree import evolve
 from jaxsa._minimize import descent
 from jaxsa._minimize.kit import Kit
 from jaxsa._minimize.ledger import POLISHING
 from jaxsa._minimize.objective import Objective
-from jaxsa._runner.pace import Pace
-from jaxsa._tree import evolve
+from jaxsa._runner.chunk_sizer import ChunkSizer
 
 _LARGEST_DIFFERENCED = 1000  # Differences hold 2n points at once.
 
@@ -30,7 +30,7 @@ def differentiable(objective: Objective) -> bool:
         return False
     try:
         jax.eval_shape(
-            jax.grad(objective.problem._energy_of), np.ones(objective.problem._space.rows)
+            jax.grad(objective.problem.energy_of_rows), np.ones(objective.problem.space.rows)
         )
     except Exception:  # It has been traced already, so whatever fails is the derivative.
         return False
@@ -48,7 +48,7 @@ class Polisher:
         self.cost = self.lanes * descent.evaluations(objective.problem, exact)  # Of an iteration.
         self.usable = exact or region.size <= _LARGEST_DIFFERENCED
         self._states = [descent.blank(objective.problem, width, memory)] * tiles
-        self._pace = Pace(1)
+        self._sizer = ChunkSizer(1)
         if self.usable:
             orders = descent.Orders.to_polish(self._states[0].x)
             fixed, example = (exact,), (self._states[0], orders)
@@ -96,7 +96,7 @@ class Polisher:
             return state, seen
 
         while True:
-            steps = min(self._pace.stop_after(0), iterations)
+            steps = min(self._sizer.stop_after(0), iterations)
             shared, tiles = self._shared(steps), len(self._states)
             outcomes, seconds = objective.on_cores(call, tiles)
             states, seen = zip(*outcomes, strict=True)
@@ -109,7 +109,7 @@ class Polisher:
             # A descent can rise by rounding, so points that the clock picked must not count.
             objective.ledger.unsettled = None if ends else (x, true)
             objective.report(x, true if ends else np.nan * true, paced=not ends)
-            self._pace.learn(max(int(max(taken)), 1), seconds, tiles)
+            self._sizer.learn(max(int(max(taken)), 1), seconds, tiles)
             if ends:
                 return Reached(x, np.where(np.isfinite(energy), energy, math.inf), done, binding)
             orders = evolve(orders, restart=np.zeros(self.lanes, bool))

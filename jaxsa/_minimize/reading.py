@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa._tree import evolve
+from jaxsa._core.tree import evolve
 from jaxsa.problems._host import HostEnergy
 from jaxsa.problems._problem import Problem, name_of
 from jaxsa.problems._structure import Terms

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsa._core.cache import bounded_jit
 from jaxsa._minimize.objective import Objective
-from jaxsa._tracing.cache import bounded_jit
 from jaxsa.problems._box import UniformStart
 from jaxsa.problems._problem import Problem
 
@@ -15,7 +15,7 @@ _BATCH = 64
 
 @bounded_jit
 def _draw(problem: Problem, streams: Any) -> Any:
-    return jax.vmap(lambda stream: problem._first_state(stream, None))(streams)
+    return jax.vmap(lambda stream: problem.first_state(stream, None))(streams)
 
 
 class Region:
@@ -24,14 +24,16 @@ class Region:
     def __init__(self, objective: Objective, random: np.random.Generator) -> None:
         self._objective, self._random = objective, random
         problem = objective.problem
-        self.size, self.wraps = problem._space.size, problem.boundary == "wrap"
+        self.size, self.wraps = problem.space.size, problem.boundary == "wrap"
         open_ = np.tile([-np.inf, np.inf], (self.size, 1))
         self.low, self.high = np.array(open_ if problem.bounds is None else problem.bounds).T
-        self.x0 = None if problem._start is None else np.array(problem._start, float).ravel()
+        self.x0 = (
+            None if problem.start_rows is None else np.array(problem.start_rows, float).ravel()
+        )
         self.width = self.high - self.low
         self.closed, self.free = np.isfinite(self.width), self.width > 0
         self.moving = slice(None) if self.free.all() else self.free  # A slice indexes faster.
-        if self.x0 is None and problem._draw_start is None and not self.closed.all():
+        if self.x0 is None and problem.draw_start is None and not self.closed.all():
             raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
         if self.x0 is not None:
             self.x0 = np.clip(self.x0, self.low, self.high)
@@ -77,7 +79,7 @@ class Region:
     def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
         """The problem's own if it draws them; else uniform, or about x0 where a side is open."""
         problem, shape = self._objective.problem, (count, self.size)
-        if isinstance(start := problem._draw_start, UniformStart):
+        if isinstance(start := problem.draw_start, UniformStart):
             points = self._random.uniform(-start.half_side, start.half_side, shape)
         elif start is not None:
             batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
@@ -89,7 +91,7 @@ class Region:
                 near = self.x0 + spread * self.unit * self._random.standard_normal(shape)
                 points = np.where(self.closed, points, near)
             return self.fold(points)
-        problem._check_start("x0", points.reshape(count, *problem._space.rows))
+        problem.check_start("x0", points.reshape(count, *problem.space.rows))
         return np.clip(points, self.low, self.high)
 
     def fold(self, points: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsa._core.space import Space
 from jaxsa._minimize.ledger import Ledger
-from jaxsa._space import Space
 from jaxsa.problems._host import HostFunction
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsa._paper import published
 from jaxsa._paper.protocols import Settings
 from jaxsa._result import Result
-from jaxsa._table import mean_and_sd, plus_minus
+from jaxsa._results.table import mean_and_sd, plus_minus
 
 
 class Run(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsa import problems, schedules
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa.problems._problem import Problem
 
 PROTOCOLS = ("stated", "reconstructed")

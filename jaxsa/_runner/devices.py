@@ -13,12 +13,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsa import _checks
-from jaxsa._lanes import fallback
-from jaxsa._runner import compiler, machine
-from jaxsa._tracing.cache import KEPT, bind
+from jaxsa._core import checks, fallback
+from jaxsa._core.cache import KEPT, bind
+from jaxsa._core.tree import to_host
+from jaxsa._cpu import compiler
+from jaxsa._runner import machine
 from jaxsa._tracing.user_function import is_x64
-from jaxsa._tree import to_host
 
 T = TypeVar("T")
 
@@ -54,8 +54,8 @@ def _read(devices: Any) -> list[Any]:
     if devices is None:
         return jax.devices()
     if not isinstance(devices, Sequence | jax.Device):
-        return jax.devices()[: _checks.integer("devices", devices, high=jax.device_count())]
-    listed = _checks.axis("devices", devices)
+        return jax.devices()[: checks.integer("devices", devices, high=jax.device_count())]
+    listed = checks.axis("devices", devices)
     if not all(isinstance(one, jax.Device) for one in listed) or len(set(listed)) < len(listed):
         raise TypeError(f"devices must be a count, or distinct jax.devices(), got {devices!r}")
     return listed

@@ -8,13 +8,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxsa import _provenance
 from jaxsa._engine.admission import Admitted
-from jaxsa._notes import SweepWarning
-from jaxsa._result import Result, unfinished
+from jaxsa._result import Result
+from jaxsa._results import provenance
+from jaxsa._results.data import ResultData
+from jaxsa._results.notes import SweepWarning
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.run import Run
+from jaxsa._runner.summary import unfinished
 from jaxsa._runner.workers import Workers
 
 _SAVE_SECONDS = 60.0
@@ -71,10 +73,10 @@ class Loop:
         self._run: Run | None = None
         show = options.progress if devices.leads else False
         self._progress = Progress(grid.problem.name, math.prod(grid.shape) * grid.steps, show)
-        threads = 1 if grid.problem._on_host else options.threads
+        threads = 1 if grid.problem.on_host else options.threads
         self._workers = Workers(devices, threads, self._tick)
 
-    def finish(self, earlier: Result | None) -> Result:
+    def finish(self, earlier: ResultData | None) -> Result:
         """Run from the start, or from an earlier result, until something says stop."""
         try:
             return self._conclude(self._go(earlier))
@@ -98,7 +100,7 @@ class Loop:
             self._progress.close()
             self._run = None  # The workers refer back to us, and would keep the chains alive.
 
-    def _go(self, earlier: Result | None) -> str:
+    def _go(self, earlier: ResultData | None) -> str:
         grid, workers = self._grid, self._workers
         self._progress.compiling()
         self._run = run = Run(grid, workers, None if earlier is None else unfinished(earlier, grid))
@@ -158,13 +160,13 @@ class Loop:
 
     def _result(self, status: str) -> Result:
         assert self._run is not None
-        return _provenance.labelled(self._run.result(status), self._admitted)
+        return provenance.labelled(self._run.result(status), self._admitted)
 
     def _conclude(self, status: str) -> Result:
         assert self._run is not None
         result = self._run.result("finished" if self._run.step == self._grid.steps else status)
-        self._admitted.check_best(result._chains)
-        result = _provenance.labelled(result, self._admitted)
+        self._admitted.check_best(result.chain_states)
+        result = provenance.labelled(result, self._admitted)
         try:
             if self._save is not None:
                 self._save(result)

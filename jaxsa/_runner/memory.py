@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from jaxsa._engine.grid import Grid
 from jaxsa._engine.plan import full_energy_numbers
-from jaxsa._grid import Grid
 from jaxsa._runner.machine import check_memory, readable
 from jaxsa.problems._problem import Problem
 
 
 def record_bytes(grid: Grid) -> int:
     """Of one chain's entry in the trace."""
-    numbers = sum(grid.problem._space.size if name == "x" else 1 for name in grid.trace)
+    numbers = sum(grid.problem.space.size if name == "x" else 1 for name in grid.trace)
     return numbers * np.dtype(grid.dtype).itemsize
 
 
 def trace_bytes(grid: Grid) -> int:
-    return math.prod(grid.shape) * grid._records(grid.steps) * record_bytes(grid)
+    return math.prod(grid.shape) * grid.record_count(grid.steps) * record_bytes(grid)
 
 
 def state_bytes(grid: Grid) -> int:
     """Of all chains: three states and some thirty numbers each."""
-    numbers = 3 * grid.problem._space.size + 30
+    numbers = 3 * grid.problem.space.size + 30
     return math.prod(grid.shape) * numbers * np.dtype(grid.dtype).itemsize
 
 

@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxsa._engine import plan, start
 from jaxsa._engine.advance import Span, advance, end_of_era
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, finite_or_inf
-from jaxsa._result import Result, summarize
+from jaxsa._result import Result
 from jaxsa._runner import batches, memory
 from jaxsa._runner.batches import Batch
-from jaxsa._runner.pace import Pace
+from jaxsa._runner.chunk_sizer import ChunkSizer
+from jaxsa._runner.summary import summarize
 from jaxsa._runner.workers import Workers
 
 
@@ -26,7 +27,7 @@ def fresh_chains(
 ) -> Chain:
     """Every chain at step 0, on the host. `meanwhile` is called as their start compiles."""
     count, model, devices = math.prod(grid.shape), start.model_of(grid), workers.devices
-    tile = start.start_tile(grid, plan.Room(devices.count, devices.memory()))
+    tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
     parts, shared = batches.split(np.arange(count), tile, devices.count), devices.put_shared(model)
     example = start.origins_of(grid, parts[0].tiles)
     compiling = workers.compile(start.first_states, (grid.dtype,), shared, example)
@@ -40,7 +41,7 @@ def fresh_chains(
         batch.store(states, devices.get(compiled(shared, origins)))
 
     list(workers.map(fill, parts))
-    grid.problem._check_start("x0", given)
+    grid.problem.check_start("x0", given)
     return start.new_chains(grid, model, x, energy)
 
 
@@ -64,17 +65,17 @@ class Run:
         """Share out new chains, or earlier ones with their records and their count of steps."""
         self.grid, self._workers = grid, workers
         self._model = workers.devices.put_shared(start.model_of(grid))
-        room = plan.Room(workers.devices.count, workers.devices.memory())
+        limits = plan.DeviceLimits(workers.devices.count, workers.devices.memory())
         # Chains that do not fit on the devices wait on the host, and pass through in waves.
-        self._in_waves = 4 * memory.state_bytes(grid) > room.devices * room.bytes
+        self._in_waves = 4 * memory.state_bytes(grid) > limits.devices * limits.bytes
         self._jobs = [
             _Job(group.program, batch, start.cells_of(grid, batch.tiles))
-            for group in plan.plan(grid, room)
-            for batch in batches.split(group.chains, group.tile, room.devices)
+            for group in plan.plan(grid, limits)
+            for batch in batches.split(group.chains, group.tile, limits.devices)
         ]
         per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
         self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
-        self._pace = Pace(max(job.program.kernel.block for job in self._jobs))
+        self._sizer = ChunkSizer(max(job.program.kernel.block for job in self._jobs))
         self._programs: dict[plan.Program, Future[Any]] = {}
         chains, records, step = earlier or (fresh_chains(grid, workers, self._trace), {}, 0)
         self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
@@ -89,7 +90,7 @@ class Run:
     def _trace(self) -> None:
         """Have each program compile while the next is being traced."""
         grid, shared = self.grid, (self._model, Span.between(0, 0, None))
-        blank = np.zeros((1, *grid.problem._space.rows), grid.dtype), np.zeros(1, grid.dtype)
+        blank = np.zeros((1, *grid.problem.space.rows), grid.dtype), np.zeros(1, grid.dtype)
         chain = start.new_chains(grid, start.model_of(grid), *blank)
         for job in self._jobs:
             if job.program not in self._programs:
@@ -101,12 +102,12 @@ class Run:
         if not self._programs:
             self._trace()
         compiled = [self._workers.wait(one) for one in self._programs.values()]
-        if not self.grid.problem._on_host:
-            self._pace.guess(compiled)
+        if not self.grid.problem.on_host:
+            self._sizer.guess(compiled)
 
     def next_stop(self, chunk: int | None) -> int:
         """Where the next chunk should end, at the latest on the next multiple of `chunk`."""
-        stop = self._pace.stop_after(self.step)
+        stop = self._sizer.stop_after(self.step)
         if chunk is not None:
             stop = min(stop, (self.step // chunk + 1) * chunk)
         if self.grid.trace_every:
@@ -122,7 +123,7 @@ class Run:
         grid, workers, steps = self.grid, self._workers, stop - self.step
         devices = workers.devices
         shared = self._model, Span.between(self.step, stop, grid.trace_every)
-        first, last = grid._records(self.step), grid._records(stop)
+        first, last = grid.record_count(self.step), grid.record_count(stop)
 
         def call(work: tuple[_Job, Chain]) -> tuple[Chain, float, float]:
             job, began = work[0], time.perf_counter()
@@ -150,14 +151,14 @@ class Run:
                 report(job.batch.count * steps)
         self.lowest = lowest
         self._now = stop, states
-        self._pace.learn(steps, seconds, workers.threads)
+        self._sizer.learn(steps, seconds, workers.threads)
 
     def result(self, status: str) -> Result:
         step, states = self._now
         chains = batches.allocate(math.prod(self.grid.shape), states[0])
         for job, state in zip(self._jobs, states, strict=True):
             job.batch.store(chains, self._workers.devices.get(state))
-        taken = self.grid._records(step)
+        taken = self.grid.record_count(step)
         records = {name: rows[:, :taken] for name, rows in self._records.items()}
         return summarize(self.grid, chains, records, step, status)
 
@@ -169,8 +170,8 @@ def _room_for_records(grid: Grid, records: dict[str, Any], step: int) -> dict[st
     room = {}
     for name in (*grid.trace, "temperature") if grid.trace else ():
         count = 1 if name == "temperature" else math.prod(grid.shape)
-        state = grid.problem._space.rows if name == "x" else ()
-        room[name] = np.empty((count, grid._records(grid.steps), *state), grid.dtype)
+        state = grid.problem.space.rows if name == "x" else ()
+        room[name] = np.empty((count, grid.record_count(grid.steps), *state), grid.dtype)
         if name in records:
-            room[name][:, : grid._records(step)] = records[name]
+            room[name][:, : grid.record_count(step)] = records[name]
     return room

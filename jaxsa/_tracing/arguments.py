@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa._tree import evolve, in_key_order, is_traced, key_order, node, static
+from jaxsa._core.tree import evolve, in_key_order, is_traced, key_order, node, static
 
 
 @node

@@ -1,6 +1,6 @@
 """The door through which every user function passes, at every call of every entry point.
 
-A problem, move or schedule that holds a user's function has a method ``_through(door)``, which
+A problem, move or schedule that holds a user's function has a method ``traced_by(door)``, which
 returns a copy with a `Traced` in its place. The engine sees only such copies.
 """
 
@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxsa._core.tree import is_traced
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.mismatch import Mismatch
 from jaxsa._tracing.traced import Traced, digest_of
 from jaxsa._tracing.user_function import Examples, UserFunction
-from jaxsa._tree import is_traced
 
 T = TypeVar("T")
 
@@ -52,10 +52,10 @@ class Door:
         """A copy of a pytree, with every part that holds a user's function replaced."""
 
         def holds_one(part: Any) -> bool:
-            return hasattr(part, "_through")
+            return hasattr(part, "traced_by")
 
         admitted: T = jax.tree.map(
-            lambda part: part._through(self) if holds_one(part) else part, tree, is_leaf=holds_one
+            lambda part: part.traced_by(self) if holds_one(part) else part, tree, is_leaf=holds_one
         )
         return admitted
 
@@ -107,6 +107,11 @@ class Door:
         return max(found, key=lambda one: one.fatal, default=None)
 
 
+def example_keys(rows: np.ndarray) -> np.ndarray:
+    """The data of one random key for each of these states."""
+    return np.arange(2 * len(rows), dtype=np.uint32).reshape(-1, 2)
+
+
 def pass_through(
     build: Callable[[], tuple[Door, T]], states: Callable[[T], Iterable[np.ndarray]]
 ) -> tuple[T, Mismatch | None]:
@@ -148,7 +153,7 @@ class Stamp:
     @classmethod
     def of(cls, origin: Any, door: Door) -> "Stamp":
         try:
-            origin._through(door)
+            origin.traced_by(door)
         except Exception:  # The entry point that uses the function raises this again.
             return cls(None, origin)
         return cls(tuple(user.traced.digest for user in door.functions), origin)

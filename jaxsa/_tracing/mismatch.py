@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa._core import checks
 from jaxsa._tracing.user_function import UserFunction, is_integer
 
 _NUDGES = 2  # Each is made in both directions.
@@ -156,11 +156,11 @@ class _Energies:
         if _overflows(wide, _row(self._inputs, 0)):
             return Mismatch(
                 f"{values}, because an integer overflows int32. Make it a float, or for int64 "
-                f"{_checks.FLOAT64_ADVICE}."
+                f"{checks.FLOAT64_ADVICE}."
             )
         return Mismatch(
             f"{values}, because float32 lacks the precision or the range for its numbers. Subtract "
-            f"any large offset from the data, or use float64: {_checks.FLOAT64_ADVICE}.",
+            f"any large offset from the data, or use float64: {checks.FLOAT64_ADVICE}.",
             fatal=False,
             rounding=True,
         )

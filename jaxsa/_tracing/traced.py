@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxsa import _internals
-from jaxsa._tree import is_key, is_traced, node, static
+from jaxsa._core import jax_internals
+from jaxsa._core.tree import is_key, is_traced, node, static
 
 # XLA can simplify around a constant that is compiled in, but a new value then recompiles. Larger
 # arrays are passed as arguments. JAX 0.12 draws the same line.
@@ -55,7 +55,7 @@ class Traced:
         passed, given = iter(self.closure), [*jax.tree.leaves(inputs), *self.args]
         constants = [next(passed) if one is None else one for one in self.code.constants]
         variables = jaxpr.invars[len(jaxpr.invars) - len(given) :]
-        return _internals.run_jaxpr(jaxpr, constants, list(map(_as_type_of, variables, given)))
+        return jax_internals.run_jaxpr(jaxpr, constants, list(map(_as_type_of, variables, given)))
 
     @property
     def digest(self) -> str:
@@ -65,7 +65,7 @@ class Traced:
 
 def _as_type_of(variable: Any, value: Any) -> Any:
     """A function that runs only in float32 may be called from a search in float64."""
-    if _internals.is_mutable(variable) or jax.typeof(value).dtype == variable.aval.dtype:
+    if jax_internals.is_mutable(variable) or jax.typeof(value).dtype == variable.aval.dtype:
         return value
     return lax.convert_element_type(value, variable.aval.dtype)
 
@@ -90,11 +90,11 @@ def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Any) -> t
     """
     traced, parts = _trace_once(function, inputs, args)
     held = [part for ref in parts if (part := ref()) is not None]
-    if _internals.forget_conversions([part for part in held if isinstance(part, np.ndarray)]):
+    if jax_internals.forget_conversions([part for part in held if isinstance(part, np.ndarray)]):
         traced, parts = _trace_once(function, inputs, args)
         again = [part for ref in parts if isinstance(part := ref(), np.ndarray)]
-        _internals.forget_conversions(again)
-    return traced, any(map(_internals.is_jaxpr, held))
+        jax_internals.forget_conversions(again)
+    return traced, any(map(jax_internals.is_jaxpr, held))
 
 
 def _trace_once(
@@ -110,8 +110,8 @@ def _trace_once(
         return value.copy()
 
     def params(equation: Any) -> dict[str, Any]:
-        inner = _internals.inner_jaxprs(equation.params)
-        parts.extend(weakref.ref(one) for one in inner if not _internals.is_from_jax(one))
+        inner = jax_internals.inner_jaxprs(equation.params)
+        parts.extend(weakref.ref(one) for one in inner if not jax_internals.is_from_jax(one))
         return _in_full_precision(equation)
 
     def jaxpr_of(function: Callable[..., Any]) -> tuple[Any, Any]:
@@ -119,16 +119,16 @@ def _trace_once(
         jaxpr, shapes = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)(
             inputs, args
         )
-        return _internals.rebuild_jaxpr(jaxpr, copy, params), jax.tree.structure(shapes)
+        return jax_internals.rebuild_jaxpr(jaxpr, copy, params), jax.tree.structure(shapes)
 
     closed, outputs = jaxpr_of(function)
-    jaxpr, constants = _internals.open_jaxpr(closed)
+    jaxpr, constants = jax_internals.open_jaxpr(closed)
     closure = tuple(_as_argument(one) for one in constants if _is_passed(one))
     kept = tuple(None if _is_passed(one) else one for one in constants)
     description = _Description(jaxpr, kept)
     if _has_own_derivative(jaxpr):  # Its rule is traced only on demand, and can be edited too.
         with contextlib.suppress(Exception):
-            run = functools.partial(_internals.run_jaxpr, jaxpr, constants)
+            run = functools.partial(jax_internals.run_jaxpr, jaxpr, constants)
             gradient = jax.grad(lambda *both: run(jax.tree.leaves(both))[0].sum(), allow_int=True)
             description.add(jaxpr_of(gradient)[0])
     if hasattr(jaxpr, "with_consts"):  # So that no cache keeps the large arrays alive.
@@ -165,8 +165,8 @@ def _in_full_precision(equation: Any) -> dict[str, Any]:
 
 def _has_own_derivative(jaxpr: Any) -> bool:
     return any(
-        not all(map(_internals.is_from_jax, _internals.inner_jaxprs(equation.params)))
-        for equation in _internals.all_equations(jaxpr)
+        not all(map(jax_internals.is_from_jax, jax_internals.inner_jaxprs(equation.params)))
+        for equation in jax_internals.all_equations(jaxpr)
         if equation.primitive.name in _CUSTOM_RULES
     )
 
@@ -180,8 +180,8 @@ class _Description:
         self._add_jaxpr(jaxpr, constants)
 
     def add(self, value: Any) -> None:
-        if _internals.is_jaxpr(value):
-            self._add_jaxpr(*_internals.open_jaxpr(value))
+        if jax_internals.is_jaxpr(value):
+            self._add_jaxpr(*jax_internals.open_jaxpr(value))
         elif isinstance(value, tuple | list):
             self.parts.append(f"({len(value)}")
             for part in value:
@@ -199,7 +199,7 @@ class _Description:
 
         def add_atoms(atoms: Any) -> None:
             for atom in atoms:
-                if _internals.is_literal(atom):
+                if jax_internals.is_literal(atom):
                     self.add(atom.val)
                 else:
                     self.parts.append(f"#{numbers.setdefault(atom, len(numbers))}")
@@ -210,7 +210,7 @@ class _Description:
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
             if name in _CUSTOM_RULES:  # The other parameters are new objects in every trace.
-                params = {"call": tuple(_internals.inner_jaxprs(params))}
+                params = {"call": tuple(jax_internals.inner_jaxprs(params))}
             self.add((name, sorted(params.items())))
             add_atoms([*equation.invars, *equation.outvars])
         add_atoms(jaxpr.outvars)
@@ -218,7 +218,7 @@ class _Description:
 
 def _comparable(value: Any) -> Any:
     """The value if it can be compared, or else something equal to nothing, which recompiles."""
-    if _internals.is_tracer(value):
+    if jax_internals.is_tracer(value):
         return object()
     try:
         hash(value)

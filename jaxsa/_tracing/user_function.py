@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa import _internals
+from jaxsa._core import jax_internals
+from jaxsa._core.cache import bounded_jit
 from jaxsa._tracing.arguments import Arguments, is_whole_number
-from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tracing.traced import Traced, own_copy, trace
 
 # From states, as (state, sites, site_size), to tuples of inputs. Each input leads with that axis.
@@ -69,7 +69,7 @@ class UserFunction:
             except (TypeError, jax.errors.JAXIndexError) as error:
                 errors.append(error)
             else:
-                return attempt(choices[1]) if found._multiplies_whole_numbers() else found
+                return attempt(choices[1]) if found.multiplies_whole_numbers() else found
         raise errors[0]
 
     def retraced(self, *, x64: bool) -> "UserFunction":
@@ -119,27 +119,27 @@ class UserFunction:
     @functools.cached_property
     def draws_numbers(self) -> bool:
         """Whether it uses `jax.random`, whose numbers change with the precision."""
-        equations = _internals.all_equations(self.traced.code.jaxpr)
+        equations = jax_internals.all_equations(self.traced.code.jaxpr)
         return any(one.primitive.name.startswith(("random_", "threefry")) for one in equations)
 
     @functools.cached_property
     def eps(self) -> float:
         """That of the narrowest float that it takes or computes."""
-        equations = _internals.all_equations(self.traced.code.jaxpr)
+        equations = jax_internals.all_equations(self.traced.code.jaxpr)
         variables = [*self.traced.code.jaxpr.invars, *(v for one in equations for v in one.outvars)]
         dtypes = {getattr(one.aval, "dtype", bool) for one in variables}
         floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
         return max(float(jnp.finfo(dtype).eps) for dtype in [np.float64, *floats])
 
-    def _multiplies_whole_numbers(self) -> bool:
+    def multiplies_whole_numbers(self) -> bool:
         """Whether an integer in `args` goes into a product or a power that is an integer too."""
         jaxpr, args = self.traced.code.jaxpr, self.traced.args
         variables = zip(jaxpr.invars[len(jaxpr.invars) - len(args) :], args, strict=True)
         derived = {variable for variable, value in variables if is_whole_number(value)}
         for equation in jaxpr.eqns if derived else ():
-            if any(not _internals.is_literal(one) and one in derived for one in equation.invars):
-                inner = _internals.inner_jaxprs(equation.params)
-                within = [one for body in inner for one in _internals.all_equations(body)]
+            if any(not jax_internals.is_literal(one) and one in derived for one in equation.invars):
+                inner = jax_internals.inner_jaxprs(equation.params)
+                within = [one for body in inner for one in jax_internals.all_equations(body)]
                 for one in equation, *within:
                     if one.primitive.name in _CAN_OVERFLOW and is_integer(one.outvars[0]):
                         return True
@@ -161,7 +161,7 @@ def _looped(jaxpr: Any, turns: int = 0) -> int:
     for equation in jaxpr.eqns:
         own = {"scan": equation.params.get("length"), "while": _TURNS_OF_A_WHILE}
         more = own.get(equation.primitive.name)
-        for inner in _internals.inner_jaxprs(equation.params):
+        for inner in jax_internals.inner_jaxprs(equation.params):
             count += _looped(inner, turns if more is None else max(turns, 1) * more)
     return count
 

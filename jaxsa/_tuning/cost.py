@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from jaxsa import _checks
+from jaxsa._core import checks
+from jaxsa._engine.grid import Grid
 from jaxsa._engine.plan import full_energy_numbers, kernel_name
-from jaxsa._grid import Grid
-from jaxsa._sweep import sweep
+from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
 
 
@@ -36,10 +36,10 @@ def _seconds(grid: Grid) -> float:
 def read_cost(cost: Any) -> tuple[str, Callable[[Grid], float]]:
     """The name of the unit, and the cost of a step in a grid of one cell."""
     if callable(cost):
-        return "unit of cost", lambda grid: float(_checks.scalar("cost(d)", cost(grid.d[0])))
+        return "unit of cost", lambda grid: float(checks.scalar("cost(d)", cost(grid.d[0])))
     known = {
         "work": ("unit of work", _work),
         "steps": ("step", lambda grid: 1.0),
         "seconds": ("second", _seconds),
     }
-    return known[_checks.one_of("cost", cost, known)]
+    return known[checks.one_of("cost", cost, known)]

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxsa import schedules
+from jaxsa._core.tree import evolve
 from jaxsa._engine import plan, scores, start
 from jaxsa._engine.advance import ERA, Span, advance
-from jaxsa._grid import Grid
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model
-from jaxsa._notes import doubts, drifts
+from jaxsa._results.notes import doubts, drifts
 from jaxsa._runner.batches import Batch
 from jaxsa._runner.workers import Workers
-from jaxsa._tree import evolve
 from jaxsa.diagnostics import Estimate
 from jaxsa.moves._walks import Walk
 
@@ -82,11 +82,11 @@ class Search:
         self._log = {"sigma2": np.full(REPLICAS, np.log(grid.sigma2[0]))}
         if goal.scales:
             assert isinstance(self._base.move, Walk)
-            rows = grid.problem._space.rows
+            rows = grid.problem.space.rows
             self._log["scale"] = np.log(np.broadcast_to(self._base.move.scale, rows).astype(float))
         self._temperature: float | None = None
         model = self._model(1.0)
-        memory = model.move._init(grid.problem._space, grid.dtype)
+        memory = model.move.init_memory(grid.problem.space, grid.dtype)
         memory = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (grid.chains, *leaf.shape)), memory
         )
@@ -147,18 +147,18 @@ class Search:
         return gradient
 
     def _free(self) -> np.ndarray:
-        box, rows = self._grid._box, self._grid.problem._space.rows
+        box, rows = self._grid.box, self._grid.problem.space.rows
         return np.broadcast_to(True if box is None else box.low != box.high, rows)
 
     def _move_by(self, updates: dict[str, Any]) -> None:
         log = {name: value + np.asarray(updates[name]) for name, value in self._log.items()}
-        scale = self._base.move._reach(self._chains.memory["move"])
+        scale = self._base.move.reach(self._chains.memory["move"])
         if "scale" in log:  # Only the product matters, so the scales keep a geometric mean of 1.
             mean = log["scale"][self._free()].mean()
             log = {"scale": log["scale"] - mean, "sigma2": log["sigma2"] + 2 * mean}
             scale = np.exp(log["scale"])
         # On a flat energy nothing stops σ² but the box, or else the range of float32.
-        box, largest = self._grid._box, 70.0
+        box, largest = self._grid.box, 70.0
         if box is not None:
             widest = np.max((box.high - box.low) / scale).astype(float)
             largest = min(largest, 2 * np.log(max(widest, 1e-30)) + np.log(self._grid.d[0]))
@@ -183,7 +183,7 @@ class Search:
         acceptance, jump = np.mean(rounds, axis=(0, 3))
         log_sigma2 = _mean(self._log["sigma2"])
         chains = jax.tree.map(self._by_chain, self._chains)
-        move = self._model(temperature).move._parts[0]
+        move = self._model(temperature).move.parts[0]
         tuned = evolve(self._grid, sigma2=np.exp([log_sigma2.value]), move=move)
         return Found(
             Estimate(

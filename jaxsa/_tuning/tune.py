@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa import _checks
-from jaxsa._curve import Curve
+from jaxsa._core import checks
+from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine.admission import admit
-from jaxsa._grid import Grid
-from jaxsa._notes import warn
+from jaxsa._engine.grid import Grid
+from jaxsa._results.notes import warn
+from jaxsa._results.tuning import Tuning, choose
 from jaxsa._runner import memory
 from jaxsa._runner.devices import Devices, host_device
 from jaxsa._runner.run import fresh_chains
 from jaxsa._runner.workers import Workers
-from jaxsa._tree import evolve, is_traced
 from jaxsa._tuning.cost import read_cost
-from jaxsa._tuning.outcome import Tuning, choose
 from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Found, Goal, Search
 from jaxsa.diagnostics import Estimate
 from jaxsa.moves._adaptive import fraction
@@ -25,6 +24,7 @@ from jaxsa.moves._move import longest_block
 from jaxsa.moves._walks import Walk
 from jaxsa.problems._host import original_errors
 from jaxsa.problems._problem import Problem
+from jaxsa.schedules._curve import Curve
 
 _QUANTITIES = ("sigma2", "acceptance", "jump_distance")
 _GRID_OPTIONS = ("seed", "move", "starts", "dtype", "kernel", "platform", "unroll")
@@ -79,11 +79,11 @@ def tune(
         "steps",
         "iterations",
     )
-    _checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
-    chains = -(-_checks.integer("chains", chains) // REPLICAS) * REPLICAS
-    base = Grid(problem, sigma2=_checks.scalar("sigma2", sigma2), chains=chains, **options)
-    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else _checks.axis("d", d)
-    given = _checks.positive("temperature", _checks.axis("temperature", temperature))
+    checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
+    chains = -(-checks.integer("chains", chains) // REPLICAS) * REPLICAS
+    base = Grid(problem, sigma2=checks.scalar("sigma2", sigma2), chains=chains, **options)
+    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else checks.axis("d", d)
+    given = checks.positive("temperature", checks.axis("temperature", temperature))
     admitted = admit(base.replace(d=candidates))
     if is_traced((admitted.grid, given)):
         raise TypeError("jaxsa.tune runs on the host: under jax.jit, use jaxsa.acceptance")
@@ -91,14 +91,14 @@ def tune(
         raise ValueError("scales=True needs a plain Gaussian, Laplace or Cauchy move")
     goal = Goal(
         None if target is None else float(fraction("target", target)),
-        _checks.flag("scales", scales),
-        _checks.integer("iterations", iterations),
+        checks.flag("scales", scales),
+        checks.integer("iterations", iterations),
     )
     unit, cost_of = read_cost(cost)
     grids = [_grid_for(base, one, steps) for one in candidates]
     temperatures = tuple(np.unique(given)[::-1].tolist())
     with original_errors():
-        parts = {name: getattr(admitted.grid, name) for name in ("problem", "move", "_stamp")}
+        parts = {name: getattr(admitted.grid, name) for name in ("problem", "move", "stamp")}
         found = _search([evolve(grid, **parts) for grid in grids], goal, temperatures)
     admitted.check_at(*min((row[-1].best for row in found), key=lambda best: best[1]))
     costs = [
@@ -114,15 +114,15 @@ def tune(
 
 
 def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
-    grid = base.replace(d=_checks.integer("d", d))
+    grid = base.replace(d=checks.integer("d", d))
     if steps is None:
         steps = max(256, longest_block(grid.problem.sites) >> (grid.d[0].bit_length() - 1))
     memory.check_fits(grid)
-    return grid.replace(steps=_checks.integer("steps", steps, high=2**24))
+    return grid.replace(steps=checks.integer("steps", steps, high=2**24))
 
 
 def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Found]]:
-    on_host = grids[0].problem._on_host
+    on_host = grids[0].problem.on_host
     device = host_device() if on_host else jax.local_devices()[0]
     workers = Workers(Devices(device), 1 if on_host else None)
     try:
@@ -156,7 +156,7 @@ def _conclude(
     )
     best, reason = choose(candidates, table["progress"], unit)
     sigma2, rows, move = table["sigma2"].value[best], found[best][-1].scale, grids[best].move
-    scale = None if rows is None else grids[best].problem._space.from_rows(rows)
+    scale = None if rows is None else grids[best].problem.space.from_rows(rows)
     return Tuning(
         d=candidates[best],
         sigma2=Curve(np.array(temperatures), sigma2) if as_curve else float(sigma2[0]),
@@ -188,7 +188,7 @@ def _doubts(
         value, error = one.acceptance
         return goal.target is not None and abs(value - goal.target) > max(0.02, 5 * error)
 
-    checks = {
+    faults = {
         "The energy was still drifting at {}, so those figures are for the states reached and not "
         "for equilibrium: raise steps, or give starts.": lambda one: one.drifting,
         "σ² had not settled at {}: raise iterations.": unsettled,
@@ -197,7 +197,7 @@ def _doubts(
         f"The acceptance did not reach {goal.target} at {{}}.": missed,
     }
     notes = list(dict.fromkeys(note for row in found for one in row for note in one.doubts))
-    for message, check in checks.items():
+    for message, check in faults.items():
         where = [
             f"(d = {d}, T = {temperature:.3g})"
             for d, row in zip(candidates, found, strict=True)

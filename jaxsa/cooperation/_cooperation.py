@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsa import _checks
-from jaxsa._metropolis import accepts, difference
-from jaxsa._tree import is_traced, node, static
+from jaxsa._core import checks
+from jaxsa._core.metropolis import accepts, difference
+from jaxsa._core.tree import is_traced, node, static
 
 
 class Meeting(NamedTuple):
@@ -35,19 +35,19 @@ class Cooperation(abc.ABC):
     every: int
 
     @abc.abstractmethod
-    def _team(self, chains: int) -> int:
+    def team_size(self, chains: int) -> int:
         """How many of a cell's chains form a team."""
 
     @abc.abstractmethod
-    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade: ...
+    def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade: ...
 
     @property
-    def _ladder(self) -> Any:
+    def heat_factors(self) -> Any:
         """What multiplies the temperature of each chain in a team, or None."""
         return None
 
     @property
-    def _holds_temperature(self) -> bool:
+    def holds_temperature(self) -> bool:
         return False
 
 
@@ -56,10 +56,10 @@ class Population(Cooperation):
     size: int | None = static()
     every: int = static()
 
-    def _team(self, chains: int) -> int:
+    def team_size(self, chains: int) -> int:
         return self.size or chains
 
-    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
+    def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
         energy, own = meeting.energy, xp.arange(len(meeting.energy))
         finite = xp.isfinite(energy)
         # Cooling to T = 0 keeps the lowest, and nothing reweights from it.
@@ -77,7 +77,7 @@ class Population(Cooperation):
         return Trade(source, xp.ones_like(kept), ~kept)
 
     @property
-    def _holds_temperature(self) -> bool:
+    def holds_temperature(self) -> bool:
         return True
 
 
@@ -86,10 +86,10 @@ class ReplicaExchange(Cooperation):
     ladder: Any
     every: int = static()
 
-    def _team(self, chains: int) -> int:
+    def team_size(self, chains: int) -> int:
         return len(self.ladder)
 
-    def _meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
+    def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
         energy, own = meeting.energy, xp.arange(len(meeting.energy))
         coldness = (1 / self.ladder).astype(energy.dtype)
         change = difference(xp.roll(energy, -1), energy, xp) * (coldness - xp.roll(coldness, -1))
@@ -98,12 +98,12 @@ class ReplicaExchange(Cooperation):
         return Trade(own + taken - xp.roll(taken, 1), offered, taken)
 
     @property
-    def _ladder(self) -> Any:
+    def heat_factors(self) -> Any:
         return self.ladder
 
 
 def _read_every(every: Any) -> int:
-    steps = _checks.integer("every", every, high=2**30)
+    steps = checks.integer("every", every, high=2**30)
     if steps & (steps - 1):
         below = 1 << (steps.bit_length() - 1)
         raise ValueError(
@@ -126,9 +126,7 @@ def population(size: int | None = None, *, every: int = 64) -> Cooperation:
             cell give standard errors, and can run on several cores.
         every: The steps between meetings, a power of two.
     """
-    return Population(
-        size if size is None else _checks.integer("size", size, 2), _read_every(every)
-    )
+    return Population(size if size is None else checks.integer("size", size, 2), _read_every(every))
 
 
 def replica_exchange(ladder: Any, *, every: int = 64) -> Cooperation:
@@ -142,7 +140,7 @@ def replica_exchange(ladder: Any, *, every: int = 64) -> Cooperation:
         ladder: Rising factors on the schedule's temperature, such as ``np.geomspace(1, 20, 8)``.
         every: The steps between meetings, a power of two.
     """
-    factors = _checks.positive("ladder", ladder)
+    factors = checks.positive("ladder", ladder)
     rising = factors.ndim == 1 and (is_traced(factors) or (np.diff(factors) > 0).all())
     if not rising or len(factors) < 2:
         raise ValueError(
@@ -160,7 +158,7 @@ def check_cooperation(cooperation: Any, chains: int) -> Cooperation | None:
             "cooperation must be jaxsa.cooperation.population() or "
             f"jaxsa.cooperation.replica_exchange(ladder), got {cooperation!r}"
         )
-    if chains % (team := cooperation._team(chains)):
+    if chains % (team := cooperation.team_size(chains)):
         raise ValueError(
             f"chains={chains} cannot form teams of {team}: use chains={-(-chains // team) * team}"
         )

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa import _checks
-from jaxsa._space import Space
-from jaxsa._tree import evolve, is_traced, node, static
+from jaxsa._core import checks
+from jaxsa._core.space import Space
+from jaxsa._core.tree import evolve, is_traced, node, static
 from jaxsa.moves._combinators import Wrapper, unweighted
 from jaxsa.moves._move import Move, Outcome, Selection, check_move, longest_block
 from jaxsa.moves._walks import gaussian
@@ -22,24 +22,24 @@ class _Learning(Wrapper):
     rate: Any
     until: Any  # None, or the proposals after which nothing more is learnt.
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         left = np.int32(1) if self.until is None else self.until
-        return {**super()._init(space, dtype), "left": left}
+        return {**super().init_memory(space, dtype), "left": left}
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         learnt = self._learn(memory, (memory["left"] > 0) * self.rate, selection, outcome)
         left = memory["left"] if self.until is None else jnp.maximum(memory["left"] - 1, 0)
-        inner = super()._update(memory, noise, selection, outcome)
+        inner = super().update_memory(memory, noise, selection, outcome)
         return {**inner, **learnt, "left": left}
 
-    def _fit(self, space: Space, dtype: Any) -> Move:
-        return evolve(self, move=self.move._fit(space, dtype), rate=self.rate.astype(dtype))
+    def fitted(self, space: Space, dtype: Any) -> Move:
+        return evolve(self, move=self.move.fitted(space, dtype), rate=self.rate.astype(dtype))
 
     @abc.abstractmethod
     def _learn(self, memory: Any, rate: Array, selection: Selection, outcome: Outcome) -> Any:
         """The entries of the memory that this step changes."""
 
-    def _score(self, noise: Any, selection: Selection) -> Array:
+    def score(self, noise: Any, selection: Selection) -> Array:
         raise NotImplementedError(
             "an adaptive move forgets the sigma2 that it starts from, so it has no derivative in "
             "it: differentiate the move inside, or use jaxsa.tune"
@@ -51,14 +51,14 @@ class Adaptive(_Learning):
     target: Any
     per_site: bool = static()
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         shape = (space.sites,) if self.per_site else ()
-        return {**super()._init(space, dtype), "log_sigma": np.zeros(shape, dtype)}
+        return {**super().init_memory(space, dtype), "log_sigma": np.zeros(shape, dtype)}
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         factor = jnp.exp(selection.take(memory["log_sigma"]))
         sigma = selection.sigma * (factor[:, None] if self.per_site else factor)
-        return super()._propose(memory, noise, evolve(selection, sigma=sigma))
+        return super().make_proposal(memory, noise, evolve(selection, sigma=sigma))
 
     def _learn(self, memory: Any, rate: Array, selection: Selection, outcome: Outcome) -> Any:
         moved = selection.keep(jnp.ones_like(selection.values)).sum()
@@ -72,21 +72,21 @@ class Adaptive(_Learning):
             "log_sigma": selection.add(memory["log_sigma"], step) if self.per_site else now + step
         }
 
-    def _reach(self, memory: Any) -> Any:
+    def reach(self, memory: Any) -> Any:
         factor = np.exp(memory["log_sigma"])
-        return factor.reshape(len(factor), -1, 1) * super()._reach(memory)
+        return factor.reshape(len(factor), -1, 1) * super().reach(memory)
 
-    def _learnt(self, memory: Any) -> dict[str, Any]:
-        return {**super()._learnt(memory), "sigma2_factor": np.e ** (2 * memory["log_sigma"])}
+    def learnt(self, memory: Any) -> dict[str, Any]:
+        return {**super().learnt(memory), "sigma2_factor": np.e ** (2 * memory["log_sigma"])}
 
 
 @node
 class AdaptiveWeights(_Learning):
     floor: Any
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         return {
-            **super()._init(space, dtype),
+            **super().init_memory(space, dtype),
             "gain": np.zeros(space.sites, dtype),
             "weights": np.full(space.sites, 1 / space.sites, dtype),
             "step": np.uint32(0),
@@ -98,33 +98,36 @@ class AdaptiveWeights(_Learning):
         step = rate * (gain - selection.take(memory["gain"]))
         return {"gain": selection.add(memory["gain"], step), "step": memory["step"] + 1}
 
-    def _close(self, memory: Any) -> Any:
+    def close_block(self, memory: Any) -> Any:
         """Sites are drawn a block ahead, so the weights change only where every block ends."""
         gain, sites = jnp.maximum(memory["gain"], 0), len(memory["gain"])
         weights = (self.floor / sites + (1 - self.floor) * gain / gain.sum()).astype(gain.dtype)
         due = (memory["step"] % longest_block(sites) == 0) & jnp.isfinite(weights).all()
-        return {**super()._close(memory), "weights": jnp.where(due, weights, memory["weights"])}
+        return {
+            **super().close_block(memory),
+            "weights": jnp.where(due, weights, memory["weights"]),
+        }
 
-    def _weights(self, memory: Any) -> Array | None:
+    def site_weights(self, memory: Any) -> Array | None:
         return memory["weights"]  # type: ignore[no-any-return]
 
-    def _learnt(self, memory: Any) -> dict[str, Any]:
-        return {**super()._learnt(memory), "weights": memory["weights"]}
+    def learnt(self, memory: Any) -> dict[str, Any]:
+        return {**super().learnt(memory), "weights": memory["weights"]}
 
     @property
-    def _chooses_sites(self) -> bool:
+    def chooses_sites(self) -> bool:
         return True
 
 
 def fraction(name: str, value: Any) -> Any:
-    number = _checks.scalar(name, value)
+    number = checks.scalar(name, value)
     if not is_traced(number) and number >= 1:
         raise ValueError(f"{name} must lie between 0 and 1, got {value}")
     return number
 
 
 def _until(until: int | None) -> Any:
-    return None if until is None else np.int32(_checks.integer("until", until, high=2**31 - 1))
+    return None if until is None else np.int32(checks.integer("until", until, high=2**31 - 1))
 
 
 def adaptive(
@@ -153,7 +156,7 @@ def adaptive(
         fraction("rate", (0.2 if per_site else 0.02) if rate is None else rate),
         _until(until),
         None if target is None else fraction("target", target),
-        _checks.flag("per_site", per_site),
+        checks.flag("per_site", per_site),
     )
 
 

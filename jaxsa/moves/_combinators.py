@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa import _checks
-from jaxsa._space import Space
-from jaxsa._tree import evolve, is_traced, node, select
+from jaxsa._core import checks
+from jaxsa._core.space import Space
+from jaxsa._core.tree import evolve, is_traced, node, select
 from jaxsa.moves._move import Move, Outcome, Selection, check_move
 from jaxsa.moves._walks import gaussian
 
@@ -20,50 +20,56 @@ class Mixture(Move):
     moves: tuple[Move, ...]
     weights: Any
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         # One part is used per step, so all can share a key; XLA then draws equal noise once.
         pick_key, key = random.split(key)
         picks = random.choice(pick_key, len(self.moves), shape[:1], p=self.weights)
-        return picks, tuple(move._draw(key, shape, dtype) for move in self.moves)
+        return picks, tuple(move.draw_noise(key, shape, dtype) for move in self.moves)
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         pick, noises = noise
-        proposal = self.moves[0]._propose(memory[0], noises[0], selection)
+        proposal = self.moves[0].make_proposal(memory[0], noises[0], selection)
         for i, move in enumerate(self.moves[1:], start=1):
-            proposal = select(pick == i, move._propose(memory[i], noises[i], selection), proposal)
+            proposal = select(
+                pick == i, move.make_proposal(memory[i], noises[i], selection), proposal
+            )
         return proposal
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         pick, noises = noise
         return tuple(
-            select(pick == i, move._update(memory[i], noises[i], selection, outcome), memory[i])
+            select(
+                pick == i, move.update_memory(memory[i], noises[i], selection, outcome), memory[i]
+            )
             for i, move in enumerate(self.moves)
         )
 
-    def _score(self, noise: Any, selection: Selection) -> Array:
+    def score(self, noise: Any, selection: Selection) -> Array:
         pick, noises = noise
-        scores = [move._score(own, selection) for move, own in zip(self.moves, noises, strict=True)]
+        scores = [move.score(own, selection) for move, own in zip(self.moves, noises, strict=True)]
         return jnp.select([pick == i for i in range(len(scores))], scores)
 
-    def _learnt(self, memory: Any) -> dict[str, Any]:
+    def learnt(self, memory: Any) -> dict[str, Any]:
         return {
             f"{name}_{i}": value
             for i, move in enumerate(self.moves)
-            for name, value in move._learnt(memory[i]).items()
+            for name, value in move.learnt(memory[i]).items()
         }
 
-    def _fit(self, space: Space, dtype: Any) -> Move:
-        return Mixture(tuple(m._fit(space, dtype) for m in self.moves), self.weights.astype(dtype))
+    def fitted(self, space: Space, dtype: Any) -> Move:
+        return Mixture(
+            tuple(m.fitted(space, dtype) for m in self.moves), self.weights.astype(dtype)
+        )
 
-    def _init(self, space: Space, dtype: Any) -> Any:
-        return tuple(move._init(space, dtype) for move in self.moves)
+    def init_memory(self, space: Space, dtype: Any) -> Any:
+        return tuple(move.init_memory(space, dtype) for move in self.moves)
 
-    def _reach(self, memory: Any) -> Any:
-        reaches = (move._reach(own) for move, own in zip(self.moves, memory, strict=True))
+    def reach(self, memory: Any) -> Any:
+        reaches = (move.reach(own) for move, own in zip(self.moves, memory, strict=True))
         return functools.reduce(np.maximum, reaches)
 
     @property
-    def _parts(self) -> tuple[Move, ...]:
+    def parts(self) -> tuple[Move, ...]:
         return self.moves
 
 
@@ -73,38 +79,41 @@ class Wrapper(Move):
 
     move: Move
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
-        return self.move._draw(key, shape, dtype)
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+        return self.move.draw_noise(key, shape, dtype)
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
-        return self.move._propose(memory["move"], noise, selection)
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        return self.move.make_proposal(memory["move"], noise, selection)
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
-        return {**memory, "move": self.move._update(memory["move"], noise, selection, outcome)}
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+        return {
+            **memory,
+            "move": self.move.update_memory(memory["move"], noise, selection, outcome),
+        }
 
-    def _fit(self, space: Space, dtype: Any) -> Move:
-        return evolve(self, move=self.move._fit(space, dtype))
+    def fitted(self, space: Space, dtype: Any) -> Move:
+        return evolve(self, move=self.move.fitted(space, dtype))
 
-    def _init(self, space: Space, dtype: Any) -> Any:
-        return {"move": self.move._init(space, dtype)}
+    def init_memory(self, space: Space, dtype: Any) -> Any:
+        return {"move": self.move.init_memory(space, dtype)}
 
-    def _close(self, memory: Any) -> Any:
-        return {**memory, "move": self.move._close(memory["move"])}
+    def close_block(self, memory: Any) -> Any:
+        return {**memory, "move": self.move.close_block(memory["move"])}
 
-    def _score(self, noise: Any, selection: Selection) -> Array:
-        return self.move._score(noise, selection)
+    def score(self, noise: Any, selection: Selection) -> Array:
+        return self.move.score(noise, selection)
 
-    def _learnt(self, memory: Any) -> dict[str, Any]:
-        return self.move._learnt(memory["move"])
+    def learnt(self, memory: Any) -> dict[str, Any]:
+        return self.move.learnt(memory["move"])
 
-    def _weights(self, memory: Any) -> Array | None:
-        return self.move._weights(memory["move"])
+    def site_weights(self, memory: Any) -> Array | None:
+        return self.move.site_weights(memory["move"])
 
-    def _reach(self, memory: Any) -> Any:
-        return self.move._reach(memory["move"])
+    def reach(self, memory: Any) -> Any:
+        return self.move.reach(memory["move"])
 
     @property
-    def _parts(self) -> tuple[Move, ...]:
+    def parts(self) -> tuple[Move, ...]:
         return (self.move,)
 
 
@@ -112,24 +121,24 @@ class Wrapper(Move):
 class Weighted(Wrapper):
     weights: Any
 
-    def _fit(self, space: Space, dtype: Any) -> Move:
+    def fitted(self, space: Space, dtype: Any) -> Move:
         if self.weights.shape != (space.sites,):
             raise ValueError(
                 f"weights needs one value for each of the {space.sites} sites, got "
                 f"{len(self.weights)}"
             )
-        return Weighted(self.move._fit(space, dtype), self.weights.astype(dtype))
+        return Weighted(self.move.fitted(space, dtype), self.weights.astype(dtype))
 
-    def _weights(self, memory: Any) -> Array | None:
+    def site_weights(self, memory: Any) -> Array | None:
         return jnp.asarray(self.weights)
 
     @property
-    def _chooses_sites(self) -> bool:
+    def chooses_sites(self) -> bool:
         return True
 
 
 def _probabilities(weights: Any) -> Any:
-    array = _checks.positive("weights", weights, or_zero=True)
+    array = checks.positive("weights", weights, or_zero=True)
     if array.ndim != 1 or not (is_traced(array) or array.any()):
         raise ValueError(f"weights must be a list of numbers, not all zero, got {weights!r}")
     return array / array.sum()
@@ -138,7 +147,7 @@ def _probabilities(weights: Any) -> Any:
 def unweighted(move: Any) -> Move:
     """The move inside a choice of sites: the Gaussian by default, and not itself weighted."""
     checked = gaussian() if move is None else check_move("move", move)
-    if checked._chooses_sites:
+    if checked.chooses_sites:
         raise ValueError(
             "site weights can be set only once, on the outside: write "
             "weighted(weights, mixture([...])), not mixture([weighted(...), ...])"
@@ -152,7 +161,7 @@ def mixture(moves: Sequence[Move], weights: Any = None) -> Move:
     >>> from jaxsa import moves
     >>> three_sizes = moves.mixture([moves.gaussian(s) for s in (0.1, 1, 10)], [1, 2, 1])
     """
-    parts = tuple(unweighted(check_move("each part", m)) for m in _checks.axis("moves", moves))
+    parts = tuple(unweighted(check_move("each part", m)) for m in checks.axis("moves", moves))
     probabilities = _probabilities(np.ones(len(parts)) if weights is None else weights)
     if len(probabilities) != len(parts):
         raise ValueError(f"a mixture of {len(parts)} moves got {len(probabilities)} weights")
@@ -172,4 +181,4 @@ def movable_sites(move: Move, sites: int) -> int:
     """How many sites the move can ever choose."""
     if isinstance(move, Weighted) and not is_traced(move.weights):
         return int(np.count_nonzero(move.weights))
-    return min((movable_sites(part, sites) for part in move._parts), default=sites)
+    return min((movable_sites(part, sites) for part in move.parts), default=sites)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa._streams import standard_key
-from jaxsa._tracing.door import Door
+from jaxsa._core.streams import standard_key
+from jaxsa._core.tree import evolve, node, user_function
+from jaxsa._tracing.door import Door, example_keys
 from jaxsa._tracing.traced import Traced
-from jaxsa._tree import evolve, node, user_function
 from jaxsa.moves._move import Move, Selection
 
 
@@ -34,7 +34,7 @@ def _checked(proposal: Any, like: Array) -> tuple[Array, Array]:
 class Custom(Move):
     propose: Callable[..., Any] = user_function()
 
-    def _through(self, door: Door) -> Move:
+    def traced_by(self, door: Door) -> Move:
         if isinstance(self.propose, Traced):
             return self
 
@@ -42,7 +42,7 @@ class Custom(Move):
             return _checked(self.propose(standard_key(key_data), values, *rest), values)
 
         def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
-            keys = np.arange(2 * len(rows), dtype=np.uint32).reshape(-1, 2)
+            keys = example_keys(rows)
             return [(keys, *self._examples(rows), np.full(len(rows), 0.01, rows.dtype))]
 
         return evolve(self, propose=door.trace("move", checked, examples))
@@ -51,10 +51,10 @@ class Custom(Move):
         """What `propose` takes between the key and the variance, for each of these states."""
         return (rows[:, 0, 0] if rows.shape[2] == 1 else rows[:, 0],)
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         return random.bits(key, (*shape[:2], 2), jnp.uint32)
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         def one_site(key: Array, row: Array, sigma: Array) -> tuple[Array, Array]:
             value = row[0] if len(row) == 1 else row
             new, log_ratio = self.propose(key, value, sigma[0] ** 2)
@@ -65,7 +65,7 @@ class Custom(Move):
         return new, selection.keep(jnp.where(selection.pinned, 0, log_ratios)).sum()
 
     @property
-    def _foldable(self) -> bool:
+    def foldable(self) -> bool:
         return False
 
 
@@ -74,17 +74,17 @@ class Joint(Custom):
     def _examples(self, rows: np.ndarray) -> tuple[Any, ...]:
         return rows, np.ones(rows.shape[:2], bool)
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         return random.bits(key, (shape[0], 2), jnp.uint32)
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         if jnp.ndim(selection.sigma):
             raise ValueError("a joint move takes one variance: adapt it with per_site=False")
         mask = jnp.where(selection.pinned, False, selection.mask)  # type: ignore[arg-type]
         return self.propose(noise, selection.values, mask, selection.sigma**2)  # type: ignore[no-any-return]
 
     @property
-    def _needs_all_sites(self) -> bool:
+    def needs_all_sites(self) -> bool:
         return True
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsa._space import Space
-from jaxsa._tree import node
+from jaxsa._core.space import Space
+from jaxsa._core.tree import node
 
 
 @node
@@ -70,43 +70,43 @@ class Move(abc.ABC):
     """
 
     @abc.abstractmethod
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         """Random numbers for (steps, rows, site_size), as a pytree with a leading step axis."""
 
     @abc.abstractmethod
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         """New values for the rows, and log q(old | new) − log q(new | old)."""
 
-    def _fit(self, space: Space, dtype: Any) -> "Move":
+    def fitted(self, space: Space, dtype: Any) -> "Move":
         """This move with its arrays checked against the problem and shaped as rows."""
         return self
 
-    def _init(self, space: Space, dtype: Any) -> Any:
+    def init_memory(self, space: Space, dtype: Any) -> Any:
         return ()
 
-    def _update(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
+    def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         return memory
 
-    def _close(self, memory: Any) -> Any:
+    def close_block(self, memory: Any) -> Any:
         """Called between blocks of steps."""
         return memory
 
-    def _score(self, noise: Any, selection: Selection) -> Array:
+    def score(self, noise: Any, selection: Selection) -> Array:
         """∂ log q / ∂ log σ for each coordinate of the rows, at a fixed increment."""
         raise NotImplementedError(
             "derivatives need the density of the increment, which jaxsa does not have for your own "
             "move: use a Gaussian, Laplace or Cauchy move, or compare a grid of sigma2"
         )
 
-    def _learnt(self, memory: Any) -> dict[str, Any]:
+    def learnt(self, memory: Any) -> dict[str, Any]:
         """What an adaptive move reports, given many chains' memory."""
         return {}
 
-    def _weights(self, memory: Any) -> Array | None:
+    def site_weights(self, memory: Any) -> Array | None:
         """The sites' weights, or None for a uniform choice."""
         return None
 
-    def _reach(self, memory: Any) -> Any:
+    def reach(self, memory: Any) -> Any:
         """The size of its larger increments in units of σ, given many chains' memory in NumPy.
 
         It broadcasts to (chains, sites, site_size).
@@ -114,22 +114,22 @@ class Move(abc.ABC):
         return 1.0
 
     @property
-    def _parts(self) -> tuple["Move", ...]:
+    def parts(self) -> tuple["Move", ...]:
         """The moves that this one is made of."""
         return ()
 
     @property
-    def _chooses_sites(self) -> bool:
-        return any(part._chooses_sites for part in self._parts)
+    def chooses_sites(self) -> bool:
+        return any(part.chooses_sites for part in self.parts)
 
     @property
-    def _foldable(self) -> bool:
+    def foldable(self) -> bool:
         """Whether it stays reversible when reflected or wrapped at the bounds."""
-        return all(part._foldable for part in self._parts)
+        return all(part.foldable for part in self.parts)
 
     @property
-    def _needs_all_sites(self) -> bool:
-        return any(part._needs_all_sites for part in self._parts)
+    def needs_all_sites(self) -> bool:
+        return any(part.needs_all_sites for part in self.parts)
 
 
 def longest_block(sites: int) -> int:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa import _checks, _samplers
-from jaxsa._space import Space, as_state
-from jaxsa._tree import evolve, node, static
+from jaxsa._core import checks, samplers
+from jaxsa._core.space import Space, as_state
+from jaxsa._core.tree import evolve, node, static
 from jaxsa.moves._move import Move, Selection
 
 _SAMPLERS: dict[str, Callable[..., Array]] = {
-    "gaussian": _samplers.normal,
+    "gaussian": samplers.normal,
     "uniform": functools.partial(random.uniform, minval=-math.sqrt(3), maxval=math.sqrt(3)),
     "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
     "cauchy": random.cauchy,
@@ -33,20 +33,20 @@ class Walk(Move):
     increment: str = static()
     scale: Any
 
-    def _draw(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
+    def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         # XLA vectorises only the last axis, so the longest one goes there for the draw.
         order = np.argsort(shape, kind="stable")
         noise = _SAMPLERS[self.increment](key, tuple(shape[i] for i in order), dtype)
         return noise.transpose(np.argsort(order).tolist())
 
-    def _propose(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+    def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         new = selection.values + selection.sigma * selection.take(self.scale) * noise
         return new, jnp.zeros((), new.dtype)
 
-    def _fit(self, space: Space, dtype: Any) -> Move:
+    def fitted(self, space: Space, dtype: Any) -> Move:
         return evolve(self, scale=space.per_coordinate("scale", self.scale).astype(dtype))
 
-    def _score(self, noise: Any, selection: Selection) -> Array:
+    def score(self, noise: Any, selection: Selection) -> Array:
         if self.increment not in _SCORES:
             raise NotImplementedError(
                 "the edges of a uniform increment move with σ, which biases the derivative: use a "
@@ -54,12 +54,12 @@ class Walk(Move):
             )
         return _SCORES[self.increment](noise)
 
-    def _reach(self, memory: Any) -> Any:
+    def reach(self, memory: Any) -> Any:
         return self.scale
 
 
 def _walk(increment: str, scale: Any) -> Move:
-    scale = jax.tree.map(lambda leaf: _checks.positive("scale", leaf), as_state("scale", scale))
+    scale = jax.tree.map(lambda leaf: checks.positive("scale", leaf), as_state("scale", scale))
     return Walk(increment, scale)
 
 

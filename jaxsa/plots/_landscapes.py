@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa._core import checks
 from jaxsa._engine.admission import admit
-from jaxsa._grid import Grid
-from jaxsa._notes import warn
-from jaxsa._result import Result
+from jaxsa._engine.grid import Grid
+from jaxsa._results.data import ResultData
+from jaxsa._results.notes import warn
 from jaxsa.plots._style import axes, short
 from jaxsa.problems._box import read_bounds
 from jaxsa.problems._host import original_errors
@@ -35,15 +35,15 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
     """The two axes, the energies, their colour scale, and the name of the function."""
     from matplotlib import colors
 
-    if isinstance(fun, Problem) and fun._space.size != 2:
-        raise ValueError(f"{fun.name} has {fun._space.size} coordinates, and a map needs 2")
+    if isinstance(fun, Problem) and fun.space.size != 2:
+        raise ValueError(f"{fun.name} has {fun.space.size} coordinates, and a map needs 2")
     sides = _rectangle("bounds", getattr(fun, "bounds", None) if bounds is None else bounds)
     problem = fun if isinstance(fun, Problem) else Problem(fun, bounds=sides)
-    x, y = (np.linspace(low, high, _checks.integer("points", points, low=2)) for low, high in sides)
-    states = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, *problem._space.rows)
+    x, y = (np.linspace(low, high, checks.integer("points", points, low=2)) for low, high in sides)
+    states = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, *problem.space.rows)
     admitted = admit(Grid(problem, kernel="wide"))
     with original_errors():
-        energies = jax.jit(jax.vmap(admitted.grid.problem._energy_of))(states)
+        energies = jax.jit(jax.vmap(admitted.grid.problem.energy_of_rows))(states)
         z = np.ma.masked_invalid(np.asarray(energies, float).reshape(len(y), len(x)))
     if not z.count():
         raise ValueError("the energy is NaN or infinite all over these bounds")
@@ -82,7 +82,7 @@ def contours(
     """Level curves of a function of two coordinates; see `heatmap`."""
     from matplotlib import colormaps, colors
 
-    count = _checks.integer("levels", levels)
+    count = checks.integer("levels", levels)
     (x, y, z, norm, name), ax = _surface(fun, bounds, points), axes(ax, grid=False)
     if norm.vmin < norm.vmax:
         dark = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.85)))
@@ -105,14 +105,14 @@ def cluster(source: Any, *, bond: float | None = None, ax: Any = None) -> Any:
     from matplotlib.ticker import MaxNLocator
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-    state = source.best[0] if isinstance(source, Result) else getattr(source, "x", source)
-    x = _checks.floats("a cluster", state)
+    state = source.best[0] if isinstance(source, ResultData) else getattr(source, "x", source)
+    x = checks.floats("a cluster", state)
     if x.ndim != 2 or x.shape[1] != 3 or len(x) < 2 or not np.isfinite(x).all():
         raise ValueError(f"a cluster is two or more finite rows of x, y and z, got shape {x.shape}")
     if ax is not None and ax.name != "3d":
         raise ValueError('a cluster needs 3-D axes: make them with add_subplot(projection="3d")')
     apart = np.linalg.norm(x[:, None] - x[None], axis=-1) + np.diag(np.full(len(x), np.inf))
-    limit = 1.25 * np.median(apart.min(axis=1)) if bond is None else _checks.scalar("bond", bond)
+    limit = 1.25 * np.median(apart.min(axis=1)) if bond is None else checks.scalar("bond", bond)
     ax = ax or plt.figure(layout="constrained").add_subplot(projection="3d")
     if len(pairs := np.argwhere(np.triu(apart < limit))):
         ax.add_collection(Line3DCollection(x[pairs], colors="grey", linewidths=0.8, alpha=0.6))

@@ -4,20 +4,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsa import _checks, diagnostics
-from jaxsa._table import mean_and_error
+from jaxsa import diagnostics
+from jaxsa._core import checks
+from jaxsa._results.data import ResultData
+from jaxsa._results.table import mean_and_error
 from jaxsa.plots._style import LABELS, axes, cell_styles, colours_for, legend, log_if_wide
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsa._result import Result
-    from jaxsa._tuning.outcome import Tuning
+    from jaxsa._results.tuning import Tuning
     from jaxsa.theory import Prediction
 
 
 def autocorrelation(
-    result: "Result", *, lags: int | None = None, discard: int = 0, ax: "Axes | None" = None
+    result: ResultData, *, lags: int | None = None, discard: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """The energy's autocorrelation against the lag, with a band of one standard error.
 
@@ -39,7 +40,7 @@ def autocorrelation(
 
 
 def prediction(
-    predicted: "Prediction", measured: "Result | None" = None, *, ax: "Axes | None" = None
+    predicted: "Prediction", measured: "ResultData | None" = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Predicted acceptance against σ² as lines, and that measured by a sweep as points."""
     ax, order = axes(ax), np.argsort(predicted.sigma2)
@@ -64,7 +65,7 @@ def prediction(
 
 def tuning(tuned: "Tuning", quantity: str = "sigma2", *, ax: "Axes | None" = None) -> "Axes":
     """The path of "sigma2", "acceptance" or "jump_distance"; grey lines part the temperatures."""
-    path = tuned.path[_checks.one_of("quantity", quantity, tuned.path)]
+    path = tuned.path[checks.one_of("quantity", quantity, tuned.path)]
     ax = axes(ax)
     for d, values, colour in zip(tuned.candidates, path, colours_for(len(path)), strict=True):
         ax.plot(values.ravel(), color=colour, label=f"d = {d}" + " (chosen)" * (d == tuned.d))

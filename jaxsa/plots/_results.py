@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsa import _checks
-from jaxsa._table import mean_and_error
+from jaxsa._core import checks
+from jaxsa._results.data import ResultData
+from jaxsa._results.table import mean_and_error
 from jaxsa.plots._style import (
     D_LABEL,
     LABELS,
@@ -23,10 +24,8 @@ from jaxsa.plots._style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsa._result import Result
 
-
-def summary(result: "Result", quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The mean over chains, with its standard error, against d (against σ² if there is one d).
 
     `quantity` is "relative_error", "error", "best_energy", "energy", "acceptance" or
@@ -54,12 +53,12 @@ def summary(result: "Result", quantity: str | None = None, *, ax: "Axes | None" 
     return ax
 
 
-def trace(result: "Result", quantity: str = "best_energy", *, ax: "Axes | None" = None) -> "Axes":
+def trace(result: ResultData, quantity: str = "best_energy", *, ax: "Axes | None" = None) -> "Axes":
     """The median over chains of "best_energy", "energy" or "acceptance" against the step.
 
     Colour gives d, and the line's style σ².
     """
-    quantity = _checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance"))
+    quantity = checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance"))
     median, ax = np.median(_traced(result, quantity), axis=2), axes(ax)
     assert result.trace is not None
     for cell, style in cell_styles(result):
@@ -70,13 +69,15 @@ def trace(result: "Result", quantity: str = "best_energy", *, ax: "Axes | None" 
     return ax
 
 
-def _traced(result: "Result", quantity: str) -> np.ndarray:
+def _traced(result: ResultData, quantity: str) -> np.ndarray:
     if result.trace is None or getattr(result.trace, quantity) is None:
         raise ValueError(f"the result has no trace of {quantity}: run a Grid with trace_every=...")
     return np.asarray(getattr(result.trace, quantity), float)
 
 
-def progress(result: "Result", sigma2: float | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def progress(
+    result: ResultData, sigma2: float | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """Mean acceptance (solid) and median best energy (dashed) against the step, for each d.
 
     `sigma2` picks one of the result's; by default its first. The energy has a twin of the axes.
@@ -106,7 +107,7 @@ def progress(result: "Result", sigma2: float | None = None, *, ax: "Axes | None"
     return ax
 
 
-def violins(result: "Result", quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The spread over chains of a quantity (see `summary`), by d and σ²; a bar marks the median.
 
     Chains with no finite value are left out, and counted in the label of the axis.
@@ -142,7 +143,7 @@ def violins(result: "Result", quantity: str | None = None, *, ax: "Axes | None" 
     return ax
 
 
-def cells(result: "Result", quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def cells(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """A heat map over (d, σ²) of the mean of a quantity (see `summary`)."""
     quantity, ax = read_quantity(result, quantity), axes(ax, grid=False)
     across, up = np.argsort(result.d), np.argsort(result.sigma2)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa._core import checks
+from jaxsa._results.data import ResultData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsa._result import Result
 
 D_LABEL = "sites moved per step, d"
 LABELS = {
@@ -49,9 +49,9 @@ def log_if_wide(ax: "Axes", values: np.ndarray) -> None:
         ax.set_yscale("log")
 
 
-def read_quantity(result: "Result", quantity: str | None) -> str:
+def read_quantity(result: ResultData, quantity: str | None) -> str:
     known = [name for name in LABELS if getattr(result, name) is not None]
-    return _checks.one_of("quantity", quantity or known[0], known)
+    return checks.one_of("quantity", quantity or known[0], known)
 
 
 def short(value: float) -> str:
@@ -61,11 +61,11 @@ def short(value: float) -> str:
     return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e")
 
 
-def title(result: "Result") -> str:
+def title(result: ResultData) -> str:
     return f"{result.name}, {result.steps:,} steps"
 
 
-def cell_styles(result: "Result") -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
+def cell_styles(result: ResultData) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
     """Colour gives d and the line's style σ²; with one d, colour gives σ²."""
     by_d = len(result.d) > 1
     colours = colours_for(len(result.d if by_d else result.sigma2))

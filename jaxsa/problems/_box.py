@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._space import Space
-from jaxsa._tree import is_traced, node, static
+from jaxsa._core.space import Space
+from jaxsa._core.tree import is_traced, node, static
 
 BOUNDARIES = ("reject", "reflect", "wrap")
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxsa import _checks
-from jaxsa._tree import assign
+from jaxsa._core import checks
+from jaxsa._core.tree import assign
 from jaxsa.problems._container import Container
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
@@ -14,8 +14,8 @@ from jaxsa.problems._structure import Chained, Separable, Terms
 def _terms(kind: type[Terms], term: Any, n: int, site_size: int, indexed: bool) -> Terms:
     if not callable(term):
         raise TypeError(f"the term of the energy must be a function, got {term!r}")
-    n = _checks.integer("n", n, low=1 if kind is Separable else 2)
-    return kind(term, n, _checks.integer("site_size", site_size), _checks.flag("indexed", indexed))
+    n = checks.integer("n", n, low=1 if kind is Separable else 2)
+    return kind(term, n, checks.integer("site_size", site_size), checks.flag("indexed", indexed))
 
 
 def _build(energy: Terms, options: dict[str, Any]) -> Problem:
@@ -79,6 +79,6 @@ def pairwise(
         )
     energy = _terms(Pairwise, pair_energy, n, site_size, indexed)
     length = options.pop("length", None)
-    container = Container(length if length is None else float(_checks.scalar("length", length)))
+    container = Container(length if length is None else float(checks.scalar("length", length)))
     container = container.less(options)
-    return assign(_build(energy, container.complete(energy, options)), _defaults=container)
+    return assign(_build(energy, container.complete(energy, options)), container=container)

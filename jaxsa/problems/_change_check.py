@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa._streams import fused_key
-from jaxsa._tracing.cache import bounded_jit
-from jaxsa._tree import is_traced
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.streams import fused_key
+from jaxsa._core.tree import is_traced
 from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
 
@@ -15,7 +15,7 @@ _TRIALS = 48
 
 
 def _trials(d: int, problem: Problem, box: Box | None, sigmas: Array) -> tuple[Array, ...]:
-    n, structure = problem.sites, problem._structure
+    n, structure = problem.sites, problem.structure
     assert structure is not None
 
     def nudge(key: Array, rows: Array, sigma: Array) -> Array:
@@ -28,7 +28,7 @@ def _trials(d: int, problem: Problem, box: Box | None, sigmas: Array) -> tuple[A
             sigmas[i % len(sigmas)],
         )
         x = nudge(
-            keys[0], problem._first_state(random.key_data(keys[1]), box).astype(sigma.dtype), sigma
+            keys[0], problem.first_state(random.key_data(keys[1]), box).astype(sigma.dtype), sigma
         )
         # Mistakes hide at the ends and among neighbours, so half of the trials go there.
         in_a_row = (i - d + jnp.arange(d)) % n
@@ -36,7 +36,12 @@ def _trials(d: int, problem: Problem, box: Box | None, sigmas: Array) -> tuple[A
         sites = jnp.where(i < _TRIALS // 2, in_a_row, anywhere).astype(jnp.int32)
         new = nudge(keys[3], x, sigma)[sites]
         change = structure.change(x, sites, x[sites], new, problem.args)
-        return sites, change, problem._energy_of(x), problem._energy_of(x.at[sites].set(new))
+        return (
+            sites,
+            change,
+            problem.energy_of_rows(x),
+            problem.energy_of_rows(x.at[sites].set(new)),
+        )
 
     return jax.lax.map(trial, jnp.arange(_TRIALS))
 

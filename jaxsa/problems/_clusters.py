@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsa import _checks
+from jaxsa._core import checks
 from jaxsa.problems._builders import pairwise
 from jaxsa.problems._lennard_jones_minima import MINIMA
 from jaxsa.problems._problem import Problem
@@ -22,7 +22,7 @@ def lennard_jones(n: int, **options: Any) -> Problem:
     >>> lennard_jones(13).minimum
     -44.326801
     """
-    n = _checks.integer("n", n, low=2)
+    n = checks.integer("n", n, low=2)
     defaults = {"name": f"lennard_jones({n})", "minimum": MINIMA.get(n), "length": 1}
     return pairwise(_lennard_jones, n, **_for_three_dimensions(defaults, options))
 
@@ -37,12 +37,12 @@ def morse(n: int, *, rho: float = 6.0, **options: Any) -> Problem:
 
     `.minimum` is known for n up to 4, where every pair can sit at r = 1.
     """
-    n = _checks.integer("n", n, low=2)
+    n = checks.integer("n", n, low=2)
     defaults = {
         "name": f"morse({n})",
         "minimum": -n * (n - 1) / 2 if n <= 4 else None,
         "length": 1,
-        "args": (_checks.scalar("rho", rho),),
+        "args": (checks.scalar("rho", rho),),
     }
     return pairwise(_morse, n, **_for_three_dimensions(defaults, options))
 

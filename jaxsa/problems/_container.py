@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa import _checks
+from jaxsa._core import checks
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.tree import is_traced
 from jaxsa._tracing.arguments import Arguments
-from jaxsa._tracing.cache import bounded_jit
 from jaxsa._tracing.door import Door
-from jaxsa._tree import is_traced
 from jaxsa.problems._box import UniformStart, with_start
 from jaxsa.problems._structure import Terms
 
@@ -45,7 +45,7 @@ class Container:
         if (x0 := options.get("x0")) is not None and self.length is None and length < 1:
             # A start of the user's own is not shut out by a container that they did not choose.
             known = not callable(x0) and not is_traced(x0)
-            reach = np.max(abs(_checks.floats("x0", x0))) if known else np.inf
+            reach = np.max(abs(checks.floats("x0", x0))) if known else np.inf
             length = length if reach <= _WIDER * cube * length else 1.0
         half_side = cube * length
         options.setdefault("bounds", (-_WIDER * half_side, _WIDER * half_side))

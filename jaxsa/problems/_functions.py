@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsa import _checks
+from jaxsa._core import checks
 from jaxsa.problems._box import UniformStart, with_start
 from jaxsa.problems._builders import chained, separable
 from jaxsa.problems._problem import Problem
@@ -14,7 +14,7 @@ from jaxsa.problems._problem import Problem
 def _defaults(
     name: str, n: int, half_side: float, options: dict[str, Any], *, boxed: bool = True
 ) -> dict[str, Any]:
-    n = _checks.integer("n", n)
+    n = checks.integer("n", n)
     box = {"bounds": (-half_side, half_side)} if boxed else {}
     options = {"name": f"{name}({n})", "minimum": 0.0, **box, **options}
     return with_start(UniformStart((n,), half_side), options)

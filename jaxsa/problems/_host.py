@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsa._space import Space
+from jaxsa._core.space import Space
+from jaxsa._core.tree import map_in_order, node
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.user_function import is_x64
-from jaxsa._tree import map_in_order, node
 
 
 def describe_value(value: Any) -> str:

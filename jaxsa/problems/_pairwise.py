@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._lanes.marks import total
-from jaxsa._metropolis import difference
-from jaxsa._tree import node
+from jaxsa._core.metropolis import difference
+from jaxsa._core.tree import node
+from jaxsa._cpu.lanes.marks import total
 from jaxsa.problems._structure import Terms, each, write
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._lanes.marks import total
-from jaxsa._metropolis import difference
-from jaxsa._space import Space
-from jaxsa._tree import node, static, user_function
+from jaxsa._core.metropolis import difference
+from jaxsa._core.space import Space
+from jaxsa._core.tree import node, static, user_function
+from jaxsa._cpu.lanes.marks import total
 
 
 def each(term: Callable[..., Any], args: tuple[Any, ...], *arrays: Array, depth: int = 1) -> Array:

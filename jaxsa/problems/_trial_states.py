@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxsa._core.tree import is_traced
 from jaxsa._tracing import mismatch
-from jaxsa._tracing.door import Door
-from jaxsa._tree import is_traced
+from jaxsa._tracing.door import Door, example_keys
 from jaxsa.problems._box import Box, UniformStart
 from jaxsa.problems._problem import Problem
 
 
 def _limits(problem: Problem, dtype: Any) -> tuple[Any, Any]:
-    if problem._low is None:
+    if problem.low is None:
         return -np.inf, np.inf
-    box = Box.of(problem._low, problem._high, problem.boundary, dtype)
+    box = Box.of(problem.low, problem.high, problem.boundary, dtype)
     return box.low, box.high
 
 
@@ -29,22 +29,22 @@ def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
 
 def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterator[np.ndarray]:
     """Two states where chains begin, each with the states `around` it."""
-    if is_traced((starts, problem._start, problem._low)):
+    if is_traced((starts, problem.start_rows, problem.low)):
         return
-    rows, draw, random = problem._space.rows, problem._draw_start, np.random.default_rng(0)
+    rows, draw, random = problem.space.rows, problem.draw_start, np.random.default_rng(0)
     states: Any
     if starts is not None:
         states = np.asarray(starts).reshape(-1, *rows)[[0, -1]]
-    elif problem._start is not None:  # A start such as all zeros can hide most of the function.
-        step = np.minimum(step, 1 + abs(problem._start))
-        states = problem._start + step * np.stack([np.zeros(rows), random.uniform(-1, 1, rows)])
+    elif problem.start_rows is not None:  # A start such as all zeros can hide most of the function.
+        step = np.minimum(step, 1 + abs(problem.start_rows))
+        states = problem.start_rows + step * np.stack([np.zeros(rows), random.uniform(-1, 1, rows)])
     elif isinstance(draw, UniformStart):
         states = random.uniform(-draw.half_side, draw.half_side, (2, *rows))
     elif draw is None:
         share = random.random((2, *rows))
-        states = np.asarray(problem._low) * (1 - share) + np.asarray(problem._high) * share
+        states = np.asarray(problem.low) * (1 - share) + np.asarray(problem.high) * share
     else:
-        keys = np.arange(4, dtype=np.uint32).reshape(2, 2)
+        keys = example_keys(np.empty(2))
         states = [user.compiled((key,)) for user in door.checked("start") for key in keys]
     for state in states:
         with np.errstate(over="ignore"):

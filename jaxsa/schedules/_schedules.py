@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsa import _checks
-from jaxsa._tracing.cache import bounded_jit
+from jaxsa._core import checks
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.tree import is_traced, node, static, user_function
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.traced import Traced
-from jaxsa._tree import is_traced, node, static, user_function
 
 
 class Schedule(abc.ABC):
@@ -37,7 +37,7 @@ def _progress(step: Array, steps: Any, hold: Any) -> Array:
 
 
 def _hold(hold: int) -> np.int32:
-    return np.int32(_checks.integer("hold", hold, high=2**31 - 1))
+    return np.int32(checks.integer("hold", hold, high=2**31 - 1))
 
 
 @node
@@ -125,7 +125,7 @@ class _Function(Schedule):
         one = self.function if isinstance(self.function, Traced) else self._one
         return jax.vmap(one)(step.ravel()).reshape(step.shape)
 
-    def _through(self, door: Door) -> Schedule:
+    def traced_by(self, door: Door) -> Schedule:
         if isinstance(self.function, Traced):
             return self
 
@@ -153,14 +153,14 @@ class _Function(Schedule):
 
 def constant(temperature: ArrayLike) -> Schedule:
     """T = temperature: the Metropolis-Hastings sampler. Zero gives greedy descent."""
-    return _Constant(_checks.scalar("temperature", temperature, or_zero=True))
+    return _Constant(checks.scalar("temperature", temperature, or_zero=True))
 
 
 def geometric(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
     """From `start` at the first step to `end` at the last, by one factor every `hold` steps."""
     return _Geometric(
-        _checks.scalar("the start temperature", start),
-        _checks.scalar("the end temperature of a geometric schedule", end),
+        checks.scalar("the start temperature", start),
+        checks.scalar("the end temperature of a geometric schedule", end),
         _hold(hold),
     )
 
@@ -168,8 +168,8 @@ def geometric(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
 def linear(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
     """From `start` at the first step to `end` at the last, by one amount every `hold` steps."""
     return _Linear(
-        _checks.scalar("the start temperature", start, or_zero=True),
-        _checks.scalar("the end temperature", end, or_zero=True),
+        checks.scalar("the start temperature", start, or_zero=True),
+        checks.scalar("the end temperature", end, or_zero=True),
         _hold(hold),
     )
 
@@ -178,20 +178,20 @@ def exponential(
     start: ArrayLike, rate: ArrayLike, floor: ArrayLike = 0.0, hold: int = 1
 ) -> Schedule:
     """T = max(floor, start · rate^(step // hold)), whatever the length of the run."""
-    factor = _checks.scalar("rate", rate)
+    factor = checks.scalar("rate", rate)
     if not is_traced(factor) and factor > 1:
         raise ValueError(f"rate multiplies the temperature, so it must be at most 1, got {rate}")
     return _Exponential(
-        _checks.scalar("the start temperature", start),
+        checks.scalar("the start temperature", start),
         jnp.log(factor) if is_traced(factor) else np.log(factor),
-        _checks.scalar("the floor temperature", floor, or_zero=True),
+        checks.scalar("the floor temperature", floor, or_zero=True),
         _hold(hold),
     )
 
 
 def logarithmic(start: ArrayLike) -> Schedule:
     """T = start · ln 2 / ln(step + 2): the slow cooling of the convergence proofs."""
-    return _Logarithmic(_checks.scalar("the start temperature", start))
+    return _Logarithmic(checks.scalar("the start temperature", start))
 
 
 def join(schedules: Sequence[Any], steps: Sequence[int]) -> Schedule:
@@ -202,14 +202,14 @@ def join(schedules: Sequence[Any], steps: Sequence[int]) -> Schedule:
     >>> join([3.0, linear(1.0, 0.0)], steps=[2])(np.arange(5), 5).tolist()
     [3.0, 3.0, 1.0, 0.5, 0.0]
     """
-    parts = tuple(as_schedule(part) for part in _checks.axis("schedules", schedules))
-    lengths = [_checks.integer("steps", length) for length in np.atleast_1d(steps)]
+    parts = tuple(as_schedule(part) for part in checks.axis("schedules", schedules))
+    lengths = [checks.integer("steps", length) for length in np.atleast_1d(steps)]
     if len(lengths) != len(parts) - 1:
         raise ValueError(
             f"steps needs a length for every schedule but the last: {len(parts) - 1} for these "
             f"{len(parts)} schedules, got {len(lengths)}"
         )
-    _checks.integer("the sum of steps", sum(lengths), low=0, high=2**31 - 1)
+    checks.integer("the sum of steps", sum(lengths), low=0, high=2**31 - 1)
     return _Joined(parts, np.array(lengths, np.int32))
 
 

@@ -9,16 +9,16 @@ from jax.scipy.special import erfc
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from jaxsa import _checks
-from jaxsa._tree import is_traced
+from jaxsa._core import checks
+from jaxsa._core.tree import is_traced
 
 _FAR = 4.0  # Beyond this, the normal tail is taken from Laplace's continued fraction.
 
 
 def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> tuple[Any, ...]:
     """Checked arguments: (k,), symmetric (k, k), and two scalars."""
-    gradient, hessian = _checks.floats("gradient", gradient), _checks.floats("hessian", hessian)
-    variance = _checks.positive("variance", variance)
+    gradient, hessian = checks.floats("gradient", gradient), checks.floats("hessian", hessian)
+    variance = checks.positive("variance", variance)
     k = gradient.size
     if gradient.ndim > 1 or hessian.shape not in ((k, k), () if k == 1 else None):
         raise ValueError(
@@ -34,7 +34,7 @@ def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> 
     if variance.ndim:
         sigma, variance = jnp.sqrt(variance), 1.0
         gradient, hessian = sigma * gradient, jnp.outer(sigma, sigma) * hessian
-    temperature = _checks.scalar("temperature", temperature)
+    temperature = checks.scalar("temperature", temperature)
     return gradient, (hessian + hessian.T) / 2, jnp.asarray(variance), jnp.asarray(temperature)
 
 
@@ -114,9 +114,9 @@ def _acceptance(a: Array, s: Array, skewness: Array) -> Array:
 
 
 def _from_cumulants(k1: Any, k2: Any, k3: Any) -> Array:
-    given = [_checks.floats(name, k) for name, k in (("k1", k1), ("k2", k2), ("k3", k3))]
+    given = [checks.floats(name, k) for name, k in (("k1", k1), ("k2", k2), ("k3", k3))]
     if not is_traced(k2):
-        _checks.positive("k2", k2, or_zero=True)
+        checks.positive("k2", k2, or_zero=True)
     return _acceptance(*_standardised(*jnp.broadcast_arrays(*given)))
 
 

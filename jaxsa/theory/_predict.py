@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxsa import _checks, _streams
+from jaxsa._core import checks, streams
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.space import as_state
+from jaxsa._core.tree import is_traced, node, static
 from jaxsa._engine.admission import admit
-from jaxsa._grid import Grid
-from jaxsa._notes import warn
-from jaxsa._space import as_state
-from jaxsa._tracing.cache import bounded_jit
-from jaxsa._tree import is_traced, node, static
+from jaxsa._engine.grid import Grid
+from jaxsa._results.notes import warn
 from jaxsa.moves._walks import gaussian
 from jaxsa.problems._problem import Problem
 from jaxsa.theory._closed_forms import approximate
@@ -82,18 +82,18 @@ def predict(
         move=gaussian(scale),
         kernel="wide",
     )
-    if problem._on_host:
+    if problem.on_host:
         raise ValueError("a numpy_energy has no derivatives: measure with jaxsa.acceptance instead")
-    rows = problem._space.to_rows(as_state("states", states), "states")
-    rows = rows.reshape(math.prod(rows.shape[:-2]), problem._space.size)
-    samples = _checks.integer("samples", samples, low=2)
+    rows = problem.space.to_rows(as_state("states", states), "states")
+    rows = rows.reshape(math.prod(rows.shape[:-2]), problem.space.size)
+    samples = checks.integer("samples", samples, low=2)
     if not len(rows):
         raise ValueError("states is empty: give at least one")
     chosen = np.arange(samples) * len(rows) // samples
-    temperature = _checks.scalar("temperature", temperature)
-    method, admitted = _checks.one_of("method", method, METHODS), admit(grid)
+    temperature = checks.scalar("temperature", temperature)
+    method, admitted = checks.one_of("method", method, METHODS), admit(grid)
     if not is_traced(rows):
-        admitted.check_at(rows[0].reshape(problem._space.rows))
+        admitted.check_at(rows[0].reshape(problem.space.rows))
     warn(admitted.doubts)
     values = _sample(method, admitted.grid, rows[chosen], temperature)
     if not is_traced(values) and (bad := np.isnan(values).any(axis=(1, 2))).any():
@@ -111,11 +111,11 @@ def predict(
 @functools.partial(bounded_jit, static=1)
 def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array:
     """(sample, d, sigma2). A smaller subset is the start of a larger, so they share products."""
-    problem, space = grid.problem, grid.problem._space
-    scale = grid.move._fit(space, grid.dtype)._reach(())
+    problem, space = grid.problem, grid.problem.space
+    scale = grid.move.fitted(space, grid.dtype).reach(())
     scale = jnp.broadcast_to(scale, space.rows).ravel()
-    if grid._box is not None:
-        scale *= jnp.broadcast_to(grid._box.low != grid._box.high, space.rows).ravel()
+    if grid.box is not None:
+        scale *= jnp.broadcast_to(grid.box.low != grid.box.high, space.rows).ravel()
 
     def one(sample: tuple[Array, Array]) -> Array:
         x, key = sample
@@ -123,7 +123,7 @@ def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array
         moved = (space.site_size * sites[:, None] + jnp.arange(space.site_size)[None]).ravel()
 
         def energy(shift: Array) -> Array:
-            return problem._energy_of(x.at[moved].add(scale[moved] * shift).reshape(space.rows))
+            return problem.energy_of_rows(x.at[moved].add(scale[moved] * shift).reshape(space.rows))
 
         gradient, product = jax.linearize(jax.grad(energy), jnp.zeros(len(moved), x.dtype))
         hessian = lax.map(product, jnp.eye(len(moved), dtype=x.dtype), batch_size=16)
@@ -135,6 +135,6 @@ def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array
         finite = jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
         return jnp.where(finite, jnp.stack(rows), jnp.nan)
 
-    keys = random.split(_streams.fused_key(jnp.stack([grid.seed, grid.seed])), len(states))
+    keys = random.split(streams.fused_key(jnp.stack([grid.seed, grid.seed])), len(states))
     values: Array = lax.map(jax.checkpoint(one), (states, keys))
     return values

@@ -1,0 +1,108 @@
+"""The map between a user's state (an array or a pytree) and rows of sites."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._core import checks
+from jaxsa._core.tree import in_key_order, is_traced, key_order, map_in_order
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return type(value) in (list, tuple, range) and all(
+        np.isscalar(item) or _is_list_of_numbers(item) for item in value
+    )
+
+
+def as_state(name: str, value: Any) -> Any:
+    """A pytree of float arrays. Lists of numbers become arrays, as they would in NumPy."""
+    return map_in_order(lambda leaf: checks.floats(name, leaf), value, is_leaf=_is_list_of_numbers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The shape of a state. Its coordinates, in ravel order, fall into consecutive sites."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    site_size: int
+    order: Any  # Of the keys of dicts, as the user wrote them. Coordinates follow sorted keys.
+
+    @classmethod
+    def of(cls, state: Any, site_size: int) -> "Space":
+        leaves, tree = jax.tree.flatten(state)
+        space = cls(tree, tuple(tuple(leaf.shape) for leaf in leaves), site_size, key_order(state))
+        if space.size == 0:
+            raise ValueError("the state is empty: x0 or bounds must have at least one coordinate")
+        if space.size % site_size:
+            raise ValueError(
+                f"site_size={site_size} does not divide the {space.size} coordinates of the state"
+            )
+        return space
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def sites(self) -> int:
+        return self.size // self.site_size
+
+    @property
+    def rows(self) -> tuple[int, int]:
+        return self.sites, self.site_size
+
+    def to_rows(self, state: Any, name: str = "the state") -> Any:
+        """To shape (..., sites, site_size), keeping any leading axes."""
+        leaves, tree = jax.tree.flatten(state)
+        shapes = [leaf.shape for leaf in leaves]
+        lead = shapes[0][: max(len(shapes[0]) - len(self.shapes[0]), 0)] if shapes else ()
+        if tree != self.tree or shapes != [lead + shape for shape in self.shapes]:
+            raise ValueError(
+                f"{name} has shape {jax.tree.unflatten(tree, shapes)}, but one state of this "
+                f"problem has shape {self.tree.unflatten(self.shapes)}"
+            )
+        flat = [leaf.reshape(*lead, math.prod(leaf.shape[len(lead) :])) for leaf in leaves]
+        join = jnp.concatenate if is_traced(flat) else np.concatenate
+        return (flat[0] if len(flat) == 1 else join(flat, axis=-1)).reshape(*lead, *self.rows)
+
+    def from_rows(self, rows: Any) -> Any:
+        """The inverse of `to_rows`."""
+        lead = rows.shape[:-2]
+        flat = rows.reshape(*lead, self.size)
+        leaves, begin = [], 0
+        for shape in self.shapes:
+            leaves.append(flat[..., begin : begin + math.prod(shape)].reshape((*lead, *shape)))
+            begin += math.prod(shape)
+        return in_key_order(self.tree.unflatten(leaves), self.order)
+
+    def in_order(self, state: Any) -> Any:
+        """A state that has been through JAX, with the keys of its dicts in the user's order."""
+        return in_key_order(jax.tree.map(lambda leaf: leaf, state), self.order)
+
+    def per_coordinate(self, name: str, value: Any) -> Any:
+        """One number for all coordinates, or rows from a state-shaped or flat array."""
+        if hasattr(value, "shape") and value.shape == ():
+            return value
+        if hasattr(value, "shape") and value.shape in ((self.size,), self.rows):
+            return value.reshape(self.rows)
+        rows = self.to_rows(value, name)
+        if rows.ndim != 2:
+            raise ValueError(f"{name} needs one value for each of the {self.size} coordinates")
+        return rows
+
+    def label(self, coordinate: int) -> str:
+        """A coordinate as a user would index it: ``coordinate 4 (x[1, 1])``."""
+        offset = coordinate
+        numbered = self.tree.unflatten(range(len(self.shapes)))
+        for path, i in jax.tree.leaves_with_path(numbered):
+            shape = self.shapes[i]
+            if offset < math.prod(shape):
+                index = str([int(k) for k in np.unravel_index(offset, shape)]) if shape else ""
+                return f"coordinate {coordinate} (x{jax.tree_util.keystr(path)}{index})"
+            offset -= math.prod(shape)
+        raise IndexError(coordinate)

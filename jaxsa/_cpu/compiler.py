@@ -1,0 +1,126 @@
+"""How to ask XLA for fast CPU code, and what to do if it refuses.
+
+None of this changes what a program computes.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxsa._core import fallback, jax_internals
+from jaxsa._core.cache import bind
+from jaxsa._cpu.lanes import batching
+
+CPU_OPTIONS = {
+    # XLA stops at 256-bit vectors unless told; hardware with nothing wider ignores this.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a tile already. Splitting operations among cores too only makes them wait.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Level 3 compiles for longer, and unrolls the loop over a small tile instead of vectorising it.
+    "xla_backend_optimization_level": 2,
+}
+ONE_FUNCTION_OPTIONS = {
+    # Scatters then become loops, and sums stay out of a library, so that both can be inlined.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_INLINED = {
+    *batching.RULES,
+    *"""
+    argmax argmin complex cond custom_jvp_call dynamic_update_slice imag iota jit real
+    optimization_barrier pad platform_index random_fold_in random_split random_unwrap random_wrap
+    reduce_max reduce_min reduce_prod rev scan shard_map split unstack while
+    """.split(),  # noqa: SIM905
+}
+_ONE_FUNCTION, _OPTION = "compiling the loop as one function", "an option of the XLA compiler"
+_refused: set[str] = set()  # Options that this XLA does not know.
+
+# From a function and compiler options to that function under `jax.jit`.
+Jit = Callable[[Callable[..., Any], dict[str, Any] | None], Any]
+
+
+def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], Any]:
+    """Trace ``function(*args)`` for a CPU. Returns what compiles it, which any thread may call.
+
+    The fastest form is tried first, and then ever plainer ones, down to plain `jax.vmap`.
+    """
+    inner = jax.jit(function)
+    jaxpr = jit(bind(inner, ()), None).trace(*args).jaxpr  # An error here has no way round.
+
+    def as_one(*args: Any) -> Any:
+        return as_one_function(inner, *args)
+
+    def without_lanes(*args: Any) -> Any:
+        with fallback.plainly():
+            return function(*args)
+
+    # What each form has that the next lacks, its function, and its options.
+    forms: list[tuple[str, Any, dict[str, Any]]] = [
+        (_ONE_FUNCTION, as_one, CPU_OPTIONS | ONE_FUNCTION_OPTIONS),
+        (_OPTION, inner, CPU_OPTIONS),
+        (fallback.LANES, inner, {}),
+        ("", without_lanes, {}),
+    ]
+    if fallback.plain_requested():
+        del forms[:2]
+    elif _refused & ONE_FUNCTION_OPTIONS.keys() or not can_be_one_function(jaxpr):
+        del forms[0]
+
+    def lower() -> Any:
+        _, form, options = forms[0]
+        form = functools.wraps(function)(bind(form, ()))
+        known = {name: value for name, value in options.items() if name not in _refused}
+        return jit(form, known or None).trace(*args).lower()
+
+    def compile_any(lowered: Any) -> Any:
+        try:
+            return (lowered or lower()).compile()
+        except Exception as error:
+            if len(forms) == 1:
+                raise
+            named = {name for name in forms[0][2] if name in str(error)} - _refused
+            _refused.update(named)
+            what = _OPTION if named else forms[0][0]
+            if not named or named & ONE_FUNCTION_OPTIONS.keys():
+                del forms[0]
+            count = len(forms)
+            program = compile_any(None)
+            if named or len(forms) == count:  # Otherwise the fault lay deeper.
+                fallback.warn_once(what, error)
+            return program
+
+    first = None
+    with contextlib.suppress(Exception):  # Lowering holds Python's lock, so it is done here.
+        first = lower()
+    return functools.partial(compile_any, first)
+
+
+def _inlines(equation: Any) -> bool:
+    """Products of two matrices would too, but are far faster in XLA's library."""
+    if equation.primitive.name != "dot_general":
+        return equation.primitive.name in _INLINED
+    (summed, _), (shared, _) = equation.params["dimension_numbers"]
+    return any(one.aval.ndim == len(summed) + len(shared) for one in equation.invars)
+
+
+def can_be_one_function(jaxpr: Any) -> bool:
+    """Whether to ask for one native function, in place of a call to the runtime for each operation.
+
+    JAX 0.12 does that unasked. JAX 0.10 must be told, and cannot with sorts or callbacks.
+    """
+    return jax.__version_info__ < (0, 11) and all(map(_inlines, jax_internals.all_equations(jaxpr)))
+
+
+def as_one_function(jitted: Callable[..., Any], *args: Any) -> Any:
+    """``jitted(*args)``, marked for XLA. It needs `ONE_FUNCTION_OPTIONS`."""
+
+    @jax.jit
+    def with_arguments(*args: Any) -> Any:
+        """XLA aborts the process if such a function ends up with an argument that nothing uses."""
+        return jitted(*args), lax.optimization_barrier(args)
+
+    return lax.optimization_barrier(jax_internals.mark_as_one_function(with_arguments(*args)))[0]

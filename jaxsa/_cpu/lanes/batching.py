@@ -1,0 +1,133 @@
+"""Trace a function of one chain, and run each of its operations on a trailing axis of chains.
+
+XLA's CPU code vectorises the last axis only, and `jax.vmap` keeps moving the mapped axis to the
+front, which leaves loops over a site's three coordinates. Any operation without a rule here goes
+through `jax.vmap` by itself, so rules decide speed and never what can run.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsa._core import fallback, jax_internals
+from jaxsa._core.tree import move_axis
+from jaxsa._cpu.lanes import indexing, marks, shapes, sums
+from jaxsa._cpu.lanes.values import Value, knows, store
+
+RULES = {**shapes.RULES, **sums.RULES, **indexing.RULES}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def vmap(
+    function: Callable[..., Any], in_axes: Sequence[int | None], out_axes: int
+) -> Callable[..., Any]:
+    """Like `jax.vmap`, with one axis or None for each argument, and one axis for all outputs."""
+
+    def mapped(*args: Any) -> Any:
+        if fallback.plain_requested():
+            return jax.vmap(function, in_axes, out_axes)(*args)
+        try:
+            return _in_lanes(function, in_axes, out_axes, args)
+        except Exception as error:
+            plain = jax.vmap(function, in_axes, out_axes)(
+                *args
+            )  # This raises, if we are not at fault.
+            fallback.warn_once(fallback.LANES, error)
+            return plain
+
+    return mapped
+
+
+def _in_lanes(function: Callable[..., Any], in_axes: Any, out_axes: int, args: Any) -> Any:
+    values = [
+        Value(leaf, False) if axis is None else Value(jnp.moveaxis(leaf, axis, -1), True)
+        for arg, axis in zip(args, in_axes, strict=True)
+        for leaf in jax.tree.leaves(arg)
+    ]
+    lanes = next(value.array.shape[-1] for value in values if value.mapped)
+    ones = jax.tree.unflatten(jax.tree.structure(args), map(Value.of_one_chain, values))
+    traced, types = jax.make_jaxpr(function, return_shape=True)(*ones)
+    outputs = [value.spread(lanes) for value in _run(traced, values, lanes)]
+    return move_axis(jax.tree.unflatten(jax.tree.structure(types), outputs), -1, out_axes)
+
+
+def _run(traced: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
+    jaxpr, constants = jax_internals.open_jaxpr(traced)
+    if any(jax_internals.is_mutable(one) for equation in jaxpr.eqns for one in equation.outvars):
+        # The reads and writes of a mutable array cannot be mapped one at a time.
+        return _by_vmap(lambda *arrays: jax_internals.run_jaxpr(jaxpr, constants, arrays), inputs)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known |= {var: Value(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)}
+
+    def read(var: Any) -> Value:
+        return Value(var.val, False) if jax_internals.is_literal(var) else known[var]
+
+    for equation in jaxpr.eqns:
+        with equation.ctx.manager:
+            outputs = _apply(equation, [read(var) for var in equation.invars], lanes)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _by_vmap(function: Callable[..., list[Any]], inputs: Sequence[Value]) -> list[Value]:
+    axes = tuple(-1 if value.mapped else None for value in inputs)
+    outputs = jax.vmap(function, axes, -1)(*(value.array for value in inputs))
+    return [Value(output, True) for output in outputs]
+
+
+def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
+    primitive, arrays = equation.primitive, [value.array for value in inputs]
+
+    def bind(*arrays: Any) -> list[Any]:
+        outputs = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+        return list(outputs) if primitive.multiple_results else [outputs]
+
+    if not any(value.mapped for value in inputs):
+        return [Value(output, False) for output in bind(*arrays)]
+    if (output := _by_rule(equation, inputs, lanes)) is not None:
+        return [Value(output, True)]
+    if primitive.name in _CALLS:
+        return _run(equation.params[_CALLS[primitive.name]], inputs, lanes)
+    if primitive.name == "scan" and (scanned := _scan(equation, inputs, lanes)) is not None:
+        return [Value(output, True) for output in scanned]
+    return _by_vmap(bind, inputs)
+
+
+def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
+    name = equation.primitive.name
+    if name == "jit" and equation.params["name"] == marks.STORED:
+        return store(inputs[0].array)
+    if name == "jit" and equation.params["name"] == marks.TOTAL:
+        return RULES["reduce_sum"](equation, inputs, lanes)
+    return RULES[name](equation, inputs, lanes) if name in RULES and knows(equation) else None
+
+
+def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
+    """One that carries only values of the chains' own. A shared counter is better left shared."""
+    body = equation.params["jaxpr"]
+    inner = jax_internals.open_jaxpr(body)[0]
+
+    def whole(outer: Any, inner: Any) -> int:
+        """How many are not scanned over. The parameters that say so differ between versions."""
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = whole(equation.outvars, inner.outvars)
+    end = whole(equation.invars, inner.invars)
+    fixed, first, rows = inputs[: end - carried], inputs[end - carried : end], inputs[end:]
+    if not all(value.mapped for value in first):
+        return None
+
+    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        now = [
+            Value(array, like.mapped) for array, like in zip(carry + row, first + rows, strict=True)
+        ]
+        outputs = [value.spread(lanes) for value in _run(body, fixed + now, lanes)]
+        return outputs[:carried], outputs[carried:]
+
+    carry, stack = ([value.array for value in values] for values in (first, rows))
+    options = {name: equation.params[name] for name in ("length", "reverse")}
+    last, stacked = lax.scan(turn, carry, stack, **options)
+    return last + stacked

@@ -1,0 +1,258 @@
+"""The description of a sweep."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsa import moves
+from jaxsa._core import checks
+from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static
+from jaxsa._engine.options import (
+    read_box,
+    read_d,
+    read_dtype,
+    read_platform,
+    read_seed,
+    read_sigma2,
+    read_starts,
+    read_trace,
+)
+from jaxsa._tracing.door import ADMITTED, Door, Stamp
+from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
+from jaxsa.moves._combinators import movable_sites
+from jaxsa.moves._move import Move, check_move
+from jaxsa.problems._box import Box
+from jaxsa.problems._change_check import check_change
+from jaxsa.problems._problem import Problem
+from jaxsa.problems._structure import UserChange
+from jaxsa.schedules._curve import Curve
+from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
+
+KERNELS = ("auto", "local", "indexed", "wide", "reference")
+
+
+@node
+class Grid:
+    """A problem, the (d, σ²) cells to anneal it in, and how.
+
+    New values of `sigma2`, `seed`, temperatures, scales and the problem's `args` do not recompile.
+
+    Args:
+        problem: What to minimise.
+        d: How many sites a step moves: one whole number or a list.
+        sigma2: The variance budget σ²: one number, a list, or a `Curve` of the temperature.
+            A curve makes one cell, labelled with its σ² at its highest temperature.
+        schedule: One of `jaxsa.schedules`, a JAX function of the step, or a constant temperature.
+        chains: Chains in each cell, independent unless they cooperate.
+        steps: Proposals made by each chain.
+        seed: A whole number below 2³².
+        move: One of `jaxsa.moves`; Gaussian by default.
+        cooperation: One of `jaxsa.cooperation`, by which the chains of a cell trade states.
+        variance: "budget" gives each moved coordinate variance σ²/d; "per_coordinate", σ².
+        starts: A start for each chain, in place of the problem's: states with leading axes
+            (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`.
+        trace_every: Take a record after every so many steps.
+        trace: What to record, out of "energy", "best_energy", "acceptance" and "x". By default,
+            the first three.
+        dtype: "float32" or "float64"; by default JAX's.
+        kernel: "auto", "local", "indexed", "wide" or "reference". All sample the same law.
+        platform: "cpu", "gpu" or "tpu", the hardware to shape the work for; by default JAX's.
+        unroll: Steps per turn of the compiled loop, to save launches on an accelerator.
+
+    >>> import jaxsa
+    >>> grid = jaxsa.Grid(jaxsa.problems.rosenbrock(10), d=[1, 2], sigma2=0.1, chains=8)
+    >>> grid.replace(sigma2=[0.01, 0.1, 1]).shape
+    (2, 3, 8)
+    """
+
+    problem: Problem
+    d: tuple[int, ...] = static()
+    sigma2: Any
+    curve: Curve | None
+    schedule: Schedule
+    chains: int = static()
+    steps: int = static()
+    seed: Any
+    move: Move
+    cooperation: Cooperation | None
+    variance: str = static()
+    trace_every: int | None = static()
+    trace: tuple[str, ...] = static()
+    dtype: str = static()
+    kernel: str = static()
+    platform: str = static()
+    unroll: int | None = static()
+    # The inner interface, for the rest of jaxsa.
+    start_rows: Any  # (d or 1, sigma2 or 1, chain, sites, site_size)
+    box: Box | None
+    stamp: Stamp | None = stamp_field()
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        d: int | Sequence[int] = 1,
+        sigma2: Any = 0.01,
+        schedule: Any = 1.0,
+        chains: int = 256,
+        steps: int = 10_000,
+        seed: Any = 0,
+        move: Move | None = None,
+        cooperation: Cooperation | None = None,
+        variance: str = "budget",
+        starts: Any = None,
+        trace_every: int | None = None,
+        trace: str | Sequence[str] | None = None,
+        dtype: Any = None,
+        kernel: str = "auto",
+        platform: str | None = None,
+        unroll: int | None = None,
+        **unknown: Any,
+    ) -> None:
+        if "temperature" in unknown:
+            raise TypeError("Grid has no option 'temperature'; give it as schedule=...")
+        checks.no_unknown("Grid", unknown, OPTIONS)
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"problem must be a jaxsa.Problem, got {problem!r}; wrap a function as "
+                "jaxsa.Problem(energy, x0=..., bounds=...)"
+            )
+        dtype = read_dtype(dtype)
+        assign(
+            self,
+            problem=problem,
+            d=tuple(read_d(one, problem) for one in checks.axis("d", d)),
+            sigma2=read_sigma2(sigma2, dtype),
+            curve=sigma2 if isinstance(sigma2, Curve) else None,
+            schedule=as_schedule(schedule),
+            chains=checks.integer("chains", chains, high=2**31 - 1),
+            steps=checks.integer("steps", steps, high=2**48),
+            seed=read_seed(seed),
+            move=moves.gaussian() if move is None else check_move("move", move),
+            variance=checks.one_of("variance", variance, ("budget", "per_coordinate")),
+            dtype=dtype,
+            kernel=checks.one_of("kernel", kernel, KERNELS),
+            platform=read_platform(platform),
+            unroll=None if unroll is None else checks.integer("unroll", unroll),
+            box=read_box(problem, dtype),
+        )
+        assign(self, cooperation=check_cooperation(cooperation, self.chains))
+        assign(self, **read_trace(trace_every, trace, self.steps))
+        assign(
+            self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
+        )
+        assign(self, stamp=None)
+        _check_together(self)
+        door = self.new_door()
+        changed = door.admit(problem) if isinstance(problem.structure, UserChange) else None
+        check_functions(self, changed, door.admit(self.schedule))
+
+    def __repr__(self) -> str:
+        return (
+            f"Grid({self.problem.name}, d={list(self.d)}, sigma2={self.sigma2}, "
+            f"chains={self.chains}, steps={self.steps})"
+        )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(d, sigma2, chain): the leading axes of every array in the result."""
+        return len(self.d), len(self.sigma2), self.chains
+
+    @property
+    def starts(self) -> Any:
+        if self.start_rows is None:
+            return None
+        shared = self.start_rows.shape[:2] == (1, 1)
+        return self.problem.space.from_rows(self.start_rows[0, 0] if shared else self.start_rows)
+
+    def replace(self, **changes: Any) -> "Grid":
+        """A copy with some arguments changed, checked like a new grid."""
+        options = {name: getattr(self, name) for name in OPTIONS}
+        options["sigma2"] = self.curve or self.sigma2
+        if changes.get("trace_every", self.trace_every) is None or not self.trace:
+            options["trace"] = None
+        return Grid(**{**options, **changes})
+
+    # The inner interface, for the rest of jaxsa.
+
+    def new_door(self, *, tickets: bool = False) -> Door:
+        structure = self.problem.structure
+        local = [
+            d
+            for d in (self.d if structure is not None else ())
+            if self.kernel == "local" or (self.kernel == "auto" and structure.pays(d))  # type: ignore[union-attr]
+        ]
+        rows = self.problem.space.rows
+        return Door(rows, self.dtype, d=local, steps=self.typed_steps, tickets=tickets)
+
+    def traced_by(self, door: Door) -> "Grid":
+        """The grid as the engine takes it, with its functions traced as they are now."""
+        problem, move, schedule = door.admit((self.problem, self.move, self.schedule))
+        return evolve(self, problem=problem, move=move, schedule=schedule, stamp=ADMITTED)
+
+    def new_stamp(self) -> Stamp:
+        return Stamp.of(self, self.new_door())
+
+    @property
+    def typed_steps(self) -> Any:
+        """`steps`, in the type in which schedules receive the step."""
+        return np.int32(self.steps) if self.steps < 2**31 else np.float64(self.steps)
+
+    @property
+    def team_size(self) -> int:
+        """How many consecutive chains trade states."""
+        return 1 if self.cooperation is None else self.cooperation.team_size(self.chains)
+
+    @property
+    def held_schedule(self) -> Schedule:
+        """As the chains meet it."""
+        if self.cooperation is None or not self.cooperation.holds_temperature:
+            return self.schedule
+        return Held(self.schedule, self.cooperation.every)
+
+    def record_count(self, steps: int) -> int:
+        """How many records the trace holds after so many steps."""
+        return steps // self.trace_every if self.trace_every else 0
+
+
+OPTIONS = tuple(inspect.signature(Grid.__init__).parameters)[1:-1]
+
+
+def _check_together(grid: Grid) -> None:
+    """Refuse parts that are each valid but do not fit one another."""
+    problem, move = grid.problem, grid.move
+    move.fitted(problem.space, grid.dtype)
+    if max(grid.d) > (movable := movable_sites(move, problem.sites)):
+        raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
+    if grid.box is not None and problem.boundary != "reject" and not move.foldable:
+        raise ValueError(
+            f"boundary={problem.boundary!r} would invalidate the Hastings term of your own move: "
+            'use boundary="reject", or fold the proposal inside the move'
+        )
+    if not move.foldable and problem.low is not None and not is_traced(problem.low):
+        pinned = np.asarray(problem.low) == np.asarray(problem.high)
+        for site in np.flatnonzero(pinned.any(axis=1) & ~pinned.all(axis=1))[:1]:
+            raise ValueError(
+                f"the bounds pin part of site {site}, which would invalidate the Hastings term of "
+                "your own move: pin all of it, or hold the coordinate still inside the move"
+            )
+    if grid.kernel in ("local", "indexed") and move.needs_all_sites:
+        raise ValueError(f'a joint move cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
+    if grid.kernel == "local" and problem.structure is None:
+        raise ValueError(
+            'kernel="local" needs to know the terms of the energy: build the problem with '
+            "jaxsa.problems.separable, chained or pairwise, or give it change=..."
+        )
+
+
+def check_functions(grid: Grid, problem: Problem | None, schedule: Schedule) -> None:
+    """Try a user's schedule across the run, and a user's `change` against the energy.
+
+    `problem` and `schedule` are the grid's, once through the door.
+    """
+    check_schedule(schedule, grid.steps)
+    if problem is not None and problem.traced_changes and not is_traced((problem, grid.sigma2)):
+        for d in problem.traced_changes:
+            check_change(problem, grid.box, d, np.sqrt(grid.sigma2 / d).astype(grid.dtype))

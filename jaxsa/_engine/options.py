@@ -1,0 +1,104 @@
+"""Read and check the options of a grid, one at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._core import checks
+from jaxsa._core.space import as_state
+from jaxsa._core.tree import is_key, is_traced
+from jaxsa.problems._box import Box
+from jaxsa.problems._problem import Problem
+from jaxsa.schedules._curve import Curve
+
+TRACES = ("energy", "best_energy", "acceptance", "x")
+
+
+def read_d(d: Any, problem: Problem) -> int:
+    whole = checks.integer("d", d)
+    if whole > problem.sites:
+        raise ValueError(
+            f"d counts the sites that move, and {problem.name} has {problem.sites} "
+            f"(of size {problem.site_size}), got d={whole}"
+        )
+    return whole
+
+
+def read_sigma2(sigma2: Any, dtype: str) -> Any:
+    if isinstance(sigma2, Curve):
+        sigma2 = sigma2.sigma2[-1]
+    values = checks.positive("sigma2", checks.axis("sigma2", sigma2))
+    if values.ndim != 1:
+        raise ValueError(f"sigma2 must be a number or a list of numbers, got shape {values.shape}")
+    limits = np.finfo(dtype)
+    if not is_traced(values) and not limits.tiny <= values.min() <= values.max() <= limits.max:
+        raise ValueError(
+            f"sigma2={sigma2} is beyond the range of {dtype}: rescale the problem, or for float64 "
+            f"{checks.FLOAT64_ADVICE}"
+        )
+    return values
+
+
+def read_seed(seed: Any) -> Any:
+    if is_key(seed):
+        raise TypeError("seed must be a whole number, not a key: try jax.random.bits(key)")
+    if not is_traced(seed):
+        return np.uint32(checks.integer("seed", seed, low=0, high=2**32 - 1))
+    if seed.shape != () or not jnp.issubdtype(seed.dtype, jnp.integer):
+        raise TypeError(f"seed must be one whole number, got {seed.aval}")
+    return seed.astype(jnp.uint32)
+
+
+def read_dtype(dtype: Any) -> str:
+    widest = jnp.result_type(float).name
+    if dtype is None:
+        return widest
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if checks.one_of("dtype", name, ("float32", "float64")) == "float64" != widest:
+        raise ValueError(f"float64 is switched off in JAX: {checks.FLOAT64_ADVICE}")
+    return name
+
+
+def read_platform(platform: str | None) -> str:
+    if platform is None:
+        return {"cpu": "cpu", "tpu": "tpu"}.get(jax.default_backend(), "gpu")
+    return checks.one_of("platform", platform, ("cpu", "gpu", "tpu"))
+
+
+def read_box(problem: Problem, dtype: str) -> Box | None:
+    if problem.low is None:
+        return None
+    return Box.of(problem.low, problem.high, problem.boundary, dtype)
+
+
+def read_trace(every: Any, names: Any, steps: int) -> dict[str, Any]:
+    if every is None:
+        if names is not None:
+            raise ValueError(f"trace={names!r} names what to record: also give trace_every=<steps>")
+        return {"trace_every": None, "trace": ()}
+    given = TRACES[:3] if names is None else checks.axis("trace", names)
+    wanted = {checks.one_of("trace", name, TRACES) for name in given}
+    return {
+        "trace_every": checks.integer("trace_every", every, high=min(steps, 2**30 - 1)),
+        "trace": tuple(name for name in TRACES if name in wanted),
+    }
+
+
+def read_starts(starts: Any, problem: Problem, shape: tuple[int, int, int]) -> Any:
+    rows = problem.space.to_rows(as_state("starts", starts), "starts")
+    given = rows.shape[:-2]
+    rows = rows[None, None] if len(given) == 1 else rows
+    sizes = rows.shape[:-2]
+    if (
+        len(sizes) != 3
+        or sizes[2] != shape[2]
+        or any(sizes[i] not in (1, shape[i]) for i in (0, 1))
+    ):
+        raise ValueError(
+            f"starts needs leading axes (chain,) = {shape[2:]} or (d, sigma2, chain) = {shape}, "
+            f"got {given}; one start for all chains is the problem's x0"
+        )
+    problem.check_start("starts", rows)
+    return rows

@@ -1,0 +1,139 @@
+"""What a reader of a result must be told."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxsa._core import checks
+from jaxsa._core.tree import evolve, to_host
+from jaxsa._engine import start
+from jaxsa._engine.admission import typical_step
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.state import Chain, totals
+from jaxsa._results.data import ResultData
+
+
+class SweepWarning(UserWarning):
+    """The sweep ran, but its numbers may not mean what they seem to."""
+
+
+def warn(notes: list[str], stacklevel: int = 3) -> None:
+    """By default, at the line that called the caller."""
+    for note in notes:
+        warnings.warn(note, SweepWarning, stacklevel=stacklevel)
+
+
+def notes_of(result: ResultData) -> list[str]:
+    record = json.loads(result.record)
+    if result.grid is None:
+        return list(record["notes"])
+    return [*_remarks(result), *record["doubts"], *warnings_of(result)]
+
+
+def _remarks(result: ResultData) -> list[str]:
+    """Facts that need no warning."""
+    notes = []
+    if result.status != "finished":
+        notes.append(f"Stopped early ({result.status}) after {result.steps:,} steps.")
+    if result.grid is not None and result.grid.curve is not None:
+        notes.append("σ² followed a curve of the temperature; sigma2 is its value at the hottest.")
+    if any(name.startswith("sigma2") for name in result.adapted):
+        notes.append("σ² adapted during the run; sigma2 is where it began (see .adapted).")
+    if result.grid is not None and result.grid.cooperation is not None:
+        notes.append(_about_teams(result.grid))
+    if nonfinite := int(np.asarray(result.nonfinite, np.int64).sum()):
+        notes.append(f"{nonfinite:,} proposals had a NaN or infinite energy and were rejected.")
+    return notes
+
+
+def _about_teams(grid: Grid) -> str:
+    assert grid.cooperation is not None
+    team = grid.team_size
+    note = f"Chains traded states in teams of {team}: take standard errors over teams, not chains."
+    if grid.cooperation.heat_factors is None:
+        return note
+    return f"{note} Means mix the ladder's temperatures; chains [::{team}] are the coldest."
+
+
+def warnings_of(result: ResultData) -> list[str]:
+    """Reasons to doubt the numbers."""
+    assert result.grid is not None
+    return doubts(result.grid, result.chain_states) if result.steps else []
+
+
+def doubts(grid: Grid, chains: Chain) -> list[str]:
+    """Reasons to doubt what was measured on these chains."""
+    chains = to_host(chains)
+    parts = {
+        name: getattr(grid, name) for name in ("sigma2", "curve", "move", "cooperation", "box")
+    }
+    grid = evolve(grid, **to_host(parts))
+    notes = []
+    if bad := int(chains.bad_start.sum()):
+        lost = int((~np.isfinite(chains.energy)).sum())
+        notes.append(
+            f"{bad:,} of {len(chains.x):,} chains started where the energy is NaN or infinite; "
+            f"{lost:,} never left, and found no best state."
+        )
+    if np.isnan(chains.temperature).any():
+        notes.append("The schedule gave a negative or non-finite temperature.")
+    return notes + _rounding(grid, chains) + _overshooting(grid, chains)
+
+
+def drifts(changes: np.ndarray) -> bool:
+    """Whether chains' energies rose, or fell, by more than chance allows: five standard errors.
+
+    Their signs show it even among outliers, and their sizes even among few chains.
+    """
+    from scipy.special import stdtrit
+
+    signs, sizes = np.sign(changes[~np.isnan(changes)]), changes[np.isfinite(changes)].astype(float)
+    if signs.sum() ** 2 > 25 * np.count_nonzero(signs):
+        return True
+    if (count := len(sizes)) < 2:
+        return False
+    return bool(abs(sizes.mean()) > -stdtrit(count - 1, 3e-7) * sizes.std(ddof=1) / count**0.5)
+
+
+def _overshooting(grid: Grid, chains: Chain) -> list[str]:
+    """As happens with the default σ² on a problem in metres."""
+    if grid.box is None or grid.box.boundary != "reject" or totals(chains).accepted.any():
+        return []
+    width, step = np.max(grid.box.high - grid.box.low), np.min(typical_step(grid))
+    if not 0 < width < step / 10:
+        return []
+    return [
+        f"No proposal was accepted: a move is about {step:.2g} long, and the bounds are only "
+        f"{width:.2g} wide. Give sigma2 in the problem's own units."
+    ]
+
+
+def _rounding(grid: Grid, chains: Any) -> list[str]:
+    count = len(chains.x)
+    sigma = start.cells_of(grid, np.arange(count)).sigma[:, None, None]
+    if grid.curve is not None:
+        now = np.interp(chains.temperature[0], grid.curve.temperature, grid.curve.sigma2)
+        sigma = sigma * np.sqrt(now / grid.sigma2[0])
+    reach = start.model_of(grid).move.reach(chains.memory)
+    with np.errstate(invalid="ignore", over="ignore"):
+        too_small = sigma * reach < np.finfo(grid.dtype).eps * abs(chains.x)
+        coarse = np.spacing(abs(chains.energy)) > 0.01 * chains.temperature
+    if grid.box is not None:
+        too_small &= grid.box.low != grid.box.high
+    tally = totals(chains)
+    found = {
+        "moves are so small beside the coordinates that they": too_small.any(axis=(1, 2)),
+        "the energy is flat, or energy changes are so small beside it that they": (
+            coarse & (tally.flat > 0.05 * tally.accepted) & (tally.flat >= 5)
+        ),
+    }
+    remedy = "Shift or rescale the problem"
+    if grid.dtype == "float32":
+        remedy += f", or use float64: {checks.FLOAT64_ADVICE}"
+    return [
+        f"In {where.sum():,} of {count:,} chains, {what} round away in {grid.dtype}. {remedy}."
+        for what, where in found.items()
+        if where.any()
+    ]

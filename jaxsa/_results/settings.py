@@ -1,0 +1,92 @@
+"""What made a result, as plain data that JSON can hold."""
+
+import dataclasses
+import importlib.metadata
+import json
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsa._core.tree import is_key
+from jaxsa._engine import plan
+from jaxsa._engine.grid import Grid
+from jaxsa._results.data import ResultData
+from jaxsa._tracing.traced import digest_of
+from jaxsa._tracing.user_function import is_x64
+from jaxsa._version import __version__
+
+_LARGEST_LISTED = 1024  # Longer arrays are given by their digest.
+
+
+def plain(value: Any, dtype: str) -> Any:
+    """As JSON can hold it, with numbers at the precision of the run."""
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        if array.dtype.kind not in "biufc":
+            return plain(array.tolist(), dtype)
+        with np.errstate(over="ignore"):
+            array = array.astype({"f": dtype, "i": "int64"}.get(array.dtype.kind, array.dtype.name))
+        if array.size > _LARGEST_LISTED:
+            return {"shape": list(array.shape), "sha256": digest_of(array)}
+        if array.ndim:
+            return [plain(part, dtype) for part in array]
+        if array.dtype.kind in "iub":
+            return array.item()
+        return float(str(array)) if array.dtype.kind == "f" and np.isfinite(array) else str(array)
+    if isinstance(value, dict):
+        return {str(key): plain(part, dtype) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain(part, dtype) for part in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"kind": type(value).__name__.lstrip("_").lower(), **plain(fields, dtype)}
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def settings(grid: Grid) -> dict[str, Any]:
+    problem, space = grid.problem, grid.problem.space
+    names = "d sigma2 curve schedule chains steps seed move variance starts trace_every trace dtype"
+    described = {
+        "problem": {
+            "name": problem.name,
+            "energy": problem.energy,
+            "change": problem.change,
+            "shapes": space.shapes,
+            "site_size": space.site_size,
+            "x0": problem.x0,
+            "bounds": problem.bounds,
+            "boundary": problem.boundary,
+            "args": problem.args,
+        },
+        **{name: getattr(grid, name) for name in [*names.split(), "platform", "unroll"]},
+        "x64": is_x64(),
+        "kernels": [
+            f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d
+        ],
+    }
+    found: dict[str, Any] = plain(described, grid.dtype)
+    if grid.cooperation is not None:
+        found["cooperation"] = plain(grid.cooperation, grid.dtype)
+        if (ladder := grid.cooperation.heat_factors) is not None:  # In full: results read it back.
+            found["cooperation"]["ladder"] = plain(list(np.asarray(ladder)), grid.dtype)
+    return found
+
+
+def versions() -> dict[str, str]:
+    packages = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"jaxsa": __version__, **packages, "python": platform.python_version()}
+
+
+def settings_of(result: ResultData) -> dict[str, Any]:
+    record = json.loads(result.record)
+    if result.grid is None:
+        return dict(record["settings"])
+    return settings(result.grid) | {"x64": record["x64"]}
+
+
+def versions_of(result: ResultData) -> dict[str, str]:
+    return dict(json.loads(result.record)["versions"]) if result.grid is None else versions()

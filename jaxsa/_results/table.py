@@ -1,0 +1,95 @@
+"""A result as a table of mean ± sd over chains, one row for each cell."""
+
+import html
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsa._results.data import ResultData
+from jaxsa._results.notes import notes_of
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, of one shape."""
+
+    value: Any
+    standard_error: Any
+
+
+def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the last axis, in float64. The sd of a single chain is NaN."""
+    values = np.asarray(values, np.float64)
+    with np.errstate(invalid="ignore"):
+        mean = values.mean(axis=-1)
+        return mean, values.std(axis=-1, ddof=1) if values.shape[-1] > 1 else mean * np.nan
+
+
+def mean_and_error(result: ResultData, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each cell, and its standard error over independent chains or teams."""
+    values = np.asarray(values, np.float64)
+    with np.errstate(invalid="ignore"):
+        teams = values.reshape(*values.shape[:-1], -1, result.team_size).mean(axis=-1)
+    mean, sd = mean_and_sd(teams)
+    return mean, sd / math.sqrt(teams.shape[-1])
+
+
+def plus_minus(mean: float, sd: float) -> str:
+    """Two digits of the sd, and the mean to the same place."""
+    if not (math.isfinite(mean) and math.isfinite(sd)):
+        return f"{mean:.6g}"
+    if sd == 0:
+        return f"{mean:.6g} ± 0"
+    size = max(abs(mean), sd)
+    digits = min(math.floor(math.log10(size)) - math.floor(math.log10(sd)) + 2, 9)
+    if not 1e-3 <= size < 1e5:
+        return f"{mean:.{digits - 1}e} ± {sd:.1e}"
+    places = max(digits - 1 - math.floor(math.log10(size)), 0)
+    return f"{mean:.{places}f} ± {sd:.{places}f}"
+
+
+def _columns(result: ResultData) -> dict[str, list[str]]:
+    quantities = {"best energy": result.best_energy}
+    if result.relative_error is not None:
+        quantities["error %"] = 100 * result.relative_error
+    quantities["final energy"] = result.energy
+    quantities["acceptance"] = result.acceptance
+    quantities["jump distance"] = result.jump_distance
+    columns = {
+        "d": [str(d) for d in result.d for _ in result.sigma2],
+        "sigma2": [f"{value:.4g}" for _ in result.d for value in result.sigma2],
+        "lowest": [f"{value:.7g}" for value in np.min(result.best_energy, axis=-1).ravel()],
+    }
+    for name, values in quantities.items():
+        columns[name] = list(map(plus_minus, *(part.ravel() for part in mean_and_sd(values))))
+    return columns
+
+
+def _title(result: ResultData) -> str:
+    known = "" if result.minimum is None else f"; known minimum {result.minimum:.9g}"
+    chains = result.energy.shape[2]
+    return f"{result.name}: mean ± sd of {chains:,} chains a cell, {result.steps:,} steps{known}"
+
+
+def aligned(columns: dict[str, list[str]]) -> list[str]:
+    """Lines of text: the names, and then the rows."""
+    titled = [[name, *cells] for name, cells in columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in titled]
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
+
+
+def as_text(result: ResultData) -> str:
+    return "\n".join([_title(result), *aligned(_columns(result)), *notes_of(result)])
+
+
+def as_html(result: ResultData) -> str:
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+
+    columns = _columns(result)
+    body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in notes_of(result))
+    return (
+        f"<table><caption>{html.escape(_title(result))}</caption>"
+        f"<thead>{row('th', tuple(columns))}</thead><tbody>{body}</tbody></table>{notes}"
+    )

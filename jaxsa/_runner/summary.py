@@ -1,0 +1,75 @@
+"""From chains to a result, and back."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._core.tree import evolve
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.state import Chain, totals, with_best
+from jaxsa._result import Result
+from jaxsa._results.data import ResultData, Trace, by_path, unsound
+
+
+def summarize(
+    grid: Grid, chains: Chain, records: dict[str, Any], steps: int, status: str
+) -> Result:
+    """Read a result off chains and their records: in NumPy if they are NumPy's, else in JAX."""
+    xp = np if isinstance(chains.x, np.ndarray) else jnp
+    space, tally = grid.problem.space, totals(chains)
+
+    def shaped(array: Any) -> Any:
+        return array.reshape(grid.shape + array.shape[1:])
+
+    def per_step(total: Any) -> Any:
+        mean = (total / float(steps or "nan")).astype(grid.dtype)
+        return xp.where(unsound(grid, chains, xp), xp.nan, shaped(mean))
+
+    trace = None
+    if grid.trace_every:
+        fields = {name: shaped(records[name]) for name in grid.trace}
+        if "x" in fields:
+            fields["x"] = space.from_rows(fields["x"])
+        trace = Trace(grid.trace_every, records["temperature"][0], **fields)
+    settled = with_best(chains, xp)
+    return Result(
+        name=grid.problem.name,
+        d=grid.d,
+        sigma2=grid.sigma2,
+        steps=steps,
+        status=status,
+        x=space.from_rows(shaped(chains.x.copy())),
+        energy=shaped(chains.energy.copy()),
+        best_x=space.from_rows(shaped(settled.best_x)),
+        best_energy=shaped(settled.best_energy),
+        acceptance=per_step(tally.accepted),
+        jump_distance=per_step(tally.jump),
+        nonfinite=shaped(tally.nonfinite.astype(int)),
+        bad_start=shaped(chains.bad_start),
+        minimum=grid.problem.minimum,
+        adapted=jax.tree.map(shaped, grid.move.learnt(chains.memory)),
+        trace=trace,
+        grid=grid,
+        chain_states=chains,
+    )
+
+
+def unfinished(result: ResultData, grid: Grid) -> tuple[Chain, dict[str, Any], int]:
+    """The inverse of `summarize`: chains, records and steps, on the host."""
+    chains, trace = jax.device_get((result.chain_states, result.trace))
+    blank = grid.move.init_memory(grid.problem.space, grid.dtype)
+    stored = by_path(chains.memory)  # From a file, it has lost its structure.
+    memory = jax.tree.unflatten(
+        jax.tree.structure(blank), [stored[name] for name in by_path(blank)]
+    )
+    records = {name: getattr(trace, name) for name in grid.trace}
+    if "x" in records:  # Its leaves are in order, but a class of the user's is now a dict.
+        leaves = jax.tree.leaves(records["x"])
+        space = grid.problem.space
+        records["x"] = space.to_rows(jax.tree.unflatten(space.tree, leaves))
+    records = {name: rows.reshape(len(chains.x), *rows.shape[3:]) for name, rows in records.items()}
+    if trace is not None:
+        records["temperature"] = trace.temperature
+    return evolve(chains, memory=memory), records, result.steps

@@ -1,0 +1,177 @@
+"""The entry point: on the host when called plainly, and a pure function when traced."""
+
+import contextlib
+import json
+import os
+import threading
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxsa._core import checks
+from jaxsa._core.tree import is_traced
+from jaxsa._engine.admission import Admitted, admit
+from jaxsa._engine.grid import Grid
+from jaxsa._result import Result, load
+from jaxsa._results import notes, provenance, resuming
+from jaxsa._results.data import ResultData
+from jaxsa._results.notes import warn
+from jaxsa._results.settings import settings
+from jaxsa._runner import memory
+from jaxsa._runner.devices import Devices
+from jaxsa._runner.loop import Loop, Options
+from jaxsa._runner.transformed import run_traced
+from jaxsa.problems._host import original_errors
+
+_OLDER_CONTAINER = (
+    "This run continues in the container that it began in, which was sized for a bond length near "
+    "1 and not for this pair energy's. If the cluster does not fit in it, start again."
+)
+
+
+def sweep(
+    grid: Grid,
+    *,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float | None = None,
+    overwrite: bool | None = None,
+    resume: Result | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    target: float | None = None,
+    time_limit: float | None = None,
+    stop: threading.Event | None = None,
+    chunk: int | None = None,
+    devices: Any = None,
+    threads: int | None = None,
+) -> Result:
+    """Anneal every chain of every cell of `grid`.
+
+    Called plainly, it runs in chunks of steps on every core or device. The chains do not depend
+    on how. Ctrl-C raises `jaxsa.Interrupted`, which holds the work so far. Under `jax.jit`,
+    `vmap` or `grad` it is one pure function of the grid, on one device, and takes no options.
+
+    Args:
+        grid: What to run.
+        progress: Whether to report on stderr; by default, once a run has taken a second.
+        checkpoint: A file to save to as the run goes and when it ends. If it is there already,
+            the run continues from it, to exactly the result of an unbroken run.
+        checkpoint_seconds: Between saves. By default 60, or longer if that would cost over 1%.
+        overwrite: If True, ignore what is in the checkpoint file, and replace it at the first save.
+        resume: A result to continue, up to `grid.steps` in all. The grid must be the one that
+            made it, but for the steps still to come and their temperatures.
+        callback: Called between chunks with the result so far. Return True to stop.
+        target: Stop after the chunk in which any chain's energy falls this low.
+        time_limit: Stop after the chunk in which so many seconds have passed.
+        stop: An event that ends the run once it is set, from a signal handler or another thread.
+        chunk: The steps between looks at `callback` and `target`. By default, about half a
+            second's worth; give a number to make the step at which they stop reproducible.
+        devices: A count, or a list of `jax.devices()`; by default all, in every process.
+        threads: How many CPU cores to use; by default all.
+
+    Returns:
+        A `Result`, whose `status` is "finished", "target", "callback", "time_limit", or, for
+        `stop`, "interrupted".
+
+    >>> import jaxsa
+    >>> grid = jaxsa.Grid(jaxsa.problems.rastrigin(5), sigma2=[0.1, 1.0], chains=8, steps=1000)
+    >>> half = sweep(grid, chunk=500, callback=lambda result: True)
+    >>> half.steps, half.status, sweep(grid, resume=half).status
+    (500, 'callback', 'finished')
+    """
+    given = {name: value for name, value in locals().items() if value is not None}
+    if not isinstance(grid, Grid):
+        raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
+    memory.check_fits(grid)
+    if resume is not None or checkpoint is not None:
+        grid = _as_begun(grid, resume, None if overwrite else checkpoint)
+    admitted = admit(grid)
+    warn(admitted.doubts)
+    if is_traced((admitted.grid, lax.iota(int, 1))):
+        for name in given.keys() - {"grid", "progress"}:
+            raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
+        return provenance.labelled(run_traced(admitted.grid), admitted)
+    options, known = _read_options(given), len(admitted.doubts)
+    chosen = Devices(devices, one_each=grid.problem.on_host)
+    with original_errors(), contextlib.ExitStack() as stack:
+        earlier, save = _open(admitted, checkpoint, bool(overwrite), resume, chosen, stack)
+        result = Loop(admitted, options, chosen, save).finish(earlier)
+    warn(admitted.doubts[known:] + notes.warnings_of(result))
+    return result
+
+
+def _as_begun(grid: Grid, resume: Any, path: Any) -> Grid:
+    """Only a cluster whose container follows from its bond length can need another."""
+    if grid.problem.container is None or grid.problem.container.length is not None:
+        return grid
+    with contextlib.suppress(OSError, ValueError, TypeError):  # `_open` reports these.
+        earlier = resume if isinstance(resume, Result) else load(path)
+        if (older := resuming.as_begun(grid, earlier)) is not grid:
+            warn([_OLDER_CONTAINER], stacklevel=4)
+            return older
+    return grid
+
+
+def _read_options(given: dict[str, Any]) -> Options:
+    def of_type(kind: Any, description: str) -> Callable[[str, Any], Any]:
+        def check(name: str, value: Any) -> Any:
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be {description}, got {value!r}")
+            return value
+
+        return check
+
+    for name in given.keys() & {"checkpoint_seconds", "overwrite"}:
+        if "checkpoint" not in given:
+            raise ValueError(f"{name} does nothing by itself: also give checkpoint=<file>")
+    checks.flag("overwrite", given.get("overwrite", False))
+    if "resume" in given:
+        of_type(Result, "a jaxsa.Result, such as jaxsa.load(file)")("resume", given["resume"])
+    readers: dict[str, Callable[[str, Any], Any]] = {
+        "progress": checks.flag,
+        "threads": checks.integer,
+        "chunk": checks.integer,
+        "callback": of_type(Callable, "a function"),
+        "target": checks.energy,
+        "time_limit": checks.seconds,
+        "stop": of_type(threading.Event, "a threading.Event"),
+        "checkpoint_seconds": checks.seconds,
+    }
+    read = {name: check(name, given[name]) for name, check in readers.items() if name in given}
+    return Options(**dict.fromkeys(readers) | read)
+
+
+def _open(
+    grid: Admitted,
+    path: Any,
+    overwrite: bool,
+    resume: Result | None,
+    devices: Devices,
+    stack: contextlib.ExitStack,
+) -> tuple[ResultData | None, Callable[[Result], None] | None]:
+    """What to continue from, and how to save. If one process cannot begin, none does."""
+    try:
+        earlier: ResultData | None = resume
+        save = None
+        if resume is not None:
+            resuming.check_continues(resume, grid, "resume", new_schedule=True)
+        if path is not None:
+            from jaxsa._files.checkpoint import open_checkpoint
+
+            file = stack.enter_context(open_checkpoint(path, grid, writes=devices.leads))
+            earlier, save = resume if overwrite else file.furthest(resume), file.save
+    except Exception:
+        devices.gather(True, 0)
+        raise
+    if devices.many_hosts:
+        plan = json.dumps([settings(grid.source), earlier and earlier.steps])
+        failed, plans = devices.gather(False, zlib.crc32(plan.encode()) >> 1).T
+        if failed.any() or np.ptp(plans):
+            raise RuntimeError(
+                "another process failed to start, has another grid, or sees another checkpoint: "
+                "all must make the same call, with the checkpoint on a shared file system"
+            )
+    return earlier, save

@@ -1,0 +1,205 @@
+"""Acceptance and jump distance at a constant temperature, as differentiable functions."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsa import moves, schedules
+from jaxsa._core import checks
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.tree import evolve, is_traced
+from jaxsa._engine import derivatives, plan, scores, start, whole
+from jaxsa._engine.admission import admit
+from jaxsa._engine.advance import ERA, Span, advance
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.state import Chain, Model, totals
+from jaxsa._results.data import unsound
+from jaxsa._results.notes import doubts, drifts, warn
+from jaxsa._runner import memory
+from jaxsa.moves._walks import Walk
+from jaxsa.problems._problem import Problem
+
+_SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
+_Measured = tuple[Array, tuple[Chain, Array]]  # The value, and the evidence for or against it.
+_ADVICE = (
+    "Equilibrium statistics have derivatives in sigma2, the temperature, and the scale of a plain "
+    "random walk; jaxsa.theory.predict is differentiable in everything."
+)
+
+
+def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
+    """The chains, with sums over the steps after the burn-in; and their energies before those."""
+    (group,) = plan.plan(grid)
+    positions = plan.tiled(group.chains, group.tile)
+    model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
+
+    def phase(chains: Chain, span: Span) -> tuple[Chain, Array]:
+        if isinstance(model.move, scores.Scored):
+            chains = scores.restarted(chains)
+        sums = jax.tree.map(jnp.zeros_like, (chains.recent, chains.total, chains.rounding))
+        chains = evolve(chains, recent=sums[0], total=sums[1], rounding=sums[2])
+        return advance(group.program, 1, (model, span), (cells, chains))[0], chains.energy
+
+    spans = Span.between(0, burn_in, None), Span.between(burn_in, burn_in + grid.steps, None)
+    tiles = whole.take(whole.begin(grid, model), positions)
+    tiles, energies = lax.scan(phase, tiles, jax.tree.map(lambda *both: np.array(both), *spans))
+    measured: tuple[Chain, Array] = whole.untiled((tiles, energies[1]), grid.chains)
+    return measured
+
+
+def _average(grid: Grid, chains: Chain, before: Array, per_chain: Array) -> Array:
+    """Over the first axis. A chain still stuck at a NaN energy is no part of equilibrium."""
+    counts = jnp.isfinite(before).reshape(-1, *[1] * (per_chain.ndim - 1))
+    mean = jnp.where(counts, per_chain, 0).sum(axis=0) / counts.sum()
+    return jnp.where(unsound(grid, chains).any(), jnp.nan, mean).astype(grid.dtype)
+
+
+def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> _Measured:
+    tally = totals(chains)
+    total = tally.accepted if statistic == "acceptance" else tally.jump
+    return _average(grid, chains, before, total / grid.steps), (chains, before)
+
+
+@functools.partial(bounded_jit, static=2)
+def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
+    return _value(statistic, grid, *_settle_and_measure(grid, start.model_of(grid), burn_in))
+
+
+@functools.partial(bounded_jit, static=4)
+def _measure_with_slopes(
+    statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
+) -> tuple[_Measured, dict[str, Any]]:
+    """Also the derivatives in σ², T and the logarithm of the scale."""
+    model = start.model_of(grid)
+    model = evolve(model, move=scores.Scored(model.move, in_temperature, per_coordinate))
+    chains, before = _settle_and_measure(grid, model, burn_in)
+    average = functools.partial(_average, grid, chains, before)
+    # The sums of all chains, pooled as those of one.
+    sums = {name: average(total)[None] for name, total in scores.sums_of(chains.memory).items()}
+    in_log_sigma = scores.covariance(sums, statistic, "score")[0]
+    slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2), _SCALE: in_log_sigma}
+    if per_coordinate:
+        slopes[_SCALE] = scores.site_covariance(sums["sites"][0], statistic)[0] / grid.steps
+    if in_temperature:
+        direct = sums[f"{statistic}*warming"] / grid.steps
+        total = (direct + scores.covariance(sums, statistic, "energy"))[0]
+        slopes[_TEMPERATURE] = total / grid.schedule(0) ** 2
+    return _value(statistic, grid, evolve(chains, memory=chains.memory["move"]), before), slopes
+
+
+def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
+    # The caller of a derivative sees only tracers. Outside `jit` and `vmap`, these are numbers.
+    checks.positive("sigma2", grid.sigma2)
+    checks.positive("temperature", grid.schedule(0), or_zero=True)
+    per_coordinate = _SCALE in tangents and tangents[_SCALE].ndim > 0
+    (value, evidence), slopes = _measure_with_slopes(
+        statistic, burn_in, _TEMPERATURE in tangents, per_coordinate, derivatives.first_order(grid)
+    )
+    if isinstance(grid.move, Walk) and _SCALE in tangents:
+        slopes[_SCALE] /= grid.move.scale
+    change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
+    _warn(grid, evidence[0], evidence[1], burn_in)
+    unused = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), evidence)
+    return (value, evidence), (jnp.asarray(change, value.dtype), unused)
+
+
+def _warn(grid: Grid, chains: Chain, before: Array, burn_in: int) -> None:
+    if is_traced((grid, chains)):
+        return
+    notes = doubts(grid, chains)
+    with np.errstate(invalid="ignore"):
+        if drifts(np.asarray(chains.energy) - np.asarray(before)):
+            notes.append(
+                f"The mean energy was still changing after burn_in={burn_in} steps, so this is not "
+                "an equilibrium figure: raise burn_in, or give starts from equilibrium."
+            )
+    warn(notes, stacklevel=5)
+
+
+def _statistic(
+    statistic: str, problem: Problem, temperature: Any, burn_in: int, scale: Any, **options: Any
+) -> Array:
+    owner = f"jaxsa.{statistic}"
+    checks.no_unknown(owner, options, (*_POSITIONAL, "burn_in", "scale", *_GRID_OPTIONS))
+    if scale is not None and options.get("move") is not None:
+        raise ValueError("scale is short for move=jaxsa.moves.gaussian(scale): give only one")
+    if scale is not None:
+        options["move"] = moves.gaussian(scale)
+    grid = Grid(problem, schedule=schedules.constant(temperature), **options)
+    if grid.shape[:2] != (1, 1) or grid.curve is not None:
+        raise ValueError(f"{owner} takes one d and one sigma2: use jax.vmap, or jaxsa.sweep")
+    burn_in = checks.integer("burn_in", burn_in, low=0, high=ERA // 2)
+    checks.integer("steps", grid.steps, high=ERA // 2)
+    memory.check_fits(grid)
+    admitted = admit(grid)
+    grid = evolve(admitted.grid, move=admitted.grid.move.fitted(problem.space, grid.dtype))
+    value, evidence = derivatives.differentiable(
+        functools.partial(_measure, statistic, burn_in),
+        functools.partial(_rule, statistic, burn_in),
+        {_SIGMA2, _TEMPERATURE, _SCALE},
+        _ADVICE,
+    )(grid)
+    admitted.check_best(evidence[0])
+    warn(admitted.doubts, stacklevel=4)
+    _warn(grid, evidence[0], evidence[1], burn_in)
+    return value  # type: ignore[no-any-return]
+
+
+_POSITIONAL = ("sigma2", "d", "chains", "steps", "seed")
+_GRID_OPTIONS = ("move", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+
+
+def acceptance(
+    problem: Problem,
+    sigma2: Any,
+    d: int = 1,
+    temperature: Any = 1.0,
+    chains: int = 256,
+    steps: int = 2000,
+    seed: Any = 0,
+    *,
+    burn_in: int = 1000,
+    scale: Any = None,
+    **options: Any,
+) -> Array:
+    """The share of proposals accepted at equilibrium: one number, for `jax.grad`, `jit` and `vmap`.
+
+    Each chain discards `burn_in` steps and then averages over `steps`. The derivatives in
+    `sigma2`, `scale` and `temperature` are unbiased at equilibrium, at walls and jumps of the
+    energy too, and their memory does not grow with the steps. Any other derivative is an error.
+    There is a warning if the energy is still drifting, except under `jit` or `vmap`.
+
+    `scale` multiplies the Gaussian increment of each coordinate. Other `options` are `Grid`'s:
+    move, starts, variance, dtype, kernel, platform and unroll.
+
+    >>> import jaxsa
+    >>> spring = jaxsa.Problem(lambda x: x**2 / 2, x0=0.0)
+    >>> value, slope = jax.value_and_grad(lambda s: jaxsa.acceptance(spring, s))(4.0)
+    >>> round(float(value), 2), round(float(slope), 2)  # 1/2 and −1/8π
+    (0.5, -0.04)
+    """
+    given = dict(zip(_POSITIONAL, (sigma2, d, chains, steps, seed), strict=True))
+    return _statistic("acceptance", problem, temperature, burn_in, scale, **given, **options)
+
+
+def jump_distance(
+    problem: Problem,
+    sigma2: Any,
+    d: int = 1,
+    temperature: Any = 1.0,
+    chains: int = 256,
+    steps: int = 2000,
+    seed: Any = 0,
+    *,
+    burn_in: int = 1000,
+    scale: Any = None,
+    **options: Any,
+) -> Array:
+    """The expected squared distance that one step moves at equilibrium; else as `acceptance`."""
+    given = dict(zip(_POSITIONAL, (sigma2, d, chains, steps, seed), strict=True))
+    return _statistic("jump_distance", problem, temperature, burn_in, scale, **given, **options)

@@ -1,0 +1,116 @@
+"""Trace a problem's energy, its `change` and its start function."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa._core.space import Space, as_state
+from jaxsa._core.streams import standard_key
+from jaxsa._core.tree import (
+    evolve,
+)
+from jaxsa._tracing.arguments import Arguments
+from jaxsa._tracing.door import Door, example_keys
+from jaxsa.problems import _host
+from jaxsa.problems._structure import Terms, bare, each
+
+_ON_HOST = (
+    "run it as it is through a slower host callback: jaxsa.Problem(jaxsa.numpy_energy(f), ...), "
+    "or in a sweep file, numpy = true"
+)
+
+
+def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
+    """What the engine calls in place of `energy`."""
+    if isinstance(energy, _host.HostEnergy) and door.tickets:
+        door.hosted.append(_host.HostFunction(energy.function, space))
+        return _host.HostTicket.issue(door.hosted[-1])
+    if isinstance(energy, _host.HostEnergy | _host.HostTicket):
+        return energy
+
+    def whole(x: Any, *args: Any) -> Any:
+        value = energy(space.in_order(x), *args)
+        _host.check_energy_value(value)
+        return value
+
+    function = energy.term if isinstance(energy, Terms) else energy
+    built_in = inspect.isfunction(function) and str(function.__module__).startswith(__package__)
+    trace = functools.partial(door.trace, "energy", args=args, checked=not built_in)
+    with _advice_if_untraceable(args):
+        if isinstance(energy, Terms):
+            return evolve(energy, term=trace(function, energy.examples))
+        return trace(whole, lambda rows: [(space.from_rows(rows),)])
+
+
+def trace_change(door: Door, change: Any, space: Space, args: Arguments) -> dict[int, Any]:
+    """One trace for each d. They are checked against the energy, by `check_change`."""
+
+    def moved(x: Any, *rest: Any) -> Any:
+        return change(space.in_order(x), *rest)
+
+    def examples(d: int, rows: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        yield space.from_rows(rows), np.arange(d, dtype=np.int32)[None], bare(rows[:, :d])
+
+    return {
+        d: door.trace("change", moved, functools.partial(examples, d), args, checked=False)
+        for d in door.d
+    }
+
+
+def trace_start(door: Door, x0: Callable[[Array], Any], space: Space) -> Any:
+    """A function from key data to rows."""
+
+    def draw(key_data: Any) -> Array:
+        return jnp.asarray(space.to_rows(as_state("x0(key)", x0(standard_key(key_data)))))
+
+    return door.trace("start", draw, lambda rows: [(example_keys(rows),)])
+
+
+def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
+    """Trace the energy once, to refuse one that cannot be traced and to see which `args` to fix.
+
+    A masked array is let through: `minimize` can use it, and a sweep explains why it cannot.
+    """
+    door = Door(space.rows, jnp.result_type(float))
+    try:
+        traced = trace_energy(door, energy, space, args)
+    except (TypeError, ValueError):
+        if not args.has_mask:
+            raise
+        trace_energy(door, energy, space, args.without_masks())
+        return args
+    if isinstance(traced, Terms):
+        one_term = functools.partial(each, traced.term, (), depth=0)
+        shape = jax.eval_shape(one_term, *door.functions[0].example)
+        _host.check_energy_value(np.zeros(shape.shape, shape.dtype))
+    return door.functions[0].args if door.functions else args
+
+
+@contextlib.contextmanager
+def _advice_if_untraceable(args: Arguments) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, jax.errors.JAXIndexError) as error:
+        # NumPy wraps JAX's complaint when a tracer is stored into an array, and JAX raises a
+        # plain TypeError for ``x[0] = ...``.
+        complaints = jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        from_jax = isinstance(error, complaints) or isinstance(error.__cause__, complaints)
+        if args.has_mask and (from_jax or "mask" in str(error)):
+            raise ValueError(
+                "args holds a masked array, and JAX cannot compute with its mask: pass only the "
+                f"unmasked points, or {_ON_HOST}"
+            ) from error
+        if from_jax or "immutable" in str(error):
+            raise TypeError(
+                f"JAX cannot trace the energy ({type(error).__name__}): it uses NumPy, math, "
+                "assignment or a Python `if` on x. Write it with jax.numpy and jnp.where, or "
+                f"{_ON_HOST}"
+            ) from error
+        raise

@@ -1,0 +1,105 @@
+"""Every kernel, and the gradients, lower for accelerators. That says nothing of their speed."""
+
+import collections
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxsa
+from jaxsa import moves
+from jaxsa._core import jax_internals
+from jaxsa._engine import plan
+
+PLATFORMS = {"cuda": "gpu", "tpu": "tpu"}
+EVERYTHING = moves.adaptive_weights(moves.mixture([moves.adaptive(per_site=True), moves.cauchy()]))
+
+
+def exported(function, argument, platform):
+    module = jax.export.export(jax.jit(function), platforms=[platform])(argument)
+    assert module.platforms == (platform,)
+    text = module.mlir_module()
+    assert "callback" not in text
+    assert "dot_general" not in text  # An accelerator would round a sum done that way.
+    return module
+
+
+@pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.parametrize(
+    "kernel",
+    ["auto", *(pytest.param(k, marks=pytest.mark.slow) for k in ("local", "indexed", "reference"))],
+)
+def test_kernels(kernel, platform):
+    options = {"d": [1, 3], "kernel": kernel, "platform": PLATFORMS[platform], "trace_every": 10}
+    grid = jaxsa.Grid(jaxsa.problems.lennard_jones(13), move=EVERYTHING, **options)
+    assert exported(jaxsa.sweep, grid, platform).out_avals[0].shape == (1,)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_gradients(platform):
+    problem, hardware = jaxsa.problems.rosenbrock(30), PLATFORMS[platform]
+
+    def loss(point):
+        grid = jaxsa.Grid(problem, d=[1, 4], sigma2=point["sigma2"], platform=hardware)
+        measured = jaxsa.jump_distance(problem, **point, platform=hardware)
+        return jaxsa.sweep(grid).acceptance.mean() + measured
+
+    point = {"sigma2": 0.1, "temperature": 1.0, "scale": jax.numpy.ones(30)}
+    assert [aval.shape for aval in exported(jax.grad(loss), point, platform).out_avals] == [
+        (30,),
+        (),
+        (),
+    ]
+
+
+MATRIX = np.arange(9.0).reshape(3, 3)
+PRODUCTS = {
+    "default": (lambda x: ((MATRIX @ x) ** 2).sum(), "HIGHEST"),
+    "nested": (jax.jit(lambda x: lax.map(lambda k: k * x @ x, x).sum()), "HIGHEST"),
+    "convolution": (lambda x: jax.numpy.convolve(x, x).sum(), "HIGHEST"),
+    "chosen": (lambda x: jax.numpy.dot(x, x, precision="bfloat16"), "DEFAULT"),
+}
+
+
+@pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "default")) for name in PRODUCTS],
+)
+def test_a_users_products_are_in_full_precision_unless_they_chose(name, platform):
+    energy, precision = PRODUCTS[name]
+    grid = jaxsa.Grid(jaxsa.Problem(energy, np.ones(3)), platform=PLATFORMS[platform])
+    text = jax.export.export(jax.jit(jaxsa.sweep), platforms=[platform])(grid).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products
+    assert all(("HIGHEST" in line) == (precision == "HIGHEST") for line in products)
+
+
+def _equations(jaxpr):
+    """All of them, as an accelerator sees them: of a choice by platform, the default branch."""
+    for equation in jaxpr.eqns:
+        inner = list(jax_internals.inner_jaxprs(equation.params))
+        if not inner or equation.primitive.name in ("scan", "while"):
+            yield equation
+        for one in inner[-1:] if equation.primitive.name == "cond" else inner:
+            yield from _equations(one)
+
+
+@pytest.mark.parametrize(
+    ("problem", "most"),
+    [(jaxsa.problems.lennard_jones(39), 200), (jaxsa.problems.rosenbrock(200), 85)],
+)
+def test_a_step_on_an_accelerator_is_short_and_has_no_loop(problem, most):
+    """docs/performance.md quotes these counts; pytest -s prints them."""
+    grid = jaxsa.Grid(problem, d=[1, 2, 8, 39], sigma2=[0.01, 0.1], platform="gpu")
+    (group,) = plan.plan(grid)
+    whole = list(_equations(jax.make_jaxpr(jaxsa.sweep)(grid)))
+    (scan,) = (one for one in whole if one.params.get("length") == group.program.kernel.block)
+    step = collections.Counter(one.primitive.name for one in _equations(scan.params["jaxpr"]))
+    reductions = sum(count for name, count in step.items() if name.startswith("reduce"))
+    print(f"{problem.name}: {step.total()} operations a step, {reductions} of them reductions")
+    assert step.total() <= most
+    assert not step.keys() & {"while", "scan", "sort", "scatter", "gather", "random_bits"}
