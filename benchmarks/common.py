@@ -35,10 +35,11 @@ def interleaved(calls, repeats):
     return first, {name: statistics.median(one[name] for one in rounds) for name in calls}
 
 
-def in_new_process(script, *arguments):
-    """The numbers that a script prints."""
-    command = [sys.executable, script, *map(str, arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+def in_new_process(name, *arguments):
+    """Run the named benchmark in a new process, and return the numbers that it prints."""
+    command = [sys.executable, "-m", "benchmarks", name, *map(str, arguments)]
+    root = Path(__file__).parents[1]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=root)
     return [float(word) for word in done.stdout.split()]
 
 

@@ -350,9 +350,7 @@ def test_host_options_are_refused_under_jit():
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_kill_9_then_resume():
-    script = ROOT / "benchmarks" / "interruptions.py"
-    done = subprocess.run(
-        [sys.executable, script, "--kills", "3", "--signals", "1"], capture_output=True, text=True
-    )
+    command = [sys.executable, "-m", "benchmarks", "interruptions", "--kills=3", "--signals=1"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "3 of 3 kills" in done.stdout

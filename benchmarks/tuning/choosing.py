@@ -6,14 +6,15 @@ many steps as fit in the time of d = 1, on all cores. Figures are the mean error
 ± its standard error over 128 chains.
 """
 
+import argparse
 import functools
 import warnings
 
 import numpy as np
-from common import describe, seconds
 from scipy.stats import special_ortho_group
 
 import jaxsa
+from benchmarks.common import describe, seconds
 from jaxsa import moves, problems, schedules
 
 STEPS, CHAINS, TRIED = 40_000, 16, 8
@@ -84,4 +85,5 @@ def main():
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -4,12 +4,13 @@ The loop compiles to one function, which JAX's profiler cannot see into. So its 
 out, one after another, and each is charged with the time that this saves.
 """
 
+import argparse
 import functools
 import itertools
 import warnings
 from unittest import mock
 
-from common import describe, interleaved, pin
+from benchmarks.common import describe, interleaved, pin
 
 pin(cores=1)
 
@@ -80,4 +81,5 @@ def main():
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -1,8 +1,9 @@
 """The time of a gradient as a multiple of the forward run's: one core, warm, interleaved."""
 
+import argparse
 import functools
 
-from common import describe, interleaved, pin
+from benchmarks.common import describe, interleaved, pin
 
 pin(cores=1)
 
@@ -41,6 +42,7 @@ def compare(problem, steps):
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     describe()
     compare(jaxsa.problems.lennard_jones(39), steps=4096)
     compare(jaxsa.problems.rosenbrock(200), steps=8192)

@@ -10,17 +10,17 @@ import functools
 import shutil
 import warnings
 
-from common import describe, interleaved, pin
+from benchmarks.common import describe, interleaved, pin
 
 pin(cores=1)
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-from experts import EXPERTS, LANES  # noqa: E402
-from peers import PEERS  # noqa: E402
 
 import jaxsa  # noqa: E402
+from benchmarks.engine.experts import EXPERTS, LANES  # noqa: E402
+from benchmarks.engine.peers import PEERS  # noqa: E402
 from jaxsa._engine.plan import kernel_for  # noqa: E402
 
 SIGMA2, TEMPERATURE = 0.01, 0.5

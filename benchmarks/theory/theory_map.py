@@ -4,10 +4,12 @@ For each problem and d, σ² rises in steps of √10. The table gives the lowest
 down to which the model holds without a break, and its largest error anywhere.
 """
 
+import argparse
+
 import numpy as np
-from common import describe
 
 import jaxsa
+from benchmarks.common import describe
 from jaxsa import problems, schedules
 
 STATES, TOLERANCE = 2048, 0.02
@@ -68,4 +70,5 @@ def main():
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

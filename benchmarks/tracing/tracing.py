@@ -2,7 +2,7 @@
 
 import argparse
 
-from common import describe, interleaved, pin
+from benchmarks.common import describe, interleaved, pin
 
 pin(1)
 

@@ -13,7 +13,8 @@ import statistics
 import time
 
 import numpy as np
-from common import describe, on_every_core
+
+from benchmarks.common import describe, on_every_core
 
 TOLERANCE = 1e-4
 

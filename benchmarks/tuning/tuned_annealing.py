@@ -4,12 +4,13 @@ Every entry makes the same number of proposals: tuning's are taken out of the tu
 search for the best fixed value is not charged, and its winner is run again on a new seed.
 """
 
+import argparse
 import warnings
 
 import numpy as np
-from common import describe
 
 import jaxsa
+from benchmarks.common import describe
 from jaxsa import moves, problems
 
 CHAINS, STEPS = 256, 200_000
@@ -54,6 +55,7 @@ def compare(problem, temperatures, variances):
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     describe()
     for case in CASES:
         compare(*case)

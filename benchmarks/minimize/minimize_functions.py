@@ -12,8 +12,8 @@ import math
 import statistics
 import time
 
-from common import describe, in_new_process, on_every_core
-from functions import FUNCTIONS, instance, placed
+from benchmarks.common import describe, in_new_process, on_every_core
+from benchmarks.minimize.functions import FUNCTIONS, instance, placed
 
 TOLERANCE = 1e-6
 
@@ -108,7 +108,7 @@ def main():
     if options.first_call:
         return first_call()
     describe("scipy")
-    cold, warm = in_new_process(__file__, "--first-call")
+    cold, warm = in_new_process("minimize_functions", "--first-call")
     print(f"Rotated Rastrigin 30 on all cores, to the end: {cold:.1f} s cold, {warm:.1f} s warm\n")
     print("| Function | n | jaxsa solves | warm s | cold s | SciPy solves | s | in jaxsa's time |")
     jobs = [(name, n, options.seeds) for n in options.sizes for name in options.functions]

@@ -9,7 +9,7 @@ import argparse
 import functools
 import warnings
 
-from common import describe, interleaved, pin, seconds
+from benchmarks.common import describe, interleaved, pin, seconds
 
 pin(cores=1)
 

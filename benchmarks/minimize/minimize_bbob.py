@@ -11,7 +11,8 @@ import math
 import time
 
 import numpy as np
-from common import describe, on_every_core
+
+from benchmarks.common import describe, on_every_core
 
 TARGETS = np.logspace(2, -8, 51)
 GROUPS = {

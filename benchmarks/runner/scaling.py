@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import describe, in_new_process, peak_megabytes, pin, seconds
+from benchmarks.common import describe, in_new_process, peak_megabytes, pin, seconds
 
 
 def atoms(**options):
@@ -77,7 +77,7 @@ def with_checkpoint(_):
 
 
 def measure(function, argument=0):
-    return in_new_process(__file__, "--child", function.__name__, argument)
+    return in_new_process("scaling", "--child", function.__name__, argument)
 
 
 def cores():

@@ -1,0 +1,1 @@
+"""`minimize` beside SciPy's global optimisers."""

@@ -1,0 +1,1 @@
+"""The reconstruction of the paper's protocol."""

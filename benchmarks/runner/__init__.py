@@ -1,0 +1,1 @@
+"""Start-up, scaling, memory and interruptions of a whole sweep."""

@@ -1,0 +1,1 @@
+"""The cost of tracing a user's functions."""
