@@ -8,6 +8,7 @@
 
 from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
 from jaxsa._engine.grid import Grid
+from jaxsa._engine.single_chain import kernel
 from jaxsa._files.points import read_points
 from jaxsa._minimize.minimize import minimize
 from jaxsa._result import Result, load
@@ -38,6 +39,7 @@ __all__ = [
     "cooperation",
     "diagnostics",
     "jump_distance",
+    "kernel",
     "load",
     "minimize",
     "moves",

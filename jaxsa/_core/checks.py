@@ -1,6 +1,7 @@
 """Argument checks whose errors name the argument, the value received and the remedy."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +14,16 @@ FLOAT64_ADVICE = (
     'call jax.config.update("jax_enable_x64", True) at the start of the program, '
     "or set JAX_ENABLE_X64=1"
 )
+
+
+class SweepWarning(UserWarning):
+    """The sweep ran, but its numbers may not mean what they seem to."""
+
+
+def warn(notes: Iterable[str], stacklevel: int = 3) -> None:
+    """Give each note as a `SweepWarning`, by default at the line that called the caller."""
+    for note in notes:
+        warnings.warn(note, SweepWarning, stacklevel=stacklevel)
 
 
 def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:

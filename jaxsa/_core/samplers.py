@@ -42,5 +42,5 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Finite, since 1 − u is exact and above zero."""
+    """Exp(1) numbers. They are finite, since 1 − u is exact and above zero."""
     return -jnp.log(1 - random.uniform(key, shape, dtype))

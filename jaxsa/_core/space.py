@@ -57,7 +57,7 @@ class Space:
         return self.sites, self.site_size
 
     def to_rows(self, state: Any, name: str = "the state") -> Any:
-        """To shape (..., sites, site_size), keeping any leading axes."""
+        """The state as an array of shape (..., sites, site_size), with any leading axes kept."""
         leaves, tree = jax.tree.flatten(state)
         shapes = [leaf.shape for leaf in leaves]
         lead = shapes[0][: max(len(shapes[0]) - len(self.shapes[0]), 0)] if shapes else ()

@@ -64,7 +64,7 @@ _many = jax.jit(_unrolled)  # Jitted, so that it is traced once for each shape.
 
 @jax.jit
 def _few(key: Any, high: Any, low: Any) -> Any:
-    """For keys and single draws, which XLA may fuse into a loop along which they do not vary.
+    """Hash keys and single draws, which XLA may fuse into a loop along which they do not vary.
 
     LLVM's vectoriser takes exponential time over such rounds. A loop keeps them apart.
     """
@@ -91,7 +91,7 @@ def _in_memory(function: Callable[[Array], Array], operand: Array) -> Array:
 
 
 def _joined_in_one_pass(key: Array, count: int) -> Array:
-    """XLA's CPU loops have one output, and would hash anew for each word: that is a complex one."""
+    """XLA's CPU loops have one output, so both words of a hash leave as one complex number."""
 
     def pack(key: Array) -> Array:
         return lax.complex(*(word.view(jnp.float32) for word in _counted(key, (count,), _many)))
@@ -107,7 +107,7 @@ def _joined_in_one_pass(key: Array, count: int) -> Array:
 
 
 def bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    """From key data of shape (2,), or (2, chains), which gives a trailing axis of chains.
+    """Random bits from key data of shape (2,), or (2, chains) for a trailing axis of chains.
 
     Counter i gives two words: number i of 64 bits, or numbers i and i + half of 32.
     """

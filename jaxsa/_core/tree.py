@@ -145,7 +145,7 @@ def is_key(leaf: Any) -> TypeGuard[jax.Array]:
 
 
 def to_host(tree: T) -> T:
-    """With NumPy arrays for leaves, but for random keys, which NumPy cannot hold."""
+    """The tree with NumPy arrays for leaves, except for random keys, which NumPy cannot hold."""
     fetched: T = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
     return fetched
 

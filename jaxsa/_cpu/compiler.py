@@ -100,7 +100,7 @@ def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], 
 
 
 def _inlines(equation: Any) -> bool:
-    """Products of two matrices would too, but are far faster in XLA's library."""
+    """Whether XLA can inline it. Products of two matrices are far faster in XLA's library."""
     if equation.primitive.name != "dot_general":
         return equation.primitive.name in _INLINED
     (summed, _), (shared, _) = equation.params["dimension_numbers"]

@@ -67,23 +67,23 @@ def _check_reported(user: Any, states: np.ndarray, reported: float) -> list[str]
     ]
 
 
-def traced(grid: Grid) -> Admitted:
-    """Without any check."""
+def traced(grid: Grid, *, tickets: bool = True) -> Admitted:
+    """Trace the grid's functions, without checking them."""
     # Under a transformation, where even an iota is a tracer, the program outlives the door.
-    alone = grid.problem.on_host and jax.process_count() == 1
+    alone = tickets and grid.problem.on_host and jax.process_count() == 1
     door = grid.new_door(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
     return Admitted(grid, grid.traced_by(door), door)
 
 
-def admit(grid: Grid) -> Admitted:
+def admit(grid: Grid, *, tickets: bool = True) -> Admitted:
     """Raises ValueError if a traced function is not the function itself.
 
-    Keep the `Admitted` until the run is over, since a NumPy energy is found through it.
+    With `tickets`, keep the `Admitted` until the run is over: a NumPy energy is found through it.
     """
     real = _with_real_numbers(grid)
 
     def build() -> tuple[Door, Admitted]:
-        admitted = traced(real)
+        admitted = traced(real, tickets=tickets)
         return admitted.door, admitted
 
     def states(admitted: Admitted) -> Any:

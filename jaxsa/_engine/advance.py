@@ -113,7 +113,7 @@ def _advance_tile(
 
 
 def _stretches(model: Model, temperatures: Array) -> Array | None:
-    """What a σ²(T) curve makes of the cell's σ, which is the curve's at its hottest."""
+    """The factor that a σ²(T) curve puts on the cell's σ, which is its σ at the hottest."""
     if model.curve is None:
         return None
     return jnp.sqrt(model.curve(temperatures) / model.curve.sigma2[-1]).astype(temperatures.dtype)
@@ -230,7 +230,7 @@ def _record(program: Program, loop: _Loop) -> _Loop:
     settled = program.vmap(with_best, (program.axis,), program.axis)(loop.chains)
     due = loop.offset == loop.due
     records = {
-        name: loop.records[name].at[jnp.where(due, loop.count, 2**30)].set(value, mode="drop")
+        name: loop.records[name].at[jnp.where(due, loop.count, ERA)].set(value, mode="drop")
         for name, value in _observe(program, settled).items()
     }
     chains = select(due, evolve(settled, window=jnp.zeros_like(settled.window)), loop.chains)

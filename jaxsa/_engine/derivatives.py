@@ -36,8 +36,10 @@ def differentiable(
         }
         for path in moving.keys() - known:
             hidden = "a value that one of your functions closes over"
-            what = hidden if ".closure[" in path else f"grid{path.replace('._', '.')}"
-            _refuse(f"{what}. {advice}")
+            what = hidden if ".closure[" in path else f"grid{path}"
+            raise NotImplementedError(
+                f"jaxsa has no correct derivative with respect to {what}. {advice}"
+            )
         return rule(primals[0], moving)
 
     guarded = jax.custom_jvp(value)
@@ -45,22 +47,22 @@ def differentiable(
     return guarded
 
 
-def _refuse(what: str) -> NoReturn:
-    raise NotImplementedError(f"jaxsa has no correct derivative with respect to {what}")
+def forbidding(message: str) -> Callable[[Any], Any]:
+    """An identity function that raises `message` if anything differentiates through it."""
+
+    def refuse(primals: Any, tangents: Any) -> NoReturn:
+        raise NotImplementedError(message)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity
 
 
-@jax.custom_jvp
-def first_order(tree: Any) -> Any:
-    """The identity, placed before an estimate of a derivative so that it has none of its own."""
-    return tree
-
-
-@first_order.defjvp
-def _no_second_order(primals: Any, tangents: Any) -> NoReturn:
-    raise NotImplementedError(
-        "jaxsa estimates first derivatives only: take finite differences of jax.grad, or use "
-        "jaxsa.theory.predict, which has all orders"
-    )
+# It is placed before an estimate of a derivative, so that the estimate has none of its own.
+first_order = forbidding(
+    "jaxsa estimates first derivatives only: take finite differences of jax.grad, or use "
+    "jaxsa.theory.predict, which has all orders"
+)
 
 
 def unknown_tangent(like: Any, source: Any, message: str) -> Any:

@@ -162,6 +162,7 @@ class Grid:
 
     @property
     def starts(self) -> Any:
+        """The start of each chain, or None if the problem gives them."""
         if self.start_rows is None:
             return None
         shared = self.start_rows.shape[:2] == (1, 1)
@@ -207,7 +208,7 @@ class Grid:
 
     @property
     def held_schedule(self) -> Schedule:
-        """As the chains meet it."""
+        """The schedule as the chains follow it: a population holds T between its meetings."""
         if self.cooperation is None or not self.cooperation.holds_temperature:
             return self.schedule
         return Held(self.schedule, self.cooperation.every)

@@ -26,6 +26,12 @@ _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay
 _LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
 _LARGEST_IN_LANES = 2**14  # Coordinates. The least tile of a larger state would not stay in cache.
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
+_CPU_HELD = 2**23  # The same for a CPU: 32 MB, which is about its last cache.
+_CPU_TILE = 64, 256  # Chains. Wide tiles hide the cost of launching an operation.
+_LEAST_TILES = 8  # So many keep the cores busy, if there are chains enough.
+# Steps in a block: enough to spread its upkeep, but cut down until its random numbers fit.
+_WIDE_BLOCK, _INDEXED_BLOCK = 32, 256
+_WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 
 
 class DeviceLimits(NamedTuple):
@@ -51,12 +57,12 @@ class Program:
 
     @property
     def axis(self) -> int:
-        """That of the chains, while they step."""
+        """The axis of the chains while they step."""
         return -1 if self.lanes else 0
 
     @property
     def block_axis(self) -> int:
-        """That of the chains, in arrays that lead with an axis of steps or records."""
+        """The axis of the chains in arrays that lead with an axis of steps or records."""
         return -1 if self.lanes else 1
 
     def vmap(self, function: Any, in_axes: tuple[int | None, ...], out_axes: int) -> Any:
@@ -108,11 +114,15 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
         return Reference(1, d)
     if name == "wide":
         on_cpu = grid.platform == "cpu"
-        block = _power_of_two(32, 1, (2**11 if on_cpu else 2**16) / problem.space.size)
+        block = _power_of_two(
+            _WIDE_BLOCK, 1, (_WIDE_DRAWS if on_cpu else _ACCELERATOR_DRAWS) / problem.space.size
+        )
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
-    block = _power_of_two(longest_block(problem.sites) / d, 256, 2**12 / (d * problem.site_size))
+    block = _power_of_two(
+        longest_block(problem.sites) / d, _INDEXED_BLOCK, _INDEXED_DRAWS / (d * problem.site_size)
+    )
     if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
-        block = min(block, _power_of_two(2**13 / problem.sites, 1, block))
+        block = min(block, _power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
     return (Local if name == "local" else Indexed)(block, d)
 
 
@@ -133,10 +143,8 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
         numbers = min(_ACCELERATOR_NUMBERS, limits.bytes / 8 / np.dtype(grid.dtype).itemsize)
         tiles = limits.devices * math.ceil(chains / limits.devices / max(1, numbers // per_block))
     else:
-        # Wide tiles hide the cost of launching an operation; eight or more keep cores busy.
-        largest = min(
-            max(math.prod(grid.shape) // 8, 64), 256, _CPU_NUMBERS // per_step, 2**23 // per_block
-        )
+        wanted = np.clip(math.prod(grid.shape) // _LEAST_TILES, *_CPU_TILE)
+        largest = min(wanted, _CPU_NUMBERS // per_step, _CPU_HELD // per_block)
         tiles = math.ceil(chains / max(1, largest))
         if chains >= 16:
             tiles += tiles % 2  # An even count keeps two cores busy.
@@ -144,7 +152,7 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
 
 
 def _suits_lanes(grid: Grid, chains: int) -> bool:
-    """Otherwise vectors run along each chain's own sites, which suits few chains or large ones."""
+    """Whether to put chains in lanes. Few chains, or large ones, vectorise along their sites."""
     problem = grid.problem
     small = problem.space.size <= _LARGEST_IN_LANES and full_energy_numbers(problem) <= _CPU_NUMBERS
     return grid.platform == "cpu" and not problem.on_host and small and chains >= 2 * _LANES

@@ -28,7 +28,7 @@ _ROWS = ("one", *STATISTICS)
 
 
 def probability(outcome: Outcome) -> Array:
-    """That of `accepts`. Its mean is that of the decision, and its variance is less."""
+    """The probability that `accepts` is true. It has the decision's mean, and less variance."""
     exponent = outcome.log_ratio - outcome.change / outcome.temperature
     sure = outcome.change <= outcome.temperature * outcome.log_ratio
     chance = jnp.where(sure, 1, jnp.exp(jnp.minimum(exponent, 0)))
@@ -76,7 +76,7 @@ class Scored(Wrapper):
         return {**super().update_memory(memory, noise, selection, outcome), "recent": sums}
 
     def close_block(self, memory: Any) -> Any:
-        """Short sums into long ones, so that neither loses its small terms."""
+        """Add the block's sums to the totals, so that neither loses its small terms."""
         recent = jax.tree.map(jnp.zeros_like, memory["recent"])
         return {**super().close_block(memory), "recent": recent, "total": sums_of(memory)}
 

@@ -16,7 +16,7 @@ _MEETINGS = np.uint32(2**31)  # Marks streams that no block of steps can have.
 
 
 def new_tally(chain: np.ndarray) -> dict[str, Any]:
-    """For chains with these numbers within their cells."""
+    """The origins and counts of trades at step 0, given each chain's number within its cell."""
     zero = np.zeros(len(chain), np.int32)
     return {"origin": chain.astype(np.int32), "offered": zero, "taken": zero}
 
@@ -24,7 +24,7 @@ def new_tally(chain: np.ndarray) -> dict[str, Any]:
 def meet_if_due(
     model: Model, team: int, chains: Chain, axis: int, era: Array, offset: Array, step: Array
 ) -> Chain:
-    """Before `step`, and not after the one before it, so that a run ends on its last record."""
+    """Teams meet before a step and not after one, so that a run ends on its last record."""
     cooperation = model.cooperation
     assert cooperation is not None
 

@@ -60,14 +60,14 @@ class Indexed(Kernel):
     ) -> tuple[Carry, Array]:
         sites, trial = draw.subset, carry.x
 
-        def price(new: Array) -> tuple[Array, Array]:
+        def evaluate(new: Array) -> tuple[Array, Array]:
             nonlocal trial
             trial = write(carry.x, sites, new)
             energy = model.problem.energy_of_rows(trial)
             return difference(energy, carry.energy), energy
 
         selection = Selection(read(carry.x, sites), cell.sigma, sites)
-        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, price)
+        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
         return evolve(
             moved,
@@ -105,12 +105,12 @@ class Local(Indexed):
         assert structure is not None
         old = read(carry.x, sites)
 
-        def price(new: Array) -> tuple[Array, Array]:
+        def evaluate(new: Array) -> tuple[Array, Array]:
             change = stored(structure.change(carry.x, sites, old, new, model.problem.args))
             return change, carry.energy + change
 
         selection = Selection(old, cell.sigma, sites)
-        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, price)
+        moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         gap = carry.gap + jnp.where(outcome.accepted, outcome.change, 0)
         return evolve(
             moved,

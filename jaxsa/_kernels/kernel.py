@@ -27,7 +27,7 @@ class Draw:
 
 @node
 class Carry:
-    """The part of a chain that changes from step to step."""
+    """The part of a chain that changes from step to step, as the carry of the loop."""
 
     x: Array
     energy: Array
@@ -44,9 +44,9 @@ def attempt(
     selection: Selection,
     draw: Draw,
     temperature: Array,
-    price: Callable[[Array], tuple[Array, Array]],
+    evaluate: Callable[[Array], tuple[Array, Array]],
 ) -> tuple[Carry, Array, Outcome]:
-    """Propose, confine, price and decide. `price` gives (change, energy) for new rows.
+    """Propose, apply the bounds, evaluate and decide. `evaluate` gives (change, energy).
 
     Returns the carry with all but its state and lead updated, the rows kept, and the outcome.
     """
@@ -63,7 +63,7 @@ def attempt(
         lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
         new = stored(new)
-    change, energy = price(new)
+    change, energy = evaluate(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
     accepted = stored(accepted.astype(old.dtype)) > 0
     jump = jnp.where(accepted, jnp.sum(shift**2), 0)
@@ -81,11 +81,14 @@ def attempt(
 
 @dataclasses.dataclass(frozen=True)
 class Kernel(abc.ABC):
-    """Pure functions of one chain: `draw` a block, then `enter`, `step` many times, `leave`."""
+    """Pure functions of one chain.
+
+    The engine calls `draw` once for a block of steps, then `enter`, `step` many times, and `leave`.
+    """
 
     block: int  # A power of two.
 
-    def draw(self, model: Model, cell: Cell, chain: Chain, stream: Array) -> Draw:
+    def draw(self, model: Model, cell: Cell, chain: Chain | Carry, stream: Array) -> Draw:
         """The random numbers of a whole block, with a leading step axis."""
         subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
         shape = (self.block, self.rows(model), model.problem.site_size)

@@ -26,13 +26,13 @@ class _Masked(Kernel):
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, None]:
-        def price(new: Array) -> tuple[Array, Array]:
+        def evaluate(new: Array) -> tuple[Array, Array]:
             energy = model.problem.energy_of_rows(new)
             return difference(energy, carry.energy), energy
 
         mask = jnp.ones(len(carry.x), bool) if draw.subset is None else draw.subset
         selection = Selection(carry.x, cell.sigma, mask=mask)
-        moved, x, outcome = attempt(model, carry, selection, draw, temperature, price)
+        moved, x, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
         lead_energy = jnp.where(lower, moved.energy, carry.lead_energy)
         lead = jnp.where(lower, x, carry.lead)

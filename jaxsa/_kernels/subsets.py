@@ -10,7 +10,7 @@ from jax import Array, lax, random
 
 
 def _high_word(a: Array, b: Array) -> Array:
-    """Of the 64-bit product. JAX 0.10 cannot compile `lax.mulhi` for several devices."""
+    """The high word of a · b. JAX 0.10 cannot compile `lax.mulhi` for several devices."""
     (a_high, a_low), (b_high, b_low) = ((word >> 16, word & 0xFFFF) for word in (a, b))
     middle = a_high * b_low + (a_low * b_low >> 16)
     return a_high * b_high + (middle >> 16) + (a_low * b_high + (middle & 0xFFFF) >> 16)

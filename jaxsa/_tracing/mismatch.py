@@ -48,7 +48,7 @@ def nudged(state: np.ndarray, length: Any, low: Any, high: Any) -> np.ndarray:
 
 
 def is_close(a: float, b: float, eps: float, slack: float = 0.0) -> bool:
-    """To half of the digits and a little more. NaN and the infinities are all the same value."""
+    """Whether a and b share over half of their digits. NaN and the infinities count as one."""
     largest = np.finfo(np.float32 if eps > 1e-10 else np.float64)
     if not (abs(a) <= largest.max and abs(b) <= largest.max):
         return not (abs(a) <= largest.max or abs(b) <= largest.max)

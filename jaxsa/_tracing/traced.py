@@ -59,7 +59,7 @@ class Traced:
 
     @property
     def digest(self) -> str:
-        """Of the code and all data that it read, but not of `args`. Any process gets the same."""
+        """A hash of the code and the data that it read, but not `args`; the same in any process."""
         return digest_of(self.code.digest, *self.closure)
 
 
@@ -71,7 +71,7 @@ def _as_type_of(variable: Any, value: Any) -> Any:
 
 
 def digest_of(*parts: Any) -> str:
-    """Of strings and arrays. A tracer has no value yet, so only its type counts."""
+    """A hash of strings and arrays. A tracer has no value yet, so only its type counts."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, str) or is_traced(part):

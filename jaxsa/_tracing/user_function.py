@@ -124,7 +124,7 @@ class UserFunction:
 
     @functools.cached_property
     def eps(self) -> float:
-        """That of the narrowest float that it takes or computes."""
+        """The machine epsilon of the narrowest float that it takes or computes."""
         equations = jax_internals.all_equations(self.traced.code.jaxpr)
         variables = [*self.traced.code.jaxpr.invars, *(v for one in equations for v in one.outvars)]
         dtypes = {getattr(one.aval, "dtype", bool) for one in variables}

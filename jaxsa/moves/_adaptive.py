@@ -14,6 +14,7 @@ from jaxsa.moves._combinators import Wrapper, unweighted
 from jaxsa.moves._move import Move, Outcome, Selection, check_move, longest_block
 from jaxsa.moves._walks import gaussian
 
+_MANY, _ONE_MORE = 0.234, 0.206  # The best acceptance for many coordinates; for one it is the sum.
 _LOG_RANGE = 30.0  # How far log σ may stray, which keeps its square finite in float32.
 
 
@@ -62,7 +63,7 @@ class Adaptive(_Learning):
 
     def _learn(self, memory: Any, rate: Array, selection: Selection, outcome: Outcome) -> Any:
         moved = selection.keep(jnp.ones_like(selection.values)).sum()
-        target = 0.234 + 0.206 / moved if self.target is None else self.target
+        target = _MANY + _ONE_MORE / moved if self.target is None else self.target
         # A move that laps a reflecting box can always be accepted, and must not ask for more.
         error = (outcome.accepted & ~outcome.lapped) - target
         now = selection.take(memory["log_sigma"])

@@ -88,7 +88,7 @@ class Move(abc.ABC):
         return memory
 
     def close_block(self, memory: Any) -> Any:
-        """Called between blocks of steps."""
+        """The memory for the next block of steps."""
         return memory
 
     def score(self, noise: Any, selection: Selection) -> Array:

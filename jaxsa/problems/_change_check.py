@@ -61,6 +61,6 @@ def check_change(problem: Problem, box: Box | None, d: int, sigmas: np.ndarray) 
         raise ValueError(
             f"change disagrees with the energy: moving sites {sites[i].tolist()} takes the energy "
             f"from {before[i]:.7g} to {after[i]:.7g}, a change of {after[i] - before[i]:.7g}, but "
-            f"it returned {change[i]:.7g}. It must price all {d} sites moving at once; "
+            f"it returned {change[i]:.7g}. It must be for all {d} sites moving at once; "
             'kernel="indexed" runs without it'
         )

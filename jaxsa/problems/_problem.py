@@ -136,10 +136,12 @@ class Problem:
 
     @property
     def site_size(self) -> int:
+        """How many consecutive coordinates move together."""
         return self.space.site_size
 
     @property
     def args(self) -> tuple[Any, ...]:
+        """The further arguments of the energy."""
         return self.packed_args.unpacked()
 
     @property
@@ -214,6 +216,7 @@ class Problem:
 
     @property
     def structure(self) -> Structure | None:
+        """What computes the energy change of a move from its terms, if anything can."""
         if self.change is not None or self.traced_changes is not None:
             return UserChange(self.traced_changes or {}, self.space)
         layout = (self.energy.n, self.energy.site_size) if isinstance(self.energy, Terms) else None
@@ -221,6 +224,7 @@ class Problem:
 
     @property
     def on_host(self) -> bool:
+        """Whether the energy is a NumPy function behind a callback."""
         return isinstance(self.energy, _host.HostEnergy | _host.HostTicket)
 
     def energy_of_rows(self, rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Energies that can price a move from the terms it touches."""
+"""Energies whose change in a move follows from the terms that the move touches."""
 
 import abc
 import dataclasses
@@ -48,7 +48,7 @@ def few_enough(d: int, n: int) -> bool:
 
 
 class Structure(abc.ABC):
-    """Prices the simultaneous move of d sites.
+    """Computes the energy change when d sites move at once.
 
     Summing d one-site changes would be wrong: a state on the way can have an overlap or a NaN
     that neither end has.

@@ -106,12 +106,12 @@ def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
 
 
 def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
-    """One that carries only values of the chains' own. A shared counter is better left shared."""
+    """Run a scan in lanes if every carry differs by chain. A shared counter is better left so."""
     body = equation.params["jaxpr"]
     inner = jax_internals.open_jaxpr(body)[0]
 
     def whole(outer: Any, inner: Any) -> int:
-        """How many are not scanned over. The parameters that say so differ between versions."""
+        """Count those not scanned over, since the parameters that say so differ by version."""
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     carried = whole(equation.outvars, inner.outvars)

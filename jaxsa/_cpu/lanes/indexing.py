@@ -34,7 +34,7 @@ def _gather(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
 
 
 def _scatter(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
-    """Of whole rows, by a list of indices that are in bounds."""
+    """This rule takes only writes of whole rows, at a list of indices that are in bounds."""
     params, (operand, indices, updates) = equation.params, (one.spread(lanes) for one in inputs)
     count, inner = len(updates), operand.shape[1:-1]
     of_rows = lax.ScatterDimensionNumbers(tuple(range(1, operand.ndim - 1)), (0,), (0,))

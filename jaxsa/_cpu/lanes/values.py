@@ -18,7 +18,7 @@ class Value(NamedTuple):
         return jax.ShapeDtypeStruct(shape, whole.dtype, weak_type=whole.weak_type)
 
     def spread(self, lanes: int) -> Any:
-        """With a chain axis, whether or not chains differ."""
+        """The array with a chain axis, whether or not chains differ."""
         if self.mapped:
             return self.array
         shape = jnp.shape(self.array)

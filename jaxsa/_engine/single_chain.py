@@ -1,0 +1,119 @@
+"""`jaxsa.kernel`: one chain as two pure functions, on the code that `sweep` runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsa._core import checks
+from jaxsa._core.space import as_state
+from jaxsa._core.tree import evolve, node, static
+from jaxsa._engine import admission, derivatives, plan, start
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.indexed import Indexed, Local
+from jaxsa._kernels.kernel import Carry
+from jaxsa._kernels.state import Cell, Tally
+from jaxsa.problems._problem import Problem
+
+_no_derivative = derivatives.forbidding(
+    "a derivative through Metropolis steps ignores their decisions, so it is biased: use "
+    "jaxsa.acceptance or jaxsa.jump_distance, or jax.lax.stop_gradient"
+)
+
+
+@node
+class State:
+    """One chain between steps. `x` is where it is, and `energy` is the energy there."""
+
+    x: Any
+    memory: Any  # What an adaptive move has learnt.
+    known_energy: Any  # None on the fast path, where a running sum would drift.
+    sound: Any  # False once a traced σ² or T has been one that a plain number could not be.
+    evaluate: Callable[[Any], Any] = static()
+
+    @property
+    def energy(self) -> Any:
+        """On the fast path this is a full evaluation, which is made only if you read it."""
+        known = self.evaluate(self.x) if self.known_energy is None else self.known_energy
+        return jnp.where(self.sound, known, jnp.nan)
+
+
+class Info(NamedTuple):
+    """What became of one proposal."""
+
+    accepted: Any
+    jump_distance: Any  # The squared distance moved: zero unless accepted.
+    nonfinite: Any  # Whether it was rejected for a NaN or infinite energy.
+
+
+def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
+    """The pure `init` and `step` of one chain, for your own `jit`, `vmap` and `lax.scan`.
+
+    ``init(x)`` returns a state, with `.x` and `.energy`. ``step(key, state, sigma2, temperature)``
+    makes one proposal. It returns the next state, and an info with `.accepted`, `.jump_distance`
+    and `.nonfinite`. If a traced `sigma2` or `temperature` is invalid, the energy becomes NaN.
+    Neither function has a derivative.
+
+    The problem's functions are traced now, so call `kernel` again after you edit one.
+
+    Args:
+        problem: What to sample or anneal. Its bounds and its fast path are used.
+        d: How many sites a step moves.
+        **options: `Grid`'s move, variance, dtype, kernel and platform.
+
+    >>> import jaxsa
+    >>> init, step = jaxsa.kernel(jaxsa.problems.rosenbrock(2))
+    >>> keys = jax.random.split(jax.random.key(0), 1000)
+    >>> state, info = jax.lax.scan(lambda s, key: step(key, s, 0.01, 0.0), init([-1, 0]), keys)
+    >>> bool(state.energy < 101), info.accepted.shape
+    (True, (1000,))
+    """
+    checks.no_unknown("jaxsa.kernel", options, ("move", "variance", "dtype", "kernel", "platform"))
+    admitted = admission.admit(Grid(problem, d=checks.integer("d", d), **options), tickets=False)
+    checks.warn(admitted.doubts)
+    grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
+    model, chosen = start.model_of(grid), dataclasses.replace(plan.kernel_for(grid, d), block=1)
+
+    def evaluate(x: Any) -> Any:
+        one = jnp.vectorize(model.problem.energy_of_rows, signature="(n,k)->()")
+        return one(jnp.asarray(space.to_rows(x)))
+
+    def init(x: Any) -> State:
+        rows = space.to_rows(as_state("x", x), "x")
+        if rows.shape != space.rows:
+            raise ValueError(f"init takes one state, got {rows.shape[:-2]} of them: use jax.vmap")
+        problem.check_start("x", rows)
+        rows = jnp.asarray(rows, grid.dtype)
+        x = space.from_rows(rows if model.box is None else model.box.admit(rows))
+        memory = jax.tree.map(jnp.asarray, model.move.init_memory(space, grid.dtype))
+        energy = None if isinstance(chosen, Local) else evaluate(x)
+        return State(x, memory, energy, jnp.asarray(True), evaluate)
+
+    @jax.jit
+    def advance(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
+        x, zero, index = space.to_rows(state.x), jnp.zeros((), grid.dtype), jnp.int32(0)
+        cell = Cell(jnp.int32(d), jnp.sqrt(sigma2 / (d if grid.variance == "budget" else 1)))
+        energy = zero if state.known_energy is None else state.known_energy
+        lead = index if isinstance(chosen, Indexed) else x  # Nothing reads the lowest state.
+        carry = Carry(x, energy, lead, zero, zero, Tally(zero, zero, zero, zero), state.memory)
+        draws = chosen.draw(model, cell, carry, jax.random.bits(key, (2,), jnp.uint32))
+        draw = jax.tree.map(lambda rows: rows[0], draws)
+        carry = chosen.step(model, cell, carry, draw, temperature, index)[0]
+        x, tally = _no_derivative((carry.x, carry.recent))
+        sound = state.sound & (sigma2 > 0) & (temperature >= 0) & jnp.isfinite(sigma2 + temperature)
+        known = None if state.known_energy is None else carry.energy
+        state = evolve(state, x=space.from_rows(x), known_energy=known, sound=sound)
+        info = Info(tally.accepted > 0, jnp.where(sound, tally.jump, jnp.nan), tally.nonfinite > 0)
+        return evolve(state, memory=model.move.close_block(carry.memory)), info
+
+    def step(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
+        given = (
+            checks.scalar("sigma2", sigma2),
+            checks.scalar("temperature", temperature, or_zero=True),
+        )
+        state, info = advance(key, state, *(one.astype(grid.dtype) for one in given))
+        return evolve(state, x=space.in_order(state.x)), info
+
+    return init, step
