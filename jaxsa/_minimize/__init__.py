@@ -1,1 +1,1 @@
-"""`jaxsa.minimize`: searches on the host, over compiled annealing steps and descents."""
+"""`jaxsa.minimize`: a search on the host that calls compiled methods and counts their work."""

@@ -1,4 +1,4 @@
-"""The user's function traced for a search in float64, and checked before and after it."""
+"""This module traces the user's function in float64, and checks the trace against it."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 from jax.errors import JAXTypeError
 
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.ledger import Ledger
+from jaxsa._minimize.budget import Budget
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door, pass_through
@@ -19,9 +19,8 @@ from jaxsa.problems import _trial_states
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 
-LEAST_LOCAL = 64  # Sites. From here on, the local kernel is worth losing the moves of all sites.
-# Enough for the checks, unless they find a mismatch. With less, the function is not compiled.
-LEAST_BUDGET = 128
+LEAST_LOCAL = 64  # With this many sites, the local kernel is worth losing whole-state moves.
+LEAST_BUDGET = 128  # A smaller budget cannot pay for the checks, so the function is not compiled.
 _SINGLE = "The energy does not run in float64, so it was evaluated in float32."
 
 
@@ -39,7 +38,7 @@ class CompiledFunction:
     notes: list[str]
 
     @classmethod
-    def of(cls, source: Problem, args: Any, ledger: Ledger) -> "CompiledFunction":
+    def of(cls, source: Problem, args: Any, budget: Budget) -> "CompiledFunction":
         """Raises `NotCompiled` if it cannot be traced, or if its trace is another function."""
         try:
             with jax.enable_x64(True):
@@ -69,31 +68,31 @@ class CompiledFunction:
         # would serve its rounded arrays to the trace in float64, and its old values to the user.
         with contextlib.suppress(Exception):
             if not is_x64() and (door := traced(False)[0]).cached:
-                pass_through(lambda: traced(False), states)[0].charge(ledger, 0)
+                pass_through(lambda: traced(False), states)[0].charge(budget, 0)
                 if any(user.loops_for_long for user in door.functions):
                     jax.clear_caches()  # The check cannot afford to switch `jax.jit` off for it.
         compiled, found = pass_through(widest, states)
-        compiled.charge(ledger, 0)
+        compiled.charge(budget, 0)
         compiled.refuse(found)
         return compiled
 
     @property
     def reserve(self) -> int:
-        """Evaluations to hold back for `settle`."""
+        """The number of evaluations to hold back for `settle`."""
         return int(self._whole is not None)
 
-    def settle(self, ledger: Ledger, unit: np.ndarray, *, checks: bool) -> None:
+    def settle(self, budget: Budget, unit: np.ndarray, *, checks: bool) -> None:
         """Replace the best energy by the function's own, and if the budget allows, check there."""
-        if not np.isfinite(ledger.energy):
+        if not np.isfinite(budget.energy):
             return
         rows, spent = self.source.space.rows, self.door.evaluations
-        states = _trial_states.around(self.source, ledger.x.reshape(rows), unit.reshape(rows))
+        states = _trial_states.around(self.source, budget.x.reshape(rows), unit.reshape(rows))
         agrees, found = False, None
         if (user := self._whole) is not None:
-            inputs = (self.source.space.from_rows(ledger.x.reshape(rows)),)
+            inputs = (self.source.space.from_rows(budget.x.reshape(rows)),)
             if (own := user.itself(inputs, numpy=True, jit=True)) is not None:
-                agrees = mismatch.is_close(own[0], ledger.energy, user.eps)
-                ledger.correct(float(own[0]))
+                agrees = mismatch.is_close(own[0], budget.energy, user.eps)
+                budget.correct(float(own[0]))
             if user.cached:  # That call can leave an array in JAX's cache, in float64.
                 user.retraced(x64=user.x64)
         if checks and not agrees:
@@ -102,7 +101,7 @@ class CompiledFunction:
                 functools.partial(mismatch.compare, states=narrowed), self.door.checked("energy")
             )
             found = next(filter(None, compared), None)
-        self.charge(ledger, spent)
+        self.charge(budget, spent)
         self.refuse(found)
 
     @property
@@ -111,10 +110,10 @@ class CompiledFunction:
         whole = not isinstance(self.source.energy, Terms)
         return next(iter(self.door.checked("energy")), None) if whole else None
 
-    def charge(self, ledger: Ledger, before: int) -> None:
+    def charge(self, budget: Budget, before: int) -> None:
         """The checks count as evaluations, but not as work of the search. A term is neither."""
         if self._whole is not None:
-            ledger.spend(self.door.evaluations - before, weight=0)
+            budget.spend(self.door.evaluations - before, weight=0)
 
     def refuse(self, found: mismatch.Mismatch | None) -> None:
         if found is not None and found.error is not None:

@@ -1,8 +1,6 @@
-"""One search from end to end: its settings, its watchers, and the choice of method."""
+"""The driver sets up one search, runs it, and builds its result."""
 
 import contextlib
-import dataclasses
-import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +10,12 @@ import numpy as np
 
 from jaxsa._core.tree import evolve
 from jaxsa._minimize import outcome
+from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
-from jaxsa._minimize.kit import Kit
-from jaxsa._minimize.ledger import Ledger, Stop
+from jaxsa._minimize.context import Options, SearchContext
 from jaxsa._minimize.minima import Minima, cluster_signature
-from jaxsa._minimize.objective import Objective
-from jaxsa._minimize.reading import Reading
+from jaxsa._minimize.objective import HostObjective, Objective
 from jaxsa._minimize.region import Region
-from jaxsa._minimize.relay import Relay
 from jaxsa._runner import memory
 from jaxsa._runner.devices import Devices, host_device
 from jaxsa._runner.progress import Progress
@@ -27,7 +23,7 @@ from jaxsa._runner.workers import Workers
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
-from jaxsa.problems._host import HostTicket, Settings
+from jaxsa.problems._host import HostEnergy, HostTicket, Settings
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 
@@ -37,127 +33,111 @@ _SLOWER = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    method: str
-    patience: float
-    capped: bool  # Whether the default budget applies.
-    chains: int | None
-    keep: int
-    progress: bool | None
-    callback: Callable[[Any, int], Any]
-    random: np.random.Generator
-
-
-def drive(read: Reading, ledger: Ledger, options: Options) -> Any:
+def drive(problem: Problem, args: tuple[Any, ...], budget: Budget, options: Options) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
-    memory.check_energy_fits(read.problem, np.float64)
-    if not read.problem.on_host and (ledger.left >= LEAST_BUDGET or _is_sum(read.problem)):
+    memory.check_energy_fits(problem, np.float64)
+    energy = problem.energy
+    if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
         try:
-            compiled = CompiledFunction.of(read.problem, read.args, ledger)
-            return _drive(compiled.problem, ledger, options, compiled, None)
+            compiled = CompiledFunction.of(problem, args, budget)
+            return _drive(compiled.problem, budget, options, compiled)
         except NotCompiled as reason:
             print(f"jaxsa: {f'{reason} ' if reason.args else ''}{_SLOWER}", file=sys.stderr)
-            ledger = Ledger(ledger.maxfun, ledger.target, ledger.deadline, nfev=ledger.nfev)
-    relay = Relay(read.plain_function, read.args, read.problem.space, ledger)
-    hosted = {"energy": HostTicket.issue(relay), "packed_args": Arguments.of(()), "change": None}
+            budget = Budget(budget.maxfun, budget.target, budget.deadline, nfev=budget.nfev)
+    plain = energy.function if isinstance(energy, HostEnergy) else energy
+    function = energy.in_python if isinstance(energy, Terms) else plain
+    host = HostObjective(function, args, problem.space, budget)
+    hosted = {"energy": HostTicket.issue(host), "packed_args": Arguments.of(()), "change": None}
     try:
         with jax.enable_x64(True):
-            problem = Door(read.problem.space.rows, np.float64).admit(
-                evolve(read.problem, **hosted)
-            )
-        return _drive(problem, ledger, options, None, relay)
+            problem = Door(problem.space.rows, np.float64).admit(evolve(problem, **hosted))
+        return _drive(problem, budget, options, host)
     finally:
-        relay.retired = True
-
-
-def _is_sum(problem: Problem) -> bool:
-    return isinstance(problem.energy, Terms)
+        host.retired = True
 
 
 def _drive(
-    problem: Problem,
-    ledger: Ledger,
-    options: Options,
-    compiled: CompiledFunction | None,
-    relay: Relay | None,
+    problem: Problem, budget: Budget, options: Options, function: CompiledFunction | HostObjective
 ) -> Any:
-    device = jax.local_devices()[0] if relay is None else host_device()
+    host = function if isinstance(function, HostObjective) else None
+    compiled = function if isinstance(function, CompiledFunction) else None
+    device = jax.local_devices()[0] if host is None else host_device()
     with contextlib.ExitStack() as stack:
         report = Progress(problem.name, None, options.progress)
         stack.callback(report.close)
-        _watch(ledger, problem, report, options.callback, Settings.now())
+        _watch(budget, problem, report, options.callback)
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
         workers = stack.enter_context(contextlib.closing(Workers(Devices(device))))
-        objective = Objective(problem, ledger, workers, relay)
+        objective = Objective(problem, budget, workers, host)
         region = Region(objective, options.random)
         minima = Minima(_signature(objective, region), options.keep)
-        kit = Kit(objective, region, minima, options.random, options.chains)
+        context = SearchContext(objective, budget, region, minima, options.random, options)
         notes, reserve = ([*compiled.notes], compiled.reserve) if compiled else ([], 0)
-        ledger.maxfun -= reserve
+        budget.maxfun -= reserve
         try:
-            reason = _search(kit, options, notes)
+            reason = _search(context, notes)
         except KeyboardInterrupt:
-            if not len(ledger.x):
+            if not len(budget.x):
                 raise
             reason = "interrupted"
-        ledger.maxfun += reserve
+        budget.maxfun += reserve
         if compiled is not None:
-            reason = _settle(compiled, kit, reason)
-        return outcome.conclude(kit, reason, notes)
+            reason = _settle(compiled, context, reason)
+        return outcome.conclude(context, reason, notes)
 
 
-def _settle(compiled: CompiledFunction, kit: Kit, reason: str) -> str:
-    """End on the function's own value. Returns the reason, which that value can change."""
-    ledger = kit.ledger
-    if ledger.unsettled is not None:
-        ledger.note_all(*ledger.unsettled)
-    kit.minima.add(ledger.x, ledger.energy)
-    before, searched_on = ledger.energy, reason in ("converged", "target", "maxfun")
-    checks = searched_on and ledger.left >= LEAST_BUDGET // 4
-    compiled.settle(ledger, kit.region.unit, checks=checks)
-    kit.minima.correct_best(ledger.energy)
-    unexplained = searched_on and not checks and not is_close(before, ledger.energy, 1e-7)
+def _settle(compiled: CompiledFunction, context: SearchContext, reason: str) -> str:
+    """Replace the best energy by the function's own value, and return the reason to report."""
+    budget = context.budget
+    if budget.unsettled is not None:
+        budget.note_all(*budget.unsettled)
+    context.minima.add(budget.x, budget.energy)
+    before, searched_on = budget.energy, reason in ("converged", "target", "maxfun")
+    checks = searched_on and budget.left >= LEAST_BUDGET // 4
+    compiled.settle(budget, context.region.unit, checks=checks)
+    context.minima.correct_best(budget.energy)
+    unexplained = searched_on and not checks and not is_close(before, budget.energy, 1e-7)
     return "maxfun" if unexplained else reason
 
 
 def _signature(objective: Objective, region: Region) -> Callable[[np.ndarray], np.ndarray]:
     if objective.is_cluster:
-        return functools.partial(cluster_signature, site_size=objective.problem.site_size)
+        return lambda x: cluster_signature(x, objective.problem.site_size)
     return lambda x: x / region.unit
 
 
-def _watch(
-    ledger: Ledger, problem: Problem, report: Progress, tell: Callable[..., Any], settings: Settings
-) -> None:
+def _watch(budget: Budget, problem: Problem, report: Progress, tell: Callable[..., Any]) -> None:
+    """Connect the user's callback and the progress report to the budget."""
+    settings = Settings.now()
+
     def on_best() -> bool:
         try:
             with settings.restored():
-                return bool(tell(outcome.so_far(problem.space, ledger), ledger.context))
+                return bool(tell(outcome.so_far(problem.space, budget), budget.phase))
         except StopIteration:
             return True
 
-    ledger.on_best = on_best
-    ledger.on_tick = lambda: report.reach(ledger.nfev, f"best {ledger.energy:.9g}")
+    budget.on_best = on_best
+    budget.on_tick = lambda: report.reach(budget.nfev, f"best {budget.energy:.9g}")
 
 
-def _search(kit: Kit, options: Options, notes: list[str]) -> str:
-    """Search, and say why it ended."""
-    from jaxsa._minimize.hopping import Hopping  # These load optax.
-    from jaxsa._minimize.search import Search
+def _search(context: SearchContext, notes: list[str]) -> str:
+    """Run the search, and return the reason why it ended."""
+    from jaxsa._minimize import methods, scheduler  # These load optax.
+    from jaxsa._minimize.methods.basin_hopping import BasinHopping
 
-    method, patience, capped = options.method, options.patience, options.capped
+    method = context.options.method
     try:
-        hops = method == "hopping" or (method == "auto" and kit.objective.is_cluster)
-        if not kit.region.free.any():
-            kit.objective.energies(kit.region.low[None])
-        elif hops and (hopping := Hopping(kit)).descends():
-            hopping.go(patience, capped=capped)
+        hops = method == "hopping" or (method == "auto" and context.objective.is_cluster)
+        if not context.region.free.any():
+            context.objective.energies(context.region.low[None])
+        elif hops and (hopping := BasinHopping(context)).descends():
+            hopping.search()
         else:
             if hops:
                 notes.append("It annealed, since hopping found no slope to follow.")
-            Search(kit, ladder=method == "exchange").go(patience, capped=capped)
+            scheduler.schedule(context, *methods.prepare(context))
     except Stop as stop:
         notes += [stop.note] if stop.note else []
         return stop.reason
@@ -165,7 +145,7 @@ def _search(kit: Kit, options: Options, notes: list[str]) -> str:
         # Ctrl-C that lands in JAX's side of a host callback comes back as XLA's error.
         if not isinstance(error, KeyboardInterrupt) and "KeyboardInterrupt" not in str(error):
             raise
-        if kit.objective.relay is not None:
-            kit.objective.relay.retired = True
+        if context.objective.host is not None:
+            context.objective.host.retired = True
         raise KeyboardInterrupt from None
     return "converged"

@@ -1,4 +1,4 @@
-"""The lowest distinct minima found."""
+"""A record of the lowest distinct minima that a search has found."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,7 +16,7 @@ class Minimum:
 
 
 def cluster_signature(x: np.ndarray, site_size: int) -> np.ndarray:
-    """The sorted distances from the centre, which turning, shifting and renumbering keep."""
+    """Return the sorted radii, which do not change with rotation, shift or renumbering."""
     points = x.reshape(-1, site_size)
     radii = np.sort(np.linalg.norm(points - points.mean(axis=0), axis=1))
     return radii / (4 * radii.mean() or 1)
@@ -32,7 +32,7 @@ class Minima:
         return bool(abs(self._signature(a) - self._signature(b)).max() < _APART)
 
     def wanted(self, x: np.ndarray, energy: float) -> bool:
-        """Whether it would be a new entry."""
+        """Return True if `add` would make a new entry for this point."""
         room = len(self.found) < self._keep or energy < self.found[-1].energy
         return room and bool(np.isfinite(energy)) and self._twin(self._signature(x), energy) is None
 

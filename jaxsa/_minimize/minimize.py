@@ -11,9 +11,10 @@ from jax import lax
 
 from jaxsa._core import checks
 from jaxsa._core.tree import is_traced
-from jaxsa._minimize import reading
-from jaxsa._minimize.driver import Options, drive
-from jaxsa._minimize.ledger import Ledger
+from jaxsa._minimize import inputs
+from jaxsa._minimize.budget import Budget
+from jaxsa._minimize.context import Options
+from jaxsa._minimize.driver import drive
 from jaxsa._runner.loop import Interrupted
 from jaxsa.problems._problem import Problem
 
@@ -53,7 +54,8 @@ def minimize(
         args: Further arguments of `fun`. New numbers in them do not recompile.
         seed: A whole number, a NumPy generator, or None for a different search each time.
         target: Stop at an energy this low, or at a minimum that misses it only by rounding.
-        maxfun: The most evaluations to make. One with its gradient counts once.
+        maxfun: The most evaluations to make. A call that returns the energy and its gradient
+            counts as one evaluation.
         callback: Called with each new best as ``(x, f, context)``, ``(x, f)``, ``(x)`` or
             ``(intermediate_result)``. Return True, or raise StopIteration, to stop.
         time_limit: Seconds, compiling included.
@@ -61,7 +63,7 @@ def minimize(
             over polished minima. "auto" hops on `pairwise` problems, and else is "population".
         patience: Stop once the work since the last gain is this many times the work before it.
             By default 3; with a target, 10; with a target and a budget or time limit, infinite.
-        chains: How many anneal or hop side by side.
+        chains: How many chains anneal or hop side by side.
         keep: How many distinct minima to report.
         progress: Whether to report on stderr; by default, once the search has taken a second.
 
@@ -91,10 +93,10 @@ def minimize(
         chains=None if chains is None else checks.integer("chains", chains, high=2**20),
         keep=checks.integer("keep", keep),
         progress=None if progress is None else checks.flag("progress", progress),
-        callback=reading.read_callback(callback),
+        callback=inputs.read_callback(callback),
         random=_read_seed(seed),
     )
-    result = drive(reading.read(fun, x0, bounds, args), Ledger(*limits), options)
+    result = drive(*inputs.read_problem(fun, x0, bounds, args), Budget(*limits), options)
     if result.reason == "interrupted":
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result

@@ -1,26 +1,26 @@
-"""The energy as a search calls it: in batches, on the ledger, and never past the budget."""
+"""The objective evaluates the energy in batches, counts each call and keeps to the budget."""
 
-import functools
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.ledger import Ledger, Stop
-from jaxsa._minimize.relay import Relay
+from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa._runner.workers import Workers
+from jaxsa.problems._host import HostFunction
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
 T = TypeVar("T")
 
-_NUMBERS = 2**15  # In the buffer that one call takes.
+_NUMBERS, _MOST_BATCHES = 2**15, 64  # These limit the buffer of points that one call takes.
 
 
 def is_pairwise(problem: Problem) -> bool:
@@ -29,39 +29,80 @@ def is_pairwise(problem: Problem) -> bool:
 
 
 def _energies(shared: tuple[Problem, Array], points: Array) -> Array:
-    """Of the first so many of (batches, batch) points."""
+    """Evaluate the first `count` batches of `points`, of shape (batches, batch, size)."""
     problem, count = shared
 
     def fill(i: Array, energies: Array) -> Array:
         rows = points[i].reshape(-1, *problem.space.rows)
         return energies.at[i].set(jax.vmap(problem.energy_of_rows)(rows))
 
-    energies: Array = jax.lax.fori_loop(0, count, fill, jax.numpy.zeros(points.shape[:2]))
-    return energies
+    return jax.lax.fori_loop(0, count, fill, jax.numpy.zeros(points.shape[:2]))
+
+
+class HostObjective(HostFunction):
+    """A Python function that counts its calls, and makes none once the search must stop.
+
+    It keeps an exception in `error` for the search to raise, since XLA would keep only its text.
+    After Ctrl-C a compiled call may still be running, so `retired` refuses all further calls.
+    """
+
+    error: BaseException | None = None
+    retired = False
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...], space: Space, budget: Budget
+    ) -> None:
+        super().__init__(function, space)
+        self._args, self._budget = args, budget
+
+    def energies(self, points: np.ndarray, args: Iterable[Any] = ()) -> np.ndarray:
+        """Return the energies, with NaN for the points that were not evaluated."""
+        budget, energies = self._budget, np.full(len(points), np.nan)
+        try:
+            with self._settings.restored():
+                for i, x in enumerate(points):
+                    if self.retired or self.error is not None or budget.reason():
+                        break
+                    budget.spend(1)
+                    energies[i] = energy = self.energy(x, self._args)
+                    budget.note(x, energy)
+        except BaseException as error:
+            self.error = error
+        return energies
 
 
 class Objective:
-    """`problem` has been through the door. With a `relay`, its energy is a ticket for that."""
+    """`problem` has been traced and checked. If `host` is given, its energy calls that."""
 
     def __init__(
-        self, problem: Problem, ledger: Ledger, workers: Workers, relay: Relay | None
+        self, problem: Problem, budget: Budget, workers: Workers, host: HostObjective | None
     ) -> None:
-        self.problem, self.ledger, self.workers, self.relay = problem, ledger, workers, relay
+        self.problem, self.budget, self.workers, self.host = problem, budget, workers, host
         self.is_cluster = is_pairwise(problem)
         self.bare = evolve(problem, name="", start_rows=None, draw_start=None)  # Fewer recompiles.
         self.shared = workers.devices.put_shared(self.bare)
-        self._programs: dict[int, Compiled] = {}
+        self._programs: dict[int, Callable[[], Any]] = {}
         self._sizer = ChunkSizer(1)
-        self.batch = 1 if self.relay else 8 if workers.devices.on_cpu else 256
+        self.batch = 1 if self.host else 8 if workers.devices.on_cpu else 256
 
     def compile(
         self, function: Callable[..., Any], fixed: tuple[Any, ...], shared: Any, tiles: Any
-    ) -> "Compiled":
-        """Compile ``function(*fixed, shared, tiles)`` in the background."""
-        return Compiled(self.ledger, self.workers.compile(function, fixed, shared, tiles))
+    ) -> Callable[[], Any]:
+        """Compile ``function(*fixed, shared, tiles)`` in the background.
+
+        The result is a function that waits for the program, within the time limit.
+        """
+        future = self.workers.compile(function, fixed, shared, tiles)
+
+        def program() -> Any:
+            while not wait([future], timeout=0.1).done:
+                self.budget.check(paced=True)
+            return future.result()
+
+        return program
 
     def on_cores(self, call: Callable[[int], T], tiles: int) -> tuple[list[T], list[float]]:
-        """What `call` gives for each tile, and the seconds that each took."""
+        """Return what `call` gives for each tile, and the seconds that each took."""
 
         def timed(i: int) -> tuple[T, float]:
             began = time.perf_counter()
@@ -71,36 +112,36 @@ class Objective:
         return [one[0] for one in outcomes], [one[1] for one in outcomes]
 
     def charge(self, evaluations: int, weight: float = 1.0) -> None:
-        """For those made in compiled code. A relay counts its own."""
-        if self.relay is None:
-            self.ledger.spend(evaluations, weight)
+        """Count evaluations made in compiled code. A `HostObjective` counts its own."""
+        if self.host is None:
+            self.budget.spend(evaluations, weight)
 
     def report(self, points: np.ndarray, energies: np.ndarray, *, paced: bool = False) -> None:
-        """After every compiled call; `paced` if the clock chose where it ended."""
-        if self.relay is None:
-            self.ledger.note_all(points, energies)
-        elif self.relay.error is not None:
-            raise self.relay.error
-        self.ledger.check(paced=paced)
+        """Record the results of a compiled call. `paced` means that the clock ended the call."""
+        if self.host is None:
+            self.budget.note_all(points, energies)
+        elif self.host.error is not None:
+            raise self.host.error
+        self.budget.check(paced=paced)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
-        """With +inf where an energy is not finite. Too many for the budget use it up, and stop."""
-        if self.relay is not None:
-            energies = self.relay.energies(points)
+        """Return the energies, with +inf for any not finite. Raise `Stop` if the budget ends."""
+        if self.host is not None:
+            energies = self.host.energies(points)
             self.report(points, energies)
         else:
             energies = np.concatenate(list(self._in_batches(points)))
         return np.where(np.isfinite(energies), energies, np.inf)
 
     def _in_batches(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        """The last batch is filled up with repeats, which are paid for."""
+        """Yield energies. The last batch is padded with repeats, which count as evaluations."""
         while len(points):
-            if not self.ledger.left:
+            if not self.budget.left:
                 raise Stop("maxfun")
-            batch = self.batch if self.ledger.left >= self.batch else 1
-            room = min(max(_NUMBERS // (self.batch * points.shape[1]), 1), 64)
+            batch = self.batch if self.budget.left >= self.batch else 1
+            room = min(max(_NUMBERS // (self.batch * points.shape[1]), 1), _MOST_BATCHES)
             count = min(
-                room, -(-len(points) // batch), self.ledger.left // batch, self._sizer.stop_after(0)
+                room, -(-len(points) // batch), self.budget.left // batch, self._sizer.stop_after(0)
             )
             taken, points = points[: count * batch], points[count * batch :]
             buffer = np.empty((room * batch, taken.shape[1]))
@@ -108,23 +149,9 @@ class Objective:
             arguments = (self.shared, np.int32(count)), buffer.reshape(room, batch, -1)
             if batch not in self._programs:
                 self._programs[batch] = self.compile(_energies, (), *arguments)
-            program, began = self._programs[batch].program, time.perf_counter()
+            program, began = self._programs[batch](), time.perf_counter()
             energies = np.asarray(program(*arguments)).ravel()[: len(taken)]
             self._sizer.learn(count, [time.perf_counter() - began], 1)
             self.charge(count * batch)
-            self.ledger.note_all(taken, energies)
-            self.ledger.check(paced=bool(len(points)))
+            self.report(taken, energies, paced=bool(len(points)))
             yield energies
-
-
-class Compiled:
-    """A program on its way from the compiler."""
-
-    def __init__(self, ledger: Ledger, future: "Future[Any]") -> None:
-        self._ledger, self._future = ledger, future
-
-    @functools.cached_property
-    def program(self) -> Any:
-        while not wait([self._future], timeout=0.1).done:
-            self._ledger.check(paced=True)
-        return self._future.result()

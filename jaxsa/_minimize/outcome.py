@@ -1,4 +1,4 @@
-"""From a finished search to SciPy's `OptimizeResult`."""
+"""This module turns a finished search into SciPy's `OptimizeResult`."""
 
 import math
 from typing import Any
@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxsa._core.space import Space
-from jaxsa._minimize.kit import Kit
-from jaxsa._minimize.ledger import Ledger
+from jaxsa._minimize.budget import Budget
+from jaxsa._minimize.context import SearchContext
 
+_DIVERGED = 1e30  # A best point this many units out along an open side has run away.
 # A reason's place here is its `status`, so new ones go at the end.
 MESSAGES = {
     "converged": "Stopped because more work no longer lowered the minimum.",
-    "target": "Reached the target.",
+    "target": "Iterates the target.",
     "maxfun": "Used up the budget of evaluations.",
-    "time_limit": "Reached the time limit.",
+    "time_limit": "Iterates the time limit.",
     "callback": "Stopped by the callback.",
     "interrupted": "Interrupted.",
     "undefined": "The energy was NaN or infinite at every point tried: start where it is defined.",
@@ -30,36 +31,36 @@ def point(space: Space, x: np.ndarray, energy: float, **more: Any) -> Any:
     return OptimizeResult(x=space.from_rows(x.reshape(space.rows).copy()), fun=energy, **more)
 
 
-def so_far(space: Space, ledger: Ledger, **more: Any) -> Any:
-    counts = {"nfev": ledger.nfev, "njev": ledger.njev, "nit": ledger.runs}
-    energy = ledger.energy if math.isfinite(ledger.energy) else ledger.first_energy
-    return point(space, ledger.x, energy, **counts, **more)
+def so_far(space: Space, budget: Budget, **more: Any) -> Any:
+    counts = {"nfev": budget.nfev, "njev": budget.njev, "nit": budget.runs}
+    energy = budget.energy if math.isfinite(budget.energy) else budget.first_energy
+    return point(space, budget.x, energy, **counts, **more)
 
 
-def conclude(kit: Kit, reason: str, notes: list[str]) -> Any:
-    ledger, region, space = kit.ledger, kit.region, kit.objective.problem.space
-    far = abs(ledger.x) > 1e30 * region.unit
-    if not math.isfinite(ledger.energy):
+def conclude(context: SearchContext, reason: str, notes: list[str]) -> Any:
+    budget, region, space = context.budget, context.region, context.objective.problem.space
+    far = abs(budget.x) > _DIVERGED * region.unit
+    if not math.isfinite(budget.energy):
         reason = reason if reason == "interrupted" else "undefined"
     elif reason in ("converged", "maxfun", "time_limit") and far[~region.closed].any():
         reason = "diverged"
-    elif reason == "converged" and region.free.any() and ledger.energy == ledger.highest:
+    elif reason == "converged" and region.free.any() and budget.energy == budget.highest:
         reason = "flat"
-    message, short = MESSAGES[reason], ledger.energy - ledger.target
+    message, short = MESSAGES[reason], budget.energy - budget.target
     if reason == "target" and short > 0:
-        message = f"Reached a minimum only {short:.2g} above the target."
+        message = f"Iterates a minimum only {short:.2g} above the target."
     elif 0 < short < math.inf:
         message += f" It is {short:.3g} above the target."
-    kit.minima.add(ledger.x, ledger.energy)
-    on_wall = region.free & ((ledger.x == region.low) | (ledger.x == region.high))
-    if kit.objective.is_cluster and on_wall.any():
+    context.minima.add(budget.x, budget.energy)
+    on_wall = region.free & ((budget.x == region.low) | (budget.x == region.high))
+    if context.objective.is_cluster and on_wall.any():
         notes = [*notes, "The cluster touches its bounds: widen them if they are only a container."]
     return so_far(
         space,
-        ledger,
-        success=reason == "target" or (reason == "converged" and ledger.target == -math.inf),
+        budget,
+        success=reason == "target" or (reason == "converged" and budget.target == -math.inf),
         status=list(MESSAGES).index(reason),
         reason=reason,
         message=" ".join([message, *notes]),
-        minima=[point(space, one.x, one.energy) for one in kit.minima.found],
+        minima=[point(space, one.x, one.energy) for one in context.minima.found],
     )

@@ -1,4 +1,4 @@
-"""Where to search: the bounds, a unit of length for each coordinate, and fresh starts."""
+"""The region holds the bounds and each coordinate's unit of length, and draws starts."""
 
 from typing import Any
 
@@ -10,7 +10,8 @@ from jaxsa._minimize.objective import Objective
 from jaxsa.problems._box import UniformStart
 from jaxsa.problems._problem import Problem
 
-_BATCH = 64
+_BATCH = 64  # This many starts are drawn, or coordinates measured, at once.
+_GROWTH, _PROBES = 8, 17  # `measure` scales a step by 8 up to 17 times, about float64's precision.
 
 
 @bounded_jit
@@ -27,16 +28,14 @@ class Region:
         self.size, self.wraps = problem.space.size, problem.boundary == "wrap"
         open_ = np.tile([-np.inf, np.inf], (self.size, 1))
         self.low, self.high = np.array(open_ if problem.bounds is None else problem.bounds).T
-        self.x0 = (
-            None if problem.start_rows is None else np.array(problem.start_rows, float).ravel()
-        )
         self.width = self.high - self.low
         self.closed, self.free = np.isfinite(self.width), self.width > 0
         self.moving = slice(None) if self.free.all() else self.free  # A slice indexes faster.
-        if self.x0 is None and problem.draw_start is None and not self.closed.all():
+        self.x0: np.ndarray | None = None
+        if problem.start_rows is None and problem.draw_start is None and not self.closed.all():
             raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
-        if self.x0 is not None:
-            self.x0 = np.clip(self.x0, self.low, self.high)
+        if problem.start_rows is not None:
+            self.x0 = np.clip(np.array(problem.start_rows, float).ravel(), self.low, self.high)
             spread = abs(self.x0)
         else:
             drawn = self.starts(_BATCH)
@@ -47,10 +46,10 @@ class Region:
 
     def measure(self, energy: float) -> None:
         """Give each open coordinate the distance from x0 over which the energy keeps falling."""
-        open_, allowed = np.flatnonzero(~self.closed), self._objective.ledger.left // 4
+        open_, allowed = np.flatnonzero(~self.closed), self._objective.budget.left // 4
         step, first, lowest = self.unit.copy(), self.unit.copy(), np.full(self.size, energy)
         for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
-            for _ in range(17):  # Widen while it falls; or from 0, narrow until it does.
+            for _ in range(_PROBES):  # Widen while it falls; or from 0, narrow until it does.
                 if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
                     break
                 widening, levels = lowest[part] < energy, self._either_way(part, step[part])
@@ -64,12 +63,12 @@ class Region:
                 tiny = part[lost & (step[part] < 1)]
                 widens = lost | (falls & (step[part] >= first[part]))
                 narrows = ~falls & ~widening & self._at_zero[part] & (step[part] <= first[part])
-                step[part] *= np.where(widens, 8, 1 / 8)
+                step[part] *= np.where(widens, _GROWTH, 1 / _GROWTH)
                 step[tiny], first[tiny], self.unit[tiny], self._at_zero[tiny] = 1, 1, 1, True
                 part = part[widens | narrows]
 
     def _either_way(self, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The lower energy when each chosen coordinate in turn takes its step from x0."""
+        """Step each chosen coordinate both ways from x0, and return the lower energy of each."""
         assert self.x0 is not None
         points = np.tile(self.x0, (2, len(chosen), 1))
         points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], steps)
@@ -77,7 +76,7 @@ class Region:
         return np.minimum(*self._objective.energies(points).reshape(2, -1))
 
     def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
-        """The problem's own if it draws them; else uniform, or about x0 where a side is open."""
+        """Draw starts as the problem does; or else uniformly, and about x0 on an open side."""
         problem, shape = self._objective.problem, (count, self.size)
         if isinstance(start := problem.draw_start, UniformStart):
             points = self._random.uniform(-start.half_side, start.half_side, shape)
@@ -95,7 +94,7 @@ class Region:
         return np.clip(points, self.low, self.high)
 
     def fold(self, points: np.ndarray) -> np.ndarray:
-        """Reflect, or wrap, into the bounds."""
+        """Reflect or wrap points into the bounds, in NumPy."""
         low, high = self.low, self.high
         if not self.wraps:  # One bounce at each wall brings in nearly all.
             points = np.minimum(points, high + (high - points))

@@ -205,7 +205,7 @@ class Box:
         within = (proposed >= low) & (proposed <= high)
         if self.boundary == "reject":
             return jnp.where(within, proposed, old), proposed - old, within.all()
-        fold = _reflect if self.boundary == "reflect" else _wrap
+        fold = _reflect if self.boundary == "reflect" else wrap
         new = jnp.where(within, proposed, jnp.clip(fold(proposed, low, high), low, high))
         shift, width = new - old, high - low
         if self.boundary == "wrap":
@@ -222,5 +222,5 @@ def _reflect(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(below, low + depth, high - depth)
 
 
-def _wrap(x: Array, low: Array, high: Array) -> Array:
+def wrap(x: Array, low: Array, high: Array) -> Array:
     return low + jnp.mod(x - low, high - low)

@@ -1,6 +1,5 @@
-"""From what the user passed to a problem that a search can run in float64."""
+"""This module reads the function, start, bounds and callback that the user passed."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,30 +8,15 @@ import jax
 import numpy as np
 
 from jaxsa._core.tree import evolve
-from jaxsa.problems._host import HostEnergy
 from jaxsa.problems._problem import Problem, name_of
-from jaxsa.problems._structure import Terms
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    problem: Problem  # With no known minimum, so that no search can read it.
-    args: tuple[Any, ...]  # The very objects that the user gave.
-
-    @property
-    def plain_function(self) -> Callable[..., Any]:
-        """The energy in a form that nothing traces."""
-        energy = self.problem.energy
-        if isinstance(energy, Terms):
-            return energy.in_python
-        return energy.function if isinstance(energy, HostEnergy) else energy
 
 
 def _placeholder(x: Any) -> Any:
     return jax.tree.leaves(x)[0].sum()
 
 
-def read(fun: Any, x0: Any, bounds: Any, args: Any) -> Reading:
+def read_problem(fun: Any, x0: Any, bounds: Any, args: Any) -> tuple[Problem, tuple[Any, ...]]:
+    """Return the problem, without its known minimum, and the user's own `args` objects."""
     args = args if isinstance(args, tuple) else (args,)
     if isinstance(fun, Problem):
         given = {"x0": x0, "bounds": bounds, "args": args or None}
@@ -45,7 +29,7 @@ def read(fun: Any, x0: Any, bounds: Any, args: Any) -> Reading:
         problem = evolve(Problem(_placeholder, x0, bounds, name=name_of(fun)), energy=fun)
     else:
         raise TypeError(f"fun must be a function or a jaxsa.Problem, got {fun!r}")
-    return Reading(problem, args)
+    return problem, args
 
 
 def _check_order(x0: Any, bounds: Any) -> None:
@@ -59,7 +43,7 @@ def _check_order(x0: Any, bounds: Any) -> None:
 
 
 def read_callback(callback: Any) -> Callable[[Any, int], Any]:
-    """SciPy's forms, told apart as SciPy does, as one function of a result and a context."""
+    """Turn any of SciPy's forms of callback into one function of a result and a context."""
     if callback is None:
         return lambda result, context: False
     if not callable(callback):

@@ -1,4 +1,4 @@
-"""What a search has spent and found, and whether it must stop."""
+"""The budget records what a search has spent and found, and says when it must stop."""
 
 import dataclasses
 import math
@@ -8,39 +8,44 @@ from collections.abc import Callable
 import numpy as np
 
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
-_CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
+_TARGET_ROUNDING = 1e-6  # The relative error of a target that is quoted to a few places.
 
 
 class Stop(Exception):
-    """Ends the search from wherever it is."""
+    """This exception ends the search from inside any method."""
 
     def __init__(self, reason: str, note: str | None = None) -> None:
         self.reason, self.note = reason, note
 
 
-def check_default_budget(done: float, least: float, patience: float) -> None:
-    """End a search that never stops gaining, as on a noisy function."""
-    if done > 100 * least * max(patience / 3, 1):
-        raise Stop("maxfun", _CAPPED)
-
-
 @dataclasses.dataclass
-class Ledger:
+class Budget:
+    """The limits of a search, its counts, and the best point that it has evaluated.
+
+    Attributes:
+        deadline: The time to stop, on the clock of `time.monotonic`.
+        on_best: This is called with each new best, and returns True to stop the search.
+        work: This is like `nfev`, but counts a change of a few terms as a fraction.
+        x: The best point, flat. While `energy` is infinite, it is the first point tried.
+        highest: The highest finite energy.
+        unsettled: Points and energies that count only if the search is cut off.
+    """
+
     maxfun: int
     target: float
-    deadline: float  # On the clock of `time.monotonic`.
-    on_best: Callable[[], bool] = lambda: False  # Returns True to stop.
+    deadline: float
+    on_best: Callable[[], bool] = lambda: False
     on_tick: Callable[[], None] = lambda: None
     nfev: int = 0
     njev: int = 0
     runs: int = 0
-    work: float = 0.0  # As `nfev`, with a change of a few terms counted as a fraction.
-    x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # Flat.
-    energy: float = math.inf  # While it is, `x` is the first point tried.
+    work: float = 0.0
+    x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+    energy: float = math.inf
     first_energy: float = math.nan
-    highest: float = -math.inf  # Of the finite energies.
-    unsettled: tuple[np.ndarray, np.ndarray] | None = None  # Counts only if the search is cut off.
-    context: int = ANNEALING
+    highest: float = -math.inf
+    unsettled: tuple[np.ndarray, np.ndarray] | None = None
+    phase: int = ANNEALING
     _reported: float = math.inf
 
     @property
@@ -67,14 +72,12 @@ class Ledger:
 
     def correct(self, energy: float) -> None:
         """Replace the best energy by that of the function itself, at the same point."""
-        flat, self.energy = (
-            self.highest == self.energy,
-            energy if math.isfinite(energy) else math.inf,
-        )
+        flat = self.highest == self.energy
+        self.energy = energy if math.isfinite(energy) else math.inf
         self.highest = self.energy if flat else self.highest
 
     def reason(self) -> str | None:
-        """Why no more evaluations should be made, if so."""
+        """Return the reason to make no more evaluations, or None to go on."""
         if self.energy <= self.target:
             return "target"
         if self.left <= 0:
@@ -86,14 +89,15 @@ class Ledger:
         return time.monotonic() >= self.deadline and len(self.x) > 0  # It must return some point.
 
     def accept_near_target(self, slack: float) -> None:
-        """At a polished minimum. A target quoted to a few places can lie just below the truth."""
-        if self.energy <= self.target + min(slack, 1e-6 * max(abs(self.target), 1)):
+        """Stop if a polished minimum misses the target only by the target's rounding."""
+        if self.energy <= self.target + min(slack, _TARGET_ROUNDING * max(abs(self.target), 1)):
             raise Stop("target")
 
     def check(self, *, paced: bool = False) -> None:
-        """Between compiled calls: report a new best, and stop if anything says so.
+        """Report a new best, and raise `Stop` if the search must end.
 
-        Where the clock chose the moment, only the clock may act, so that the seed decides the rest.
+        `paced` means that the clock chose this moment. Then only the time limit may stop the
+        search, so that the seed decides everything else.
         """
         self.on_tick()
         if paced and not self._late:
