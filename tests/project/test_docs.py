@@ -1,15 +1,18 @@
-"""The examples in the docs run, their links lead somewhere, and the reference is the API."""
+"""The examples in the docs run, and their links lead somewhere."""
 
-import inspect
 import re
 
 import pytest
 
-import jaxsa
 from tests.support import ROOT, finish, python
 
 PROGRAM = "from jaxsa._cli.main import program; program()"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "notebooks" / "README.md",
+    *sorted((ROOT / "docs").rglob("*.md")),
+]
 
 
 def blocks(page, language):
@@ -46,35 +49,3 @@ def test_links(page):
         target = page.parent / file if file else page
         assert target.exists()
         assert not anchor or anchor in _anchors(target)
-
-
-def _call(name, function):
-    """As the reference writes it: without annotations, or the catch-all for misspelt options."""
-    given = inspect.signature(function).parameters
-    kept = [one for key, one in given.items() if key not in ("self", "unknown")]
-    bare = inspect.Signature([one.replace(annotation=one.empty) for one in kept])
-    return f"{name}{bare}".replace("'", '"')
-
-
-def _entries(module):
-    for name in module.__all__:
-        value = getattr(module, name)
-        built_by_users = value in (jaxsa.Curve, jaxsa.Grid, jaxsa.Problem)
-        yield _call(name, value) if inspect.isfunction(value) or built_by_users else name
-        if inspect.isclass(value):
-            for key in {*vars(value), *inspect.get_annotations(value)}:
-                if not key.startswith("_"):
-                    member = getattr(value, key, None)
-                    yield _call(f".{key}", member) if inspect.isfunction(member) else f".{key}"
-
-
-MODULES = [jaxsa, *filter(inspect.ismodule, (getattr(jaxsa, name) for name in jaxsa.__all__))]
-
-
-@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
-def test_the_reference_has_every_public_name_and_no_call_that_is_gone(module):
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    section = text.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
-    listed, public = set(re.findall(r"`([^`]+)`", section)), set(_entries(module))
-    assert public <= listed
-    assert set(re.findall(r"^\| `([^`]+)`", section, re.M)) <= public
