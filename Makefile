@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet $(if $(WHEEL),,--editable)
 PACKAGE = $(or $(WHEEL),.)
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsa demo --output demo.png --force
@@ -22,8 +22,11 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
 benchmark: $(VENV)/.installed-benchmarks
-	$(BIN)/python benchmarks/throughput.py
+	$(BIN)/python -m benchmarks throughput
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
