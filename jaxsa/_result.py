@@ -8,10 +8,8 @@ import numpy as np
 
 from jaxsa import plots
 from jaxsa._core.tree import is_traced, node
-from jaxsa._results import table
+from jaxsa._results import notes, settings, table
 from jaxsa._results.data import ResultData
-from jaxsa._results.notes import notes_of
-from jaxsa._results.settings import settings_of, versions_of
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +23,7 @@ class Result(ResultData):
     """The outcome of every chain. Arrays lead with the axes (d, sigma2, chain).
 
     Attributes:
-        name: The problem's.
+        name: The name of the problem.
         d, sigma2: The values along the first two axes.
         steps: The steps that each chain took.
         status: "finished" if those are all of the grid's, or else why it stopped.
@@ -44,18 +42,18 @@ class Result(ResultData):
 
     @property
     def notes(self) -> list[str]:
-        """What to know before trusting these numbers. The table prints them."""
-        return notes_of(self)
+        """Remarks and warnings to read before trusting the numbers. The table prints them too."""
+        return notes.notes_of(self)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The grid as plain data. Functions are given by name, and long arrays by digest."""
-        return settings_of(self)
+        return settings.settings_of(self)
 
     @property
     def versions(self) -> dict[str, str]:
-        """Of the libraries that took the latest steps."""
-        return versions_of(self)
+        """The versions of jaxsa, its libraries and Python that ran the latest steps."""
+        return settings.versions_of(self)
 
     def __repr__(self) -> str:
         return table.as_text(self) if self._printable() else f"Result({self.name}, transformed)"
@@ -64,32 +62,34 @@ class Result(ResultData):
         return table.as_html(self) if self._printable() else None
 
     def _printable(self) -> bool:
-        return (
-            not is_traced(self.energy)
-            and isinstance(self.energy, np.ndarray | jax.Array)
-            and self.energy.ndim == 3
-        )
+        is_array = isinstance(self.energy, np.ndarray | jax.Array)
+        return is_array and not is_traced(self.energy) and self.energy.ndim == 3
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The arrays of the result, with labelled axes."""
+        """Return the arrays as an `xarray.Dataset`, with the axes d, sigma2 and chain labelled."""
         from jaxsa._files.dataset import to_dataset
 
         return to_dataset(self)
 
     def save(self, path: "FileName") -> None:
-        """Write a NetCDF file for `jaxsa.load` or plain xarray, replacing any there in one step."""
-        from jaxsa._files import netcdf
+        """Write a NetCDF file for `jaxsa.load` or xarray, atomically replacing any at `path`."""
+        from jaxsa._files import atomic, netcdf
 
-        netcdf.save(self, path)
+        atomic.write(path, netcdf.encode(self))
 
     def to_csv(self, path: "FileName") -> None:
-        """Write a row for each cell, with the mean and sd of each quantity over its chains."""
+        """Write a CSV row for each cell, with the mean and sd of each quantity over its chains."""
         from jaxsa._files import atomic, exports
 
         atomic.write(path, exports.summary_csv(self))
 
     def to_xyz(self, path: "FileName", *, symbols: str | Sequence[str] = "Ar") -> None:
-        """Write the `best` cluster and its energy as extended XYZ, in the problem's own units."""
+        """Write the `best` cluster and its energy as extended XYZ, in the problem's own units.
+
+        Args:
+            path: The file to write.
+            symbols: One chemical element for all particles, or one for each.
+        """
         from jaxsa._files import atomic, exports
 
         atomic.write(path, exports.best_xyz(self, symbols))
@@ -100,7 +100,17 @@ class Result(ResultData):
 
 
 def load(path: "FileName") -> Result:
-    """Read a saved result or a checkpoint. It needs none of the code that made it."""
+    """Read a saved result or a checkpoint, without needing the code that made it.
+
+    Args:
+        path: A file from `Result.save`, or from `sweep` with a `checkpoint`.
+
+    Returns:
+        A `Result` whose `grid` is None. Its `settings` describe the grid that was run.
+
+    Raises:
+        ValueError: If the file is damaged, is not a jaxsa result, or has a newer format.
+    """
     from jaxsa._files import netcdf
 
     return Result(**vars(netcdf.load(path)))

@@ -37,10 +37,12 @@ __all__ = [
 ]
 
 _LEAST_TIMES = 50  # As in emcee (Foreman-Mackey et al., 2013).
-_GROUPS = 32
+_GROUPS = 32  # The jackknife leaves out this many groups in turn, enough for a steady error.
+_LEAST_RECORDS_PER_TIME = 3  # With fewer records per autocorrelation time, the decay is not seen.
+_NOISE_FLOOR, _NOISE_ERRORS = 0.03, 8  # A |ρ| below this, or so many standard errors, is noise.
 
 
-def _read(data: Any, discard: int) -> tuple[np.ndarray, int]:
+def _read_series(data: Any, discard: int) -> tuple[np.ndarray, int]:
     """The series as (..., chain, record), and the steps between records."""
     every, trace = 1, data.trace if isinstance(data, ResultData) else None
     if isinstance(data, ResultData):
@@ -55,9 +57,8 @@ def _read(data: Any, discard: int) -> tuple[np.ndarray, int]:
     skip = -(-checks.integer("discard", discard, low=0) // every)
     series = np.atleast_2d(data)[..., skip:]
     if series.dtype.kind not in "iuf":
-        raise TypeError(
-            f"expected a jaxsa.Result or an array of numbers, got {type(data).__name__}"
-        )
+        kind = type(data).__name__
+        raise TypeError(f"expected a jaxsa.Result or an array of numbers, got {kind}")
     if series.shape[-1] < 4 or not series.size:
         raise ValueError(f"at least 4 records are needed, and discard leaves {series.shape[-1]}")
     if not np.isfinite(series).all():
@@ -71,7 +72,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, SweepWarning, stacklevel=4)
 
 
-def _shares(chains: int, records: int) -> list[tuple[slice, slice]]:
+def _jackknife_groups(chains: int, records: int) -> list[tuple[slice, slice]]:
     """The (chains, records) of each group that the jackknife leaves out."""
     if chains >= _GROUPS // 2:
         groups = min(chains, _GROUPS)
@@ -87,7 +88,7 @@ def _jackknife(whole: Any, left_out: np.ndarray) -> Estimate:
 
 @dataclasses.dataclass
 class _Correlation:
-    """Of one cell. Row 0 of `rho` is from all the data, and each later row lacks one group."""
+    """One cell's autocorrelation. Row 0 of `rho` uses all data; each later row lacks one group."""
 
     rho: np.ndarray
     count: int
@@ -100,7 +101,7 @@ class _Correlation:
         centred = series - series.mean(dtype=np.float64)
         size = fft.next_fast_len(2 * records, real=True)
         spectra, sums, pairs = fft.rfft(centred, size), [], []
-        for rows, stretch in _shares(chains, records):
+        for rows, stretch in _jackknife_groups(chains, records):
             within = np.zeros(records)
             within[stretch] = 1
             own = spectra[rows] if within.all() else fft.rfft(centred[rows] * within, size)
@@ -109,9 +110,8 @@ class _Correlation:
         kept, counts = (np.sum(x, axis=0) - np.array([0 * x[0], *x]) for x in (sums, pairs))
         covariance = kept / np.maximum(counts, 1)
         with np.errstate(invalid="ignore", divide="ignore"):
-            return cls(
-                covariance / covariance[:, :1] + (0 if np.ptp(series) else np.nan), series.size
-            )
+            rho = covariance / covariance[:, :1] + (0 if np.ptp(series) else np.nan)
+        return cls(rho, series.size)
 
     def estimate(self, values: np.ndarray) -> Estimate:
         return _jackknife(values[0], values[1:])
@@ -126,14 +126,15 @@ class _Correlation:
     def decay(self) -> np.ndarray:
         """The ratio of |ρ| at neighbouring lags, over the later half of those above the noise."""
         rho, error = self.estimate(self.rho)
-        end = max(int(np.argmax(np.append(abs(rho) < np.maximum(0.03, 8 * error), True))) - 1, 1)
+        noisy = abs(rho) < np.maximum(_NOISE_FLOOR, _NOISE_ERRORS * error)
+        end = max(int(np.argmax(np.append(noisy, True))) - 1, 1)
         sizes = abs(self.rho[:, end // 2 : end + 1])
         ratios: np.ndarray = sizes[:, 1:].sum(axis=1) / sizes[:, :-1].sum(axis=1)
         return ratios
 
 
-def _settles(series: np.ndarray, samples: float) -> bool:
-    """Whether the whole varies more than its later half, by five standard errors of a χ²'s."""
+def _has_transient(series: np.ndarray, samples: float) -> bool:
+    """Return True if the series varies more than its later half, by five standard errors."""
     later = series[:, series.shape[1] // 2 :].var(dtype=np.float64)
     return bool(series.var(dtype=np.float64) > later * (1.05 + 5 * np.sqrt(14 / samples)))
 
@@ -150,10 +151,8 @@ def _per_cell(
     estimates, faults = [], dict[str, list[tuple[int, ...]]]()
     for cell in np.ndindex(cells):
         correlation = _Correlation.of(series[cell])
-        estimate, time = (
-            np.array(correlation.estimate(measure(correlation))),
-            correlation.times()[0],
-        )
+        estimate = np.array(correlation.estimate(measure(correlation)))
+        time = correlation.times()[0]
         fault = None
         if np.isnan(time):
             fault = "the series never changes"
@@ -162,9 +161,9 @@ def _per_cell(
                 f"the chains are too short, under {_LEAST_TIMES} autocorrelation times: take more "
                 "steps, or discard the approach to equilibrium"
             )
-        elif _settles(series[cell], correlation.count / max(time, 1)):
+        elif _has_transient(series[cell], correlation.count / max(time, 1)):
             fault = "the approach to equilibrium is much of the variance: discard more steps"
-        elif thinned and time < 3:
+        elif thinned and time < _LEAST_RECORDS_PER_TIME:
             fault = "the records are too far apart to show the decay: lower trace_every"
         if fault:
             faults.setdefault(fault, []).append(cell)
@@ -176,43 +175,86 @@ def _per_cell(
 
 
 def autocorrelation(data: Any, *, lags: int | None = None, discard: int = 0) -> Estimate:
-    """ρ at lags of 0, 1, ..., `lags` records, along a last axis. By default up to half the series.
+    """Estimate the autocorrelation ρ at lags of 0, 1, ..., `lags` records.
 
     A short chain gets the warning, but keeps its values, which describe the data all the same.
+
+    Args:
+        data: A `Result` with an energy trace, or an array of shape (..., chain, record).
+        lags: The largest lag, in records; by default half the series.
+        discard: The number of steps to drop from the start.
+
+    Returns:
+        An `Estimate` for each cell, with the lags along a last axis.
     """
-    series, _ = _read(data, discard)
+    series, _ = _read_series(data, discard)
     records = series.shape[-1]
     last = records // 2 if lags is None else checks.integer("lags", lags, high=records - 1)
     return _per_cell(series, lambda cell: cell.rho[:, : last + 1], blank=False)
 
 
 def autocorrelation_time(data: Any, *, discard: int = 0) -> Estimate:
-    """The integrated time τ = 1 + 2Σρ, in steps: τ steps are worth one independent sample."""
-    series, every = _read(data, discard)
+    """Estimate the integrated autocorrelation time τ = 1 + 2Σρ, in steps.
+
+    A chain yields about one independent sample every τ steps.
+
+    Args:
+        data: A `Result` with an energy trace, or an array of shape (..., chain, record).
+        discard: The number of steps to drop from the start.
+
+    Returns:
+        An `Estimate` for each cell. It is NaN, with a warning, where it cannot be trusted.
+    """
+    series, every = _read_series(data, discard)
     return _per_cell(series, lambda cell: every * cell.times(), thinned=every > 1)
 
 
 def effective_sample_size(data: Any, *, discard: int = 0) -> Estimate:
-    """How many independent samples the records of all of a cell's chains are worth."""
-    return _per_cell(_read(data, discard)[0], lambda cell: cell.count / cell.times())
+    """Estimate how many independent samples the records of all of a cell's chains are worth.
+
+    Args:
+        data: A `Result` with an energy trace, or an array of shape (..., chain, record).
+        discard: The number of steps to drop from the start.
+
+    Returns:
+        An `Estimate` for each cell. It is NaN, with a warning, where it cannot be trusted.
+    """
+    return _per_cell(_read_series(data, discard)[0], lambda cell: cell.count / cell.times())
 
 
 def second_eigenvalue(data: Any, *, discard: int = 0) -> Estimate:
-    """|λ₂| of one step, from the late decay ρ(lag) ∝ |λ₂|^lag.
+    """Estimate |λ₂| of one step's transition kernel, from the late decay ρ(lag) ∝ |λ₂|^lag.
 
     It sees only modes that show in the series above its noise, so the true |λ₂| may be larger.
+
+    Args:
+        data: A `Result` with an energy trace, or an array of shape (..., chain, record).
+        discard: The number of steps to drop from the start.
+
+    Returns:
+        An `Estimate` for each cell. It is NaN, with a warning, where it cannot be trusted.
     """
-    series, every = _read(data, discard)
+    series, every = _read_series(data, discard)
     return _per_cell(series, lambda cell: cell.decay() ** (1 / every), thinned=every > 1)
 
 
 def mean_absolute_change(data: Any, *, discard: int = 0) -> Estimate:
-    """The mean |Δf| of a step, rejected steps included. It needs a record of every step."""
-    series, every = _read(data, discard)
+    """Estimate the mean |Δf| of a step, rejected steps included. It needs ``trace_every=1``.
+
+    Args:
+        data: A `Result` with an energy trace, or an array of shape (..., chain, record).
+        discard: The number of steps to drop from the start.
+
+    Returns:
+        An `Estimate` for each cell. It is NaN, with a warning, where it cannot be trusted.
+    """
+    series, every = _read_series(data, discard)
     if every != 1:
         raise ValueError(f"the change of one step needs trace_every=1, got trace_every={every}")
     changes = abs(np.diff(series.astype(np.float64)))
-    parts = [changes[..., rows, stretch] for rows, stretch in _shares(*changes.shape[-2:])]
+    parts = [
+        changes[..., rows, stretch] for rows, stretch in _jackknife_groups(*changes.shape[-2:])
+    ]
     sums = np.array([part.sum(axis=(-2, -1)) for part in parts])
     counts = np.array([np.full(sums.shape[1:], np.prod(part.shape[-2:])) for part in parts])
     mean = _jackknife(sums.sum(0) / counts.sum(0), (sums.sum(0) - sums) / (counts.sum(0) - counts))

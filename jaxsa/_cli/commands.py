@@ -83,26 +83,16 @@ def sweep(options: argparse.Namespace) -> int:
         return 0
     if output.resolve() == options.file.resolve():
         raise ValueError(f"the output would replace {options.file} itself")
+    given = {"overwrite": options.force, "progress": not options.quiet, **described.options}
     with stopping_on_signals() as (stop, received):
         try:
-            progress = not options.quiet
-            result = jaxsa.sweep(
-                described.grid,
-                checkpoint=output,
-                overwrite=options.force,
-                stop=stop,
-                progress=progress,
-                **described.options,
-            )
+            result = jaxsa.sweep(described.grid, checkpoint=output, stop=stop, **given)
         except KeyboardInterrupt:
             return status_after(received)
     if leads:
         print(result)
-        ending = (
-            "."
-            if result.status in ("finished", "target")
-            else "; the same command continues from there."
-        )
+        done = result.status in ("finished", "target")
+        ending = "." if done else "; the same command continues from there."
         print(f"Saved {result.steps:,} steps in {output}{ending}")
     return status_after(received) if result.status == "interrupted" else 0
 
@@ -122,10 +112,8 @@ def show(options: argparse.Namespace) -> int:
 
 def plot(options: argparse.Namespace) -> int:
     """Draw a result or a checkpoint."""
-    result, output = (
-        jaxsa.load(options.result),
-        options.output or options.result.with_suffix(".png"),
-    )
+    result = jaxsa.load(options.result)
+    output = options.output or options.result.with_suffix(".png")
     check_free(output, options.force)
     draw, quantity = plots.trace if options.trace else plots.summary, options.quantity
     write_figure(output, lambda ax: draw(result, *[quantity] * bool(quantity), ax=ax))

@@ -15,13 +15,14 @@ from jaxsa._results import resuming
 from jaxsa._runner import memory
 from jaxsa._runner.machine import core_count, host_bytes, readable
 
-_TRIAL_SECONDS = 2.0
+_TRIAL_SECONDS = 2.0  # The trial spans several chunks, so that its rate is steady.
+_CHAINS_PER_CORE = 2048  # This many keep a core busy, and more only add time in proportion.
 
 
 def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
     """Seconds to the first steps, and proposals per second after them, from a short trial."""
-    if grid.platform == "cpu" and grid.starts is None:  # Beyond full cores, time is linear.
-        enough = math.ceil(2048 * core_count() / math.prod(grid.shape[:2]))
+    if grid.platform == "cpu" and grid.starts is None:
+        enough = math.ceil(_CHAINS_PER_CORE * core_count() / math.prod(grid.shape[:2]))
         grid = grid.replace(chains=min(grid.chains, enough))
     marks = [(time.perf_counter(), 0)]
 
@@ -50,9 +51,8 @@ def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     done = 0
     if output.exists():
         stored = jaxsa.load(output)
-        grid = resuming.as_begun(grid, stored)
-        admitted = admit(grid)
-        resuming.check_continues(stored, admitted, str(output), new_schedule=False)
+        grid = resuming.with_stored_container(grid, stored)
+        resuming.check_continues(stored, admit(grid), str(output), new_schedule=False)
         done = stored.steps
     print(f"Output   {output}" + (f", continuing from step {done:,}" if done else ""), flush=True)
     compiling, rate = _measure(grid, options)

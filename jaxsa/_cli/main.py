@@ -11,11 +11,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsa import UnsavedError, __version__
-from jaxsa._cli import commands
-from jaxsa._cli.demo import demo
-from jaxsa._cli.paper import paper
-from jaxsa._paper.protocols import PROTOCOLS
-from jaxsa._paper.published import TABLES
+from jaxsa._cli import commands, demo, paper
+from jaxsa._paper import protocols, published
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
             own.add_argument("--force", action="store_true", help=force)
         return own.add_argument
 
-    add = command(demo, "replace the figure")
+    add = command(demo.demo, "replace the figure")
     add("--output", type=Path, help="the figure; by default demo.png, or the next free name")
 
     add = command(commands.sweep, "start again, and replace the output")
@@ -63,10 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--quantity", help="such as error, best_energy or acceptance")
     add("--trace", action="store_true", help="plot against the step, not against d")
 
-    add = command(paper, "start again, and replace the saved runs")
-    add("table", nargs="?", choices=TABLES, help="by default all three")
+    add = command(paper.paper, "start again, and replace the saved runs")
+    add("table", nargs="?", choices=published.TABLES, help="by default all three")
     add("--quick", action="store_true", help="the smallest sizes, with few chains")
-    add("--protocol", choices=PROTOCOLS, help="by default both")
+    add("--protocol", choices=protocols.PROTOCOLS, help="by default both")
     add("--chains", type=int, metavar="N", help="in each cell (default: 32, or 8 if quick)")
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--output", type=Path, help="a folder (default: paper, or paper-quick)")
@@ -77,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _one_line(error: Exception) -> str:
-    """The message, and the place if it came from the user's own code."""
+    """Return an error's message on one line, with its place if it came from the user's code."""
     text = " ".join(str(error).split())
     if isinstance(error, UnsavedError):
         error = error.__cause__  # type: ignore[assignment]
@@ -116,7 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def program() -> NoReturn:
-    """`main` as a process."""
+    """Run `main` as the whole process, and exit with its status."""
     for stream in sys.stdout, sys.stderr:  # A table's ± must not fail in an ASCII locale.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     status = main()

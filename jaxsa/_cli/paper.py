@@ -1,22 +1,22 @@
 """``jaxsa paper``: the paper's tables and figures, beside the published values."""
 
-import argparse
 import dataclasses
-import threading
+from argparse import Namespace
 from pathlib import Path
+from threading import Event
 
 import jaxsa
 from jaxsa._cli.commands import save_figure, status_after, stopping_on_signals
-from jaxsa._files import atomic
+from jaxsa._files import atomic, exports
 from jaxsa._paper import comparison, published
 from jaxsa._paper.comparison import Run
 from jaxsa._paper.protocols import PROTOCOLS, settings_for
 
-_QUICK_STEPS = 200_000
+_QUICK_STEPS = 200_000  # --quick cuts longer runs to this length.
 _QUICK = f"\nThis is a quick run, of the smallest size and at most {_QUICK_STEPS:,} steps."
 
 
-def paper(options: argparse.Namespace) -> int:
+def paper(options: Namespace) -> int:
     """Regenerate the paper's tables and figures, or continue doing so."""
     if options.chains is not None and options.chains < 2:
         raise ValueError(f"a standard error needs --chains of at least 2, got {options.chains}")
@@ -36,14 +36,7 @@ def paper(options: argparse.Namespace) -> int:
     return 0
 
 
-def _run(
-    protocol: str,
-    table: str,
-    n: int,
-    folder: Path,
-    options: argparse.Namespace,
-    stop: threading.Event,
-) -> Run:
+def _run(protocol: str, table: str, n: int, folder: Path, options: Namespace, stop: Event) -> Run:
     settings, cells = settings_for(protocol, table, n), published.cells(table, n)
     if options.quick:
         settings = dataclasses.replace(settings, steps=min(settings.steps, _QUICK_STEPS))
@@ -63,13 +56,13 @@ def _run(
     return Run(protocol, table, n, settings, result)
 
 
-def _report(runs: list[Run], folder: Path, options: argparse.Namespace) -> None:
+def _report(runs: list[Run], folder: Path, options: Namespace) -> None:
     from jaxsa._paper import figures
 
     table = runs[0].table
     name = f"{table}-{options.protocol}" if options.protocol else table
     rows = [row for run in runs for row in comparison.rows_of(run)]
-    atomic.write(folder / f"{name}.csv", comparison.as_csv(rows))
+    atomic.write(folder / f"{name}.csv", exports.csv_bytes(comparison.Row._fields, rows))
     atomic.write(folder / f"{name}.md", comparison.as_markdown(runs, _QUICK * options.quick))
     for kind, figure in figures.of_table(runs):
         save_figure(folder / f"{name}-{kind}.png", figure)

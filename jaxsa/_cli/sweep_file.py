@@ -33,11 +33,11 @@ _TABLES = ("problem", "grid", *_PARTS, "run")
 class SweepFile:
     grid: jaxsa.Grid
     output: Path
-    options: dict[str, Any]  # For `sweep`.
+    options: dict[str, Any]  # These are keyword arguments for `sweep`.
 
 
 def read(path: Path) -> SweepFile:
-    """Paths in the file are relative to it. Asking for float64 switches it on in JAX."""
+    """Read a sweep file. Its paths are relative to it, and asking for float64 enables it in JAX."""
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -62,7 +62,7 @@ def read(path: Path) -> SweepFile:
         grid["starts"] = _as_states(_points(grid["starts"], path.parent), problem)
         grid.setdefault("chains", len(jax.tree.leaves(grid["starts"])[0]))
     for name in filter(tables.__contains__, _PARTS):
-        grid[name] = _part(_PARTS[name], tables[name], path.parent)
+        grid[name] = _build_part(_PARTS[name], tables[name], path.parent)
     output = _path(run.pop("output", f"{path.stem}.nc"), path.parent)
     return SweepFile(jaxsa.Grid(problem, **grid), output, run)
 
@@ -99,8 +99,8 @@ def _path(name: Any, folder: Path) -> Path:
     return folder / Path(name.replace("\\", "/")).expanduser()
 
 
-def _users_object(reference: Any, folder: Path) -> Any:
-    """What ``file.py:name`` names. The file may import its neighbours."""
+def _import_object(reference: Any, folder: Path) -> Any:
+    """Import the object that ``file.py:name`` names. The file may import its neighbours."""
     file, _, name = str(reference).rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f'expected "file.py:function", got {reference!r}')
@@ -119,8 +119,8 @@ def _users_object(reference: Any, folder: Path) -> Any:
     return names[name]
 
 
-def _part(module: Any, table: Any, folder: Path) -> Any:
-    """A schedule, a move or a cooperation, with any that it is made of."""
+def _build_part(module: Any, table: Any, folder: Path) -> Any:
+    """Build a schedule, a move or a cooperation from its table, with any nested in it."""
     kind = module.__name__.rpartition(".")[2].removesuffix("s")
     if not isinstance(table, dict):
         return table
@@ -131,14 +131,14 @@ def _part(module: Any, table: Any, folder: Path) -> Any:
     name = table.pop("name")
     if kind == "schedule" and ":" in str(name):
         _check_keys("[schedule]", table, ["name"])
-        return _users_object(name, folder)
+        return _import_object(name, folder)
     for key, value in table.items():
         if key == "move":
-            table[key] = _part(module, value, folder)
+            table[key] = _build_part(module, value, folder)
         elif key in ("moves", "schedules") and isinstance(value, list):
-            table[key] = [_part(module, one, folder) for one in value]
+            table[key] = [_build_part(module, one, folder) for one in value]
         elif key == "propose":
-            table[key] = _users_object(value, folder)
+            table[key] = _import_object(value, folder)
     return _call(f"[{kind}] {name}", getattr(module, checks.one_of(kind, name, names)), table)
 
 
@@ -153,10 +153,10 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
         args = table["args"] if isinstance(table["args"], list) else [table["args"]]
         table["args"] = tuple(np.array(arg) if isinstance(arg, list) else arg for arg in args)
     if "change" in table:
-        table["change"] = _users_object(table["change"], folder)
+        table["change"] = _import_object(table["change"], folder)
     if ":" not in str(name) and not str(name).endswith(".py"):
         build = getattr(problems, checks.one_of("problem", name, built_in))
-    elif isinstance(energy := _users_object(name, folder), jaxsa.Problem):
+    elif isinstance(energy := _import_object(name, folder), jaxsa.Problem):
         build = energy.replace
     elif "terms" in table:
         build = getattr(problems, checks.one_of("terms", table.pop("terms"), _BUILDERS))
@@ -174,14 +174,14 @@ def _names_a_file(value: Any) -> bool:
 
 
 def _points(value: Any, folder: Path) -> np.ndarray:
-    """From ``"file"`` or ``{file = "file", decimal = ","}``."""
+    """Read the points named by ``"file"`` or by ``{file = "file", decimal = ","}``."""
     table = value if isinstance(value, dict) else {"file": value}
     _check_keys("a start file's table", table, ("file", "decimal"))
     return read_points(_path(table.get("file"), folder), decimal=table.get("decimal"))
 
 
 def _as_states(points: np.ndarray, problem: jaxsa.Problem) -> Any:
-    """One flat row for each chain, or states as they are."""
+    """Reshape one flat row for each chain into states. Any other shape is left as it is."""
     space = problem.space
     flat = points.shape[1:] == (space.size,) or (points.ndim == 1 == space.size)
     return space.from_rows(points.reshape(-1, *space.rows)) if flat else points

@@ -33,20 +33,22 @@ def _writable(name: FileName) -> Path:
     return path
 
 
-def _beside(path: Path, suffix: str) -> Path:
+def _hidden_sibling(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{suffix}")
 
 
 def _lock(path: Path, name: FileName) -> filelock.BaseFileLock:
-    """Without `flock`, as on some Lustre mounts, the lock is the mere presence of a file."""
+    """Take the lock. Without `flock`, as on some Lustre mounts, a file's presence is the lock."""
     try:
         try:
-            lock: filelock.BaseFileLock = filelock.FileLock(_beside(path, "lock"), blocking=False)
+            lock: filelock.BaseFileLock = filelock.FileLock(
+                _hidden_sibling(path, "lock"), blocking=False
+            )
             lock.acquire()
         except (OSError, NotImplementedError) as error:
             if getattr(error, "errno", errno.ENOSYS) not in _NO_FLOCK:
                 raise
-            lock = filelock.SoftFileLock(_beside(path, "held"), blocking=False)
+            lock = filelock.SoftFileLock(_hidden_sibling(path, "held"), blocking=False)
             lock.acquire()
     except filelock.Timeout as held:
         raise BlockingIOError(
@@ -93,8 +95,8 @@ def _rename(source: Path, target: Path) -> None:
 
 
 def replace(path: Path, data: bytes | memoryview) -> None:
-    """Put `data` at a path, on the disk and all at once."""
-    partial = _beside(path, f"{secrets.token_hex(4)}.partial")
+    """Replace the file atomically with `data`, and flush it to the disk."""
+    partial = _hidden_sibling(path, f"{secrets.token_hex(4)}.partial")
     try:
         with partial.open("wb") as file:
             file.write(data)
@@ -117,7 +119,7 @@ def replace(path: Path, data: bytes | memoryview) -> None:
 
 
 def write(name: FileName, data: bytes | memoryview) -> None:
-    """Write once, unless a run is saving there."""
+    """Write a file atomically. This fails if a running sweep uses it as its checkpoint."""
     path = _writable(name)
-    with sole_writer(name) if _beside(path, "lock").exists() else contextlib.nullcontext():
+    with sole_writer(name) if _hidden_sibling(path, "lock").exists() else contextlib.nullcontext():
         replace(path, data)

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from jaxsa._results.settings import settings_of
 from jaxsa._results.table import mean_and_sd
 
 _QUANTITIES = ("best_energy", "error", "relative_error", "energy", "acceptance", "jump_distance")
+
+
+def csv_bytes(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue().encode()
 
 
 def summary_csv(result: ResultData) -> bytes:
@@ -28,10 +34,8 @@ def summary_csv(result: ResultData) -> bytes:
             columns[f"{name}_mean"], columns[f"{name}_sd"] = mean_and_sd(values)
     columns["nonfinite"] = np.asarray(result.nonfinite, np.int64).sum(axis=-1)
     columns["bad_starts"] = np.sum(result.bad_start, axis=-1)
-    text = io.StringIO()
     rows = zip(*(np.ravel(column).tolist() for column in columns.values()), strict=True)
-    csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-    return text.getvalue().encode()
+    return csv_bytes(columns, rows)
 
 
 def best_xyz(result: ResultData, symbols: str | Sequence[str]) -> bytes:

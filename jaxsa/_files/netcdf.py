@@ -15,7 +15,6 @@ import xarray
 
 from jaxsa._core.tree import key_order, sorted_dicts
 from jaxsa._files import atomic, dataset
-from jaxsa._files.atomic import FileName
 from jaxsa._kernels.state import Chain, Tally
 from jaxsa._results import provenance
 from jaxsa._results.data import ResultData, Trace, by_path
@@ -52,6 +51,7 @@ def _unsorted_keys(state: Any) -> dict[str, list[Any]]:
 
 
 def _rebuild(outline: Any, data: xarray.Dataset, name: str) -> Any:
+    """Rebuild a state from its `_outline` and the variables whose names begin with `name`."""
     if outline is None or isinstance(outline, str):
         return None if outline is None else data[name + outline].values
     ((kind, items),) = outline.items()
@@ -65,27 +65,21 @@ def _rebuild(outline: Any, data: xarray.Dataset, name: str) -> Any:
 
 
 def encode(result: ResultData, known: Any = None) -> memoryview:
-    """The file's bytes. They are made in memory, since HDF5 does not survive a full disk."""
+    """Return the file's bytes. They are made in memory, since HDF5 does not survive a full disk."""
     root = dataset.to_dataset(result)
     record = provenance.record_of(result, known)
     record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
     record["key_order"] = _unsorted_keys(result.x)
     root.attrs |= {name: json.dumps(value) for name, value in record.items()}
     root.attrs["jaxsa_format"] = FORMAT
-    chains = xarray.Dataset(
-        {
-            name: (["member", *(f"{name}_axis_{i}" for i in range(1, leaf.ndim))], np.asarray(leaf))
-            for name, leaf in by_path(result.chain_states).items()
-        }
-    )
+    chains = xarray.Dataset()
+    for name, leaf in by_path(result.chain_states).items():
+        dims = ["member", *(f"{name}_axis_{i}" for i in range(1, leaf.ndim))]
+        chains[name] = dims, np.asarray(leaf)
     for variable in (*root.variables.values(), *chains.variables.values()):
         variable.encoding["fletcher32"] = variable.size > 0  # So that damage is found on reading.
     tree = xarray.DataTree.from_dict({"/": root, "resume": chains})
     return memoryview(tree.to_netcdf(engine="h5netcdf"))
-
-
-def save(result: ResultData, name: FileName) -> None:
-    atomic.write(name, encode(result))
 
 
 def _chains(group: xarray.Dataset) -> Chain:
@@ -131,7 +125,7 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
     )
 
 
-def load(name: FileName) -> ResultData:
+def load(name: atomic.FileName) -> ResultData:
     path = atomic.as_path(name)
     with path.open("rb") as file:  # One open file, so that a run may replace it meanwhile.
         try:

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -15,9 +15,9 @@ _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]
 
 
 def read_text(path: Path) -> str:
-    """Decoded, with plain line ends. No code page is guessed: its letters become U+FFFD."""
+    """Read a text file with plain line ends. No code page is guessed: its letters become U+FFFD."""
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding or "utf-8", errors="replace")
@@ -27,7 +27,7 @@ def read_text(path: Path) -> str:
 
 
 def number(field: str) -> float | None:
-    """Its value, with a point or a comma for the decimal mark; or None if it is not a number."""
+    """Parse a number with a decimal point or comma. Return None if the field is not a number."""
     match = _NUMBER.fullmatch(field.replace("\N{MINUS SIGN}", "-"))
     if match is None or (match[3] and not re.search("[.,]", match[1])):
         return None

@@ -1,7 +1,5 @@
 """Our cells beside the published ones, as rows, as CSV and as Markdown."""
 
-import csv
-import io
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -25,6 +23,8 @@ class Run(NamedTuple):
 
 
 class Row(NamedTuple):
+    """One cell of ours beside the published one."""
+
     protocol: str
     n: int
     d: int
@@ -53,12 +53,6 @@ def rows_of(run: Run) -> list[Row]:
         theirs = cell.mean, cell.sd, mean / cell.mean, cell.held_out
         rows.append(Row(*where, mean, sd / chains**0.5, sd, *theirs))
     return rows
-
-
-def as_csv(rows: Iterable[Row]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([Row._fields, *rows])
-    return text.getvalue().encode()
 
 
 def _share(holds: Sequence[bool]) -> str:
@@ -109,12 +103,11 @@ def _by_protocol(runs: Sequence[Run]) -> dict[str, list[Row]]:
 
 
 def summary(runs: Sequence[Run]) -> str:
-    """Of the runs of one table."""
+    """Return a Markdown table of how well the runs of one table agree with the paper."""
     table, grouped = runs[0].table, _by_protocol(runs)
     columns = [agreement(rows, 1.5 if table == "lennard-jones" else 3) for rows in grouped.values()]
-    return _markdown(
-        [table, *grouped], ([key, *(one[key] for one in columns)] for key in columns[0])
-    )
+    lines = ([key, *(one[key] for one in columns)] for key in columns[0])
+    return _markdown([table, *grouped], lines)
 
 
 def as_markdown(runs: Sequence[Run], remark: str) -> bytes:
@@ -129,20 +122,13 @@ def as_markdown(runs: Sequence[Run], remark: str) -> bytes:
         theirs = f"{first.published_mean:g} ± {first.published_sd:g}"
         label = f"{first.label}{' †' * first.held_out}"
         lines.append([first.n, first.d, label, theirs, *itertools.chain(*ours)])
-    settings = [f"- {run.protocol}, n = {run.n}: {run.settings.describe()}\n" for run in runs]
-    notes = [
-        f"- {run.protocol}, n = {run.n}: {note}\n" for run in runs for note in run.result.notes
-    ]
+    remarks = [(run, run.settings.describe()) for run in runs]
+    remarks += [(run, note) for run in runs for note in run.result.notes]
+    bullets = "".join(f"- {run.protocol}, n = {run.n}: {text}\n" for run, text in remarks)
     about = (
         f"The mean error of the best energy, {unit}, over {first.chains} chains. Published values "
         'are from\nXu, Wang and Deng, "The Impact of Move Schemes on Simulated Annealing '
         f'Performance".\n† marks cells held out of the search for the reconstruction.{remark}\n'
     )
-    parts = [
-        f"# {table}\n",
-        about,
-        "".join(settings + notes),
-        summary(runs),
-        _markdown(header, lines),
-    ]
-    return "\n".join(parts).encode()
+    parts = f"# {table}\n", about, bullets, summary(runs)
+    return "\n".join([*parts, _markdown(header, lines)]).encode()

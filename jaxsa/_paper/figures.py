@@ -18,7 +18,7 @@ def _panels(count: int, width: float = 4.8, **options: Any) -> tuple[Figure, Any
 
 
 def of_protocol(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
-    """From one table under one protocol, with a panel for each size."""
+    """Yield the named figures of one table under one protocol, with a panel for each size."""
     for name in "violins", "progress", "cells":
         widths = [len(run.result.d) if name == "violins" else 1 for run in runs]
         figure, panels = _panels(len(runs), 5.6, width_ratios=widths)
@@ -33,7 +33,7 @@ def of_protocol(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
 
 
 def of_table(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
-    """From one table under every protocol."""
+    """Yield the named figures of one table that cover every protocol."""
     table = runs[0].table
     yield "agreement", _agreement(runs)
     if table in _WINDOWS:

@@ -14,7 +14,7 @@ PROTOCOLS = ("stated", "reconstructed")
 
 @dataclass(frozen=True)
 class Settings:
-    """For all cells of one size. The defaults are the paper's words, and jaxsa's starts."""
+    """The settings of all cells of one size. The defaults are the paper's, with jaxsa's starts."""
 
     steps: int = 20_000
     temperature: float = 2.0  # T = max(floor, temperature · rate^(step // hold)).
@@ -69,7 +69,7 @@ class Settings:
         return grid.replace(starts=self.starts(table, n, grid.shape, seed))
 
 
-# The best candidates of benchmarks/paper_search.py.
+# These are the best candidates of `python -m benchmarks paper_search`.
 _CLUSTER = Settings(100_000, temperature=0.7, rate=0.99997, hold=1, floor=0.1)
 _VALLEY = Settings(10_000, rate=0.99, hold=1, floor=0, factor=3e-12, power=2, start=(0.99, 1.01))
 _BOWL = Settings(200_000, hold=1, floor=0, power=2, start=(-1, 1))

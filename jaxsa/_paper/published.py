@@ -87,7 +87,7 @@ def sizes(table: str) -> list[int]:
 
 
 def cells(table: str, n: int) -> list[Published]:
-    """In order of d and label. Every other one is held out."""
+    """Return the cells of one size, in order of d and label. Every other one is held out."""
     rows = [
         (d, label, *figures)
         for (size, d), labels in _TABLES[table].items()

@@ -14,11 +14,11 @@ from jaxsa._kernels.state import Chain
 
 @node
 class Trace:
-    """Records taken along the run. What was not asked for is None.
+    """Records taken during a run. A quantity that the grid did not ask for is None.
 
     Attributes:
-        step: (record,), the steps taken before each record.
-        temperature: (record,), that of the last of those steps.
+        every: The number of steps between records.
+        temperature: (record,), the temperature of the last of those steps.
         energy, best_energy: (d, sigma2, chain, record).
         acceptance: (d, sigma2, chain, record), over the steps since the record before.
         x: (d, sigma2, chain, record, *x.shape).
@@ -33,6 +33,7 @@ class Trace:
 
     @property
     def step(self) -> np.ndarray:
+        """The number of steps taken before each record, of shape (record,)."""
         return self.every * np.arange(1, self.temperature.shape[-1] + 1)
 
 
@@ -58,33 +59,34 @@ class ResultData:
     trace: Trace | None
     grid: Grid | None
     # The inner interface, for the rest of jaxsa.
-    chain_states: Chain  # Along one axis.
-    record: str = static(default="")  # In JSON: what a file says, or what the run found out.
+    chain_states: Chain  # The chains of all cells, along one axis.
+    record: str = static(default="")  # JSON metadata, read from a file or recorded by the run.
 
     @property
     def error(self) -> Any:
-        """best_energy − minimum, or None if no minimum is known."""
+        """The best energy minus the known minimum, or None if no minimum is known."""
         return None if self.minimum is None else self.best_energy - self.minimum
 
     @property
     def relative_error(self) -> Any:
-        """error / |minimum|, or None if the minimum is unknown or zero."""
+        """The error divided by |minimum|, or None if the minimum is unknown or zero."""
         if self.minimum is None or (not is_traced(self.minimum) and self.minimum == 0):
             return None
         return self.error / abs(self.minimum)
 
     @property
     def origin(self) -> Any:
-        """If chains cooperated, the chain of its cell in which each last state began."""
+        """The chain of its cell in which each last state began, or None without cooperation."""
         team = self.chain_states.team
         return None if team is None else team["origin"].reshape(self.energy.shape)
 
     @property
     def exchange_rate(self) -> Any:
-        """If chains cooperated, how often meetings moved states.
+        """How often cooperation moved each chain's state, or None without cooperation.
 
-        On a ladder, that is of the swaps offered with the next hotter chain, those accepted. In a
-        population, it is of the resamplings, those that dropped its state. NaN if there were none.
+        In replica exchange, this is the share of swaps with the next hotter chain that were
+        accepted. In population annealing, it is the share of resamplings that dropped the chain's
+        state. It is NaN for a chain that was offered no exchange.
         """
         if (team := self.chain_states.team) is None:
             return None
@@ -93,7 +95,7 @@ class ResultData:
 
     @property
     def team_size(self) -> int:
-        """How many consecutive chains depend on each other."""
+        """The number of consecutive chains that exchange states; 1 without cooperation."""
         if self.grid is not None:
             return self.grid.team_size
         given = json.loads(self.record)["settings"].get("cooperation", {"size": 1})
@@ -101,7 +103,11 @@ class ResultData:
 
     @property
     def best(self) -> tuple[Any, Any]:
-        """(x, energy) of the lowest state that any chain visited."""
+        """The lowest state that any chain visited, and its energy, as (x, energy).
+
+        Raises:
+            ValueError: If no chain found a finite energy.
+        """
         at = np.unravel_index(np.argmin(self.best_energy), self.best_energy.shape)
         if not np.isfinite(self.best_energy[at]):
             raise ValueError("no chain found a finite energy: start where the energy is defined")
@@ -114,7 +120,7 @@ def by_path(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
-def unsound(grid: Grid, chains: Chain, xp: Any = jnp) -> Any:
-    """Which chains ran on a traced σ² or T that, as a plain number, would have been refused."""
+def invalid_chains(grid: Grid, chains: Chain, xp: Any = jnp) -> Any:
+    """Mark the chains that ran with an invalid σ² or T, which tracing hid from the checks."""
     sigma2 = grid.sigma2[None, :, None]
     return xp.isnan(chains.temperature).reshape(grid.shape) | ~((sigma2 > 0) & (sigma2 < xp.inf))

@@ -1,4 +1,4 @@
-"""What a reader of a result must be told."""
+"""The notes and warnings that come with a result."""
 
 import json
 import warnings
@@ -14,13 +14,16 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, totals
 from jaxsa._results.data import ResultData
 
+_COARSE_ENERGY = 0.01  # Energies spaced wider than this share of T distort the acceptance test.
+_FLAT_SHARE, _FLAT_COUNT = 0.05, 5  # Fewer accepted moves with Δf = 0 could be coincidence.
+
 
 class SweepWarning(UserWarning):
     """The sweep ran, but its numbers may not mean what they seem to."""
 
 
 def warn(notes: list[str], stacklevel: int = 3) -> None:
-    """By default, at the line that called the caller."""
+    """Issue each note as a `SweepWarning`, by default at the line that called the caller."""
     for note in notes:
         warnings.warn(note, SweepWarning, stacklevel=stacklevel)
 
@@ -33,7 +36,7 @@ def notes_of(result: ResultData) -> list[str]:
 
 
 def _remarks(result: ResultData) -> list[str]:
-    """Facts that need no warning."""
+    """List the facts about a result that are worth a note but not a warning."""
     notes = []
     if result.status != "finished":
         notes.append(f"Stopped early ({result.status}) after {result.steps:,} steps.")
@@ -42,34 +45,30 @@ def _remarks(result: ResultData) -> list[str]:
     if any(name.startswith("sigma2") for name in result.adapted):
         notes.append("σ² adapted during the run; sigma2 is where it began (see .adapted).")
     if result.grid is not None and result.grid.cooperation is not None:
-        notes.append(_about_teams(result.grid))
+        notes.append(_about_teams(result.team_size, result.grid.cooperation.heat_factors))
     if nonfinite := int(np.asarray(result.nonfinite, np.int64).sum()):
         notes.append(f"{nonfinite:,} proposals had a NaN or infinite energy and were rejected.")
     return notes
 
 
-def _about_teams(grid: Grid) -> str:
-    assert grid.cooperation is not None
-    team = grid.team_size
+def _about_teams(team: int, ladder: Any) -> str:
     note = f"Chains traded states in teams of {team}: take standard errors over teams, not chains."
-    if grid.cooperation.heat_factors is None:
+    if ladder is None:
         return note
     return f"{note} Means mix the ladder's temperatures; chains [::{team}] are the coldest."
 
 
 def warnings_of(result: ResultData) -> list[str]:
-    """Reasons to doubt the numbers."""
+    """List the reasons to doubt a result's numbers."""
     assert result.grid is not None
     return doubts(result.grid, result.chain_states) if result.steps else []
 
 
 def doubts(grid: Grid, chains: Chain) -> list[str]:
-    """Reasons to doubt what was measured on these chains."""
+    """List the reasons to doubt what was measured on these chains."""
     chains = to_host(chains)
-    parts = {
-        name: getattr(grid, name) for name in ("sigma2", "curve", "move", "cooperation", "box")
-    }
-    grid = evolve(grid, **to_host(parts))
+    parts = "sigma2", "curve", "move", "cooperation", "box"
+    grid = evolve(grid, **to_host({name: getattr(grid, name) for name in parts}))
     notes = []
     if bad := int(chains.bad_start.sum()):
         lost = int((~np.isfinite(chains.energy)).sum())
@@ -83,14 +82,15 @@ def doubts(grid: Grid, chains: Chain) -> list[str]:
 
 
 def drifts(changes: np.ndarray) -> bool:
-    """Whether chains' energies rose, or fell, by more than chance allows: five standard errors.
+    """Return True if the chains' energies rose, or fell, by more than five standard errors.
 
-    Their signs show it even among outliers, and their sizes even among few chains.
+    A sign test detects this despite outliers, and a t-test detects it with few chains. The t-test's
+    level, 3e-7, is the normal tail beyond five standard deviations.
     """
     from scipy.special import stdtrit
 
     signs, sizes = np.sign(changes[~np.isnan(changes)]), changes[np.isfinite(changes)].astype(float)
-    if signs.sum() ** 2 > 25 * np.count_nonzero(signs):
+    if signs.sum() ** 2 > 25 * np.count_nonzero(signs):  # A sign test, squared on both sides.
         return True
     if (count := len(sizes)) < 2:
         return False
@@ -98,7 +98,7 @@ def drifts(changes: np.ndarray) -> bool:
 
 
 def _overshooting(grid: Grid, chains: Chain) -> list[str]:
-    """As happens with the default σ² on a problem in metres."""
+    """Warn if moves dwarf the bounds, as the default σ² does on a problem in metres."""
     if grid.box is None or grid.box.boundary != "reject" or totals(chains).accepted.any():
         return []
     width, step = np.max(grid.box.high - grid.box.low), np.min(typical_step(grid))
@@ -111,6 +111,7 @@ def _overshooting(grid: Grid, chains: Chain) -> list[str]:
 
 
 def _rounding(grid: Grid, chains: Any) -> list[str]:
+    """Warn if moves or energy changes are lost to floating-point rounding."""
     count = len(chains.x)
     sigma = start.cells_of(grid, np.arange(count)).sigma[:, None, None]
     if grid.curve is not None:
@@ -119,14 +120,14 @@ def _rounding(grid: Grid, chains: Any) -> list[str]:
     reach = start.model_of(grid).move.reach(chains.memory)
     with np.errstate(invalid="ignore", over="ignore"):
         too_small = sigma * reach < np.finfo(grid.dtype).eps * abs(chains.x)
-        coarse = np.spacing(abs(chains.energy)) > 0.01 * chains.temperature
+        coarse = np.spacing(abs(chains.energy)) > _COARSE_ENERGY * chains.temperature
     if grid.box is not None:
         too_small &= grid.box.low != grid.box.high
     tally = totals(chains)
     found = {
         "moves are so small beside the coordinates that they": too_small.any(axis=(1, 2)),
         "the energy is flat, or energy changes are so small beside it that they": (
-            coarse & (tally.flat > 0.05 * tally.accepted) & (tally.flat >= 5)
+            coarse & (tally.flat > _FLAT_SHARE * tally.accepted) & (tally.flat >= _FLAT_COUNT)
         ),
     }
     remedy = "Shift or rescale the problem"

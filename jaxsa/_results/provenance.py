@@ -22,7 +22,6 @@ from jaxsa._core.cache import bounded_jit
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import evolve, to_host
 from jaxsa._engine import admission, start
-from jaxsa._engine.admission import Admitted
 from jaxsa._kernels.state import Model
 from jaxsa._results.data import ResultData
 from jaxsa._results.notes import notes_of
@@ -42,30 +41,28 @@ def _probe_states(dtype: str, model: Model) -> Array:
 
     def one(i: Array) -> Array:
         x = model.problem.first_state(jnp.full(2, i, jnp.uint32), model.box).astype(dtype)
+        # This pattern is arbitrary, but stored fingerprints depend on it, so it must not change.
         pattern = ((jnp.arange(x.size) % 97 + 1) * (7 * i + 3) % 101 / 50 - 1).reshape(x.shape)
         x += ((1 + abs(x)) * pattern * 0.25 ** (i % 4)).astype(dtype)
         return x if model.box is None else jnp.clip(x, model.box.low, model.box.high)
 
-    states: Array = jax.lax.map(one, jnp.arange(PROBES))
-    return states
+    return jnp.asarray(jax.lax.map(one, jnp.arange(PROBES)))
 
 
 @bounded_jit
 def energies_at(model: Model, states: Array) -> Array:
-    energies: Array = jax.lax.map(model.problem.energy_of_rows, states)
-    return energies
+    return jnp.asarray(jax.lax.map(model.problem.energy_of_rows, states))
 
 
-def _propose(dtype: str, model: Model) -> Any:
+def _probe_proposal(dtype: str, model: Model) -> Any:
+    """Return the start of the move's proposal for a fixed key, and its log Hastings ratio."""
     space, move = model.problem.space, model.move
     noise = move.draw_noise(fused_key(jnp.zeros(2, jnp.uint32)), (1, *space.rows), dtype)
-    selection = Selection(
-        jnp.ones(space.rows, dtype), jnp.ones((), dtype), mask=jnp.ones(space.sites, bool)
-    )
+    ones, everywhere = jnp.ones(space.rows, dtype), jnp.ones(space.sites, bool)
+    selection = Selection(ones, jnp.ones((), dtype), mask=everywhere)
     memory = jax.tree.map(jnp.asarray, move.init_memory(space, dtype))
-    new, log_ratio = move.make_proposal(
-        memory, jax.tree.map(lambda leaf: leaf[0], noise), selection
-    )
+    first = jax.tree.map(lambda leaf: leaf[0], noise)
+    new, log_ratio = move.make_proposal(memory, first, selection)
     return jnp.append(new.ravel()[:32], log_ratio)
 
 
@@ -78,14 +75,14 @@ def _bytecode(code: Any) -> str:
 
 
 @functools.cache
-def _tracer() -> str:
+def _software_digest() -> str:
     """A digest of the software that turns a function into traced code, jaxsa's own included."""
     sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
     software = versions()["jax"], versions()["jaxlib"], platform.python_version_tuple()[:2]
     return digest_of(repr(software), sources.decode())
 
 
-def _code(admitted: Admitted) -> dict[str, str]:
+def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     """Digests of the functions. A NumPy energy has no trace, so its bytecode stands in."""
     energy, door = admitted.source.problem.energy, admitted.door
     kind = type(energy).__name__ if isinstance(energy, Terms) else ""
@@ -98,37 +95,36 @@ def _code(admitted: Admitted) -> dict[str, str]:
     }
 
 
-def fingerprint(admitted: Admitted) -> dict[str, Any]:
-    """What can be known of the grid's functions."""
+def fingerprint(admitted: admission.Admitted) -> dict[str, Any]:
+    """Identify the grid's functions by digests of their code and their values at fixed points."""
     dtype, model = admitted.grid.dtype, to_host(start.model_of(admitted.grid))
     energies = energies_at(model, bounded_jit(_probe_states, 1)(dtype, model))
-    values = {"energies": energies, "proposal": bounded_jit(_propose, 1)(dtype, model)}
-    return {"tracer": _tracer(), "code": _code(admitted), **plain(values, dtype)}
+    values = {"energies": energies, "proposal": bounded_jit(_probe_proposal, 1)(dtype, model)}
+    return {"tracer": _software_digest(), "code": _code_digests(admitted), **plain(values, dtype)}
 
 
-def temperature_history(admitted: Admitted, steps: int) -> list[Any]:
+def temperature_history(admitted: admission.Admitted, steps: int) -> list[Any]:
     """The temperature at points across the first `steps` steps."""
     grid = admitted.grid
     history: list[Any] = plain(sample(grid.held_schedule, steps, grid.steps)[1], grid.dtype)
     return history[: steps and None]
 
 
-def labelled(result: R, admitted: Admitted) -> R:
-    """The result with the user's own grid, and a record of what its functions were in the run."""
-    record = {"code": _code(admitted), "x64": is_x64(), "doubts": admitted.doubts}
+def labelled(result: R, admitted: admission.Admitted) -> R:
+    """Attach to a result the user's own grid, and the digests that its functions had in the run."""
+    record = {"code": _code_digests(admitted), "x64": is_x64(), "doubts": admitted.doubts}
     return evolve(result, grid=admitted.source, record=json.dumps(record))
 
 
-def record_of(result: ResultData, known: tuple[Admitted, Any] | None = None) -> dict[str, Any]:
-    """All that is stored beside the arrays. `known` is the run's grid and its fingerprint."""
+def record_of(result: ResultData, known: Any = None) -> dict[str, Any]:
+    """Return the metadata that a file stores beside the arrays.
+
+    `known` is the admitted grid and its fingerprint, if the caller has them already.
+    """
     run = json.loads(result.record)
     if result.grid is None:
         return dict(run)
-    record: dict[str, Any] = {
-        "settings": settings_of(result),
-        "versions": versions(),
-        "notes": notes_of(result),
-    }
+    record = {"settings": settings_of(result), "versions": versions(), "notes": notes_of(result)}
     with jax.enable_x64(run["x64"]):
         admitted, now = known or (None, {"code": {}})
         with contextlib.suppress(Exception):  # An edit may have broken the function since.
@@ -137,12 +133,13 @@ def record_of(result: ResultData, known: tuple[Admitted, Any] | None = None) -> 
                 now = fingerprint(admitted)
         # Values of a function that has been edited since the run would be another function's.
         same = {name for name, digest in run["code"].items() if now["code"].get(name) == digest}
-        record["fingerprint"] = {
-            "tracer": _tracer(),
-            "code": run["code"],
-            "energies": now["energies"] if "energy or start" in same else None,
-            "proposal": now["proposal"] if "move" in same else None,
-        }
-        unchanged = admitted is not None and "schedule" in same
-        record["temperatures"] = temperature_history(admitted, result.steps) if unchanged else None  # type: ignore[arg-type]
-    return record
+        temperatures = None
+        if admitted is not None and "schedule" in same:
+            temperatures = temperature_history(admitted, result.steps)
+    stored = {
+        "tracer": _software_digest(),
+        "code": run["code"],
+        "energies": now["energies"] if "energy or start" in same else None,
+        "proposal": now["proposal"] if "move" in same else None,
+    }
+    return {**record, "fingerprint": stored, "temperatures": temperatures}

@@ -1,7 +1,6 @@
-"""Whether the steps of an earlier result are the first steps of a grid."""
+"""The checks that an earlier result holds the first steps of a grid, so that it can be resumed."""
 
 import dataclasses
-import functools
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -13,14 +12,8 @@ from jaxsa._engine import admission, start
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
+from jaxsa._results import provenance
 from jaxsa._results.data import ResultData
-from jaxsa._results.provenance import (
-    PROBES,
-    energies_at,
-    fingerprint,
-    record_of,
-    temperature_history,
-)
 from jaxsa._results.settings import settings, settings_of
 from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
@@ -41,7 +34,7 @@ def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> lis
 
 
 def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
-    """Equal but for rounding. A large offset common to all values earns no more slack than that."""
+    """Compare two lists up to rounding. A large common offset does not widen the tolerance."""
     a, b = np.array(old, float), np.array(new, float)
     finite = np.isfinite(a)
     if not finite.any() or not np.array_equal(a[~finite], b[~finite], equal_nan=True):
@@ -52,29 +45,26 @@ def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
     return bool((abs(a - b) <= slack).all())
 
 
-def _holds_energies(admitted: Admitted, chains: Chain) -> bool:
-    """Whether most of a few stored states have the energies that are stored with them."""
+def _energies_match(admitted: Admitted, chains: Chain) -> bool:
+    """Return True if most of a sample of stored states still have their stored energies."""
     grid, model = admitted.grid, to_host(start.model_of(admitted.grid))
-    chosen = np.linspace(0, len(chains.x) - 1, PROBES).astype(int)
+    chosen = np.linspace(0, len(chains.x) - 1, provenance.PROBES).astype(int)
     states, stored = np.asarray(chains.x)[chosen], np.asarray(chains.energy)[chosen].tolist()
-    evaluate, eps = (
-        functools.partial(energies_at, model),
-        float(np.finfo(grid.dtype).eps),
-    )
-    now = np.asarray(evaluate(states)).tolist()
-    if all(map(mismatch.is_close, stored, now, [eps] * PROBES)):
+    eps = [float(np.finfo(grid.dtype).eps)] * len(chosen)
+    now = np.asarray(provenance.energies_at(model, states)).tolist()
+    if all(map(mismatch.is_close, stored, now, eps)):
         return True
     step = admission.typical_step(grid)
     around = np.stack([_trial_states.around(grid.problem, one, step) for one in states], axis=1)
-    nearby = np.transpose([evaluate(one) for one in around]).tolist()
-    return 2 * sum(map(mismatch.is_among, stored, nearby, [eps] * PROBES)) > PROBES
+    nearby = np.transpose([provenance.energies_at(model, one) for one in around]).tolist()
+    return 2 * sum(map(mismatch.is_among, stored, nearby, eps)) > len(chosen)
 
 
-def _faults(
+def _conflicts(
     result: ResultData, admitted: Admitted, now: dict[str, Any], new_schedule: bool
 ) -> Iterator[list[str]]:
-    """How the run behind `result` differs from the grid: the most telling kind of fault first."""
-    record, grid = record_of(result), admitted.source
+    """Yield the differences between a result's run and the grid, the most telling kind first."""
+    record, grid = provenance.record_of(result), admitted.source
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
     old, new = ({"cooperation": None, **one} for one in (record["settings"], settings(grid)))
     yield _differences(old, new, "", ignored)
@@ -82,12 +72,15 @@ def _faults(
     changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]
     if traced_alike:
         yield [f"the code of the {name} has changed" for name in changed if name not in ignored]
-    for name, fault in _VALUES.items():
+    for name, fault in (
+        ("energies", "the energy gives other values, or the chains start elsewhere"),
+        ("proposal", "the move proposes other values"),
+    ):
         if then[name] is not None and not _close(then[name], now[name], grid.dtype):
             yield [fault]
     if then["proposal"] is None and not traced_alike:
         yield ["its move was edited between the run and the save"]
-    if not _holds_energies(admitted, result.chain_states):
+    if not _energies_match(admitted, result.chain_states):
         yield ["the energy gives other values at its states than those stored with them"]
     if result.steps > grid.steps:
         yield [f"it has taken {result.steps:,} steps, and the grid has only {grid.steps:,}"]
@@ -95,10 +88,8 @@ def _faults(
         if "schedule" in changed or _differences(old, new, "", ("unroll",)):
             yield ["its schedule was edited after the run"]
         return
-    had, has = np.array(
-        [record["temperatures"], temperature_history(admitted, result.steps)], float
-    )
-    if not np.allclose(had, has, rtol=1e-5, atol=0):
+    history = np.array(provenance.temperature_history(admitted, result.steps), float)
+    if not np.allclose(np.array(record["temperatures"], float), history, rtol=1e-5, atol=0):
         faults = [
             f"its {result.steps:,} steps had other temperatures (a geometric or linear schedule "
             "stretches with the steps; to add steps, resume with schedules.join([old, new], "
@@ -109,24 +100,17 @@ def _faults(
         yield faults
 
 
-_VALUES = {
-    "energies": "the energy gives other values, or the chains start elsewhere",
-    "proposal": "the move proposes other values",
-}
-
-
 def check_continues(
     result: ResultData, admitted: Admitted, source: str, *, new_schedule: bool, known: Any = None
 ) -> None:
-    """Refuse unless the steps of `result` are the first steps of the grid."""
-    for faults in filter(
-        None, _faults(result, admitted, known or fingerprint(admitted), new_schedule)
-    ):
+    """Raise a ValueError unless the steps of `result` are the first steps of the grid."""
+    now = known or provenance.fingerprint(admitted)
+    for faults in filter(None, _conflicts(result, admitted, now, new_schedule)):
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")
 
 
-def as_begun(grid: Grid, earlier: ResultData) -> Grid:
-    """The grid with the container that `earlier` has, if that is the one for a length of 1.
+def with_stored_container(grid: Grid, earlier: ResultData) -> Grid:
+    """Give the grid the container of `earlier`, if that was sized for a bond length of 1.
 
     Files from before `pairwise` measured the bond length have that container, whatever the bond.
     """

@@ -1,4 +1,4 @@
-"""What made a result, as plain data that JSON can hold."""
+"""The settings of a run, as plain data that JSON can hold."""
 
 import dataclasses
 import importlib.metadata
@@ -21,7 +21,7 @@ _LARGEST_LISTED = 1024  # Longer arrays are given by their digest.
 
 
 def plain(value: Any, dtype: str) -> Any:
-    """As JSON can hold it, with numbers at the precision of the run."""
+    """Convert a value to types that JSON can hold, with numbers at the precision of the run."""
     if value is None or isinstance(value, str | bool | int):
         return value
     if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):

@@ -11,14 +11,19 @@ from jaxsa._results.notes import notes_of
 
 
 class Estimate(NamedTuple):
-    """A value and its standard error, of one shape."""
+    """A value with its standard error.
+
+    Attributes:
+        value: The estimate, a number or an array.
+        standard_error: Its standard error, of the same shape.
+    """
 
     value: Any
     standard_error: Any
 
 
 def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the last axis, in float64. The sd of a single chain is NaN."""
+    """Return the mean and sd over the last axis, in float64. The sd of a single chain is NaN."""
     values = np.asarray(values, np.float64)
     with np.errstate(invalid="ignore"):
         mean = values.mean(axis=-1)
@@ -35,7 +40,7 @@ def mean_and_error(result: ResultData, values: Any) -> tuple[np.ndarray, np.ndar
 
 
 def plus_minus(mean: float, sd: float) -> str:
-    """Two digits of the sd, and the mean to the same place."""
+    """Format "mean ± sd", with two digits of the sd and the mean to the same place."""
     if not (math.isfinite(mean) and math.isfinite(sd)):
         return f"{mean:.6g}"
     if sd == 0:
@@ -72,7 +77,7 @@ def _title(result: ResultData) -> str:
 
 
 def aligned(columns: dict[str, list[str]]) -> list[str]:
-    """Lines of text: the names, and then the rows."""
+    """Lay out columns as right-aligned lines of text, with their names on the first."""
     titled = [[name, *cells] for name, cells in columns.items()]
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in titled]
     return ["  ".join(row) for row in zip(*padded, strict=True)]

@@ -21,8 +21,8 @@ class Tuning:
         sigma2: Its σ²: a number, or a `Curve` if `tune` was given a list of temperatures.
         scale: Its per-coordinate scales in the shape of a state, or None if none were learnt.
         move: The move that was tuned, with those scales.
-        reason: Why this d, and how sure that is.
-        notes: Reasons to doubt it.
+        reason: A sentence on why this d was chosen, and how sure that choice is.
+        notes: Reasons to doubt the recommendation.
         candidates, temperatures: The values along the two axes of `table`.
         table: An `Estimate` of shape (candidate, temperature) for each of "sigma2", "acceptance",
             "jump_distance" and "progress", which is the jump distance per unit of cost.
@@ -52,7 +52,7 @@ class Tuning:
 
 
 def choose(candidates: tuple[int, ...], progress: Estimate, unit: str) -> tuple[int, str]:
-    """The position of the best d, and the reason for it."""
+    """Return the index of the candidate d with the most progress, and a sentence that says why."""
     value = np.maximum(progress.value, np.finfo(float).tiny)
     score = np.log(value).mean(axis=1)
     error = np.sqrt(((progress.standard_error / value) ** 2).sum(axis=1)) / value.shape[1]
@@ -60,7 +60,7 @@ def choose(candidates: tuple[int, ...], progress: Estimate, unit: str) -> tuple[
     if not others:
         return 0, f"d = {candidates[0]} was the only candidate."
     lead, doubt = score[best] - score[others[0]], np.hypot(error[best], error[others[0]])
-    ratio = np.exp(min(lead, 700))
+    ratio = np.exp(min(lead, 700))  # A larger exponent would overflow float64.
     reason = (
         f"d = {candidates[best]} moves furthest per {unit}: {plus_minus(ratio, ratio * doubt)} "
         f"times as far, in squared distance, as d = {candidates[others[0]]}."

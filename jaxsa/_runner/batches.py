@@ -1,4 +1,4 @@
-"""Between chains along one axis, on the host, and the tiles that one compiled call takes."""
+"""Batches: the tiles of chains that one compiled call takes, and their places on the host."""
 
 import dataclasses
 import math
@@ -8,6 +8,9 @@ import jax
 import numpy as np
 
 from jaxsa._engine import plan
+
+_BATCHES = 128  # A large group is cut into about this many, so that threads share it evenly.
+_MOST_TILES = 16  # This limit per device keeps each compiled call short.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +28,12 @@ class Batch:
 
 
 def split(chains: np.ndarray, tile: int, devices: int) -> list[Batch]:
-    """Equal batches: enough to share out, but not so many that Python's overhead shows."""
-    tiles = devices * min(max(math.ceil(len(chains) / tile) // 128, 1), 16)
+    """Split chains into equal batches: enough to share out, but too few for overhead to show."""
+    tiles = devices * min(max(math.ceil(len(chains) / tile) // _BATCHES, 1), _MOST_TILES)
     parts = np.split(chains, range(tiles * tile, len(chains), tiles * tile))
     return [Batch(plan.tiled(part, tile, tiles), len(part)) for part in parts]
 
 
 def allocate(count: int, tiles: Any) -> Any:
-    """Room on the host for `count` chains shaped like those of `tiles`."""
+    """Allocate host arrays for `count` chains shaped like those of `tiles`."""
     return jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[2:]), leaf.dtype), tiles)

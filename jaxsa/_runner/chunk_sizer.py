@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 _CALL_SECONDS = 0.25  # A compiled call cannot be interrupted, so none should take longer.
-_CHUNK_SECONDS = 0.5
+_CHUNK_SECONDS = 0.5  # The host reports progress and calls the callback about this often.
+_FIRST_FLOPS, _FIRST_STEPS = 2**32, 256  # These cap the first chunk, before anything is timed.
 
 
 class ChunkSizer:
@@ -15,12 +16,12 @@ class ChunkSizer:
         self._shortest = math.inf
 
     def guess(self, programs: Iterable[Any]) -> None:
-        """A cautious first chunk, from XLA's count of operations in one turn of every loop."""
+        """Size the first chunk cautiously, from XLA's count of operations in one loop turn."""
         flops = max((one.cost_analysis() or {}).get("flops", math.inf) for one in programs)
-        self._steps = min(max(2**32 / max(flops, 1), 1), 256)
+        self._steps = min(max(_FIRST_FLOPS / max(flops, 1), 1), _FIRST_STEPS)
 
     def stop_after(self, step: int) -> int:
-        """On a block's edge if one is in reach, since a cut block is drawn twice."""
+        """Return the chunk's end: a block's edge if in reach, as a cut block is drawn twice."""
         stop = step + max(int(self._steps), 1)
         edge = stop - stop % self._block
         return edge if edge > step else stop

@@ -43,14 +43,14 @@ def _jit(mesh: Mesh | None, whole: Callable[..., Any], options: dict[str, Any] |
 
 
 def host_device() -> Any:
-    """Where to step beside a NumPy energy: an accelerator would make a round trip at every step."""
+    """Return the CPU, for a NumPy energy: an accelerator would make a round trip every step."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves it out.
         return jax.local_devices()[0]
 
 
-def _read(devices: Any) -> list[Any]:
+def _read_devices(devices: Any) -> list[Any]:
     if devices is None:
         return jax.devices()
     if not isinstance(devices, Sequence | jax.Device):
@@ -62,11 +62,15 @@ def _read(devices: Any) -> list[Any]:
 
 
 class Devices:
-    """`devices` is None for all, a count, or a list. `one_each` is for a NumPy energy."""
+    """The devices that a sweep runs on, and the transfers to and from them.
+
+    `devices` is None for all, a count, or a list. `one_each` keeps one device in each process, as a
+    NumPy energy requires.
+    """
 
     def __init__(self, devices: Any, *, one_each: bool = False) -> None:
         beside_host = one_each and devices is None and jax.process_count() == 1
-        chosen = [host_device()] if beside_host else _read(devices)
+        chosen = [host_device()] if beside_host else _read_devices(devices)
         firsts = {one.process_index: one for one in reversed(chosen)}
         if firsts.keys() not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must be this process's own, or include some of every process")

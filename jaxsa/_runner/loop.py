@@ -4,27 +4,32 @@ import dataclasses
 import math
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxsa._engine.admission import Admitted
 from jaxsa._result import Result
-from jaxsa._results import provenance
+from jaxsa._results import notes, provenance
 from jaxsa._results.data import ResultData
-from jaxsa._results.notes import SweepWarning
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.run import Run
-from jaxsa._runner.summary import unfinished
+from jaxsa._runner.summary import resume_state
 from jaxsa._runner.workers import Workers
 
-_SAVE_SECONDS = 60.0
+Save = Callable[[Result], None] | None
+
+_SAVE_SECONDS = 60.0  # By default, a crash loses at most this much work.
+_RUN_PER_SAVE = 100  # Slow saves are spaced out so that they cost about 1% of the run.
 _RECOVERY = "this exception's .result (at a prompt or in a notebook, sys.last_value.result)"
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a sweep or `minimize`. `result` holds the work; a sweep can resume from it."""
+    """Raised when Ctrl-C stops `sweep` or `minimize`.
+
+    Attributes:
+        result: The work so far. A sweep continues from it with ``resume=result``.
+    """
 
     def __init__(self, result: Any, done: str | None = None) -> None:
         done = done or f"{result.steps:,} steps"
@@ -33,7 +38,11 @@ class Interrupted(KeyboardInterrupt):
 
 
 class UnsavedError(OSError):
-    """A sweep could not write its last checkpoint. `result` holds what it would have written."""
+    """Raised when a sweep cannot write its last checkpoint.
+
+    Attributes:
+        result: The `Result` that would have been written. It can be saved elsewhere.
+    """
 
     def __init__(self, cause: OSError, result: Result) -> None:
         super().__init__(f"{cause}; the work is {_RECOVERY}")
@@ -48,6 +57,8 @@ class _Stop(Exception):
 class Options:
     """The arguments of `sweep` that only the host loop can honour."""
 
+    overwrite: bool | None
+    resume: Result | None
     progress: bool | None
     threads: int | None
     chunk: int | None
@@ -59,17 +70,11 @@ class Options:
 
 
 class Loop:
-    def __init__(
-        self,
-        admitted: Admitted,
-        options: Options,
-        devices: Devices,
-        save: Callable[[Result], None] | None,
-    ) -> None:
+    def __init__(self, admitted: Admitted, options: Options, devices: Devices, save: Save) -> None:
         self._admitted, grid = admitted, admitted.grid
         self._grid, self._options, self._devices, self._save = grid, options, devices, save
         self._began = time.monotonic()
-        self._next_save = self._began + self._interval(0)
+        self._next_save = self._began + self._save_interval(0)
         self._run: Run | None = None
         show = options.progress if devices.leads else False
         self._progress = Progress(grid.problem.name, math.prod(grid.shape) * grid.steps, show)
@@ -79,7 +84,7 @@ class Loop:
     def finish(self, earlier: ResultData | None) -> Result:
         """Run from the start, or from an earlier result, until something says stop."""
         try:
-            return self._conclude(self._go(earlier))
+            return self._conclude(self._run_chunks(earlier))
         except (KeyboardInterrupt, _Stop) as interruption:
             # One process alone cannot gather the chains.
             if self._run is None or self._devices.many_hosts:
@@ -100,10 +105,12 @@ class Loop:
             self._progress.close()
             self._run = None  # The workers refer back to us, and would keep the chains alive.
 
-    def _go(self, earlier: ResultData | None) -> str:
+    def _run_chunks(self, earlier: ResultData | None) -> str:
         grid, workers = self._grid, self._workers
         self._progress.compiling()
-        self._run = run = Run(grid, workers, None if earlier is None else unfinished(earlier, grid))
+        self._run = run = Run(
+            grid, workers, None if earlier is None else resume_state(earlier, grid)
+        )
         status = self._decide(run, asked=False)[0]
         if status is None:
             run.compile()
@@ -111,20 +118,18 @@ class Loop:
         while status is None:
             steps = self._devices.gather(run.next_stop(self._options.chunk) - run.step).min()
             run.advance(run.step + int(steps), self._progress.add)
-            status, due = self._decide(run, asked=self._ask(run))
+            status, due = self._decide(run, asked=self._callback_stops(run))
             if due and status is None:
                 self._save_or_warn(run)
         return status
 
-    def _ask(self, run: Run) -> bool:
-        """Whether the callback wants to stop. With `chunk`, it is called at its multiples only."""
-        callback, chunk = self._options.callback, self._options.chunk
-        return (
-            callback is not None and run.on_edge(chunk) and bool(callback(self._result("running")))
-        )
+    def _callback_stops(self, run: Run) -> bool:
+        """Return True if the callback asks to stop. It is called only at multiples of `chunk`."""
+        callback, due = self._options.callback, run.on_edge(self._options.chunk)
+        return callback is not None and due and bool(callback(self._result("running")))
 
     def _decide(self, run: Run, asked: bool) -> tuple[str | None, bool]:
-        """Why to stop now, if at all, and whether a save is due: the same in every process."""
+        """Return the reason to stop, if any, and whether a save is due. All processes agree."""
         options, now = self._options, time.monotonic()
         reached = options.target is not None and run.lowest <= options.target
         reasons = {
@@ -143,9 +148,9 @@ class Loop:
         if self._options.stop and self._options.stop.is_set() and not self._devices.many_hosts:
             raise _Stop
 
-    def _interval(self, seconds_to_save: float) -> float:
+    def _save_interval(self, seconds_to_save: float) -> float:
         given = self._options.checkpoint_seconds
-        return max(_SAVE_SECONDS, 100 * seconds_to_save) if given is None else given
+        return max(_SAVE_SECONDS, _RUN_PER_SAVE * seconds_to_save) if given is None else given
 
     def _save_or_warn(self, run: Run) -> None:
         began = time.monotonic()
@@ -153,10 +158,8 @@ class Loop:
             if self._save is not None:
                 self._save(self._result("running"))
         except OSError as error:
-            warnings.warn(
-                f"no checkpoint at step {run.step:,}: {error}", SweepWarning, stacklevel=2
-            )
-        self._next_save = time.monotonic() + self._interval(time.monotonic() - began)
+            notes.warn([f"no checkpoint at step {run.step:,}: {error}"])
+        self._next_save = time.monotonic() + self._save_interval(time.monotonic() - began)
 
     def _result(self, status: str) -> Result:
         assert self._run is not None

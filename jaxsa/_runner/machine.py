@@ -8,6 +8,7 @@ from pathlib import Path
 
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_USABLE_SHARE = 0.9  # The rest of the memory is left for Python, JAX and the system.
 
 
 def _read(file: Path) -> list[str]:
@@ -39,7 +40,7 @@ def host_bytes() -> float:
 
 
 def core_count() -> int:
-    """A quota of time, as ``docker --cpus`` sets, counts as so many cores, rounded up."""
+    """Count the usable cores. A CPU quota, as ``docker --cpus`` sets, is rounded up to cores."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for folder in set(_group_folders("cpu")):
         words = _read(folder / "cpu.max") or [
@@ -51,12 +52,13 @@ def core_count() -> int:
 
 
 def readable(size: float) -> str:
+    """Format a number of bytes, such as "1.5 GB"."""
     power = min(int(math.log10(max(size, 1)) // 3), 5)
     return f"{size / 1000**power:.3g} {['bytes', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
 def check_memory(what: str, needed: float, remedy: str) -> None:
-    if needed > 0.9 * (available := host_bytes()):
+    if needed > _USABLE_SHARE * (available := host_bytes()):
         raise ValueError(
             f"{what} needs {readable(needed)} of memory, and the machine has "
             f"{readable(available)}. {remedy}"

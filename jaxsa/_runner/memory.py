@@ -12,7 +12,7 @@ from jaxsa.problems._problem import Problem
 
 
 def record_bytes(grid: Grid) -> int:
-    """Of one chain's entry in the trace."""
+    """Return the size of one chain's entry in the trace."""
     numbers = sum(grid.problem.space.size if name == "x" else 1 for name in grid.trace)
     return numbers * np.dtype(grid.dtype).itemsize
 
@@ -22,13 +22,13 @@ def trace_bytes(grid: Grid) -> int:
 
 
 def state_bytes(grid: Grid) -> int:
-    """Of all chains: three states and some thirty numbers each."""
+    """Return the size of all chains, each of which holds three states and some thirty numbers."""
     numbers = 3 * grid.problem.space.size + 30
     return math.prod(grid.shape) * numbers * np.dtype(grid.dtype).itemsize
 
 
 def needed_bytes(grid: Grid) -> int:
-    """At the peak: chains before and after a chunk, a result read off them, and its file."""
+    """Estimate the peak: the chains before and after a chunk, their result, and its file."""
     return 6 * state_bytes(grid) + 2 * trace_bytes(grid)
 
 

@@ -6,11 +6,14 @@ import time
 from tqdm import tqdm
 
 _QUIET_SECONDS = 1.0  # Unless asked for, progress shows only in runs longer than this.
-_LOG_SECONDS = 10.0
+_LOG_SECONDS = 10.0  # Lines in a log file are this far apart, to keep it short.
 
 
 class Progress:
-    """Counts proposals, or with no total, evaluations. `show` None means: after a while."""
+    """Reports proposals made or, if `total` is None, evaluations.
+
+    If `show` is None, the report appears only once the run has lasted a second.
+    """
 
     def __init__(self, name: str, total: int | None, show: bool | None) -> None:
         self._name, self._done, self._total, self._first = name, 0, total, 0

@@ -15,17 +15,16 @@ from jaxsa._engine.advance import Span, advance, end_of_era
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, finite_or_inf
 from jaxsa._result import Result
-from jaxsa._runner import batches, memory
-from jaxsa._runner.batches import Batch
-from jaxsa._runner.chunk_sizer import ChunkSizer
-from jaxsa._runner.summary import summarize
+from jaxsa._runner import batches, chunk_sizer, memory, summary
 from jaxsa._runner.workers import Workers
+
+_RECORD_BYTES, _MOST_RECORDS = 2**22, 512  # These cap the trace buffer of one compiled call.
 
 
 def fresh_chains(
     grid: Grid, workers: Workers, meanwhile: Callable[[], None] | None = None
 ) -> Chain:
-    """Every chain at step 0, on the host. `meanwhile` is called as their start compiles."""
+    """Return every chain at step 0, on the host. `meanwhile` is called as their start compiles."""
     count, model, devices = math.prod(grid.shape), start.model_of(grid), workers.devices
     tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
     parts, shared = batches.split(np.arange(count), tile, devices.count), devices.put_shared(model)
@@ -36,7 +35,7 @@ def fresh_chains(
     compiled = workers.wait(compiling)
     given, x, energy = states = batches.allocate(count, compiled.out_info)
 
-    def fill(batch: Batch) -> None:
+    def fill(batch: batches.Batch) -> None:
         origins = devices.put_tiles(start.origins_of(grid, batch.tiles))
         batch.store(states, devices.get(compiled(shared, origins)))
 
@@ -52,7 +51,7 @@ def _lowest(*energies: np.ndarray) -> float:
 @dataclasses.dataclass(frozen=True)
 class _Job:
     program: plan.Program
-    batch: Batch
+    batch: batches.Batch
     cells: Cell
 
 
@@ -74,14 +73,14 @@ class Run:
             for batch in batches.split(group.chains, group.tile, limits.devices)
         ]
         per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
-        self._capacity = int(np.clip(2**22 // max(per_record, 1), 1, 512))  # Records per call.
-        self._sizer = ChunkSizer(max(job.program.kernel.block for job in self._jobs))
+        self._capacity = min(max(_RECORD_BYTES // max(per_record, 1), 1), _MOST_RECORDS)
+        self._sizer = chunk_sizer.ChunkSizer(max(job.program.kernel.block for job in self._jobs))
         self._programs: dict[plan.Program, Future[Any]] = {}
         chains, records, step = earlier or (fresh_chains(grid, workers, self._trace), {}, 0)
         self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
         # The step and the chains are one value, so that an interrupt cannot part them.
         self._now = step, [job.batch.take(chains) for job in self._jobs]
-        self._records = _room_for_records(grid, records, step)
+        self._records = _allocate_records(grid, records, step)
 
     @property
     def step(self) -> int:
@@ -94,7 +93,7 @@ class Run:
         chain = start.new_chains(grid, start.model_of(grid), *blank)
         for job in self._jobs:
             if job.program not in self._programs:
-                tiles = job.cells, Batch(0 * job.batch.tiles, 1).take(chain)
+                tiles = job.cells, batches.Batch(0 * job.batch.tiles, 1).take(chain)
                 fixed = job.program, self._capacity
                 self._programs[job.program] = self._workers.compile(advance, fixed, shared, tiles)
 
@@ -115,7 +114,7 @@ class Run:
         return min(stop, self.grid.steps, end_of_era(self.step))
 
     def on_edge(self, chunk: int | None) -> bool:
-        """Whether a chunk of the user's ends here: for Ctrl-C's sake it may take several calls."""
+        """Return True at a multiple of the user's `chunk`, which may take several short calls."""
         return chunk is None or self.step % chunk == 0 or self.step == self.grid.steps
 
     def advance(self, stop: int, report: Callable[[int], None]) -> None:
@@ -138,12 +137,15 @@ class Run:
                     f"{stop - steps} and {stop}"
                 )
             for name, rows in records.items():
-                batch = Batch(0 * job.batch.tiles, 1) if name == "temperature" else job.batch
+                batch = (
+                    batches.Batch(0 * job.batch.tiles, 1) if name == "temperature" else job.batch
+                )
                 batch.store(self._records[name][:, first:last], rows[:, :, : last - first])
             return chains, _lowest(*energies), time.perf_counter() - began
 
         states, seconds, lowest = [], [], math.inf
-        with contextlib.closing(workers.map(call, self._work())) as outcomes:
+        work = zip(self._jobs, self._now[1], strict=True)
+        with contextlib.closing(workers.map(call, work)) as outcomes:
             for job, (chains, low, took) in zip(self._jobs, outcomes, strict=True):
                 states.append(chains)
                 seconds.append(took)
@@ -160,13 +162,10 @@ class Run:
             job.batch.store(chains, self._workers.devices.get(state))
         taken = self.grid.record_count(step)
         records = {name: rows[:, :taken] for name, rows in self._records.items()}
-        return summarize(self.grid, chains, records, step, status)
-
-    def _work(self) -> list[tuple[_Job, Chain]]:
-        return list(zip(self._jobs, self._now[1], strict=True))
+        return summary.summarize(self.grid, chains, records, step, status)
 
 
-def _room_for_records(grid: Grid, records: dict[str, Any], step: int) -> dict[str, np.ndarray]:
+def _allocate_records(grid: Grid, records: dict[str, Any], step: int) -> dict[str, np.ndarray]:
     room = {}
     for name in (*grid.trace, "temperature") if grid.trace else ():
         count = 1 if name == "temperature" else math.prod(grid.shape)

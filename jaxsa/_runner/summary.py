@@ -10,7 +10,7 @@ from jaxsa._core.tree import evolve
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._result import Result
-from jaxsa._results.data import ResultData, Trace, by_path, unsound
+from jaxsa._results.data import ResultData, Trace, by_path, invalid_chains
 
 
 def summarize(
@@ -25,7 +25,7 @@ def summarize(
 
     def per_step(total: Any) -> Any:
         mean = (total / float(steps or "nan")).astype(grid.dtype)
-        return xp.where(unsound(grid, chains, xp), xp.nan, shaped(mean))
+        return xp.where(invalid_chains(grid, chains, xp), xp.nan, shaped(mean))
 
     trace = None
     if grid.trace_every:
@@ -56,19 +56,16 @@ def summarize(
     )
 
 
-def unfinished(result: ResultData, grid: Grid) -> tuple[Chain, dict[str, Any], int]:
+def resume_state(result: ResultData, grid: Grid) -> tuple[Chain, dict[str, Any], int]:
     """The inverse of `summarize`: chains, records and steps, on the host."""
     chains, trace = jax.device_get((result.chain_states, result.trace))
-    blank = grid.move.init_memory(grid.problem.space, grid.dtype)
-    stored = by_path(chains.memory)  # From a file, it has lost its structure.
-    memory = jax.tree.unflatten(
-        jax.tree.structure(blank), [stored[name] for name in by_path(blank)]
-    )
+    space = grid.problem.space
+    blank = grid.move.init_memory(space, grid.dtype)
+    stored = by_path(chains.memory)  # A file does not keep the structure of a move's memory.
+    memory = jax.tree.unflatten(jax.tree.structure(blank), [stored[key] for key in by_path(blank)])
     records = {name: getattr(trace, name) for name in grid.trace}
     if "x" in records:  # Its leaves are in order, but a class of the user's is now a dict.
-        leaves = jax.tree.leaves(records["x"])
-        space = grid.problem.space
-        records["x"] = space.to_rows(jax.tree.unflatten(space.tree, leaves))
+        records["x"] = space.to_rows(jax.tree.unflatten(space.tree, jax.tree.leaves(records["x"])))
     records = {name: rows.reshape(len(chains.x), *rows.shape[3:]) for name, rows in records.items()}
     if trace is not None:
         records["temperature"] = trace.temperature

@@ -6,6 +6,7 @@ import os
 import threading
 import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,10 @@ from jaxsa._engine.grid import Grid
 from jaxsa._result import Result, load
 from jaxsa._results import notes, provenance, resuming
 from jaxsa._results.data import ResultData
-from jaxsa._results.notes import warn
 from jaxsa._results.settings import settings
-from jaxsa._runner import memory
+from jaxsa._runner import memory, transformed
 from jaxsa._runner.devices import Devices
-from jaxsa._runner.loop import Loop, Options
-from jaxsa._runner.transformed import run_traced
+from jaxsa._runner.loop import Loop, Options, Save
 from jaxsa.problems._host import original_errors
 
 _OLDER_CONTAINER = (
@@ -50,7 +49,7 @@ def sweep(
 ) -> Result:
     """Anneal every chain of every cell of `grid`.
 
-    Called plainly, it runs in chunks of steps on every core or device. The chains do not depend
+    Called plainly, it runs in chunks of steps on every core or device. The results do not depend
     on how. Ctrl-C raises `jaxsa.Interrupted`, which holds the work so far. Under `jax.jit`,
     `vmap` or `grad` it is one pure function of the grid, on one device, and takes no options.
 
@@ -59,7 +58,7 @@ def sweep(
         progress: Whether to report on stderr; by default, once a run has taken a second.
         checkpoint: A file to save to as the run goes and when it ends. If it is there already,
             the run continues from it, to exactly the result of an unbroken run.
-        checkpoint_seconds: Between saves. By default 60, or longer if that would cost over 1%.
+        checkpoint_seconds: The time between saves: by default 60, or more if saves cost over 1%.
         overwrite: If True, ignore what is in the checkpoint file, and replace it at the first save.
         resume: A result to continue, up to `grid.steps` in all. The grid must be the one that
             made it, but for the steps still to come and their temperatures.
@@ -87,82 +86,79 @@ def sweep(
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
     memory.check_fits(grid)
     if resume is not None or checkpoint is not None:
-        grid = _as_begun(grid, resume, None if overwrite else checkpoint)
+        grid = _with_stored_container(grid, resume, None if overwrite else checkpoint)
     admitted = admit(grid)
-    warn(admitted.doubts)
+    notes.warn(admitted.doubts)
     if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
-        return provenance.labelled(run_traced(admitted.grid), admitted)
+        return provenance.labelled(transformed.run_traced(admitted.grid), admitted)
     options, known = _read_options(given), len(admitted.doubts)
     chosen = Devices(devices, one_each=grid.problem.on_host)
     with original_errors(), contextlib.ExitStack() as stack:
-        earlier, save = _open(admitted, checkpoint, bool(overwrite), resume, chosen, stack)
+        earlier, save = _prepare(admitted, checkpoint, options, chosen, stack)
         result = Loop(admitted, options, chosen, save).finish(earlier)
-    warn(admitted.doubts[known:] + notes.warnings_of(result))
+    notes.warn(admitted.doubts[known:] + notes.warnings_of(result))
     return result
 
 
-def _as_begun(grid: Grid, resume: Any, path: Any) -> Grid:
-    """Only a cluster whose container follows from its bond length can need another."""
+def _with_stored_container(grid: Grid, resume: Any, path: Any) -> Grid:
+    """Keep the container that a resumed cluster began in, and warn if that changes the grid."""
     if grid.problem.container is None or grid.problem.container.length is not None:
         return grid
-    with contextlib.suppress(OSError, ValueError, TypeError):  # `_open` reports these.
+    with contextlib.suppress(OSError, ValueError, TypeError):  # `_prepare` reports these.
         earlier = resume if isinstance(resume, Result) else load(path)
-        if (older := resuming.as_begun(grid, earlier)) is not grid:
-            warn([_OLDER_CONTAINER], stacklevel=4)
+        if (older := resuming.with_stored_container(grid, earlier)) is not grid:
+            notes.warn([_OLDER_CONTAINER], stacklevel=4)
             return older
     return grid
 
 
+def _check_type(kind: Any, description: str, name: str, value: Any) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {description}, got {value!r}")
+    return value
+
+
 def _read_options(given: dict[str, Any]) -> Options:
-    def of_type(kind: Any, description: str) -> Callable[[str, Any], Any]:
-        def check(name: str, value: Any) -> Any:
-            if not isinstance(value, kind):
-                raise TypeError(f"{name} must be {description}, got {value!r}")
-            return value
-
-        return check
-
     for name in given.keys() & {"checkpoint_seconds", "overwrite"}:
         if "checkpoint" not in given:
             raise ValueError(f"{name} does nothing by itself: also give checkpoint=<file>")
-    checks.flag("overwrite", given.get("overwrite", False))
-    if "resume" in given:
-        of_type(Result, "a jaxsa.Result, such as jaxsa.load(file)")("resume", given["resume"])
     readers: dict[str, Callable[[str, Any], Any]] = {
+        "overwrite": checks.flag,
+        "resume": partial(_check_type, Result, "a jaxsa.Result, such as jaxsa.load(file)"),
         "progress": checks.flag,
         "threads": checks.integer,
         "chunk": checks.integer,
-        "callback": of_type(Callable, "a function"),
+        "callback": partial(_check_type, Callable, "a function"),
         "target": checks.energy,
         "time_limit": checks.seconds,
-        "stop": of_type(threading.Event, "a threading.Event"),
+        "stop": partial(_check_type, threading.Event, "a threading.Event"),
         "checkpoint_seconds": checks.seconds,
     }
     read = {name: check(name, given[name]) for name, check in readers.items() if name in given}
     return Options(**dict.fromkeys(readers) | read)
 
 
-def _open(
-    grid: Admitted,
-    path: Any,
-    overwrite: bool,
-    resume: Result | None,
-    devices: Devices,
-    stack: contextlib.ExitStack,
-) -> tuple[ResultData | None, Callable[[Result], None] | None]:
-    """What to continue from, and how to save. If one process cannot begin, none does."""
+def _prepare(
+    grid: Admitted, path: Any, options: Options, devices: Devices, stack: contextlib.ExitStack
+) -> tuple[ResultData | None, Save]:
+    """Return the result to continue from and the function that saves.
+
+    If one process cannot begin, all of them raise.
+    """
+    earlier: ResultData | None = options.resume
+    resume, save = options.resume, None
     try:
-        earlier: ResultData | None = resume
-        save = None
         if resume is not None:
             resuming.check_continues(resume, grid, "resume", new_schedule=True)
         if path is not None:
-            from jaxsa._files.checkpoint import open_checkpoint
+            from jaxsa._files import atomic, checkpoint
 
-            file = stack.enter_context(open_checkpoint(path, grid, writes=devices.leads))
-            earlier, save = resume if overwrite else file.furthest(resume), file.save
+            if devices.leads:
+                stack.enter_context(atomic.sole_writer(path))
+            file = checkpoint.Checkpoint(path, grid, writes=devices.leads)
+            earlier, save = resume if options.overwrite else file.furthest(resume), file.save
     except Exception:
         devices.gather(True, 0)
         raise

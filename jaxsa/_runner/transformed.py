@@ -11,7 +11,7 @@ from jaxsa._core.tree import evolve
 from jaxsa._engine import derivatives, scores, start, whole
 from jaxsa._engine.grid import Grid
 from jaxsa._result import Result
-from jaxsa._results.data import unsound
+from jaxsa._results.data import invalid_chains
 from jaxsa._runner.summary import summarize
 
 _INPUT_ADVICE = (
@@ -44,14 +44,14 @@ def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     chains, records = whole.run(grid, model, whole.begin(grid, model), 0, grid.steps)
     sums = jax.tree.map(lambda leaf: leaf.reshape(grid.shape), scores.sums_of(chains.memory))
     per_sigma2 = (0.5 / grid.sigma2[None, :, None]).astype(grid.dtype)
-    per_sigma2 = jnp.where(unsound(grid, chains), jnp.nan, per_sigma2)
+    per_sigma2 = jnp.where(invalid_chains(grid, chains), jnp.nan, per_sigma2)
     slopes = {
         name: scores.covariance(sums, name, "score") * per_sigma2 for name in scores.STATISTICS
     }
     return _outputs(grid, evolve(chains, memory=chains.memory["move"]), records), slopes
 
 
-def _rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
+def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
     if grid.cooperation is not None:
         raise NotImplementedError(
             "derivatives need independent chains: differentiate a grid without cooperation"
@@ -69,7 +69,7 @@ def _rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
     return result, jax.tree.map_with_path(tangent, result)
 
 
-_differentiable_run = derivatives.differentiable(_run, _rule, {".sigma2"}, _INPUT_ADVICE)
+_differentiable_run = derivatives.differentiable(_run, _jvp_rule, {".sigma2"}, _INPUT_ADVICE)
 
 
 def run_traced(grid: Grid) -> Result:

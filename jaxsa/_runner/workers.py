@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Workers:
-    """The caller's thread only waits, and calls `tick` as it does, so it can be interrupted."""
+    """Thread pools. The caller's thread only waits and calls `tick`, so it can be interrupted."""
 
     def __init__(
         self, devices: Devices, threads: int | None = None, tick: Callable[[], None] = lambda: None
@@ -51,7 +51,7 @@ class Workers:
         return future.result()
 
     def check_open(self) -> None:
-        """For a long task to call now and then, so that it ends once nobody waits for it."""
+        """Raise once the workers are closed. A long task calls this, to end when abandoned."""
         if self._closed:
             raise CancelledError
 

@@ -10,31 +10,34 @@ from jaxsa._engine.plan import full_energy_numbers, kernel_name
 from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
 
+_STEP_WORK, _DRAW_WORK = 60, 15  # A step's overhead and a random number, in terms of the energy.
+_TIMED_SECONDS = 0.4  # In a shorter sweep, the cost of starting it would distort the time.
+
 
 def _work(grid: Grid) -> float:
-    """A rough count, in terms of the energy: a random number costs 15 and a step's upkeep 60."""
+    """Estimate the work of a step, in units of one term of the energy."""
     (d,), problem = grid.d, grid.problem
     name = kernel_name(grid, d)
     drawn = (d if name in ("local", "indexed") else problem.sites) * problem.site_size
     terms = full_energy_numbers(problem)
     if name == "local":
         terms = 2 * d * problem.sites if isinstance(problem.energy, Pairwise) else 4 * drawn
-    return 60 + 15 * drawn + terms
+    return _STEP_WORK + _DRAW_WORK * drawn + terms
 
 
 def _seconds(grid: Grid) -> float:
-    """Per proposal, by the wall clock, in a warm sweep that lasts long enough to time."""
+    """Time one proposal by the wall clock, in a warm sweep."""
     sweep(grid.replace(steps=1), progress=False)
     while True:
         began = time.perf_counter()
         sweep(grid, progress=False)
-        if (took := time.perf_counter() - began) > 0.4:
+        if (took := time.perf_counter() - began) > _TIMED_SECONDS:
             return took / (grid.steps * grid.chains)
         grid = grid.replace(steps=4 * grid.steps)
 
 
 def read_cost(cost: Any) -> tuple[str, Callable[[Grid], float]]:
-    """The name of the unit, and the cost of a step in a grid of one cell."""
+    """Return the name of the unit, and a function that gives a step's cost in a one-cell grid."""
     if callable(cost):
         return "unit of cost", lambda grid: float(checks.scalar("cost(d)", cost(grid.d[0])))
     known = {

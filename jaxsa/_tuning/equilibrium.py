@@ -18,14 +18,14 @@ from jaxsa._engine.admission import admit
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model, totals
-from jaxsa._results.data import unsound
+from jaxsa._results.data import invalid_chains
 from jaxsa._results.notes import doubts, drifts, warn
 from jaxsa._runner import memory
 from jaxsa.moves._walks import Walk
 from jaxsa.problems._problem import Problem
 
 _SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
-_Measured = tuple[Array, tuple[Chain, Array]]  # The value, and the evidence for or against it.
+_Measured = tuple[Array, tuple[Chain, Array]]  # The value, the chains, and their earlier energies.
 _ADVICE = (
     "Equilibrium statistics have derivatives in sigma2, the temperature, and the scale of a plain "
     "random walk; jaxsa.theory.predict is differentiable in everything."
@@ -33,7 +33,7 @@ _ADVICE = (
 
 
 def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
-    """The chains, with sums over the steps after the burn-in; and their energies before those."""
+    """Return the chains, with sums over the measured steps, and their energies after burn-in."""
     (group,) = plan.plan(grid)
     positions = plan.tiled(group.chains, group.tile)
     model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
@@ -53,10 +53,10 @@ def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, 
 
 
 def _average(grid: Grid, chains: Chain, before: Array, per_chain: Array) -> Array:
-    """Over the first axis. A chain still stuck at a NaN energy is no part of equilibrium."""
+    """Average over the chains, except any still stuck at a non-finite energy after burn-in."""
     counts = jnp.isfinite(before).reshape(-1, *[1] * (per_chain.ndim - 1))
     mean = jnp.where(counts, per_chain, 0).sum(axis=0) / counts.sum()
-    return jnp.where(unsound(grid, chains).any(), jnp.nan, mean).astype(grid.dtype)
+    return jnp.where(invalid_chains(grid, chains).any(), jnp.nan, mean).astype(grid.dtype)
 
 
 def _value(statistic: str, grid: Grid, chains: Chain, before: Array) -> _Measured:
@@ -74,7 +74,7 @@ def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
 def _measure_with_slopes(
     statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
 ) -> tuple[_Measured, dict[str, Any]]:
-    """Also the derivatives in σ², T and the logarithm of the scale."""
+    """Measure a statistic and its derivatives in σ², T and the logarithm of the scale."""
     model = start.model_of(grid)
     model = evolve(model, move=scores.Scored(model.move, in_temperature, per_coordinate))
     chains, before = _settle_and_measure(grid, model, burn_in)
@@ -92,7 +92,7 @@ def _measure_with_slopes(
     return _value(statistic, grid, evolve(chains, memory=chains.memory["move"]), before), slopes
 
 
-def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
+def _jvp_rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
     # The caller of a derivative sees only tracers. Outside `jit` and `vmap`, these are numbers.
     checks.positive("sigma2", grid.sigma2)
     checks.positive("temperature", grid.schedule(0), or_zero=True)
@@ -103,12 +103,12 @@ def _rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangen
     if isinstance(grid.move, Walk) and _SCALE in tangents:
         slopes[_SCALE] /= grid.move.scale
     change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
-    _warn(grid, evidence[0], evidence[1], burn_in)
+    _warn(grid, burn_in, *evidence)
     unused = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), evidence)
     return (value, evidence), (jnp.asarray(change, value.dtype), unused)
 
 
-def _warn(grid: Grid, chains: Chain, before: Array, burn_in: int) -> None:
+def _warn(grid: Grid, burn_in: int, chains: Chain, before: Array) -> None:
     if is_traced((grid, chains)):
         return
     notes = doubts(grid, chains)
@@ -140,13 +140,13 @@ def _statistic(
     grid = evolve(admitted.grid, move=admitted.grid.move.fitted(problem.space, grid.dtype))
     value, evidence = derivatives.differentiable(
         functools.partial(_measure, statistic, burn_in),
-        functools.partial(_rule, statistic, burn_in),
+        functools.partial(_jvp_rule, statistic, burn_in),
         {_SIGMA2, _TEMPERATURE, _SCALE},
         _ADVICE,
     )(grid)
     admitted.check_best(evidence[0])
     warn(admitted.doubts, stacklevel=4)
-    _warn(grid, evidence[0], evidence[1], burn_in)
+    _warn(grid, burn_in, *evidence)
     return value  # type: ignore[no-any-return]
 
 
@@ -167,15 +167,27 @@ def acceptance(
     scale: Any = None,
     **options: Any,
 ) -> Array:
-    """The share of proposals accepted at equilibrium: one number, for `jax.grad`, `jit` and `vmap`.
+    """Measure the share of proposals accepted at equilibrium, also under `grad`, `jit` and `vmap`.
 
     Each chain discards `burn_in` steps and then averages over `steps`. The derivatives in
     `sigma2`, `scale` and `temperature` are unbiased at equilibrium, at walls and jumps of the
     energy too, and their memory does not grow with the steps. Any other derivative is an error.
     There is a warning if the energy is still drifting, except under `jit` or `vmap`.
 
-    `scale` multiplies the Gaussian increment of each coordinate. Other `options` are `Grid`'s:
-    move, starts, variance, dtype, kernel, platform and unroll.
+    Args:
+        problem: The problem to sample.
+        sigma2: One proposal variance, as for `Grid`.
+        d: The number of sites that a step moves.
+        temperature: The constant temperature.
+        chains: The number of chains to average over.
+        steps: The steps of each chain that are measured.
+        seed: The seed of the random numbers, as for `Grid`.
+        burn_in: The steps of each chain that are discarded first.
+        scale: A factor on the Gaussian increment of each coordinate.
+        **options: `Grid`'s move, starts, variance, dtype, kernel, platform and unroll.
+
+    Returns:
+        The mean over chains, as a scalar array.
 
     >>> import jaxsa
     >>> spring = jaxsa.Problem(lambda x: x**2 / 2, x0=0.0)
@@ -200,6 +212,10 @@ def jump_distance(
     scale: Any = None,
     **options: Any,
 ) -> Array:
-    """The expected squared distance that one step moves at equilibrium; else as `acceptance`."""
+    """Measure the expected squared distance that one step moves at equilibrium.
+
+    A rejected step counts as zero. The arguments, derivatives and warnings are those of
+    `jaxsa.acceptance`.
+    """
     given = dict(zip(_POSITIONAL, (sigma2, d, chains, steps, seed), strict=True))
     return _statistic("jump_distance", problem, temperature, burn_in, scale, **given, **options)

@@ -20,15 +20,18 @@ from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model
 from jaxsa._results.notes import doubts, drifts
+from jaxsa._results.table import Estimate
 from jaxsa._runner.batches import Batch
 from jaxsa._runner.workers import Workers
-from jaxsa.diagnostics import Estimate
 from jaxsa.moves._walks import Walk
 
 REPLICAS = 8
 # Below this acceptance the search takes smaller steps, whatever the gradient says. There it is
 # mostly noise, or follows rare long hops, such as an atom's across a cluster, that mix little else.
 LEAST_ACCEPTANCE = 0.05
+_MAX_SLOPE = 2.0  # Gradients are clipped to this size, so that one noisy round cannot mislead Adam.
+_LAST_RATE = 0.02  # The learning rate falls from 1, to cross decades of σ², to this, to settle.
+_MAX_LOG_SIGMA2 = 70.0  # Within ± this, σ² stays well inside the range of float32.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +42,10 @@ class Goal:
 
 
 @dataclasses.dataclass(frozen=True)
-class Found:
+class Tuned:
     """The tuned proposal for one d at one temperature, and how it did."""
 
+    label: str  # It names the d and the temperature in warnings.
     sigma2: Estimate
     acceptance: Estimate
     jump_distance: Estimate
@@ -59,10 +63,10 @@ def _mean(values: np.ndarray) -> Estimate:
 def _optimiser(iterations: Any) -> Any:
     import optax
 
-    def rate(count: Array) -> Array:  # Long strides to cross decades, then short ones to settle.
-        return 0.02 ** jnp.clip(2 * count / iterations - 0.5, 0, 1)
+    def rate(count: Array) -> Array:
+        return _LAST_RATE ** jnp.clip(2 * count / iterations - 0.5, 0, 1)
 
-    return optax.chain(optax.clip(2.0), optax.adam(rate, b1=0.5, b2=0.8))
+    return optax.chain(optax.clip(_MAX_SLOPE), optax.adam(rate, b1=0.5, b2=0.8))
 
 
 @jax.jit
@@ -87,14 +91,10 @@ class Search:
         self._temperature: float | None = None
         model = self._model(1.0)
         memory = model.move.init_memory(grid.problem.space, grid.dtype)
-        memory = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (grid.chains, *leaf.shape)), memory
-        )
+        memory = jax.tree.map(lambda a: np.broadcast_to(a, (grid.chains, *a.shape)), memory)
         self._chains = self._batch.take(evolve(chains, memory=memory))
-        shared = model, Span.between(0, 0, None)
-        self.compiled = workers.compile(
-            advance, (group.program, 1), shared, (self._cells, self._chains)
-        )
+        shared, tiles = (model, Span.between(0, 0, None)), (self._cells, self._chains)
+        self.compiled = workers.compile(advance, (group.program, 1), shared, tiles)
 
     def _model(self, temperature: float) -> Model:
         move, scale = self._base.move, None
@@ -105,7 +105,7 @@ class Search:
         return evolve(self._base, move=watcher, schedule=schedules.constant(temperature))
 
     def _round(self, temperature: float) -> dict[str, np.ndarray]:
-        """Sums over one round, as (replica, chain)."""
+        """Run one round, and return its sums with the axes (replica, chain)."""
         self._workers.check_open()
         stretch = np.exp(self._log["sigma2"] / 2) / np.sqrt(self._grid.sigma2[0])
         sigma = self._cells.sigma * stretch[self._batch.tiles // (self._grid.chains // REPLICAS)]
@@ -125,28 +125,29 @@ class Search:
         return tiles.reshape(-1, *tiles.shape[2:])[: self._grid.chains]
 
     def _gradient(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Of the loss, in the logarithms of σ² and of the scales."""
+        """Estimate the gradient of the loss in the logarithms of σ² and of the scales."""
         acceptance, jump = _statistics(sums).mean(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self._goal.target is None:  # The loss is −log(jump distance).
                 slope = -scores.covariance(sums, "jump_distance", "score").mean(-1) / (2 * jump)
-                slope = np.where(acceptance < LEAST_ACCEPTANCE, 2, np.nan_to_num(slope, nan=-1))
+                slope = np.nan_to_num(slope, nan=-1)
+                slope = np.where(acceptance < LEAST_ACCEPTANCE, _MAX_SLOPE, slope)
             else:  # Acceptance falls as σ² grows, so the miss is the slope of a convex loss.
                 target = self._goal.target
                 slope = (target - acceptance) / (2 * target * (1 - target))
             gradient = {"sigma2": slope}
             if self._goal.scales:
                 # Each coordinate's slope relative to its own jumps, so that none is sacrificed.
-                change, jumps = scores.site_covariance(sums["sites"].sum((0, 1)), "jump_distance")
-                _, accepted = scores.site_covariance(sums["sites"].sum((0, 1)), "acceptance")
-                least = min(LEAST_ACCEPTANCE, (self._goal.target or 1) / 2)
-                visits = sums["sites"].sum((0, 1))[:, 0, :1]
-                slope = np.where(accepted < least * visits, 2, np.nan_to_num(-change / jumps))
-                free = self._free()
+                sites = sums["sites"].sum((0, 1))
+                change, jumps = scores.site_covariance(sites, "jump_distance")
+                _, accepted = scores.site_covariance(sites, "acceptance")
+                least = min(LEAST_ACCEPTANCE, (self._goal.target or 1) / 2) * sites[:, 0, :1]
+                slope = np.where(accepted < least, _MAX_SLOPE, np.nan_to_num(-change / jumps))
+                free = self._free_coordinates()
                 gradient["scale"] = np.where(free, slope - slope[free].mean(), 0)
         return gradient
 
-    def _free(self) -> np.ndarray:
+    def _free_coordinates(self) -> np.ndarray:
         box, rows = self._grid.box, self._grid.problem.space.rows
         return np.broadcast_to(True if box is None else box.low != box.high, rows)
 
@@ -154,17 +155,17 @@ class Search:
         log = {name: value + np.asarray(updates[name]) for name, value in self._log.items()}
         scale = self._base.move.reach(self._chains.memory["move"])
         if "scale" in log:  # Only the product matters, so the scales keep a geometric mean of 1.
-            mean = log["scale"][self._free()].mean()
+            mean = log["scale"][self._free_coordinates()].mean()
             log = {"scale": log["scale"] - mean, "sigma2": log["sigma2"] + 2 * mean}
             scale = np.exp(log["scale"])
         # On a flat energy nothing stops σ² but the box, or else the range of float32.
-        box, largest = self._grid.box, 70.0
+        box, largest = self._grid.box, _MAX_LOG_SIGMA2
         if box is not None:
             widest = np.max((box.high - box.low) / scale).astype(float)
             largest = min(largest, 2 * np.log(max(widest, 1e-30)) + np.log(self._grid.d[0]))
-        self._log = {**log, "sigma2": np.clip(log["sigma2"], -70, largest)}
+        self._log = {**log, "sigma2": np.clip(log["sigma2"], -_MAX_LOG_SIGMA2, largest)}
 
-    def at(self, temperature: float) -> Found:
+    def at(self, temperature: float) -> Tuned:
         """Tune, average the last iterates, and measure with them held fixed."""
         if self._temperature is not None:  # In a smooth well the best σ² is in proportion to T.
             self._log["sigma2"] = self._log["sigma2"] + np.log(temperature / self._temperature)
@@ -182,13 +183,12 @@ class Search:
         rounds = [_statistics(self._round(temperature)) for _ in range(max(iterations // 5, 1))]
         acceptance, jump = np.mean(rounds, axis=(0, 3))
         log_sigma2 = _mean(self._log["sigma2"])
-        chains = jax.tree.map(self._by_chain, self._chains)
+        sigma2, chains = np.exp(log_sigma2.value), jax.tree.map(self._by_chain, self._chains)
         move = self._model(temperature).move.parts[0]
         tuned = evolve(self._grid, sigma2=np.exp([log_sigma2.value]), move=move)
-        return Found(
-            Estimate(
-                np.exp(log_sigma2.value), np.exp(log_sigma2.value) * log_sigma2.standard_error
-            ),
+        return Tuned(
+            f"(d = {self._grid.d[0]}, T = {temperature:.3g})",
+            Estimate(sigma2, sigma2 * log_sigma2.standard_error),
             _mean(acceptance),
             _mean(jump),
             np.exp(self._log["scale"]) if self._goal.scales else None,
@@ -200,5 +200,5 @@ class Search:
 
 
 def _statistics(sums: dict[str, np.ndarray]) -> np.ndarray:
-    """(statistic, replica, chain)."""
+    """Return the acceptance and the jump distance, with the axes (statistic, replica, chain)."""
     return np.array([sums[f"{name}*one"] / sums["one*one"] for name in scores.STATISTICS])

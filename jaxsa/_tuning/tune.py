@@ -1,5 +1,6 @@
 """`jaxsa.tune`."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +12,13 @@ from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
 from jaxsa._results.notes import warn
+from jaxsa._results.table import Estimate
 from jaxsa._results.tuning import Tuning, choose
-from jaxsa._runner import memory
+from jaxsa._runner import memory, run
 from jaxsa._runner.devices import Devices, host_device
-from jaxsa._runner.run import fresh_chains
 from jaxsa._runner.workers import Workers
 from jaxsa._tuning.cost import read_cost
-from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Found, Goal, Search
-from jaxsa.diagnostics import Estimate
+from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Goal, Search, Tuned
 from jaxsa.moves._adaptive import fraction
 from jaxsa.moves._move import longest_block
 from jaxsa.moves._walks import Walk
@@ -28,6 +28,9 @@ from jaxsa.schedules._curve import Curve
 
 _QUANTITIES = ("sigma2", "acceptance", "jump_distance")
 _GRID_OPTIONS = ("seed", "move", "starts", "dtype", "kernel", "platform", "unroll")
+_SETTLED_DRIFT = 0.25  # A larger change of log σ² over the last quarter means it has not settled.
+_STUCK_ACCEPTANCE = 1e-3  # Below this, the chains move too rarely for σ² to have been tuned.
+_TARGET_SLACK = 0.02  # A smaller miss of the target acceptance is not worth a warning.
 
 
 def tune(
@@ -51,34 +54,27 @@ def tune(
     Args:
         problem: What will be annealed.
         d: The candidates; by default 1, 2 and 4, as far as there are sites.
-        temperature: One, or a list, which is visited from hot to cold and gives a `Curve`.
+        temperature: A number, or a list that is visited from hot to cold and gives a `Curve`.
         target: An acceptance to reach. Without one, the jump distance is maximised.
         scales: Also learn a scale for each coordinate. Jumps are then in units of the scales,
             whose geometric mean is 1. Those of the coldest temperature are returned.
         cost: What a step costs: "work" (a rough count of operations, the same on every run),
             "steps", "seconds" (timed here), or a function of d.
         sigma2: Where the search starts. It may be wrong by many decades.
-        chains: For each d, rounded up to a multiple of 8.
-        steps: In each iteration; by default about four visits to each site, and at least 256.
-        iterations: At each temperature.
-        options: `Grid`'s seed, move, starts, dtype, kernel, platform and unroll.
+        chains: The number of chains for each d, rounded up to a multiple of 8.
+        steps: The steps of an iteration; by default about four visits a site, and at least 256.
+        iterations: The number of gradient steps at each temperature.
+        **options: `Grid`'s seed, move, starts, dtype, kernel, platform and unroll.
+
+    Returns:
+        A `Tuning`, with the recommended d, σ² and move, and the measurements behind them.
 
     >>> import jaxsa
     >>> tuning = jaxsa.tune(jaxsa.Problem(lambda x: x**2 / 2, x0=0.0), target=0.5)
     >>> tuning.d, round(tuning.sigma2)
     (1, 4)
     """
-    own = (
-        "d",
-        "temperature",
-        "target",
-        "scales",
-        "cost",
-        "sigma2",
-        "chains",
-        "steps",
-        "iterations",
-    )
+    _, *own, _ = inspect.signature(tune).parameters  # All but `problem` and `options`.
     checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
     chains = -(-checks.integer("chains", chains) // REPLICAS) * REPLICAS
     base = Grid(problem, sigma2=checks.scalar("sigma2", sigma2), chains=chains, **options)
@@ -105,9 +101,8 @@ def tune(
         cost_of(grid.replace(sigma2=row[-1].sigma2.value, schedule=temperatures[-1]))
         for grid, row in zip(grids, found, strict=True)
     ]
-    tuning = _conclude(
-        grids, found, costs, unit, goal, temperatures, as_curve=np.ndim(temperature) > 0
-    )
+    as_curve = np.ndim(temperature) > 0
+    tuning = _conclude(grids, found, costs, unit, goal, temperatures, as_curve=as_curve)
     tuning.notes[:0] = admitted.doubts
     warn(tuning.notes)
     return tuning
@@ -121,12 +116,12 @@ def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
     return grid.replace(steps=checks.integer("steps", steps, high=2**24))
 
 
-def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Found]]:
+def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Tuned]]:
     on_host = grids[0].problem.on_host
     device = host_device() if on_host else jax.local_devices()[0]
     workers = Workers(Devices(device), 1 if on_host else None)
     try:
-        chains = fresh_chains(grids[0], workers)
+        chains = run.fresh_chains(grids[0], workers)
         if chains.bad_start.all():
             raise ValueError("every chain starts where the energy is NaN or infinite")
         searches = [Search(grid, goal, chains, workers) for grid in grids]
@@ -137,7 +132,7 @@ def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> l
 
 def _conclude(
     grids: list[Grid],
-    found: list[list[Found]],
+    found: list[list[Tuned]],
     costs: list[float],
     unit: str,
     goal: Goal,
@@ -151,9 +146,7 @@ def _conclude(
 
     candidates = tuple(grid.d[0] for grid in grids)
     table = {name: Estimate(*gathered(name)) for name in _QUANTITIES}
-    table["progress"] = Estimate(
-        *(part / np.array(costs)[:, None] for part in table["jump_distance"])
-    )
+    table["progress"] = Estimate(*gathered("jump_distance") / np.array(costs)[:, None])
     best, reason = choose(candidates, table["progress"], unit)
     sigma2, rows, move = table["sigma2"].value[best], found[best][-1].scale, grids[best].move
     scale = None if rows is None else grids[best].problem.space.from_rows(rows)
@@ -163,7 +156,7 @@ def _conclude(
         scale=scale,
         move=move if scale is None else evolve(move, scale=scale),
         reason=reason,
-        notes=_doubts(candidates, temperatures, found, goal),
+        notes=_doubts([one for row in found for one in row], goal),
         candidates=candidates,
         temperatures=temperatures,
         table=table,
@@ -171,22 +164,19 @@ def _conclude(
     )
 
 
-def _doubts(
-    candidates: tuple[int, ...],
-    temperatures: tuple[float, ...],
-    found: list[list[Found]],
-    goal: Goal,
-) -> list[str]:
-    def unsettled(one: Found) -> bool:
+def _doubts(searches: list[Tuned], goal: Goal) -> list[str]:
+    def unsettled(one: Tuned) -> bool:
         late = np.log(one.path[-max(len(one.path) // 4, 2) :, 0])
-        return bool(abs(late[-1] - late[0]) > 0.25 or one.acceptance.value < 1e-3)
+        return bool(
+            abs(late[-1] - late[0]) > _SETTLED_DRIFT or one.acceptance.value < _STUCK_ACCEPTANCE
+        )
 
-    def held(one: Found) -> bool:
+    def held(one: Tuned) -> bool:
         return goal.target is None and one.acceptance.value < 1.2 * LEAST_ACCEPTANCE
 
-    def missed(one: Found) -> bool:
+    def missed(one: Tuned) -> bool:
         value, error = one.acceptance
-        return goal.target is not None and abs(value - goal.target) > max(0.02, 5 * error)
+        return goal.target is not None and abs(value - goal.target) > max(_TARGET_SLACK, 5 * error)
 
     faults = {
         "The energy was still drifting at {}, so those figures are for the states reached and not "
@@ -196,13 +186,8 @@ def _doubts(
         f"{LEAST_ACCEPTANCE}: try a target, or a mixture of step sizes.": held,
         f"The acceptance did not reach {goal.target} at {{}}.": missed,
     }
-    notes = list(dict.fromkeys(note for row in found for one in row for note in one.doubts))
+    notes = list(dict.fromkeys(note for one in searches for note in one.doubts))
     for message, check in faults.items():
-        where = [
-            f"(d = {d}, T = {temperature:.3g})"
-            for d, row in zip(candidates, found, strict=True)
-            for temperature, one in zip(temperatures, row, strict=True)
-            if check(one)
-        ]
-        notes += [message.format(", ".join(where))] if where else []
+        if where := [one.label for one in searches if check(one)]:
+            notes.append(message.format(", ".join(where)))
     return notes

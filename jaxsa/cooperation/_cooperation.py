@@ -12,7 +12,7 @@ from jaxsa._core.tree import is_traced, node, static
 
 
 class Meeting(NamedTuple):
-    """What a team brings to a meeting, in JAX or in NumPy."""
+    """The inputs of one exchange within a team, as JAX or NumPy arrays."""
 
     energy: Any  # (team,)
     exponential: Any  # (team,) draws of Exp(1).
@@ -22,32 +22,38 @@ class Meeting(NamedTuple):
 
 
 class Trade(NamedTuple):
-    """What each chain of a team leaves with."""
+    """The outcome of an exchange, for each chain of the team."""
 
-    source: Any  # Whose state it takes.
+    source: Any  # The index of the chain whose state it takes.
     offered: Any  # The denominator and numerator of `Result.exchange_rate`.
     taken: Any
 
 
 class Cooperation(abc.ABC):
-    """A way for chains to trade states. Build one with `jaxsa.cooperation`."""
+    """A way for chains to trade states. Build one with `population` or `replica_exchange`.
+
+    Attributes:
+        every: The number of steps between meetings.
+    """
 
     every: int
 
     @abc.abstractmethod
     def team_size(self, chains: int) -> int:
-        """How many of a cell's chains form a team."""
+        """Return how many of a cell's `chains` form one team."""
 
     @abc.abstractmethod
-    def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade: ...
+    def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
+        """Decide whose state each chain of a team takes. `xp` is `jax.numpy` or `numpy`."""
 
     @property
     def heat_factors(self) -> Any:
-        """What multiplies the temperature of each chain in a team, or None."""
+        """The factor on the temperature of each chain in a team, or None if they all share it."""
         return None
 
     @property
     def holds_temperature(self) -> bool:
+        """True if the temperature must stay constant between meetings."""
         return False
 
 

@@ -20,11 +20,10 @@ if TYPE_CHECKING:
 
 
 def _rectangle(name: str, bounds: Any) -> np.ndarray:
-    """[[left, right], [bottom, top]]."""
+    """Check bounds, and return them as [[left, right], [bottom, top]]."""
     sides = np.stack(read_bounds(bounds), axis=-1) if bounds is not None else np.empty(0)
-    if sides.shape not in ((2,), (2, 2)) or not (
-        np.isfinite(sides).all() and (np.diff(sides) > 0).all()
-    ):
+    shaped = sides.shape in ((2,), (2, 2))
+    if not (shaped and np.isfinite(sides).all() and (np.diff(sides) > 0).all()):
         raise ValueError(
             f"{name} must be two finite (low, high) pairs, or one for both, got {bounds!r}"
         )
@@ -59,9 +58,17 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
 def heatmap(
     fun: Any, bounds: Any = None, *, zoom: Any = None, points: int = 300, ax: "Axes | None" = None
 ) -> "Axes":
-    """A function of two coordinates, or a `Problem`, over `bounds`; by default the problem's.
+    """Plot a function of two coordinates as a heat map.
 
-    `zoom` outlines smaller bounds, such as those of a contour plot beside it.
+    Args:
+        fun: A function of two coordinates, or a `Problem` with two.
+        bounds: A (low, high) pair for each coordinate, or one for both; by default the problem's.
+        zoom: Smaller bounds to outline, such as those of a contour plot beside this one.
+        points: The number of evaluations along each axis.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     from matplotlib.patches import Rectangle
 
@@ -79,7 +86,18 @@ def heatmap(
 def contours(
     fun: Any, bounds: Any = None, *, levels: int = 12, points: int = 300, ax: "Axes | None" = None
 ) -> "Axes":
-    """Level curves of a function of two coordinates; see `heatmap`."""
+    """Plot the level curves of a function of two coordinates.
+
+    Args:
+        fun: A function of two coordinates, or a `Problem` with two.
+        bounds: A (low, high) pair for each coordinate, or one for both; by default the problem's.
+        levels: The number of curves.
+        points: The number of evaluations along each axis.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     from matplotlib import colormaps, colors
 
     count = checks.integer("levels", levels)
@@ -95,11 +113,15 @@ def contours(
 
 
 def cluster(source: Any, *, bond: float | None = None, ax: Any = None) -> Any:
-    """Particles in 3-D, coloured by their number of neighbours.
+    """Draw particles in 3-D, coloured by their number of neighbours.
 
-    `source` is an (n, 3) array, a `Result` (its best state) or the result of `minimize`. Pairs
-    nearer than `bond` are joined; by default 1.25 times the median nearest distance. `ax` must
-    have ``projection="3d"``.
+    Args:
+        source: An (n, 3) array, a `Result` (for its best state) or the result of `minimize`.
+        bond: Pairs nearer than this are joined; by default 1.25 times the median nearest distance.
+        ax: The axes to draw on, made with ``projection="3d"``; by default new ones.
+
+    Returns:
+        The axes.
     """
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator

@@ -4,25 +4,30 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsa import diagnostics
+from jaxsa import diagnostics, theory
 from jaxsa._core import checks
 from jaxsa._results.data import ResultData
 from jaxsa._results.table import mean_and_error
+from jaxsa._results.tuning import Tuning
 from jaxsa.plots._style import LABELS, axes, cell_styles, colours_for, legend, log_if_wide
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsa._results.tuning import Tuning
-    from jaxsa.theory import Prediction
-
 
 def autocorrelation(
     result: ResultData, *, lags: int | None = None, discard: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """The energy's autocorrelation against the lag, with a band of one standard error.
+    """Plot the energy's autocorrelation against the lag, with a band of one standard error.
 
-    By default it runs until every cell's has fallen to 0.02. See `jaxsa.diagnostics`.
+    Args:
+        result: A result of `jaxsa.sweep` with an energy trace, at a constant temperature.
+        lags: The largest lag, in records; by default that at which every cell has fallen to 0.02.
+        discard: The number of steps to drop from the start.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     rho, error = diagnostics.autocorrelation(result, lags=lags, discard=discard)
     if lags is None:
@@ -40,17 +45,24 @@ def autocorrelation(
 
 
 def prediction(
-    predicted: "Prediction", measured: "ResultData | None" = None, *, ax: "Axes | None" = None
+    predicted: theory.Prediction, measured: ResultData | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Predicted acceptance against σ² as lines, and that measured by a sweep as points."""
+    """Plot the predicted acceptance against σ² as lines, and a sweep's as points.
+
+    Args:
+        predicted: The output of `jaxsa.theory.predict`.
+        measured: A result of `jaxsa.sweep` to compare it with.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, order = axes(ax), np.argsort(predicted.sigma2)
     every_d = sorted({*predicted.d, *(() if measured is None else measured.d)})
     colours = dict(zip(every_d, colours_for(len(every_d)), strict=True))
     sigma2 = np.asarray(predicted.sigma2)[order]
     for i, d in enumerate(predicted.d):
-        y, error = (
-            np.asarray(a)[i, order] for a in (predicted.acceptance, predicted.standard_error)
-        )
+        y, error = np.asarray([predicted.acceptance, predicted.standard_error])[:, i, order]
         ax.plot(sigma2, y, color=colours[d], label=f"d = {d}, {predicted.method} model")
         ax.fill_between(sigma2, y - error, y + error, color=colours[d], alpha=0.2, lw=0)
     if measured is not None:
@@ -63,8 +75,17 @@ def prediction(
     return ax
 
 
-def tuning(tuned: "Tuning", quantity: str = "sigma2", *, ax: "Axes | None" = None) -> "Axes":
-    """The path of "sigma2", "acceptance" or "jump_distance"; grey lines part the temperatures."""
+def tuning(tuned: Tuning, quantity: str = "sigma2", *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the path of the search for each d. Grey lines separate the temperatures.
+
+    Args:
+        tuned: The output of `jaxsa.tune`.
+        quantity: "sigma2", "acceptance" or "jump_distance".
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     path = tuned.path[checks.one_of("quantity", quantity, tuned.path)]
     ax = axes(ax)
     for d, values, colour in zip(tuned.candidates, path, colours_for(len(path)), strict=True):

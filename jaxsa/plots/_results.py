@@ -7,118 +7,132 @@ import numpy as np
 from jaxsa._core import checks
 from jaxsa._results.data import ResultData
 from jaxsa._results.table import mean_and_error
-from jaxsa.plots._style import (
-    D_LABEL,
-    LABELS,
-    axes,
-    cell_styles,
-    colours_for,
-    is_wide,
-    legend,
-    log_if_wide,
-    read_quantity,
-    short,
-    title,
-)
+from jaxsa.plots import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The mean over chains, with its standard error, against d (against σ² if there is one d).
+    """Plot the mean over chains and its standard error against d, or against σ² for a single d.
 
-    `quantity` is "relative_error", "error", "best_energy", "energy", "acceptance" or
-    "jump_distance"; by default the first of these that the result has.
+    Args:
+        result: A result of `jaxsa.sweep`.
+        quantity: "relative_error", "error", "best_energy", "energy", "acceptance" or
+            "jump_distance"; by default the first of these that the result has.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
-    quantity = read_quantity(result, quantity)
+    quantity = _style.read_quantity(result, quantity)
     mean, error = mean_and_error(result, getattr(result, quantity))
     (name, along), (other, lines) = ("d", result.d), ("σ²", result.sigma2)
     if len(along) == 1 and len(lines) > 1:
         (name, along), (other, lines), mean, error = (other, lines), (name, along), mean.T, error.T
-    ax, order = axes(ax), np.argsort(along)
+    ax, order = _style.axes(ax), np.argsort(along)
     x = np.asarray(along)[order]
-    for j, colour in enumerate(colours_for(len(lines))):
+    for j, colour in enumerate(_style.colours_for(len(lines))):
         y = np.where(np.isfinite(mean[order, j]), mean[order, j], np.nan)
         label = f"{other} = {lines[j]:.3g}"
         ax.errorbar(x, y, error[order, j], marker="o", capsize=3, color=colour, label=label)
-    ax.set(xscale="log", ylabel=LABELS[quantity])
-    ax.set_xlabel(D_LABEL if name == "d" else "σ²")
-    ax.set_title(title(result))
+    ax.set(xscale="log", ylabel=_style.LABELS[quantity], title=_style.title(result))
+    ax.set_xlabel(_style.D_LABEL if name == "d" else "σ²")
     if len(x) <= 10:
         ax.set_xticks(x, [f"{value:.4g}" for value in x])
         ax.set_xticks([], minor=True)
-    log_if_wide(ax, mean)
+    _style.log_if_wide(ax, mean)
     ax.legend()
     return ax
 
 
 def trace(result: ResultData, quantity: str = "best_energy", *, ax: "Axes | None" = None) -> "Axes":
-    """The median over chains of "best_energy", "energy" or "acceptance" against the step.
+    """Plot the median over chains against the step. Colour gives d, and the line's style σ².
 
-    Colour gives d, and the line's style σ².
+    Args:
+        result: A result of `jaxsa.sweep` with a trace.
+        quantity: "best_energy", "energy" or "acceptance".
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     quantity = checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance"))
-    median, ax = np.median(_traced(result, quantity), axis=2), axes(ax)
-    assert result.trace is not None
-    for cell, style in cell_styles(result):
-        ax.plot(result.trace.step, median[cell], **style)
-    ax.set(xlabel="step", ylabel=LABELS[quantity], title=result.name)
-    log_if_wide(ax, median)
-    legend(ax)
+    step, values = _recorded(result, quantity)
+    median, ax = np.median(values, axis=2), _style.axes(ax)
+    for cell, style in _style.cell_styles(result):
+        ax.plot(step, median[cell], **style)
+    ax.set(xlabel="step", ylabel=_style.LABELS[quantity], title=result.name)
+    _style.log_if_wide(ax, median)
+    _style.legend(ax)
     return ax
 
 
-def _traced(result: ResultData, quantity: str) -> np.ndarray:
+def _recorded(result: ResultData, quantity: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps of the trace, and the quantity's values at them."""
     if result.trace is None or getattr(result.trace, quantity) is None:
         raise ValueError(f"the result has no trace of {quantity}: run a Grid with trace_every=...")
-    return np.asarray(getattr(result.trace, quantity), float)
+    return result.trace.step, np.asarray(getattr(result.trace, quantity), float)
 
 
 def progress(
     result: ResultData, sigma2: float | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Mean acceptance (solid) and median best energy (dashed) against the step, for each d.
+    """Plot the mean acceptance (solid) and median best energy (dashed) against the step, by d.
 
-    `sigma2` picks one of the result's; by default its first. The energy has a twin of the axes.
+    Args:
+        result: A result of `jaxsa.sweep` with a trace of both quantities.
+        sigma2: Which of the result's σ² to show; by default its first.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes of the acceptance. The energy is on a twin of them.
     """
     matches = np.flatnonzero(np.isclose(result.sigma2, sigma2 or result.sigma2[0], 1e-6, 0))
     if not len(matches) or sigma2 == 0:
         raise ValueError(f"sigma2 must be one of the result's, {result.sigma2}, got {sigma2}")
-    acceptance = _traced(result, "acceptance")[:, matches[0]].mean(axis=1)
-    best = np.median(_traced(result, "best_energy")[:, matches[0]], axis=1)
-    assert result.trace is not None
-    ax, step = axes(ax), result.trace.step
+    step, accepted = _recorded(result, "acceptance")
+    best = np.median(_recorded(result, "best_energy")[1][:, matches[0]], axis=1)
+    ax, acceptance = _style.axes(ax), accepted[:, matches[0]].mean(axis=1)
     twin: Any = ax.twinx()
-    for i, colour in enumerate(colours_for(len(result.d))):
+    for i, colour in enumerate(_style.colours_for(len(result.d))):
         ax.plot(step, acceptance[i], color=colour, label=f"d = {result.d[i]}")
         twin.plot(step, best[i], color=colour, linestyle="--")
     ax.set(xlabel="step", ylabel="acceptance (solid)", ylim=(0, None))
     ax.set_title(f"{result.name}, σ² = {result.sigma2[matches[0]]:.3g}")
     ax.locator_params(axis="x", nbins=4)
     twin.set_ylabel("best energy (dashed)")
-    log_if_wide(twin, best)
+    _style.log_if_wide(twin, best)
     later = best[:, len(step) // 20 :]
-    if not is_wide(best) and np.isfinite(later).all() and np.ptp(best) > 3 * np.ptp(later) > 0:
-        twin.set_ylim(
-            later.min() - np.ptp(later) / 20, later.max()
-        )  # A start's overlaps dwarf all.
+    linear = not _style.is_wide(best) and np.isfinite(later).all()
+    if linear and np.ptp(best) > 3 * np.ptp(later) > 0:  # The start's energy would dwarf the rest.
+        twin.set_ylim(later.min() - np.ptp(later) / 20, later.max())
     twin.legend(*ax.get_legend_handles_labels(), fontsize="small", loc="upper right")
     return ax
 
 
 def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The spread over chains of a quantity (see `summary`), by d and σ²; a bar marks the median.
+    """Plot a quantity's distribution over chains, by d and σ². A bar marks the median.
 
     Chains with no finite value are left out, and counted in the label of the axis.
+
+    Args:
+        result: A result of `jaxsa.sweep`.
+        quantity: What to plot, as for `summary`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     from matplotlib import patches, ticker
 
-    quantity, ax = read_quantity(result, quantity), axes(ax)
+    quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax)
     values, count = np.asarray(getattr(result, quantity), float), len(result.sigma2)
-    if logarithmic := is_wide(values):  # So that the densities are those of the logarithm too.
+    if logarithmic := _style.is_wide(
+        values
+    ):  # So that the densities are those of the logarithm too.
         values = np.log10(values)
-    width, colours = 0.84 / count, colours_for(count)
+    width, colours = 0.84 / count, _style.colours_for(count)
     for i, j in np.ndindex(values.shape[:2]):
         own, at = values[i, j][np.isfinite(values[i, j])], i + (j - (count - 1) / 2) * width
         if len(own) and np.ptp(own) > 0:
@@ -131,8 +145,8 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
         ax.yaxis.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
     missing = int((~np.isfinite(values)).sum())
     ax.set_xticks(range(len(result.d)), map(str, result.d))
-    ax.set_xlabel(D_LABEL + f" ({missing:,} chains not finite)" * bool(missing))
-    ax.set(ylabel=LABELS[quantity], title=title(result))
+    ax.set_xlabel(_style.D_LABEL + f" ({missing:,} chains not finite)" * bool(missing))
+    ax.set(ylabel=_style.LABELS[quantity], title=_style.title(result))
     keys = zip(colours, result.sigma2, strict=True)
     handles = [patches.Patch(color=colour, label=f"σ² = {sigma2:.3g}") for colour, sigma2 in keys]
     # matplotlib cannot see violins when it places a legend, so make room above them.
@@ -144,18 +158,27 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
 
 
 def cells(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """A heat map over (d, σ²) of the mean of a quantity (see `summary`)."""
-    quantity, ax = read_quantity(result, quantity), axes(ax, grid=False)
+    """Plot the mean of a quantity as a heat map over d and σ².
+
+    Args:
+        result: A result of `jaxsa.sweep`.
+        quantity: What to plot, as for `summary`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax, grid=False)
     across, up = np.argsort(result.d), np.argsort(result.sigma2)
     mean = mean_and_error(result, getattr(result, quantity))[0][across][:, up].T
-    norm = "log" if is_wide(mean) else "linear"
+    norm = "log" if _style.is_wide(mean) else "linear"
     image = ax.imshow(np.ma.masked_invalid(mean), "viridis", norm, origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label=LABELS[quantity])
+    ax.figure.colorbar(image, ax=ax, label=_style.LABELS[quantity])
     shade = np.asarray(image.norm(mean))
     for (j, i), value in np.ndenumerate(mean) if max(mean.shape) <= 10 else ():
         ink = "white" if np.isfinite(value) and shade[j, i] < 0.55 else "black"
-        ax.text(i, j, short(value), ha="center", va="center", color=ink, fontsize="x-small")
+        ax.text(i, j, _style.short(value), ha="center", va="center", color=ink, fontsize="x-small")
     ax.set_xticks(range(len(across)), [str(result.d[i]) for i in across])
     ax.set_yticks(range(len(up)), [f"{result.sigma2[j]:.3g}" for j in up])
-    ax.set(xlabel=D_LABEL, ylabel="σ²", title=title(result))
+    ax.set(xlabel=_style.D_LABEL, ylabel="σ²", title=_style.title(result))
     return ax

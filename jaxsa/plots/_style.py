@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_WIDE_RATIO = 30  # Over a wider range, a linear axis would flatten the small values.
 D_LABEL = "sites moved per step, d"
 LABELS = {
     "relative_error": "relative error of the best energy",
@@ -39,9 +40,9 @@ def colours_for(count: int) -> Any:
 
 
 def is_wide(values: np.ndarray) -> bool:
-    """Whether they call for a logarithmic scale."""
+    """Return True if the values span enough decades to call for a logarithmic scale."""
     finite = values[np.isfinite(values)]
-    return bool(finite.size and finite.min() > 0 and finite.max() > 30 * finite.min())
+    return bool(finite.size and finite.min() > 0 and finite.max() > _WIDE_RATIO * finite.min())
 
 
 def log_if_wide(ax: "Axes", values: np.ndarray) -> None:
@@ -55,7 +56,7 @@ def read_quantity(result: ResultData, quantity: str | None) -> str:
 
 
 def short(value: float) -> str:
-    """Two digits, in few characters."""
+    """Format a number compactly, to about two digits."""
     if 0.01 <= abs(value) < 1e4 or value == 0:
         return f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
     return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e")

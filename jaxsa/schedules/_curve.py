@@ -13,9 +13,13 @@ from jaxsa._core.tree import assign, is_traced, node
 
 @node
 class Curve:
-    """σ²(T) through the given points: straight in log-log between them, and level beyond.
+    """A variance σ²(T), interpolated log-log between given points and constant beyond them.
 
     `jaxsa.tune` returns one for a list of temperatures, and a `Grid` takes one as `sigma2`.
+
+    Args:
+        temperature: Distinct positive temperatures, in any order.
+        sigma2: The positive variance at each of them.
 
     >>> round(float(Curve(temperature=[1, 100], sigma2=[0.1, 10])(10)), 3)
     1.0
@@ -25,10 +29,7 @@ class Curve:
     sigma2: Any
 
     def __init__(self, temperature: ArrayLike, sigma2: ArrayLike) -> None:
-        at, values = (
-            checks.positive("temperature", temperature),
-            checks.positive("sigma2", sigma2),
-        )
+        at, values = checks.positive("temperature", temperature), checks.positive("sigma2", sigma2)
         if at.ndim != 1 or at.shape != values.shape or not at.size:
             raise ValueError(
                 "temperature and sigma2 must be lists of one length, got shapes "
@@ -40,5 +41,6 @@ class Curve:
         assign(self, temperature=at[order], sigma2=values[order])
 
     def __call__(self, temperature: ArrayLike) -> Array:
+        """Return σ² at a temperature, or at each of an array of them."""
         within = jnp.clip(temperature, self.temperature[0], self.temperature[-1])
         return jnp.exp(jnp.interp(jnp.log(within), jnp.log(self.temperature), jnp.log(self.sigma2)))

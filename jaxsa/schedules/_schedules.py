@@ -18,10 +18,13 @@ from jaxsa._tracing.traced import Traced
 
 
 class Schedule(abc.ABC):
-    """A temperature for every step. Its numbers are pytree leaves and never recompile."""
+    """A temperature for every step. Build one with the functions of `jaxsa.schedules`.
+
+    Its numbers are pytree leaves, so changing them does not recompile a sweep.
+    """
 
     def __call__(self, step: ArrayLike, steps: ArrayLike | None = None) -> Array:
-        """The temperature at `step`, a number or an array, in a run of `steps` steps."""
+        """Return the temperature at `step`, a number or an array, in a run of `steps` steps."""
         step = jnp.asarray(step)
         return jnp.broadcast_to(self._at(step, steps), step.shape).astype(float)
 
@@ -30,10 +33,14 @@ class Schedule(abc.ABC):
 
 
 def _progress(step: Array, steps: Any, hold: Any) -> Array:
-    """From 0 on the first level of temperature to 1 on the last."""
+    """Return the run's progress, from 0 on the first level of temperature to 1 on the last."""
     if steps is None:
         raise TypeError("this schedule stretches over the run: call it as schedule(step, steps)")
     return jnp.clip((step // hold) / jnp.maximum((steps - 1) // hold, 1), 0, 1)
+
+
+def _start(start: ArrayLike, or_zero: bool = False) -> Any:
+    return checks.scalar("the start temperature", start, or_zero=or_zero)
 
 
 def _hold(hold: int) -> np.int32:
@@ -135,7 +142,7 @@ class _Function(Schedule):
         return _Function(door.trace("schedule", self._one, examples))
 
     def _one(self, step: Array) -> Array:
-        """The step goes as a float, since its square would overflow an int32 without a word."""
+        """Call the function with a float step, since an int32's square would overflow silently."""
         try:
             try:
                 value = jnp.asarray(self.function(step.astype(float)))
@@ -152,37 +159,51 @@ class _Function(Schedule):
 
 
 def constant(temperature: ArrayLike) -> Schedule:
-    """T = temperature: the Metropolis-Hastings sampler. Zero gives greedy descent."""
+    """Hold T at `temperature`, which gives the Metropolis-Hastings sampler. Zero is greedy."""
     return _Constant(checks.scalar("temperature", temperature, or_zero=True))
 
 
 def geometric(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
-    """From `start` at the first step to `end` at the last, by one factor every `hold` steps."""
-    return _Geometric(
-        checks.scalar("the start temperature", start),
-        checks.scalar("the end temperature of a geometric schedule", end),
-        _hold(hold),
-    )
+    """Go from `start` to `end` over the run by a constant factor.
+
+    Args:
+        start: The positive temperature of the first step.
+        end: The positive temperature of the last step.
+        hold: The number of steps for which each temperature is held.
+    """
+    first = _start(start)
+    last = checks.scalar("the end temperature of a geometric schedule", end)
+    return _Geometric(first, last, _hold(hold))
 
 
 def linear(start: ArrayLike, end: ArrayLike, *, hold: int = 1) -> Schedule:
-    """From `start` at the first step to `end` at the last, by one amount every `hold` steps."""
-    return _Linear(
-        checks.scalar("the start temperature", start, or_zero=True),
-        checks.scalar("the end temperature", end, or_zero=True),
-        _hold(hold),
-    )
+    """Go from `start` to `end` over the run by a constant difference.
+
+    Args:
+        start: The temperature of the first step.
+        end: The temperature of the last step, which may be zero.
+        hold: The number of steps for which each temperature is held.
+    """
+    first = _start(start, or_zero=True)
+    return _Linear(first, checks.scalar("the end temperature", end, or_zero=True), _hold(hold))
 
 
 def exponential(
     start: ArrayLike, rate: ArrayLike, floor: ArrayLike = 0.0, hold: int = 1
 ) -> Schedule:
-    """T = max(floor, start · rate^(step // hold)), whatever the length of the run."""
+    """Cool as T = max(floor, start · rate^(step // hold)), whatever the length of the run.
+
+    Args:
+        start: The positive temperature of the first step.
+        rate: The factor from one temperature to the next, in (0, 1].
+        floor: The lowest temperature.
+        hold: The number of steps for which each temperature is held.
+    """
     factor = checks.scalar("rate", rate)
     if not is_traced(factor) and factor > 1:
         raise ValueError(f"rate multiplies the temperature, so it must be at most 1, got {rate}")
     return _Exponential(
-        checks.scalar("the start temperature", start),
+        _start(start),
         jnp.log(factor) if is_traced(factor) else np.log(factor),
         checks.scalar("the floor temperature", floor, or_zero=True),
         _hold(hold),
@@ -190,14 +211,18 @@ def exponential(
 
 
 def logarithmic(start: ArrayLike) -> Schedule:
-    """T = start · ln 2 / ln(step + 2): the slow cooling of the convergence proofs."""
-    return _Logarithmic(checks.scalar("the start temperature", start))
+    """Cool as T = start · ln 2 / ln(step + 2), the slow schedule of the convergence proofs."""
+    return _Logarithmic(_start(start))
 
 
 def join(schedules: Sequence[Any], steps: Sequence[int]) -> Schedule:
-    """Run schedules in turn. `steps` gives the length of all but the last, which takes the rest.
+    """Run several schedules one after another.
 
     Each part counts its own steps from 0.
+
+    Args:
+        schedules: Schedules, constant temperatures or functions of the step.
+        steps: The length of each part but the last, which takes the rest of the run.
 
     >>> join([3.0, linear(1.0, 0.0)], steps=[2])(np.arange(5), 5).tolist()
     [3.0, 3.0, 1.0, 0.5, 0.0]
@@ -240,6 +265,5 @@ def check_schedule(schedule: Schedule, steps: int) -> None:
 
 
 def _has_function(schedule: Schedule) -> bool:
-    return isinstance(schedule, _Function) or any(
-        map(_has_function, getattr(schedule, "parts", ()))
-    )
+    parts = getattr(schedule, "parts", ())
+    return isinstance(schedule, _Function) or any(map(_has_function, parts))

@@ -13,10 +13,11 @@ from jaxsa._core import checks
 from jaxsa._core.tree import is_traced
 
 _FAR = 4.0  # Beyond this, the normal tail is taken from Laplace's continued fraction.
+_LEAST_SIZE, _LEAST_VARIANCE = 1e-12, 1e-24  # These floors on Z avoid a division by zero.
 
 
 def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> tuple[Any, ...]:
-    """Checked arguments: (k,), symmetric (k, k), and two scalars."""
+    """Check the arguments, and return a (k,) gradient, a symmetric Hessian and two scalars."""
     gradient, hessian = checks.floats("gradient", gradient), checks.floats("hessian", hessian)
     variance = checks.positive("variance", variance)
     k = gradient.size
@@ -46,7 +47,7 @@ def reduced(
     No entry of b or A exceeds 1, so powers of them neither overflow nor vanish.
     """
     b, a = gradient * (jnp.sqrt(variance) / temperature), curvature * (variance / temperature)
-    size = lax.stop_gradient(jnp.maximum(jnp.maximum(abs(b).max(), abs(a).max()), 1e-12))
+    size = lax.stop_gradient(jnp.maximum(jnp.maximum(abs(b).max(), abs(a).max()), _LEAST_SIZE))
     return b * (1 / size), a * (1 / size), size
 
 
@@ -60,14 +61,21 @@ def _cumulants(b: Array, a: Array) -> tuple[Array, Array, Array]:
 def cumulants(
     gradient: ArrayLike, hessian: ArrayLike, variance: ArrayLike, temperature: ArrayLike
 ) -> tuple[Array, Array, Array]:
-    """The mean, variance and third cumulant of Z = −Δf/T.
+    """Return the mean, variance and third cumulant of Z = −Δf/T.
 
         κ1 = −s·tr(H) / 2T
         κ2 = (s·|g|² + s²·tr(H²)/2) / T²
         κ3 = −(3s²·gᵀHg + s³·tr(H³)) / T³
 
-    `gradient` (k,) and `hessian` (k, k) are over the moved coordinates. `variance` is s, that of
-    one coordinate's increment (σ²/d under a budget), or one such for each coordinate.
+    Args:
+        gradient: The energy's gradient g on the k moved coordinates, of shape (k,).
+        hessian: Its Hessian H on the same coordinates, of shape (k, k).
+        variance: The variance s of one coordinate's increment (σ²/d under a budget), or one such
+            variance for each coordinate.
+        temperature: The positive temperature T.
+
+    Returns:
+        The scalars (κ1, κ2, κ3).
 
     >>> [float(k) for k in cumulants([1.0], [[2.0]], variance=1.0, temperature=1.0)]
     [-1.0, 3.0, -14.0]
@@ -79,15 +87,15 @@ def cumulants(
 
 def _standardised(k1: Array, k2: Array, k3: Array) -> tuple[Array, Array, Array]:
     """Mean / sd, sd, and skewness. The floor makes a Z with no spread an ordinary case."""
-    spread = k2 > 1e-24
-    sd = jnp.sqrt(jnp.where(spread, k2, 1e-24))
+    spread = k2 > _LEAST_VARIANCE
+    sd = jnp.sqrt(jnp.where(spread, k2, _LEAST_VARIANCE))
     inverse = 1 / sd
     return k1 * inverse, sd, jnp.where(spread, k3, 0) * inverse * inverse * inverse
 
 
 @jax.jit
 def _acceptance(a: Array, s: Array, skewness: Array) -> Array:
-    """For Z of mean a·s and standard deviation s.
+    """Return the Edgeworth acceptance for a Z of mean a·s and standard deviation s.
 
     With b = a + s, the part from Z < 0 is exp(κ1 + κ2/2)·Φ(−b), which for large b is infinity
     times zero. There it is φ(a) / (b + K), where K = 1/(b + 2/(b + 3/...)); and the terms of the
@@ -121,7 +129,9 @@ def _from_cumulants(k1: Any, k2: Any, k3: Any) -> Array:
 
 
 def gaussian_acceptance(k1: ArrayLike, k2: ArrayLike) -> Array:
-    """E[min(1, e^Z)] for a normal Z: Φ(κ1/√κ2) + exp(κ1 + κ2/2)·Φ(−(κ1 + κ2)/√κ2).
+    """Return the acceptance E[min(1, e^Z)] for a normal Z of mean `k1` and variance `k2`.
+
+    It is Φ(κ1/√κ2) + exp(κ1 + κ2/2)·Φ(−(κ1 + κ2)/√κ2). The arguments broadcast.
 
     >>> round(float(gaussian_acceptance(-(2.38**2) / 2, 2.38**2)), 3)
     0.234
@@ -130,10 +140,11 @@ def gaussian_acceptance(k1: ArrayLike, k2: ArrayLike) -> Array:
 
 
 def edgeworth_acceptance(k1: ArrayLike, k2: ArrayLike, k3: ArrayLike) -> Array:
-    """`gaussian_acceptance` plus the first Edgeworth term, (κ3/6)·(B + p·(κ1/κ2 − 1)).
+    """Return the acceptance from the three `cumulants` of Z, which broadcast.
 
-    B is the second term of the Gaussian form, and p the normal density of Z at 0. The series is
-    not a probability, so the sum is clipped to [0, 1].
+    It is `gaussian_acceptance` plus the first Edgeworth term, (κ3/6)·(B + p·(κ1/κ2 − 1)), where B
+    is the second term of the Gaussian form and p is the normal density of Z at 0. The series is not
+    a probability, so the sum is clipped to [0, 1].
     """
     return _from_cumulants(k1, k2, k3)
 

@@ -31,7 +31,15 @@ METHODS: dict[str, Callable[..., Array]] = {
 
 @node
 class Prediction:
-    """Predicted `acceptance` and its `standard_error` over states and subsets, both (d, sigma2)."""
+    """The acceptance that `predict` expects in each cell.
+
+    Attributes:
+        method: The name of the model that was used.
+        d: The values along the first axis.
+        sigma2: The values along the second axis.
+        acceptance: The predicted acceptance, of shape (d, sigma2).
+        standard_error: Its sampling error over states and subsets, of the same shape.
+    """
 
     method: str = static()
     d: tuple[int, ...] = static()
@@ -59,29 +67,25 @@ def predict(
     for each. Bounds play no part: a proposal that they would reject is not counted as such.
 
     Args:
-        problem: One whose energy is twice differentiable.
+        problem: A problem whose energy is twice differentiable.
         states: One state, or many along any leading axes, such as a result's `x`. For the
             equilibrium acceptance they must come from equilibrium at `temperature`.
         sigma2, d, variance, seed: As for `jaxsa.Grid`.
         temperature: One positive number.
         method: "quadratic" (exact for the model), "edgeworth" or "gaussian".
-        scale: That of `jaxsa.moves.gaussian`.
+        scale: A factor on each coordinate's increment, as for `jaxsa.moves.gaussian`.
         samples: How many (state, subset) pairs to average, spread evenly over the states.
+
+    Returns:
+        A `Prediction`, with an acceptance and its standard error for each (d, σ²).
 
     >>> import jaxsa
     >>> bowl = jaxsa.Problem(lambda x: (x**2).sum() / 2, x0=[0, 0])
     >>> predict(bowl, bowl.x0, sigma2=[3, 15]).acceptance.round(3).tolist()
     [[0.5, 0.25]]
     """
-    grid = Grid(
-        problem,
-        d=d,
-        sigma2=sigma2,
-        variance=variance,
-        seed=seed,
-        move=gaussian(scale),
-        kernel="wide",
-    )
+    move = gaussian(scale)
+    grid = Grid(problem, d=d, sigma2=sigma2, variance=variance, seed=seed, move=move, kernel="wide")
     if problem.on_host:
         raise ValueError("a numpy_energy has no derivatives: measure with jaxsa.acceptance instead")
     rows = problem.space.to_rows(as_state("states", states), "states")
@@ -110,7 +114,7 @@ def predict(
 
 @functools.partial(bounded_jit, static=1)
 def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array:
-    """(sample, d, sigma2). A smaller subset is the start of a larger, so they share products."""
+    """Return the acceptances as (sample, d, sigma2). Nested subsets share one Hessian block."""
     problem, space = grid.problem, grid.problem.space
     scale = grid.move.fitted(space, grid.dtype).reach(())
     scale = jnp.broadcast_to(scale, space.rows).ravel()

@@ -55,18 +55,18 @@ def _in_eigenbasis(
     if coupling is not None:
         pulled = jnp.matmul(pull, coupling * (variance / temperature / size), precision="highest")
         exponent -= t[:, 0] * jnp.sum(pulled * pull, axis=1) / 2
-    dead = exponent.real < -80
-    terms = jnp.where(dead, 0, jnp.exp(jnp.where(dead, 0, exponent))) * weights
+    negligible = exponent.real < -80  # Such terms are close to underflow in float32.
+    terms = jnp.where(negligible, 0, jnp.exp(jnp.where(negligible, 0, exponent))) * weights
     return 0.5 + terms.imag.sum() / jnp.pi
 
 
 @jax.custom_jvp
 def _exact(gradient: Array, hessian: Array, variance: Array, temperature: Array) -> Array:
     eigenvalues, basis = jnp.linalg.eigh(hessian)
-    return _in_eigenbasis(_turn(basis, gradient), eigenvalues, None, variance, temperature)
+    return _in_eigenbasis(_rotate(basis, gradient), eigenvalues, None, variance, temperature)
 
 
-def _turn(basis: Array, array: Array) -> Array:
+def _rotate(basis: Array, array: Array) -> Array:
     return jnp.matmul(basis.T, array, precision="highest")
 
 
@@ -75,10 +75,10 @@ def _exact_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Holds the basis fixed: the derivative of eigenvectors is NaN at repeated eigenvalues."""
     (gradient, hessian, *rest), (gradient_dot, hessian_dot, *rest_dot) = primals, tangents
     eigenvalues, basis = jnp.linalg.eigh(hessian)
-    turned = _turn(basis, _turn(basis, hessian_dot).T)
-    diagonal = jnp.diagonal(turned)
-    point = _turn(basis, gradient), eigenvalues, jnp.zeros_like(hessian), *rest
-    change = _turn(basis, gradient_dot), diagonal, turned - jnp.diag(diagonal), *rest_dot
+    rotated = _rotate(basis, _rotate(basis, hessian_dot).T)
+    diagonal = jnp.diagonal(rotated)
+    point = _rotate(basis, gradient), eigenvalues, jnp.zeros_like(hessian), *rest
+    change = _rotate(basis, gradient_dot), diagonal, rotated - jnp.diag(diagonal), *rest_dot
     value, slopes = jax.value_and_grad(lambda point: _in_eigenbasis(*point))(point)
     return value, sum(jnp.sum(a * b) for a, b in zip(slopes, change, strict=True))  # type: ignore[return-value]
 
@@ -92,9 +92,10 @@ def exact(gradient: Array, hessian: Array, variance: Array, temperature: Array) 
 def quadratic_acceptance(
     gradient: ArrayLike, hessian: ArrayLike, variance: ArrayLike, temperature: ArrayLike
 ) -> Array:
-    """E[min(1, e^Z)] with no approximation but the quadratic model; arguments as in `cumulants`.
+    """Return the acceptance E[min(1, e^Z)], exactly under the quadratic model of the energy.
 
-    The Hessian may be indefinite or singular. The absolute error is about 10⁻⁶.
+    The arguments are those of `cumulants`. The Hessian may be indefinite or singular. The absolute
+    error is about 10⁻⁶.
 
     >>> round(float(quadratic_acceptance([0.0], [[1.0]], variance=3.0, temperature=1.0)), 4)
     0.5
