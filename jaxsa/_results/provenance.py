@@ -77,7 +77,7 @@ def _bytecode(code: Any) -> str:
 @functools.cache
 def _software_digest() -> str:
     """A digest of the software that turns a function into traced code, jaxsa's own included."""
-    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    sources = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
     software = versions()["jax"], versions()["jaxlib"], platform.python_version_tuple()[:2]
     return digest_of(repr(software), sources.decode())
 

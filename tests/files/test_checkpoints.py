@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import h5py
 import jax
@@ -176,6 +177,13 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
     for changes in {"wall": 901.0}, {"data": 2.0}, {"drift": 1.0}:
         assert known(**changes)["code"] != same["code"]
     assert known(drift=1.0)["proposal"] != same["proposal"]
+
+
+def test_the_software_digest_covers_the_whole_package(monkeypatch):
+    digest, read = provenance._software_digest.__wrapped__, Path.read_bytes
+    before = digest()
+    monkeypatch.setattr(Path, "read_bytes", lambda f: read(f) + b"#" * ("_tracing" in f.parts))
+    assert digest() != before
 
 
 @pytest.mark.slow
