@@ -7,13 +7,13 @@
 """
 
 from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
+from jaxsa._core.checks import SweepWarning
 from jaxsa._engine.grid import Grid
 from jaxsa._engine.single_chain import kernel
 from jaxsa._files.points import read_points
 from jaxsa._minimize.minimize import minimize
 from jaxsa._result import Result, load
 from jaxsa._results.data import Trace
-from jaxsa._results.notes import SweepWarning
 from jaxsa._results.tuning import Tuning
 from jaxsa._runner.loop import Interrupted, UnsavedError
 from jaxsa._runner.sweep import sweep

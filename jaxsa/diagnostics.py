@@ -24,7 +24,6 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._results.data import ResultData
-from jaxsa._results.notes import SweepWarning
 from jaxsa._results.table import Estimate
 
 __all__ = [
@@ -69,7 +68,7 @@ def _read_series(data: Any, discard: int) -> tuple[np.ndarray, int]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, SweepWarning, stacklevel=4)
+    warnings.warn(message, checks.SweepWarning, stacklevel=4)
 
 
 def _jackknife_groups(chains: int, records: int) -> list[tuple[slice, slice]]:

@@ -44,7 +44,7 @@ class NoGenerator(NoBest):
 
 class NoChange(NoGenerator):
     def step(self, *arguments):
-        def change(self, rows, sites, old, new, args):
+        def change(self, rows, sites, old, new):
             return (new - old).sum()
 
         with (

@@ -16,16 +16,8 @@ _NEWEST_TESTED = (0, 12)
 
 
 def is_tracer(value: Any) -> bool:
-    kind: Any = type(value)
-    return _is_tracer_type(kind)
-
-
-@functools.cache
-def _is_tracer_type(kind: type) -> bool:
     """The class is recognised by its name, because only the legacy `jax.core` exports it."""
-    return any(
-        base.__name__ == "Tracer" and base.__module__.startswith("jax") for base in kind.__mro__
-    )
+    return any(base.__name__ == "Tracer" for base in type(value).__mro__)
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:

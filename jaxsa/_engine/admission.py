@@ -36,7 +36,7 @@ class Admitted:
 
     def check_best(self, chains: Chain) -> None:
         """`check_at` the lowest state of these chains."""
-        if not self.door.has_checks or is_traced(chains):
+        if not self.door.checked("energy") or is_traced(chains):
             return
         chains = with_best(to_host(chains), np)
         best = np.argmin(chains.best_energy)
@@ -53,18 +53,13 @@ class Admitted:
                 if found := mismatch.compare(user, states):
                     self.doubts.append(found.text)
                 elif reported is not None and not isinstance(self.grid.problem.energy, Terms):
-                    self.doubts += _check_reported(user, states, reported)
-
-
-def _check_reported(user: Any, states: np.ndarray, reported: float) -> list[str]:
-    """The trace is right. Is what the batched loop made of it?"""
-    nearby = mismatch.compiled_at(user, states)
-    if mismatch.is_among(reported, nearby, user.eps):
-        return []
-    return [
-        f"The best energy is reported as {reported:.9g}, but the energy of that state is "
-        f"{nearby[0]:.9g}. Run again with {SWITCH}=1, and if that cures it, report the fault."
-    ]
+                    # The trace is right. Is what the batched loop made of it?
+                    nearby = mismatch.compiled_at(user, states)
+                    if not mismatch.is_among(reported, nearby, user.eps):
+                        self.doubts.append(
+                            f"The best energy is reported as {reported:.9g}, but that of its state "
+                            f"is {nearby[0]:.9g}. If {SWITCH}=1 cures that, report the fault."
+                        )
 
 
 def traced(grid: Grid, *, tickets: bool = True) -> Admitted:

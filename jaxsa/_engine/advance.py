@@ -148,7 +148,7 @@ def _walk(
         now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
         return steps(now, carried, draw, temperature * cells.heat if on_ladder else temperature, i)
 
-    carried = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
+    carried = program.vmap(kernel.enter, (axis,), axis)(chains)
     carried, log = _repeat(step, carried, (*inputs, index), begin, end, program.unroll)
     axes = axis, axis, block_axis, block_axis, None
     leave = program.vmap(functools.partial(kernel.leave, model), axes, axis)

@@ -180,13 +180,10 @@ class Grid:
 
     def new_door(self, *, tickets: bool = False) -> Door:
         structure = self.problem.structure
-        local = [
-            d
-            for d in (self.d if structure is not None else ())
-            if self.kernel == "local" or (self.kernel == "auto" and structure.pays(d))  # type: ignore[union-attr]
-        ]
+        chosen = self.kernel == "auto" and structure is not None
+        local = {d for d in self.d if self.kernel == "local" or (chosen and structure.pays(d))}  # type: ignore[union-attr]
         rows = self.problem.space.rows
-        return Door(rows, self.dtype, d=local, steps=self.typed_steps, tickets=tickets)
+        return Door(rows, self.dtype, d=sorted(local), steps=self.typed_steps, tickets=tickets)
 
     def traced_by(self, door: Door) -> "Grid":
         """The grid as the engine takes it, with its functions traced as they are now."""

@@ -51,9 +51,8 @@ class Indexed(Kernel):
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         return subsets.indices(key, n, self.d, self.block, weights)
 
-    def enter(self, model: Model, chain: Chain) -> Carry:
-        lead = jnp.int32(_NO_STEP), chain.lead_energy, chain.gap
-        return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
+    def enter(self, chain: Chain) -> Carry:
+        return evolve(super().enter(chain), lead=jnp.int32(_NO_STEP))
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
@@ -81,14 +80,7 @@ class Indexed(Kernel):
     ) -> Chain:
         lowest = rewind(carry.x, draws.subset, log, carry.lead, end)
         lead_x = jnp.where(carry.lead == _NO_STEP, chain.lead_x, lowest)
-        return evolve(
-            chain,
-            x=carry.x,
-            energy=carry.energy,
-            lead_x=lead_x,
-            lead_energy=carry.lead_energy,
-            gap=carry.gap,
-        )
+        return super().leave(model, chain, evolve(carry, lead=lead_x), draws, log, end)
 
 
 class Local(Indexed):
@@ -106,7 +98,7 @@ class Local(Indexed):
         old = read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:
-            change = stored(structure.change(carry.x, sites, old, new, model.problem.args))
+            change = stored(structure.change(carry.x, sites, old, new))
             return change, carry.energy + change
 
         selection = Selection(old, cell.sigma, sites)

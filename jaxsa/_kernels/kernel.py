@@ -110,8 +110,9 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None: ...
 
-    @abc.abstractmethod
-    def enter(self, model: Model, chain: Chain) -> Carry: ...
+    def enter(self, chain: Chain) -> Carry:
+        lead = chain.lead_x, chain.lead_energy, chain.gap
+        return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 
     @abc.abstractmethod
     def step(
@@ -119,8 +120,9 @@ class Kernel(abc.ABC):
     ) -> tuple[Carry, Any]:
         """One Metropolis-Hastings step, and an entry for the log that `leave` receives."""
 
-    @abc.abstractmethod
     def leave(
         self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
         """Fold the steps taken, whose indices end before `end`, back into the chain."""
+        lead = {"lead_x": carry.lead, "lead_energy": carry.lead_energy, "gap": carry.gap}
+        return evolve(chain, x=carry.x, energy=carry.energy, **lead)

@@ -1,7 +1,6 @@
 """Kernels that propose for every site, keep d of them by a mask, and take the full energy."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, random
@@ -11,17 +10,13 @@ from jaxsa._core.metropolis import difference
 from jaxsa._core.tree import evolve
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
-from jaxsa._kernels.state import Cell, Chain, Model
+from jaxsa._kernels.state import Cell, Model
 from jaxsa.moves._move import Selection
 
 
 class _Masked(Kernel):
     def rows(self, model: Model) -> int:
         return model.problem.sites
-
-    def enter(self, model: Model, chain: Chain) -> Carry:
-        lead = chain.lead_x, chain.lead_energy, chain.gap
-        return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
@@ -37,17 +32,6 @@ class _Masked(Kernel):
         lead_energy = jnp.where(lower, moved.energy, carry.lead_energy)
         lead = jnp.where(lower, x, carry.lead)
         return evolve(moved, x=x, lead=lead, lead_energy=lead_energy), None
-
-    def leave(
-        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
-    ) -> Chain:
-        return evolve(
-            chain,
-            x=carry.x,
-            energy=carry.energy,
-            lead_x=carry.lead,
-            lead_energy=carry.lead_energy,
-        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -96,11 +95,7 @@ class CompiledFunction:
             if user.cached:  # That call can leave an array in JAX's cache, in float64.
                 user.retraced(x64=user.x64)
         if checks and not agrees:
-            narrowed = states.astype(self.door.dtype)
-            compared = map(
-                functools.partial(mismatch.compare, states=narrowed), self.door.checked("energy")
-            )
-            found = next(filter(None, compared), None)
+            found = self.door.compare([states.astype(self.door.dtype)], roles=("energy",))
         self.charge(budget, spent)
         self.refuse(found)
 

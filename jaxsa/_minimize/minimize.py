@@ -60,7 +60,7 @@ def minimize(
             ``(intermediate_result)``. Return True, or raise StopIteration, to stop.
         time_limit: Seconds, compiling included.
         method: "population" or "exchange" anneals chains that resample or swap; "hopping" anneals
-            over polished minima. "auto" hops on `pairwise` problems, and else is "population".
+            over local minima. "auto" hops on `pairwise` problems, and else is "population".
         patience: Stop once the work since the last gain is this many times the work before it.
             By default 3; with a target, 10; with a target and a budget or time limit, infinite.
         chains: How many chains anneal or hop side by side.

@@ -1,7 +1,6 @@
 """The notes and warnings that come with a result."""
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,16 +15,6 @@ from jaxsa._results.data import ResultData
 
 _COARSE_ENERGY = 0.01  # Energies spaced wider than this share of T distort the acceptance test.
 _FLAT_SHARE, _FLAT_COUNT = 0.05, 5  # Fewer accepted moves with Δf = 0 could be coincidence.
-
-
-class SweepWarning(UserWarning):
-    """The sweep ran, but its numbers may not mean what they seem to."""
-
-
-def warn(notes: list[str], stacklevel: int = 3) -> None:
-    """Issue each note as a `SweepWarning`, by default at the line that called the caller."""
-    for note in notes:
-        warnings.warn(note, SweepWarning, stacklevel=stacklevel)
 
 
 def notes_of(result: ResultData) -> list[str]:

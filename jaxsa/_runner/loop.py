@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from jaxsa._core import checks
 from jaxsa._engine.admission import Admitted
 from jaxsa._result import Result
-from jaxsa._results import notes, provenance
+from jaxsa._results import provenance
 from jaxsa._results.data import ResultData
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
@@ -158,7 +159,7 @@ class Loop:
             if self._save is not None:
                 self._save(self._result("running"))
         except OSError as error:
-            notes.warn([f"no checkpoint at step {run.step:,}: {error}"])
+            checks.warn([f"no checkpoint at step {run.step:,}: {error}"])
         self._next_save = time.monotonic() + self._save_interval(time.monotonic() - began)
 
     def _result(self, status: str) -> Result:

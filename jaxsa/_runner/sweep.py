@@ -88,7 +88,7 @@ def sweep(
     if resume is not None or checkpoint is not None:
         grid = _with_stored_container(grid, resume, None if overwrite else checkpoint)
     admitted = admit(grid)
-    notes.warn(admitted.doubts)
+    checks.warn(admitted.doubts)
     if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
@@ -98,7 +98,7 @@ def sweep(
     with original_errors(), contextlib.ExitStack() as stack:
         earlier, save = _prepare(admitted, checkpoint, options, chosen, stack)
         result = Loop(admitted, options, chosen, save).finish(earlier)
-    notes.warn(admitted.doubts[known:] + notes.warnings_of(result))
+    checks.warn(admitted.doubts[known:] + notes.warnings_of(result))
     return result
 
 
@@ -109,7 +109,7 @@ def _with_stored_container(grid: Grid, resume: Any, path: Any) -> Grid:
     with contextlib.suppress(OSError, ValueError, TypeError):  # `_prepare` reports these.
         earlier = resume if isinstance(resume, Result) else load(path)
         if (older := resuming.with_stored_container(grid, earlier)) is not grid:
-            notes.warn([_OLDER_CONTAINER], stacklevel=4)
+            checks.warn([_OLDER_CONTAINER], stacklevel=4)
             return older
     return grid
 

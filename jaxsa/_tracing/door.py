@@ -20,8 +20,10 @@ from jaxsa._tracing.traced import Traced, digest_of
 from jaxsa._tracing.user_function import Examples, UserFunction
 
 T = TypeVar("T")
+ROLES = "energy", "start", "move", "schedule"  # Those that are compared with their traces.
 
 
+@dataclasses.dataclass
 class Door:
     """Traces functions for states of one shape and type, and remembers them for checking.
 
@@ -32,21 +34,15 @@ class Door:
             recompile. They are found only while the door exists.
     """
 
-    def __init__(
-        self,
-        rows: tuple[int, int],
-        dtype: Any,
-        *,
-        d: Iterable[int] = (),
-        steps: Any = None,
-        tickets: bool = False,
-    ) -> None:
-        self.dtype, self.d, self.steps, self.tickets = dtype, sorted(set(d)), steps, tickets
-        self.functions: list[UserFunction] = []
-        self.hosted: list[Any] = []  # What the tickets stand for.
-        self.earlier_evaluations = 0  # Through a door that this one replaces.
-        self._blank = np.zeros((1, *rows), dtype)
-        self._checked: list[UserFunction] = []
+    rows: tuple[int, int]
+    dtype: Any
+    d: Iterable[int] = ()
+    steps: Any = None
+    tickets: bool = False
+    functions: list[UserFunction] = dataclasses.field(default_factory=list)
+    hosted: list[Any] = dataclasses.field(default_factory=list)  # What the tickets stand for.
+    earlier_evaluations: int = 0  # Through a door that this one replaces.
+    _checked: list[UserFunction] = dataclasses.field(default_factory=list)
 
     def admit(self, tree: T) -> T:
         """A copy of a pytree, with every part that holds a user's function replaced."""
@@ -54,10 +50,8 @@ class Door:
         def holds_one(part: Any) -> bool:
             return hasattr(part, "traced_by")
 
-        admitted: T = jax.tree.map(
-            lambda part: part.traced_by(self) if holds_one(part) else part, tree, is_leaf=holds_one
-        )
-        return admitted
+        leaves, structure = jax.tree.flatten(tree, is_leaf=holds_one)
+        return structure.unflatten(one.traced_by(self) if holds_one(one) else one for one in leaves)  # type: ignore[no-any-return]
 
     def trace(
         self,
@@ -69,8 +63,9 @@ class Door:
         checked: bool = True,
     ) -> Traced:
         """Trace ``function(*inputs, *args)`` for inputs like those that `examples` gives."""
-        example = jax.tree.map(lambda leaf: leaf[0], next(iter(examples(self._blank))))
-        user = UserFunction.trace(role, function, examples, example, args or Arguments.of(()))
+        first = next(iter(examples(np.zeros((1, *self.rows), self.dtype))))
+        example = jax.tree.map(lambda leaf: leaf[0], first)
+        user = UserFunction(role, function, examples, example, args or Arguments.of(())).trace()
         self.functions.append(user)
         if checked and not is_traced(user.traced):
             self._checked.append(user)
@@ -80,10 +75,6 @@ class Door:
     def cached(self) -> bool:
         """Whether JAX's caches hold a part of any function."""
         return any(user.cached for user in self.functions)
-
-    @property
-    def has_checks(self) -> bool:
-        return bool(self._checked)
 
     @property
     def evaluations(self) -> int:
@@ -96,15 +87,14 @@ class Door:
     def digest(self, *roles: str) -> str:
         return digest_of(*(user.traced.digest for user in self.functions if user.role in roles))
 
-    def compare(self, states: Iterable[np.ndarray]) -> Mismatch | None:
+    def compare(self, states: Iterable[np.ndarray], roles: Any = ROLES) -> Mismatch | None:
         """The worst mismatch at these states, each of which comes with its `nudged` neighbours."""
-        found = []
-        for i, around in enumerate(states):
-            users = self.checked("energy") if i else self._checked
-            found += [one for user in users if (one := mismatch.compare(user, around))]
-            if found:
-                break
-        return max(found, key=lambda one: one.fatal, default=None)
+        for around in states:
+            users = self.checked(*roles)
+            if found := [one for user in users if (one := mismatch.compare(user, around))]:
+                return max(found, key=lambda one: one.fatal)
+            roles = ("energy",)  # The other functions need no second look.
+        return None
 
 
 def example_keys(rows: np.ndarray) -> np.ndarray:
@@ -124,7 +114,7 @@ def pass_through(
     def attempt() -> tuple[T, Mismatch | None]:
         # Under the user's own `jax.jit`, the comparison must still run on real numbers.
         with jax.ensure_compile_time_eval():
-            return built, door.compare(states(built)) if door.has_checks else None
+            return built, door.compare(states(built)) if door.checked(*ROLES) else None
 
     door, built = build()
     if not door.cached:

@@ -123,7 +123,7 @@ def _trace_once(
 
     closed, outputs = jaxpr_of(function)
     jaxpr, constants = jax_internals.open_jaxpr(closed)
-    closure = tuple(_as_argument(one) for one in constants if _is_passed(one))
+    closure = tuple(own_copy(one) for one in constants if _is_passed(one))
     kept = tuple(None if _is_passed(one) else one for one in constants)
     description = _Description(jaxpr, kept)
     if _has_own_derivative(jaxpr):  # Its rule is traced only on demand, and can be edited too.
@@ -138,7 +138,8 @@ def _trace_once(
 
 
 def own_copy(value: Any) -> Any:
-    return value.copy() if isinstance(value, np.ndarray) else value
+    """A plain NumPy array, which no cache of JAX's knows; anything else cannot change."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _is_array(value: Any) -> bool:
@@ -147,10 +148,6 @@ def _is_array(value: Any) -> bool:
 
 def _is_passed(constant: Any) -> bool:
     return is_traced(constant) or (_is_array(constant) and constant.nbytes > _LARGEST_COMPILED_IN)
-
-
-def _as_argument(constant: Any) -> Any:
-    return np.asarray(constant) if isinstance(constant, np.ndarray) else constant
 
 
 def _in_full_precision(equation: Any) -> dict[str, Any]:

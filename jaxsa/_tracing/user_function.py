@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsa._core import jax_internals
 from jaxsa._core.cache import bounded_jit
+from jaxsa._core.tree import evolve
 from jaxsa._tracing.arguments import Arguments, is_whole_number
 from jaxsa._tracing.traced import Traced, own_copy, trace
 
@@ -35,20 +36,12 @@ class UserFunction:
     examples: Examples
     example: tuple[Any, ...]  # Inputs of the shapes that it was traced for.
     args: Arguments
-    traced: Traced
-    cached: bool  # Whether JAX's caches hold a part of it, which may be out of date.
-    x64: bool  # JAX's setting when it was traced.
+    traced: Any = None  # A `Traced`, from `trace`.
+    cached: bool = False  # Whether JAX's caches hold a part of it, which may be out of date.
+    x64: bool = False  # JAX's setting when it was traced.
     evaluations: int = 0  # Made here, of either kind.
 
-    @classmethod
-    def trace(
-        cls,
-        role: str,
-        function: Callable[..., Any],
-        examples: Examples,
-        example: tuple[Any, ...],
-        args: Arguments,
-    ) -> "UserFunction":
+    def trace(self) -> "UserFunction":
         """Trace the numbers in `args` where that keeps their meaning, and hold them fixed if not.
 
         Python's integers never overflow, and NumPy or an `if` cannot take a tracer.
@@ -56,12 +49,14 @@ class UserFunction:
 
         def attempt(args: Arguments) -> "UserFunction":
             def call(inputs: tuple[Any, ...], args: Arguments) -> Any:
-                return function(*inputs, *args.unpacked())
+                return self.function(*inputs, *args.unpacked())
 
-            traced, cached = trace(call, example, args)
-            return cls(role, function, examples, example, args, traced, cached, is_x64())
+            traced, cached = trace(call, self.example, args)
+            return evolve(
+                self, args=args, traced=traced, cached=cached, x64=is_x64(), evaluations=0
+            )
 
-        choices = [args, args.fixing(is_whole_number), args.fixing(lambda leaf: True)]
+        choices = [self.args, self.args.fixing(is_whole_number), self.args.fixing(lambda _: True)]
         errors = []
         for choice in {len(jax.tree.leaves(one)): one for one in choices}.values():
             try:
@@ -75,7 +70,7 @@ class UserFunction:
     def retraced(self, *, x64: bool) -> "UserFunction":
         with jax.enable_x64(x64):
             example = _as_floats(self.example, jnp.result_type(float))
-            return self.trace(self.role, self.function, self.examples, example, self.args)
+            return dataclasses.replace(self, example=example).trace()
 
     def compiled(self, inputs: tuple[Any, ...]) -> np.ndarray:
         """The outputs of the trace, as one vector."""

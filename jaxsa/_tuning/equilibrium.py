@@ -19,7 +19,7 @@ from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model, totals
 from jaxsa._results.data import invalid_chains
-from jaxsa._results.notes import doubts, drifts, warn
+from jaxsa._results.notes import doubts, drifts
 from jaxsa._runner import memory
 from jaxsa.moves._walks import Walk
 from jaxsa.problems._problem import Problem
@@ -118,7 +118,7 @@ def _warn(grid: Grid, burn_in: int, chains: Chain, before: Array) -> None:
                 f"The mean energy was still changing after burn_in={burn_in} steps, so this is not "
                 "an equilibrium figure: raise burn_in, or give starts from equilibrium."
             )
-    warn(notes, stacklevel=5)
+    checks.warn(notes, stacklevel=5)
 
 
 def _statistic(
@@ -145,7 +145,7 @@ def _statistic(
         _ADVICE,
     )(grid)
     admitted.check_best(evidence[0])
-    warn(admitted.doubts, stacklevel=4)
+    checks.warn(admitted.doubts, stacklevel=4)
     _warn(grid, burn_in, *evidence)
     return value  # type: ignore[no-any-return]
 

@@ -11,7 +11,6 @@ from jaxsa._core import checks
 from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
-from jaxsa._results.notes import warn
 from jaxsa._results.table import Estimate
 from jaxsa._results.tuning import Tuning, choose
 from jaxsa._runner import memory, run
@@ -104,7 +103,7 @@ def tune(
     as_curve = np.ndim(temperature) > 0
     tuning = _conclude(grids, found, costs, unit, goal, temperatures, as_curve=as_curve)
     tuning.notes[:0] = admitted.doubts
-    warn(tuning.notes)
+    checks.warn(tuning.notes)
     return tuning
 
 

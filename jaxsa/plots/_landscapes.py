@@ -9,7 +9,6 @@ from jaxsa._core import checks
 from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
 from jaxsa._results.data import ResultData
-from jaxsa._results.notes import warn
 from jaxsa.plots._style import axes, short
 from jaxsa.problems._box import read_bounds
 from jaxsa.problems._host import original_errors
@@ -47,7 +46,7 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
     if not z.count():
         raise ValueError("the energy is NaN or infinite all over these bounds")
     admitted.check_at(states[z.argmin()])
-    warn(admitted.doubts, stacklevel=4)
+    checks.warn(admitted.doubts, stacklevel=4)
     # The lowest few points of a minimum at 0 would stretch a logarithmic scale over nothing.
     low = np.quantile(z.compressed(), 0.002)
     wide = z.min() >= 0 and 0 < 100 * low < z.max()

@@ -79,6 +79,6 @@ def pairwise(
         )
     energy = _terms(Pairwise, pair_energy, n, site_size, indexed)
     length = options.pop("length", None)
-    container = Container(length if length is None else float(checks.scalar("length", length)))
-    container = container.less(options)
+    length = None if length is None else float(checks.scalar("length", length))
+    container = Container(length).less(options)
     return assign(_build(energy, container.complete(energy, options)), container=container)

@@ -35,7 +35,7 @@ def _trials(d: int, problem: Problem, box: Box | None, sigmas: Array) -> tuple[A
         anywhere = random.choice(keys[2], n, (d,), replace=False)
         sites = jnp.where(i < _TRIALS // 2, in_a_row, anywhere).astype(jnp.int32)
         new = nudge(keys[3], x, sigma)[sites]
-        change = structure.change(x, sites, x[sites], new, problem.args)
+        change = structure.change(x, sites, x[sites], new)
         return (
             sites,
             change,

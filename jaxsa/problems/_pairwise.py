@@ -36,7 +36,7 @@ class Pairwise(Terms):
         for k in order if every or len(order) < 2 else order[[0, -1]]:
             yield squared[:, k], *self._indices(rows, site, site + 1 + k)
 
-    def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
+    def terms(self, rows: Array) -> Array:
         """Fold the triangle of pairs into a rectangle of half the rows.
 
         Right of the diagonal, entry (i, j) is the pair (i, j). Left of it, it is that pair
@@ -51,14 +51,12 @@ class Pairwise(Terms):
         i, j = jnp.where(right, i, last - i), jnp.where(right, j, last - j)
         # Entries that are not counted get a harmless distance, which keeps gradients finite.
         squared = jnp.where(counted, jnp.where(right, ahead, behind), 1)
-        return jnp.where(counted, self._pairs(squared, i, j, args), 0)
+        return jnp.where(counted, self._pairs(squared, i, j), 0)
 
-    def change(
-        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
-    ) -> Array:
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         def changes(new_others: Array, old_others: Array, j: Array) -> Array:
-            after = self._pairs(_squared_distances(new, new_others), i, j, args)
-            return difference(after, self._pairs(_squared_distances(old, old_others), i, j, args))
+            after = self._pairs(_squared_distances(new, new_others), i, j)
+            return difference(after, self._pairs(_squared_distances(old, old_others), i, j))
 
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
         resting = j != i if len(sites) == 1 else write(jnp.ones_like(j[0]), sites, 0)[None] > 0
@@ -67,7 +65,7 @@ class Pairwise(Terms):
             change += total(jnp.where(i < i.T, changes(new, old, i.T), 0))
         return change
 
-    def shares_and_gradient(self, rows: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    def shares_and_gradient(self, rows: Array) -> tuple[Array, Array]:
         """Each particle's half of its pairs' energy, and the gradient of the whole.
 
         With the forces as one matrix product, this is several times faster than `jax.grad`.
@@ -78,7 +76,7 @@ class Pairwise(Terms):
         i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
         counted = (i != j) & (j < self.n)
         pairs, slopes = jax.jvp(
-            lambda squared: self._pairs(squared, i, j, args),
+            lambda squared: self._pairs(squared, i, j),
             (jnp.where(counted, squared, 1),),
             (jnp.ones_like(squared),),
         )
@@ -89,6 +87,6 @@ class Pairwise(Terms):
     def pays(self, d: int) -> bool:
         return d == 1 or (4 * d <= self.n and 6 * d <= self.n + 15)
 
-    def _pairs(self, squared: Array, i: Array, j: Array, args: tuple[Any, ...]) -> Array:
+    def _pairs(self, squared: Array, i: Array, j: Array) -> Array:
         ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]
-        return each(self.term, args, squared, *(ordered if self.indexed else []), depth=2)
+        return each(self.term, squared, *(ordered if self.indexed else []), depth=2)

@@ -12,15 +12,7 @@ from jax import Array
 from jaxsa._core import checks
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import fused_key
-from jaxsa._core.tree import (
-    assign,
-    evolve,
-    is_traced,
-    node,
-    stamp_field,
-    static,
-    user_function,
-)
+from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static, user_function
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.problems import _box, _host, _tracing
@@ -171,9 +163,8 @@ class Problem:
             options["shape"] = self.space.shapes[0]
         elif self.low is not None and changes.get("x0", self.x0) is None:
             sides = (self.space.from_rows(side) for side in (self.low, self.high))
-            options["bounds"] = self.space.in_order(
-                jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
-            )
+            pairs = jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
+            options["bounds"] = self.space.in_order(pairs)
         elif self.low is not None and self.space.order:  # Flat, they would draw a warning.
             options["bounds"] = _box.InSiteOrder(*options["bounds"].T)
         options |= changes

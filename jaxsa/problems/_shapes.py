@@ -10,10 +10,7 @@ from jax import Array
 
 from jaxsa._core import checks
 from jaxsa._core.space import as_state
-from jaxsa._core.tree import (
-    in_key_order,
-    key_order,
-)
+from jaxsa._core.tree import in_key_order, key_order
 from jaxsa.problems import _box
 
 

@@ -12,15 +12,15 @@ from jax import Array
 
 from jaxsa._core.metropolis import difference
 from jaxsa._core.space import Space
-from jaxsa._core.tree import node, static, user_function
+from jaxsa._core.tree import evolve, node, static, user_function
 from jaxsa._cpu.lanes.marks import total
 
 
-def each(term: Callable[..., Any], args: tuple[Any, ...], *arrays: Array, depth: int = 1) -> Array:
+def each(term: Callable[..., Any], *arrays: Array, depth: int = 1) -> Array:
     """Apply a user's scalar function along the leading `depth` axes of `arrays`."""
 
     def one(*values: Array) -> Array:
-        value = jnp.asarray(term(*values, *args))
+        value = jnp.asarray(term(*values))
         if value.size != 1:
             raise ValueError(f"each term of the energy must be one number, got shape {value.shape}")
         return value.reshape(())
@@ -55,9 +55,7 @@ class Structure(abc.ABC):
     """
 
     @abc.abstractmethod
-    def change(
-        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
-    ) -> Array:
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         """The energy change when `sites` (d,) go from `old` to `new`, both (d, site_size)."""
 
     @abc.abstractmethod
@@ -72,9 +70,7 @@ class UserChange(Structure):
     traced: Mapping[int, Callable[..., Any]]
     space: Space
 
-    def change(
-        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
-    ) -> Array:
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         value = jnp.asarray(self.traced[len(sites)](self.space.from_rows(rows), sites, bare(new)))
         if value.size != 1:
             raise ValueError(f"change must return one number, got shape {value.shape}")
@@ -105,10 +101,10 @@ class Terms(Structure):
                 f"this energy takes {self.n} sites of size {self.site_size}, got shape {x.shape}"
             )
         rows = x.reshape(self.n, self.site_size).astype(jnp.result_type(x, float))
-        return total(self.terms(rows, args))
+        return total(evolve(self, term=lambda *inputs: self.term(*inputs, *args)).terms(rows))
 
     @abc.abstractmethod
-    def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
+    def terms(self, rows: Array) -> Array:
         """Every term of the energy."""
 
     @abc.abstractmethod
@@ -133,8 +129,8 @@ class Terms(Structure):
     def _indices(self, rows: np.ndarray, *sites: int) -> list[np.ndarray]:
         return [np.full(len(rows), site, np.int32) for site in sites if self.indexed]
 
-    def _apply(self, args: tuple[Any, ...], index: Array, *rows: Array) -> Array:
-        return each(self.term, args, *map(bare, rows), *([index] if self.indexed else []))
+    def _apply(self, index: Array, *rows: Array) -> Array:
+        return each(self.term, *map(bare, rows), *([index] if self.indexed else []))
 
 
 @node
@@ -144,13 +140,11 @@ class Separable(Terms):
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
         yield bare(rows[:, site]), *self._indices(rows, site)
 
-    def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
-        return self._apply(args, jnp.arange(self.n, dtype=jnp.int32), rows)
+    def terms(self, rows: Array) -> Array:
+        return self._apply(jnp.arange(self.n, dtype=jnp.int32), rows)
 
-    def change(
-        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
-    ) -> Array:
-        return total(difference(self._apply(args, sites, new), self._apply(args, sites, old)))
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        return total(difference(self._apply(sites, new), self._apply(sites, old)))
 
     def pays(self, d: int) -> bool:
         return few_enough(d, self.n)
@@ -164,12 +158,10 @@ class Chained(Terms):
         if site < self.n - 1:
             yield bare(rows[:, site]), bare(rows[:, site + 1]), *self._indices(rows, site)
 
-    def terms(self, rows: Array, args: tuple[Any, ...]) -> Array:
-        return self._apply(args, jnp.arange(self.n - 1, dtype=jnp.int32), rows[:-1], rows[1:])
+    def terms(self, rows: Array) -> Array:
+        return self._apply(jnp.arange(self.n - 1, dtype=jnp.int32), rows[:-1], rows[1:])
 
-    def change(
-        self, rows: Array, sites: Array, old: Array, new: Array, args: tuple[Any, ...]
-    ) -> Array:
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         before, after = jnp.maximum(sites - 1, 0), jnp.minimum(sites + 1, self.n - 1)
         left, right = read(rows, before), read(rows, after)
         has_left, new_right = sites > 0, right
@@ -180,10 +172,8 @@ class Chained(Terms):
             moved_right = jnp.where(follows[..., None], new[None], 0).sum(axis=1)
             new_right = jnp.where(follows.any(axis=1)[:, None], moved_right, right)
         index = jnp.minimum(sites, self.n - 2)
-        on_left = difference(*(self._apply(args, before, left, x) for x in (new, old)))
-        on_right = difference(
-            self._apply(args, index, new, new_right), self._apply(args, index, old, right)
-        )
+        on_left = difference(*(self._apply(before, left, x) for x in (new, old)))
+        on_right = difference(self._apply(index, new, new_right), self._apply(index, old, right))
         return total(jnp.where(has_left, on_left, 0) + jnp.where(sites < self.n - 1, on_right, 0))
 
     def pays(self, d: int) -> bool:

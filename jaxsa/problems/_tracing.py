@@ -13,9 +13,7 @@ from jax import Array
 
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import standard_key
-from jaxsa._core.tree import (
-    evolve,
-)
+from jaxsa._core.tree import evolve
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door, example_keys
 from jaxsa.problems import _host
@@ -87,7 +85,7 @@ def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
         trace_energy(door, energy, space, args.without_masks())
         return args
     if isinstance(traced, Terms):
-        one_term = functools.partial(each, traced.term, (), depth=0)
+        one_term = functools.partial(each, traced.term, depth=0)
         shape = jax.eval_shape(one_term, *door.functions[0].example)
         _host.check_energy_value(np.zeros(shape.shape, shape.dtype))
     return door.functions[0].args if door.functions else args

@@ -12,16 +12,10 @@ from jaxsa.problems._box import Box, UniformStart
 from jaxsa.problems._problem import Problem
 
 
-def _limits(problem: Problem, dtype: Any) -> tuple[Any, Any]:
-    if problem.low is None:
-        return -np.inf, np.inf
-    box = Box.of(problem.low, problem.high, problem.boundary, dtype)
-    return box.low, box.high
-
-
 def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
     """The state and its `nudged` neighbours, all in bounds. `step` is a typical move's length."""
-    low, high = _limits(problem, state.dtype)
+    box = None if problem.low is None else Box.of(problem.low, problem.high, "reject", state.dtype)
+    low, high = (-np.inf, np.inf) if box is None else (box.low, box.high)
     with np.errstate(over="ignore"):
         step = np.minimum(np.minimum(step, high - low), 1 + abs(state))
     return mismatch.nudged(np.clip(state, low, high).astype(state.dtype), step, low, high)

@@ -16,7 +16,6 @@ from jaxsa._core.space import as_state
 from jaxsa._core.tree import is_traced, node, static
 from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
-from jaxsa._results.notes import warn
 from jaxsa.moves._walks import gaussian
 from jaxsa.problems._problem import Problem
 from jaxsa.theory._closed_forms import approximate
@@ -98,7 +97,7 @@ def predict(
     method, admitted = checks.one_of("method", method, METHODS), admit(grid)
     if not is_traced(rows):
         admitted.check_at(rows[0].reshape(problem.space.rows))
-    warn(admitted.doubts)
+    checks.warn(admitted.doubts)
     values = _sample(method, admitted.grid, rows[chosen], temperature)
     if not is_traced(values) and (bad := np.isnan(values).any(axis=(1, 2))).any():
         raise ValueError(

@@ -85,6 +85,14 @@ def test_a_function_in_lanes_is_the_function_under_vmap(name, float64):
     )
 
 
+def test_no_rule_declines_an_operation_of_the_kernels_for_an_unknown_parameter(monkeypatch):
+    """That would still be right, but slow. A new JAX that adds a parameter shows here."""
+    declined, knows = [], batching.knows
+    monkeypatch.setattr(batching, "knows", lambda one: knows(one) or declined.append(one.params))
+    jax.eval_shape(jaxsa.sweep, jaxsa.Grid(problems.lennard_jones(41), d=[1, 2, 41], chains=32))
+    assert not declined
+
+
 def test_a_long_float32_sum_keeps_its_small_terms():
     terms = np.full((50_000, 32), 1e-5, np.float32)
     terms[0] = 1000

@@ -11,6 +11,7 @@ from scipy.optimize import lsq_linear
 
 import jaxsa
 from jaxsa import problems
+from jaxsa._engine.admission import traced
 from jaxsa._minimize.budget import Budget
 from jaxsa._minimize.context import Options, Point, SearchContext
 from jaxsa._minimize.methods.anneal import Anneal
@@ -66,7 +67,9 @@ def mixture(squared, i, j, charge):
 def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
     charge, x = np.linspace(-1, 2, n), 1e4 + 3 * np.random.default_rng(n).normal(size=(n, size))
     problem = problems.pairwise(mixture, n, site_size=size, indexed=True, args=(charge,))
-    shares, gradient = jax.jit(problem.energy.shares_and_gradient)(x, (charge,))
+    shares, gradient = jax.jit(traced(jaxsa.Grid(problem)).grid.problem.energy.shares_and_gradient)(
+        x
+    )
     energy, expected = jax.jit(jax.value_and_grad(problem))(x)
     np.testing.assert_allclose(gradient, expected, rtol=1e-9)
     assert float(shares.sum()) == pytest.approx(float(energy), rel=1e-10)

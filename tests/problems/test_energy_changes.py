@@ -1,4 +1,4 @@
-"""The price of a move from the terms it touches equals the difference of full energies."""
+"""The change computed from the terms that a move touches equals the difference of full energies."""
 
 import functools
 
@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxsa
 from jaxsa import problems
+from jaxsa._engine.admission import traced
 
 TYPES = np.array([0, 1, 1, 0, 1, 0, 0])
 DEPTH = np.array([[1.0, 1.5], [0.3, 0.5]])  # Not symmetric, so it shows the order of i and j.
@@ -42,13 +43,13 @@ PROBLEMS = {
 
 @jax.jit
 def priced(problem, x, sites, new):
-    change = problem.structure.change(x, sites, x[sites], new, problem.args)
+    change = problem.structure.change(x, sites, x[sites], new)
     return change, problem.energy_of_rows(x), problem.energy_of_rows(x.at[sites].set(new))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_change_equals_full_difference(name, float64):
-    problem = PROBLEMS[name]()
+    problem = traced(jaxsa.Grid(PROBLEMS[name]())).grid.problem
 
     @given(st.permutations(range(problem.sites)), st.sampled_from([1, 5]), st.integers(0, 2**32))
     def check(order, d, seed):

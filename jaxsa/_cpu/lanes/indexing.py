@@ -82,7 +82,4 @@ def _with_numbers(equation: Any, numbers: lax.ScatterDimensionNumbers, *arrays: 
     return written
 
 
-RULES: dict[str, Rule] = {
-    "gather": _gather,
-    **dict.fromkeys(_COMBINE, _scatter),
-}
+RULES: dict[str, Rule] = {"gather": _gather, **dict.fromkeys(_COMBINE, _scatter)}

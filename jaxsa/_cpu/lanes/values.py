@@ -55,7 +55,7 @@ def knows(equation: Any) -> bool:
     """Whether every parameter that its rule would ignore is unset. If not, the rule declines."""
     known = _KNOWN.get(equation.primitive.name)
     return known is None or all(
-        name in known.split() or value is None or (isinstance(value, tuple) and not value)
+        name in known.split() or value in (None, ()) or (name, value) == ("num_streams", 1)
         for name, value in equation.params.items()
     )
 

@@ -100,7 +100,7 @@ def _slope(
         return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart, nothing
     if is_pairwise(problem):
         assert isinstance(problem.energy, Pairwise)
-        binding, gradient = problem.energy.shares_and_gradient(x.reshape(rows), problem.args)
+        binding, gradient = problem.energy.shares_and_gradient(x.reshape(rows))
         offsets = x.reshape(rows) - x.reshape(rows).mean(axis=0, keepdims=True)
         energy = (binding + pressure * (offsets**2).sum(axis=1)).sum()
         return energy, (gradient + 2 * pressure * offsets).ravel(), binding
