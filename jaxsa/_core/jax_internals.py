@@ -17,7 +17,9 @@ _NEWEST_TESTED = (0, 12)
 
 def is_tracer(value: Any) -> bool:
     """The class is recognised by its name, because only the legacy `jax.core` exports it."""
-    return any(base.__name__ == "Tracer" for base in type(value).__mro__)
+    return any(
+        (one.__module__[:4], one.__name__) == ("jax.", "Tracer") for one in type(value).__mro__
+    )
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:

@@ -17,12 +17,13 @@ from jaxsa._minimize.minima import Minima, cluster_signature
 from jaxsa._minimize.objective import HostObjective, Objective
 from jaxsa._minimize.region import Region
 from jaxsa._runner import memory
-from jaxsa._runner.devices import Devices, host_device
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.workers import Workers
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
+from jaxsa._tracing.user_function import host_device
 from jaxsa.problems._host import HostEnergy, HostTicket, Settings
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms

@@ -18,7 +18,7 @@ from jaxsa._core.cache import KEPT, bind
 from jaxsa._core.tree import to_host
 from jaxsa._cpu import compiler
 from jaxsa._runner import machine
-from jaxsa._tracing.user_function import is_x64
+from jaxsa._tracing.user_function import host_device, is_x64
 
 T = TypeVar("T")
 
@@ -40,14 +40,6 @@ def _jit(mesh: Mesh | None, whole: Callable[..., Any], options: dict[str, Any] |
     mapped = jax.shard_map(whole, mesh=mesh, in_specs=specs, out_specs=_TILED, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(mapped, in_shardings=shardings, compiler_options=options)
-
-
-def host_device() -> Any:
-    """Return the CPU, for a NumPy energy: an accelerator would make a round trip every step."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves it out.
-        return jax.local_devices()[0]
 
 
 def _read_devices(devices: Any) -> list[Any]:

@@ -50,8 +50,9 @@ class Door:
         def holds_one(part: Any) -> bool:
             return hasattr(part, "traced_by")
 
-        leaves, structure = jax.tree.flatten(tree, is_leaf=holds_one)
-        return structure.unflatten(one.traced_by(self) if holds_one(one) else one for one in leaves)  # type: ignore[no-any-return]
+        parts, structure = jax.tree.flatten(tree, is_leaf=holds_one)
+        admitted = (part.traced_by(self) if holds_one(part) else part for part in parts)
+        return jax.tree.unflatten(structure, admitted)  # type: ignore[no-any-return]
 
     def trace(
         self,

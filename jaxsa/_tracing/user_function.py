@@ -142,6 +142,14 @@ class UserFunction:
         return False
 
 
+def host_device() -> Any:
+    """The CPU, where a NumPy energy needs no round trip, and no matrix product is rounded."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return jax.local_devices()[0]
+
+
 def is_x64() -> bool:
     return bool(jnp.result_type(float) == np.float64)
 
@@ -167,20 +175,11 @@ def _quietly(x64: bool, jit: bool) -> Iterator[None]:
     with (
         jax.enable_x64(x64),
         jax.disable_jit(not jit),
-        jax.default_device(_cpu()),  # Where no matrix product is rounded.
+        jax.default_device(host_device() if jax.default_backend() != "cpu" else None),
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore"),
     ):
         yield
-
-
-def _cpu() -> Any:
-    if jax.default_backend() == "cpu":
-        return jax.config.jax_default_device  # type: ignore[attr-defined]
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves it out.
-        return None
 
 
 def _as_floats(tree: Any, dtype: Any) -> Any:

@@ -14,8 +14,9 @@ from jaxsa._engine.grid import Grid
 from jaxsa._results.table import Estimate
 from jaxsa._results.tuning import Tuning, choose
 from jaxsa._runner import memory, run
-from jaxsa._runner.devices import Devices, host_device
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.workers import Workers
+from jaxsa._tracing.user_function import host_device
 from jaxsa._tuning.cost import read_cost
 from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Goal, Search, Tuned
 from jaxsa.moves._adaptive import fraction
