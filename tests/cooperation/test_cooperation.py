@@ -94,7 +94,7 @@ def test_replica_exchange_gives_the_boltzmann_weights_on_every_rung(kernel):
 def test_swaps_that_ignore_the_energies_fail_that_test():
     @jaxsa._core.tree.node
     class Careless(ReplicaExchange):
-        def _meet(self, meeting):
+        def meet(self, meeting):
             return super().meet(meeting._replace(energy=0 * meeting.energy))
 
     result = jaxsa.sweep(on_the_ladder(Careless(LADDER, 8)))

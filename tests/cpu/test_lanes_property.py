@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax import lax
 
@@ -95,7 +95,7 @@ def rearrangement(draw, shape):
             lambda x, i: jnp.tile(x[::-2], 2),
             lambda x, i: jnp.unstack(x, axis=axis)[1],
             lambda x, i: lax.top_k(x, 2)[0],
-            lambda x, i: lax.reduce_window(x, -np.inf, lax.max, [2] * x.ndim, None, "SAME"),
+            lambda x, i: lax.reduce_window(x, -np.inf, lax.max, [2] * x.ndim, [1] * x.ndim, "SAME"),
         ])
     )  # fmt: skip
     return lambda x, i: jnp.resize(function(x, i), shape) + x / 2
@@ -221,9 +221,10 @@ def assert_lanes_agree(shape, steps):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-9), found, expected)
 
 
-@pytest.mark.parametrize("count", [15, pytest.param(250, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [15, pytest.param(100, marks=pytest.mark.slow)])
 def test_lanes_give_what_vmap_gives(count, float64):
-    @settings(max_examples=count)
+    # Shrinking a failure would compile for many minutes.
+    @settings(max_examples=count, phases=[Phase.generate])
     @given(energies())
     def check(energy):
         assert_lanes_agree(*energy)

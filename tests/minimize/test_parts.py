@@ -30,6 +30,7 @@ from tests.support import assert_agrees, assert_disagrees, springs
 @pytest.fixture
 def context_for(float64):
     def build(problem, chains=None, method="auto"):
+        problem = traced(jaxsa.Grid(problem)).grid.problem
         objective = Objective(problem, Budget(2**62, -math.inf, math.inf), workers, None)
         random = np.random.default_rng(0)
         options = Options(method, 3, False, chains, 5, False, lambda *_: False, random)

@@ -25,7 +25,7 @@ def test_one_two_and_eight_devices_and_a_checkpoint_that_moves_between_them(tmp_
     code = """
         import sys, jax, jaxsa
         from tests.stored import pause
-        from tests.test_devices import uneven_grid
+        from tests.runner.test_devices import uneven_grid
         assert jax.device_count() == 8
         folder, grid = sys.argv[1], uneven_grid()
         for count in 1, 2, None:

@@ -82,7 +82,8 @@ def test_kernels_are_chosen_by_structure_size_and_platform():
     assert names(jaxsa.problems.lennard_jones(39), platform="tpu") == ["wide"] * 4
 
 
-def test_progress_writes_plain_lines_to_a_file_and_changes_nothing(capsys):
+def test_progress_writes_plain_lines_to_a_file_and_changes_nothing(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # It would mean a notebook.
     quiet = jaxsa.sweep(mixed_grid(), progress=False)
     assert capsys.readouterr() == ("", "")
     assert_identical(jaxsa.sweep(mixed_grid(), progress=True), quiet)
