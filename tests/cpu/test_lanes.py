@@ -41,6 +41,13 @@ FUNCTIONS = {
     "column-major": lambda x, i: (x.reshape(3, 7, order="F"), x.astype("f").view(jnp.uint8)),
     "sums": lambda x, i: (x.sum(), x.sum(0), x.sum(1), x.T.sum(1), i.sum(), x[:0].sum()),
     "long sums": lambda x, i: [marks.total(_tall(x, 19).ravel()[:n]) for n in (127, 129, 399)],
+    "folded sums": lambda x, i: [
+        marks.folded_total(_tall(x, 7).ravel()[:n]) for n in (5, 17, 39, 130)
+    ],
+    "updates": lambda x, i: (
+        x.at[np.array([4, 1])].add(x[:2], **PROMISE),
+        lax.dynamic_update_slice_in_dim(x, x[:2], jnp.asarray(6), 0),
+    ),
     "longer sums": lambda x, i: [jnp.outer(x, jnp.arange(n)).sum() for n in (201, 256)],
     "any and all": lambda x, i: ((x > 1.5).any(), (x < 1.5).all(), (x > 0).all(1), (x > 1).any(0)),
     "other reductions": lambda x, i: (x.max(), x.prod(0), x.argmin(), x.cumsum(0), x.sort(0)),
@@ -91,6 +98,17 @@ def test_no_rule_declines_an_operation_of_the_kernels_for_an_unknown_parameter(m
     monkeypatch.setattr(batching, "knows", lambda one: knows(one) or declined.append(one.params))
     jax.eval_shape(jaxsa.sweep, jaxsa.Grid(problems.lennard_jones(41), d=[1, 2, 41], chains=32))
     assert not declined
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_an_index_beyond_either_end_reads_the_nearest_entry_and_has_no_gradient(own):
+    def read(x, i):
+        return x[i if own else jnp.array([-500, 500, 3])].sum()
+
+    x, i = np.arange(400.0).reshape(2, 200), np.array([[-500, 500, 3]] * 2)
+    values, slopes = jax.jit(batching.vmap(jax.value_and_grad(read), (0, 0), 0))(x, i)
+    np.testing.assert_array_equal(values, x[:, [0, -1, 3]].sum(1))
+    np.testing.assert_array_equal(slopes, [np.eye(200)[3]] * 2)
 
 
 def test_a_long_float32_sum_keeps_its_small_terms():

@@ -100,6 +100,8 @@ def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
     name = equation.primitive.name
     if name == "jit" and equation.params["name"] == marks.STORED:
         return store(inputs[0].array)
+    if name == "jit" and equation.params["name"] == marks.FOLDED:
+        return sums.fold(inputs[0].array)
     if name == "jit" and equation.params["name"] == marks.TOTAL:
         return RULES["reduce_sum"](equation, inputs, lanes)
     return RULES[name](equation, inputs, lanes) if name in RULES and knows(equation) else None

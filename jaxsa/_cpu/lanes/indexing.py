@@ -45,13 +45,20 @@ def _scatter(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
         or updates.shape != (count, *inner, lanes)
     ):
         return None
+    # A scatter-add may be the derivative of a read beyond the ends, which must add nothing.
+    if not inputs[1].mapped and count <= _FEW_UPDATES and equation.primitive.name == "scatter":
+        return _row_by_row(operand, inputs[1].array, updates)
     rows = indices.astype(jnp.int32).reshape(count, lanes)
-    if operand.size <= lanes * (_FEW_NUMBERS if count <= _FEW_UPDATES else _FEW_NUMBERS / 4):
+    if operand.size <= lanes * (_FEW_NUMBERS if count <= _FEW_UPDATES else _FEW_NUMBERS / 2):
         return _by_blending(_COMBINE[equation.primitive.name], operand, rows, updates)
     lane = lax.broadcasted_iota(jnp.int32, rows.shape, 1)
     if operand.size == len(operand) * lanes < 2**31:  # One index is quicker to follow than two.
         numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
-        flat = operand.ravel(), (rows * lanes + lane).reshape(-1, 1), updates.ravel()
+        places = rows * lanes + lane
+        if count > _FEW_UPDATES and operand.size < 2**24:
+            # Fused with the reshape, these would be worked out one at a time.
+            places = store(places.astype(jnp.float32))
+        flat = operand.ravel(), places.astype(jnp.uint32).reshape(-1, 1), updates.ravel()
         return _with_numbers(equation, numbers, *flat).reshape(operand.shape)
     # Naming every axis keeps XLA from transposing the operand to bring those named to the front.
     starts = jnp.stack([rows, *[0 * rows] * len(inner), lane], axis=-1).reshape(rows.size, -1)
@@ -59,6 +66,15 @@ def _scatter(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
     axes = tuple(range(operand.ndim))
     numbers = lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
     return _with_numbers(equation, numbers, operand, starts, windows)
+
+
+def _row_by_row(operand: Array, rows: Array, updates: Array) -> Array:
+    """When all chains write to the same rows, each row is one contiguous piece of memory."""
+    for k in range(len(updates)):
+        operand = lax.dynamic_update_slice_in_dim(
+            operand, updates[k : k + 1], rows[k, 0], 0, allow_negative_indices=False
+        )
+    return operand
 
 
 def _by_blending(combine: Any, operand: Array, rows: Array, updates: Array) -> Array:

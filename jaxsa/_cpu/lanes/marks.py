@@ -1,4 +1,4 @@
-"""Two plain functions that `batching` knows by name, and runs in its own way."""
+"""Plain functions that `batching` knows by name, and runs in its own way."""
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,16 @@ def _jaxsa_total(terms: Array) -> Array:
 
 
 @jax.jit
+def _jaxsa_folded(terms: Array) -> Array:
+    return total(terms)
+
+
+@jax.jit
 def _jaxsa_stored(value: Array) -> Array:
     return value
 
 
-TOTAL, STORED = "_jaxsa_total", "_jaxsa_stored"
+TOTAL, FOLDED, STORED = "_jaxsa_total", "_jaxsa_folded", "_jaxsa_stored"
 
 
 def _dot_with_ones(terms: Array) -> Array:
@@ -26,6 +31,12 @@ def _dot_with_ones(terms: Array) -> Array:
 def total(terms: Array) -> Array:
     """The sum of all terms. On a CPU, XLA vectorises a dot with ones but not a fused `sum`."""
     summed: Array = terms.sum() if terms.shape[-1] < 8 else _jaxsa_total(terms)
+    return summed
+
+
+def folded_total(terms: Array) -> Array:
+    """As `total`, but in lanes costly terms are added in fours before they go to memory."""
+    summed: Array = _jaxsa_folded(terms)
     return summed
 
 

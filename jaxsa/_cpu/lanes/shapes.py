@@ -67,6 +67,15 @@ def _dynamic_slice(equation: Any, inputs: list[Value], lanes: int) -> Array | No
     return lax.dynamic_slice(operand.array, begin, sizes, allow_negative_indices=False)
 
 
+def _dynamic_update(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
+    operand, update, *starts = inputs
+    if not starts or any(start.mapped for start in starts):
+        return None
+    begin = *(start.array for start in starts), jnp.zeros_like(starts[0].array)
+    arrays = operand.spread(lanes), update.spread(lanes)
+    return lax.dynamic_update_slice(*arrays, begin, allow_negative_indices=False)
+
+
 def _concatenate(equation: Any, inputs: list[Value], lanes: int) -> Array:
     return lax.concatenate([value.spread(lanes) for value in inputs], equation.params["dimension"])
 
@@ -88,6 +97,7 @@ RULES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
     "random_bits": _random_bits,
     "reshape": _reshape,
     "slice": _slice,

@@ -38,6 +38,12 @@ def _sum_rows(array: Array) -> Array:
     return _sum_rows(jnp.concatenate([sums, array[whole:]]))
 
 
+def fold(array: Array) -> Array:
+    """The sum over all axes but the lanes."""
+    rows = array.reshape(-1, array.shape[-1])
+    return _sum_rows(_quartered(rows) if _SHORT**2 <= len(rows) < _MANY else rows)
+
+
 def _any_row(array: Array) -> Array:
     return _sum_rows(array.astype(jnp.float32)) > 0
 

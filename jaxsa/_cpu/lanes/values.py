@@ -35,6 +35,7 @@ _KNOWN = {
     "broadcast_in_dim": "shape broadcast_dimensions",
     "concatenate": "dimension",
     "dynamic_slice": "slice_sizes",
+    "dynamic_update_slice": "",
     "gather": "dimension_numbers slice_sizes unique_indices indices_are_sorted mode fill_value",
     "random_bits": "bit_width shape",
     "reduce_and": "axes",
