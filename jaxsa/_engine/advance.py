@@ -4,7 +4,6 @@ A segment ends where its block ends, where the trace takes a record, or where th
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,13 +13,12 @@ from jax import Array, lax
 
 from jaxsa._core import streams
 from jaxsa._core.tree import evolve, move_axis, node, select
-from jaxsa._engine import teams
+from jaxsa._engine import records, teams, walks
 from jaxsa._engine.plan import Program
-from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf, with_best
+from jaxsa._engine.records import Records
+from jaxsa._kernels.state import Cell, Chain, Model, anchored, finite_or_inf, with_best
 
 ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
-
-Records = dict[str, Array]
 
 
 @node
@@ -83,33 +81,32 @@ def _advance_tile(
             return kernel.draw(model, cell, chain, streams.derive(chain.stream, span.era, first))
 
         draws = program.vmap(draw, (0, axis), program.block_axis)(cells, loop.chains)
-        steps = step_at(first + jnp.arange(kernel.block, dtype=jnp.int32))
-        temperatures = model.schedule(steps, model.steps).astype(chains.x.dtype)
-        inputs = draws, temperatures, _stretches(model, temperatures)
-
-        def segment(loop: _Loop) -> _Loop:
-            stop = jnp.minimum(end, loop.due)
-            walked = _walk(
-                program, model, cells, loop.chains, inputs, loop.offset - first, stop - first
-            )
-            loop = evolve(loop, offset=stop, chains=walked)
-            return _record(program, loop) if program.trace else loop
-
-        if program.trace:
+        index = jnp.arange(kernel.block, dtype=jnp.int32)
+        temperatures = model.schedule(step_at(first + index), model.steps).astype(chains.x.dtype)
+        turns = _turns(program, span.era, first + index)
+        inputs = walks.Block(draws, temperatures, _stretches(model, temperatures), turns, index)
+        segment = functools.partial(_segment, program, model, cells, inputs, (first, end, span.end))
+        if program.trace and not program.dense:
             loop = lax.while_loop(lambda loop: loop.offset < end, segment, loop)
         else:
             loop = segment(loop)
+        whole = end == first + kernel.block
         closed = program.vmap(functools.partial(_close, model), (axis,), axis)(loop.chains)
-        return evolve(loop, chains=select(end == first + kernel.block, closed, loop.chains))
+        closed = select(whole, closed, loop.chains)
+        if program.settle_every:
+            whole = end % program.settle_every == 0
+        renewed = program.vmap(_new_lead, (axis,), axis)(closed)
+        return evolve(loop, chains=select(whole, renewed, closed))
 
     chains = move_axis(chains, 0, axis)
     empty = {
-        name: jnp.zeros((capacity, *value.shape), value.dtype)
-        for name, value in _observe(program, chains).items()
+        name: jnp.zeros((capacity + program.dense * kernel.block, *value.shape), value.dtype)
+        for name, value in records.observe(program, chains).items()
     }
     loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty)
     loop = lax.while_loop(lambda loop: loop.offset < span.end, block, loop)
-    return move_axis(loop.chains, axis, 0), move_axis(loop.records, program.block_axis, 0)
+    taken = {name: rows[:capacity] for name, rows in loop.records.items()}
+    return move_axis(loop.chains, axis, 0), move_axis(taken, program.block_axis, 0)
 
 
 def _stretches(model: Model, temperatures: Array) -> Array | None:
@@ -119,93 +116,61 @@ def _stretches(model: Model, temperatures: Array) -> Array | None:
     return jnp.sqrt(model.curve(temperatures) / model.curve.sigma2[-1]).astype(temperatures.dtype)
 
 
-def _walk(
-    program: Program,
-    model: Model,
-    cells: Cell,
-    chains: Chain,
-    inputs: Any,
-    begin: Array,
-    end: Array,
-) -> Chain:
-    """Take steps begin..end of a block, given its draws and temperatures."""
-    kernel = program.kernel
-    length = min(kernel.block, program.trace_every or kernel.block)
-    if length < kernel.block:
-        skip = jnp.minimum(begin, kernel.block - length)
-        inputs = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, skip, length), inputs)
-        begin, end = begin - skip, end - skip
-    draws, temperatures, _ = inputs
-    index = jnp.arange(length, dtype=jnp.int32)
+def _turns(program: Program, era: Array, offsets: Array) -> Array | None:
+    if (cycle := program.kernel.cycle) is None:
+        return None
+    return program.kernel.turns((cycle.times(ERA % cycle.n, era) + offsets % cycle.n) % cycle.n)
 
-    on_ladder = cells.heat is not None
-    axis, block_axis = program.axis, program.block_axis
-    axes = 0, axis, axis, 0 if on_ladder else None, None
-    steps = program.vmap(functools.partial(kernel.step, model), axes, axis)
 
-    def step(carried: Any, one: Any) -> Any:
-        draw, temperature, stretch, i = one
-        now = cells if stretch is None else evolve(cells, sigma=cells.sigma * stretch)
-        return steps(now, carried, draw, temperature * cells.heat if on_ladder else temperature, i)
-
-    carried = program.vmap(kernel.enter, (axis,), axis)(chains)
-    carried, log = _repeat(step, carried, (*inputs, index), begin, end, program.unroll)
-    axes = axis, axis, block_axis, block_axis, None
-    leave = program.vmap(functools.partial(kernel.leave, model), axes, axis)
-    sound = (jnp.isfinite(temperatures) & (temperatures >= 0)) | (index < begin) | (index >= end)
-    accepted = (carried.recent.accepted - chains.recent.accepted).astype(jnp.int32)
-    return evolve(
-        leave(chains, carried, draws, log, end),
-        recent=carried.recent,
-        memory=carried.memory,
-        window=chains.window + accepted if program.trace else chains.window,
-        temperature=jnp.where(
-            sound.all() & ~jnp.isnan(chains.temperature), temperatures[end - 1], jnp.nan
-        ),
+def _segment(
+    program: Program, model: Model, cells: Cell, block: walks.Block, limits: Any, loop: _Loop
+) -> _Loop:
+    """Take the steps up to the next pause. `limits` are the block's two ends, and the call's."""
+    (first, end, last), before, axis = limits, loop.chains, program.axis
+    stop = end if program.dense else jnp.minimum(end, loop.due)
+    rows = loop.offset - first, stop - first
+    if program.waves is None or jax.tree.leaves(before.memory):  # A derivative keeps sums there.
+        chains, log = walks.walk(program, model, cells, before, block, *rows)
+    else:
+        anchor = (
+            jnp.maximum(loop.due - program.trace_every - first, 0) if program.trace_every else 0
+        )
+        chains = walks.walk_in_waves(
+            program, model, cells, before, block, jnp.int32(anchor), rows[1]
+        )
+    settle = program.vmap(functools.partial(program.kernel.settle, model), (axis,), axis)
+    if program.settle_every:
+        due = (stop % program.settle_every == 0) | (stop == last)
+        chains = lax.cond(due, settle, lambda chains: chains, chains)
+    else:
+        chains = settle(chains)
+    temperatures, skipped = block.temperatures, (block.index < rows[0]) | (block.index >= rows[1])
+    sound = ((jnp.isfinite(temperatures) & (temperatures >= 0)) | skipped).all()
+    temperature = jnp.where(
+        sound & ~jnp.isnan(before.temperature), temperatures[rows[1] - 1], jnp.nan
+    )
+    loop = evolve(loop, offset=stop, chains=evolve(chains, temperature=temperature))
+    if program.dense:
+        span = rows[0], loop.due - 1 - first, rows[1]
+        return _append(
+            program,
+            loop,
+            *records.from_log(program, model, (before, loop.chains), block, log, span),
+        )
+    if not program.trace:
+        return loop
+    accepted = (chains.recent.accepted - before.recent.accepted).astype(jnp.int32)
+    return _record(
+        program, model, evolve(loop, chains=evolve(loop.chains, window=before.window + accepted))
     )
 
 
-def _repeat(
-    step: Callable[..., Any], carry: Any, inputs: Any, begin: Array, end: Array, unroll: int | None
-) -> tuple[Any, Any]:
-    """`lax.scan` over rows begin..end of the inputs, whose last part numbers the rows.
-
-    An accelerator must ask the host at every turn of a loop whose length is not fixed, so there
-    the scan covers all rows and ignores the others. A CPU simply skips them.
-    """
-    step = jax.jit(step)  # So that it is traced once.
-    if unroll is not None:
-
-        def masked(carry: Any, row: Any) -> tuple[Any, Any]:
-            stepped, entry = step(carry, row)
-            return select((row[-1] >= begin) & (row[-1] < end), stepped, carry), entry
-
-        return lax.scan(masked, carry, inputs, unroll=unroll)
-
-    def row_at(i: Any) -> Any:
-        pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-        return jax.tree.map(lambda rows: pick(rows, i, keepdims=False), inputs)
-
-    def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, entry = step(state[0], row_at(i))
-        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-        return carry, jax.tree.map(lambda rows, value: put(rows, value, i, 0), state[1], entry)
-
-    entry = jax.eval_shape(step, carry, row_at(begin))[1]
-    log = jax.tree.map(lambda one: jnp.zeros((len(inputs[-1]), *one.shape), one.dtype), entry)
-    repeated: tuple[Any, Any] = lax.fori_loop(begin, end, body, (carry, log))
-    return repeated
-
-
 def _close(model: Model, chain: Chain) -> Chain:
-    """End a block: settle the best state, and add its sums to the totals without loss."""
+    """End a block: add its sums to the totals without loss."""
     pending = jnp.stack(chain.recent) + chain.rounding
     total = chain.total + pending
     return evolve(
-        with_best(chain),
-        lead_x=chain.x,
-        lead_energy=finite_or_inf(chain.energy),
-        gap=jnp.zeros_like(chain.gap),
+        chain,
         recent=jax.tree.map(jnp.zeros_like, chain.recent),
         total=total,
         rounding=jnp.where(jnp.isfinite(total), pending - (total - chain.total), 0),
@@ -213,27 +178,37 @@ def _close(model: Model, chain: Chain) -> Chain:
     )
 
 
-def _observe(program: Program, chains: Chain) -> Records:
-    values = {
-        "energy": chains.energy,
-        "best_energy": chains.best_energy,
-        "acceptance": chains.window.astype(chains.x.dtype) / (program.trace_every or 1),
-        "x": chains.x,
-        "temperature": chains.temperature,
-    }
-    return {name: values[name] for name in (*program.trace, "temperature") if program.trace}
+def _new_lead(chain: Chain) -> Chain:
+    """Bring the best state up to date, and look for the lowest afresh from here."""
+    lead = {"lead_x": chain.x, "lead_energy": finite_or_inf(chain.energy)}
+    return anchored(evolve(with_best(chain), gap=jnp.zeros_like(chain.gap), **lead))
 
 
-def _record(program: Program, loop: _Loop) -> _Loop:
+def _record(program: Program, model: Model, loop: _Loop) -> _Loop:
     """Take a record, if one is due."""
     assert program.trace_every is not None
-    settled = program.vmap(with_best, (program.axis,), program.axis)(loop.chains)
+
+    def restart(chain: Chain) -> Chain:
+        """Waves go on from the record as from the end of a block."""
+        in_waves = program.waves is not None and not jax.tree.leaves(chain.memory)
+        return _new_lead(_close(model, chain)) if in_waves else with_best(chain)
+
+    settled = program.vmap(restart, (program.axis,), program.axis)(loop.chains)
     due = loop.offset == loop.due
-    records = {
+    taken = {
         name: loop.records[name].at[jnp.where(due, loop.count, ERA)].set(value, mode="drop")
-        for name, value in _observe(program, settled).items()
+        for name, value in records.observe(program, settled).items()
     }
     chains = select(due, evolve(settled, window=jnp.zeros_like(settled.window)), loop.chains)
-    return _Loop(
-        loop.offset, loop.due + due * program.trace_every, loop.count + due, chains, records
-    )
+    return _Loop(loop.offset, loop.due + due * program.trace_every, loop.count + due, chains, taken)
+
+
+def _append(program: Program, loop: _Loop, chains: Chain, new: Records) -> _Loop:
+    """Add the records that a block's log gave."""
+    every = program.trace_every or 1
+    count = (loop.offset - loop.due + every) // every
+    taken = {
+        name: lax.dynamic_update_slice_in_dim(rows, new[name], loop.count, 0)
+        for name, rows in loop.records.items()
+    }
+    return _Loop(loop.offset, loop.due + count * every, loop.count + count, chains, taken)

@@ -50,6 +50,8 @@ class Grid:
         seed: A whole number below 2³².
         move: One of `jaxsa.moves`; Gaussian by default.
         cooperation: One of `jaxsa.cooperation`, by which the chains of a cell trade states.
+        order: "random" draws the d sites afresh at each step. "cyclic" takes the next d of a fixed
+            cycle, which is faster: 0, 1, 2, …, or in a `chained` problem the even sites first.
         variance: "budget" gives each moved coordinate variance σ²/d; "per_coordinate", σ².
         starts: A start for each chain, in place of the problem's: states with leading axes
             (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`.
@@ -77,6 +79,7 @@ class Grid:
     seed: Any
     move: Move
     cooperation: Cooperation | None
+    order: str = static()
     variance: str = static()
     trace_every: int | None = static()
     trace: tuple[str, ...] = static()
@@ -101,6 +104,7 @@ class Grid:
         seed: Any = 0,
         move: Move | None = None,
         cooperation: Cooperation | None = None,
+        order: str = "random",
         variance: str = "budget",
         starts: Any = None,
         trace_every: int | None = None,
@@ -131,6 +135,7 @@ class Grid:
             steps=checks.integer("steps", steps, high=2**48),
             seed=read_seed(seed),
             move=moves.gaussian() if move is None else check_move("move", move),
+            order=checks.one_of("order", order, ("random", "cyclic")),
             variance=checks.one_of("variance", variance, ("budget", "per_coordinate")),
             dtype=dtype,
             kernel=checks.one_of("kernel", kernel, KERNELS),
@@ -224,6 +229,11 @@ def _check_together(grid: Grid) -> None:
     move.fitted(problem.space, grid.dtype)
     if max(grid.d) > (movable := movable_sites(move, problem.sites)):
         raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
+    if grid.order == "cyclic" and move.chooses_sites:
+        raise ValueError(
+            'order="cyclic" visits every site in turn, and this move draws sites by weight: use '
+            'order="random", or a move without weights'
+        )
     if grid.box is not None and problem.boundary != "reject" and not move.foldable:
         raise ValueError(
             f"boundary={problem.boundary!r} would invalidate the Hastings term of your own move: "

@@ -14,13 +14,15 @@ import numpy as np
 
 from jaxsa._cpu.lanes import batching
 from jaxsa._engine.grid import Grid
+from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
+from jaxsa._kernels.waves import Waves
 from jaxsa.moves._move import longest_block
-from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise
 from jaxsa.problems._problem import Problem
-from jaxsa.problems._structure import few_enough
+from jaxsa.problems._structure import Chained, Separable, few_enough
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
 _LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
@@ -30,6 +32,10 @@ _CPU_HELD = 2**23  # The same for a CPU: 32 MB, which is about its last cache.
 _CPU_TILE = 64, 256  # Chains. Wide tiles hide the cost of launching an operation.
 _LEAST_TILES = 8  # So many keep the cores busy, if there are chains enough.
 # Steps in a block: enough to spread its upkeep, but cut down until its random numbers fit.
+_WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
+_WAVE = 16, 128  # The fewest steps in a wave that gain anything, and the most that stay in cache.
+_DENSE = 8  # A trace of at least every so many steps would spend most of its time on pauses.
+_LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
 _WIDE_BLOCK, _INDEXED_BLOCK = 32, 256
 _WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 
@@ -39,9 +45,11 @@ class DeviceLimits(NamedTuple):
 
     devices: int
     bytes: float
+    threads: bool = True  # Whether a CPU's tiles are shared among its cores.
 
 
 ONE_DEVICE = DeviceLimits(1, math.inf)
+ONE_CORE = DeviceLimits(1, math.inf, threads=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +61,15 @@ class Program:
     trace_every: int | None
     unroll: int | None  # Given, steps run in a `lax.scan` of fixed length.
     team: int = 1  # How many consecutive chains trade states.
+    waves: Waves | None = None  # How many steps go at once, where their sites do not interact.
+    dense: bool = False  # Whether the trace is read off a log of the steps, without pausing them.
+    settle_every: int = 0  # Steps between full energies, if that is more than a block.
     lanes: bool = False  # Whether the chain axis comes last, so that a vector holds many chains.
+
+    @property
+    def period(self) -> int:
+        """A call that ends on a multiple of this many steps wastes no work."""
+        return max(self.kernel.block, self.settle_every)
 
     @property
     def axis(self) -> int:
@@ -83,11 +99,67 @@ def kernel_name(grid: Grid, d: int) -> str:
     if grid.kernel != "auto":
         return grid.kernel
     problem = grid.problem
+    if _comes_in_waves(grid, d):
+        return "local"
     if grid.platform != "cpu" or grid.move.needs_all_sites or d == problem.sites:
         return "wide"
     if problem.structure is not None and problem.structure.pays(d):
         return "local"
     return "indexed" if few_enough(d, problem.sites) else "wide"
+
+
+def cycle_of(grid: Grid) -> Cycle | None:
+    chained = isinstance(grid.problem.structure, Chained)
+    return Cycle(grid.problem.sites, chained) if grid.order == "cyclic" else None
+
+
+def _comes_in_waves(grid: Grid, d: int) -> bool:
+    """Whether many steps in a row are independent of one another.
+
+    A move that learns makes each step depend on the last. Every step must lie within one colour.
+    """
+    cycle, move, problem = cycle_of(grid), grid.move, grid.problem
+    return (
+        cycle is not None
+        and isinstance(problem.structure, Separable | Chained)
+        and all(size % d == 0 and size >= _WAVE[0] * d for size in cycle.colours)
+        and not move.needs_all_sites
+        and not jax.tree.leaves(move.init_memory(problem.space, grid.dtype))
+    )
+
+
+def _waves(grid: Grid, kernel: Kernel) -> Waves | None:
+    if not isinstance(kernel, Local) or kernel.cycle is None or not _comes_in_waves(grid, kernel.d):
+        return None
+    steps = kernel.cycle.colours[0] // kernel.d
+    widest = min(
+        kernel.block, grid.trace_every or steps, _WAVE[1] if grid.platform == "cpu" else steps
+    )
+    if widest < _WAVE[0]:
+        return None
+    return Waves(kernel, kernel.cycle, kernel.d, math.ceil(steps / math.ceil(steps / widest)))
+
+
+def _is_dense(grid: Grid, kernel: Kernel) -> bool:
+    frequent = (grid.trace_every or math.inf) <= min(_DENSE, kernel.block / 2)
+    return frequent and "x" not in grid.trace and grid.problem.sites >= _LEAST_DENSE
+
+
+def _settle_every(grid: Grid, kernel: Kernel) -> int:
+    """A full energy of n particles costs as much as n/4 steps, so it waits for more than that."""
+    pairs = isinstance(kernel, Local) and isinstance(grid.problem.structure, Pairwise)
+    often = kernel.cycle is None and grid.problem.sites <= LARGEST_WHOLE
+    if not pairs or often or grid.trace or grid.cooperation:
+        return 0
+    return max(kernel.block, _power_of_two(4 * grid.problem.sites, 4 * _INDEXED_BLOCK, math.inf))
+
+
+def extras_of(grid: Grid) -> list[str]:
+    """The names of the `Chain.extras` that the grid's programs need."""
+    kernels = [kernel_for(grid, d) for d in set(grid.d)]
+    waves = any(_waves(grid, one) for one in kernels)
+    dense = any(_is_dense(grid, one) for one in kernels)
+    return ["anchor"] * waves + ["base", "change", "lowest"] * dense
 
 
 def _power_of_two(at_least: float, low: int, high: float) -> int:
@@ -97,7 +169,7 @@ def _power_of_two(at_least: float, low: int, high: float) -> int:
 
 def kernel_for(grid: Grid, d: int) -> Kernel:
     """Teams meet between blocks, so no block outlasts the steps between meetings."""
-    kernel = _kernel_alone(grid, d)
+    kernel = dataclasses.replace(_kernel_alone(grid, d), cycle=cycle_of(grid))
     if grid.cooperation is None:
         return kernel
     return dataclasses.replace(kernel, block=min(kernel.block, grid.cooperation.every))
@@ -118,9 +190,9 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
             _WIDE_BLOCK, 1, (_WIDE_DRAWS if on_cpu else _ACCELERATOR_DRAWS) / problem.space.size
         )
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
-    block = _power_of_two(
-        longest_block(problem.sites) / d, _INDEXED_BLOCK, _INDEXED_DRAWS / (d * problem.site_size)
-    )
+    longer, draws = (4, _WAVE_DRAWS) if _comes_in_waves(grid, d) else (1, _INDEXED_DRAWS)
+    wanted = longer * longest_block(problem.sites) / d
+    block = _power_of_two(wanted, _INDEXED_BLOCK, draws / (d * problem.site_size))
     if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, _power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
     return (Local if name == "local" else Indexed)(block, d)
@@ -131,10 +203,16 @@ def _apart(grid: Grid) -> bool:
     return all(d == grid.problem.sites or kernel_name(grid, d) != "wide" for d in grid.d)
 
 
-def full_energy_numbers(problem: Problem) -> int:
-    """Roughly how many numbers a full energy holds at once."""
+def full_energy_terms(problem: Problem) -> int:
+    """Roughly how much work a full energy is."""
     pairs = problem.sites**2 // 2 if isinstance(problem.energy, Pairwise) else 0
     return problem.space.size + pairs
+
+
+def full_energy_numbers(problem: Problem) -> int:
+    """Roughly how many numbers a full energy holds at once."""
+    in_strips = isinstance(problem.energy, Pairwise) and problem.sites > LARGEST_WHOLE
+    return problem.space.size + STRIP * problem.sites if in_strips else full_energy_terms(problem)
 
 
 def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_block: int) -> int:
@@ -144,9 +222,10 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
         tiles = limits.devices * math.ceil(chains / limits.devices / max(1, numbers // per_block))
     else:
         wanted = np.clip(math.prod(grid.shape) // _LEAST_TILES, *_CPU_TILE)
+        wanted = wanted if limits.threads else _CPU_TILE[1]
         largest = min(wanted, _CPU_NUMBERS // per_step, _CPU_HELD // per_block)
         tiles = math.ceil(chains / max(1, largest))
-        if chains >= 16:
+        if chains >= 16 and limits.threads:
             tiles += tiles % 2  # An even count keeps two cores busy.
     return math.ceil(chains / tiles)
 
@@ -154,12 +233,19 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Whether to put chains in lanes. Few chains, or large ones, vectorise along their sites."""
     problem = grid.problem
-    small = problem.space.size <= _LARGEST_IN_LANES and full_energy_numbers(problem) <= _CPU_NUMBERS
+    small = problem.space.size <= _LARGEST_IN_LANES and full_energy_terms(problem) <= _CPU_NUMBERS
     return grid.platform == "cpu" and not problem.on_host and small and chains >= 2 * _LANES
 
 
-def plan(grid: Grid, limits: DeviceLimits = ONE_DEVICE) -> list[Group]:
-    """The groups of a grid, the costliest first."""
+def plan(
+    grid: Grid, limits: DeviceLimits = ONE_DEVICE, *, in_waves: bool = True, finite: bool = False
+) -> list[Group]:
+    """The groups of a grid, the costliest first.
+
+    Waves replay their block after a pause, so a caller that alters paused chains must do without.
+    `finite` promises that every chain began at a finite energy. Only cyclic order makes use of it:
+    the sums then round otherwise, and random order keeps to the rounding of its checkpoints.
+    """
     per_d = len(grid.sigma2) * grid.chains
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
@@ -169,17 +255,31 @@ def plan(grid: Grid, limits: DeviceLimits = ONE_DEVICE) -> list[Group]:
     groups = []
     for kernel, parts in members.items():
         chains = np.concatenate(parts)
+        if finite and kernel.cycle and isinstance(kernel, Local):
+            kernel = dataclasses.replace(kernel, finite=True)
         moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
         per_step = full
         if isinstance(kernel, Local):
             per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
+        if waves := _waves(grid, kernel) if in_waves else None:
+            per_step = max(per_step, 16 * moved * waves.width)
         tile = tile_size(
             grid, limits, len(chains), per_step, full + 4 * (size + kernel.block * moved)
         )
         if lanes := _suits_lanes(grid, len(chains)):
             tile = max(tile + -tile % _LANES, 2 * _LANES)
-        program = Program(kernel, grid.trace, grid.trace_every, unroll, grid.team_size, lanes)
+        program = Program(
+            kernel,
+            grid.trace,
+            grid.trace_every,
+            unroll,
+            grid.team_size,
+            waves,
+            _is_dense(grid, kernel),
+            _settle_every(grid, kernel),
+            lanes,
+        )
         groups.append(Group(program, chains, tile + -tile % grid.team_size))
     return groups
 

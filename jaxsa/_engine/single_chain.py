@@ -29,6 +29,7 @@ class State:
 
     x: Any
     memory: Any  # What an adaptive move has learnt.
+    phase: Any  # The number of its steps, modulo the number of sites.
     known_energy: Any  # None on the fast path, where a running sum would drift.
     sound: Any  # False once a traced σ² or T has been one that a plain number could not be.
     evaluate: Callable[[Any], Any] = static()
@@ -61,7 +62,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     Args:
         problem: What to sample or anneal. Its bounds and its fast path are used.
         d: How many sites a step moves.
-        **options: `Grid`'s move, variance, dtype, kernel and platform.
+        **options: `Grid`'s move, order, variance, dtype, kernel and platform.
 
     >>> import jaxsa
     >>> init, step = jaxsa.kernel(jaxsa.problems.rosenbrock(2))
@@ -70,7 +71,9 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     >>> bool(state.energy < 101), info.accepted.shape
     (True, (1000,))
     """
-    checks.no_unknown("jaxsa.kernel", options, ("move", "variance", "dtype", "kernel", "platform"))
+    checks.no_unknown(
+        "jaxsa.kernel", options, ("move", "order", "variance", "dtype", "kernel", "platform")
+    )
     admitted = admission.admit(Grid(problem, d=checks.integer("d", d), **options), tickets=False)
     checks.warn(admitted.doubts)
     grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
@@ -89,7 +92,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
         x = space.from_rows(rows if model.box is None else model.box.admit(rows))
         memory = jax.tree.map(jnp.asarray, model.move.init_memory(space, grid.dtype))
         energy = None if isinstance(chosen, Local) else evaluate(x)
-        return State(x, memory, energy, jnp.asarray(True), evaluate)
+        return State(x, memory, jnp.int32(0), energy, jnp.asarray(True), evaluate)
 
     @jax.jit
     def advance(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
@@ -100,13 +103,16 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
         carry = Carry(x, energy, lead, zero, zero, Tally(zero, zero, zero, zero), state.memory)
         draws = chosen.draw(model, cell, carry, jax.random.bits(key, (2,), jnp.uint32))
         draw = jax.tree.map(lambda rows: rows[0], draws)
+        if chosen.cycle is not None:
+            draw = evolve(draw, subset=chosen.in_turn(cell, chosen.turns(state.phase[None])[0]))
         carry = chosen.step(model, cell, carry, draw, temperature, index)[0]
         x, tally = _no_derivative((carry.x, carry.recent))
         sound = state.sound & (sigma2 > 0) & (temperature >= 0) & jnp.isfinite(sigma2 + temperature)
+        phase = (state.phase + 1) % space.sites
         known = None if state.known_energy is None else carry.energy
         state = evolve(state, x=space.from_rows(x), known_energy=known, sound=sound)
         info = Info(tally.accepted > 0, jnp.where(sound, tally.jump, jnp.nan), tally.nonfinite > 0)
-        return evolve(state, memory=model.move.close_block(carry.memory)), info
+        return evolve(state, memory=model.move.close_block(carry.memory), phase=phase), info
 
     def step(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
         given = (

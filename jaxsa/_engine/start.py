@@ -69,6 +69,11 @@ def first_states(dtype: str, model: Model, origins: Any) -> tuple[Array, Array, 
     return states
 
 
+def new_extras(grid: Grid, x: Any, energy: Any, best: Any) -> dict[str, Any] | None:
+    extras = {"anchor": x, "base": energy, "change": np.zeros(len(x), grid.dtype), "lowest": best}
+    return {name: extras[name] for name in plan.extras_of(grid)} or None
+
+
 def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
     """Every chain of the grid at step 0, along one axis: in NumPy if `x` is, else in JAX."""
     xp = np if isinstance(x, np.ndarray) else jnp
@@ -94,4 +99,5 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
         bad_start=~xp.isfinite(energy),
         memory=jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), memory),
         team=None if grid.cooperation is None else teams.new_tally(index[2]),
+        extras=new_extras(grid, x, energy, best),
     )

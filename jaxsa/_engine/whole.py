@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._engine import plan, start
-from jaxsa._engine.advance import Records, Span, advance, end_of_era
+from jaxsa._engine.advance import Span, advance, end_of_era
 from jaxsa._engine.grid import Grid
+from jaxsa._engine.records import Records
 from jaxsa._kernels.state import Chain, Model
 
 
@@ -32,7 +33,7 @@ def begin(grid: Grid, model: Model) -> Chain:
 def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[Chain, Records]:
     """Advance every chain from `step` to `stop`."""
     model = jax.tree.map(jnp.asarray, model)
-    groups, parts = plan.plan(grid), []
+    groups, parts = plan.plan(grid, plan.ONE_CORE), []
     for group in groups:
         positions = plan.tiled(group.chains, group.tile)
         cells, tiles = start.cells_of(grid, positions), take(chains, positions)

@@ -92,6 +92,7 @@ def _chains(group: xarray.Dataset) -> Chain:
         "recent": Tally._make(arrays[f"recent.{name}"] for name in Tally._fields),
         "memory": under("memory."),
         "team": under("team.") or None,
+        "extras": under("extras.") or None,
     }
     parts: dict[str, Any] = arrays | nested
     return Chain(**{field.name: parts[field.name] for field in dataclasses.fields(Chain)})

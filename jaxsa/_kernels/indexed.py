@@ -14,6 +14,7 @@ from jaxsa._core.metropolis import difference
 from jaxsa._core.tree import evolve
 from jaxsa._cpu.lanes.marks import stored
 from jaxsa._kernels import subsets
+from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, finite_or_inf
 from jaxsa.moves._move import Selection
@@ -22,21 +23,28 @@ from jaxsa.problems._structure import read, write
 _NO_STEP = -1
 
 
-def rewind(x: Array, sites: Array, replaced: Array, after: Array, end: Array) -> Array:
+def rewind(
+    x: Array, sites: Array, replaced: Array, after: Array, end: Array, cycle: Cycle | None
+) -> Array:
     """The state just after step `after`, from the state `x` just before step `end`.
 
     Each site goes back to the value that the first later step to choose it found there.
     """
     steps, d = sites.shape
-    entry = jnp.arange(steps * d, dtype=jnp.int32)
-    never = steps * d
-    later = jnp.where((entry >= (after + 1) * d) & (entry < end * d), entry, never)
-    first = jnp.full(len(x), never, jnp.int32)
-    first = first.at[sites.ravel()].min(
-        later, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    never, begin = steps * d, (after + 1) * d
+    if cycle is None:
+        entry = jnp.arange(never, dtype=jnp.int32)
+        later = jnp.where((entry >= begin) & (entry < end * d), entry, never)
+        first = jnp.full(len(x), never, jnp.int32)
+        first = first.at[sites.ravel()].min(
+            later, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+    else:
+        positions = cycle.position(jnp.arange(cycle.n, dtype=jnp.int32))
+        ahead = positions - (cycle.position(sites[0, 0]) + begin) % cycle.n
+        first = begin + jnp.where(ahead < 0, ahead + cycle.n, ahead)
     earlier = replaced.reshape(never, -1).at[first].get(mode="clip")
-    return jnp.where((first < never)[:, None], earlier, x)
+    return jnp.where((first < end * d)[:, None], earlier, x)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +58,21 @@ class Indexed(Kernel):
 
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         return subsets.indices(key, n, self.d, self.block, weights)
+
+    def turns(self, phases: Array) -> Array:
+        assert self.cycle is not None
+        first = phases if self.d == 1 else self.cycle.times(phases, self.d)
+        sites: Array = self.cycle.site(
+            (first[:, None] + jnp.arange(self.d, dtype=jnp.int32)[None]) % self.cycle.n
+        )
+        return sites
+
+    def in_turn(self, cell: Cell, turn: Array) -> Array:
+        return turn
+
+    def _read(self, x: Array, sites: Array) -> Array:
+        """In order this is a slice, which XLA would read again after the write, from a copy."""
+        return stored(read(x, sites)) if self.cycle else read(x, sites)
 
     def enter(self, chain: Chain) -> Carry:
         return evolve(super().enter(chain), lead=jnp.int32(_NO_STEP))
@@ -65,7 +88,7 @@ class Indexed(Kernel):
             energy = model.problem.energy_of_rows(trial)
             return difference(energy, carry.energy), energy
 
-        selection = Selection(read(carry.x, sites), cell.sigma, sites)
+        selection = Selection(self._read(carry.x, sites), cell.sigma, sites)
         moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
         return evolve(
@@ -78,11 +101,12 @@ class Indexed(Kernel):
     def leave(
         self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
-        lowest = rewind(carry.x, draws.subset, log, carry.lead, end)
+        lowest = rewind(carry.x, draws.subset, log, carry.lead, end, self.cycle)
         lead_x = jnp.where(carry.lead == _NO_STEP, chain.lead_x, lowest)
         return super().leave(model, chain, evolve(carry, lead=lead_x), draws, log, end)
 
 
+@dataclasses.dataclass(frozen=True)
 class Local(Indexed):
     """Evaluates only the terms that a move touches.
 
@@ -90,15 +114,27 @@ class Local(Indexed):
     only the change, and the lead is tracked by the gap above it, which restarts at every new low.
     """
 
+    # Whether every chain began at a finite energy, and so stays at one. One test of the sum then
+    # does for a test of each term.
+    finite: bool = False
+
+    def change(self, model: Model, method: str, *inputs: Any) -> Array:
+        """The energy change, by the structure's method of this name."""
+        structure = model.problem.structure
+        assert structure is not None
+        if not self.finite:
+            return stored(getattr(structure, method)(*inputs))
+        change = getattr(structure.from_finite_states(), method)(*inputs)
+        return stored(jnp.where(jnp.isfinite(change), change, jnp.nan))
+
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        structure, sites = model.problem.structure, draw.subset
-        assert structure is not None
-        old = read(carry.x, sites)
+        sites = draw.subset
+        old = self._read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:
-            change = stored(structure.change(carry.x, sites, old, new))
+            change = self.change(model, "change", carry.x, sites, old, new)
             return change, carry.energy + change
 
         selection = Selection(old, cell.sigma, sites)
@@ -111,9 +147,6 @@ class Local(Indexed):
             gap=jnp.maximum(gap, 0),
         ), old
 
-    def leave(
-        self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
-    ) -> Chain:
-        chain = super().leave(model, chain, carry, draws, log, end)
+    def settle(self, model: Model, chain: Chain) -> Chain:
         energy, lead_energy = map(model.problem.energy_of_rows, (chain.x, chain.lead_x))
         return evolve(chain, energy=energy, lead_energy=finite_or_inf(lead_energy))

@@ -12,6 +12,7 @@ from jaxsa._core import samplers, streams
 from jaxsa._core.metropolis import accepts
 from jaxsa._core.tree import evolve, node
 from jaxsa._cpu.lanes.marks import stored
+from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
 from jaxsa.moves._move import Outcome, Selection
 
@@ -45,8 +46,11 @@ def attempt(
     draw: Draw,
     temperature: Array,
     evaluate: Callable[[Array], tuple[Array, Array]],
+    keep: Callable[[Array], Array] = stored,
 ) -> tuple[Carry, Array, Outcome]:
     """Propose, apply the bounds, evaluate and decide. `evaluate` gives (change, energy).
+
+    `keep` marks the cheap values that are used several times.
 
     Returns the carry with all but its state and lead updated, the rows kept, and the outcome.
     """
@@ -55,7 +59,7 @@ def attempt(
         pinned = selection.take(model.box.low) == selection.take(model.box.high)
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
     new, log_ratio = model.move.make_proposal(carry.memory, draw.noise, selection)
-    new = stored(selection.keep(new.astype(old.dtype), old))
+    new = keep(selection.keep(new.astype(old.dtype), old))
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
         width = selection.take(model.box.high) - selection.take(model.box.low)
@@ -65,7 +69,7 @@ def attempt(
         new = stored(new)
     change, energy = evaluate(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
-    accepted = stored(accepted.astype(old.dtype)) > 0
+    accepted = keep(accepted.astype(old.dtype)) > 0
     jump = jnp.where(accepted, jnp.sum(shift**2), 0)
     outcome = Outcome(
         accepted, inside, lapped, idle, change, shift, jump, carry.energy, log_ratio, temperature
@@ -87,18 +91,30 @@ class Kernel(abc.ABC):
     """
 
     block: int  # A power of two.
+    cycle: Cycle | None = dataclasses.field(default=None, kw_only=True)  # None is random order.
 
     def draw(self, model: Model, cell: Cell, chain: Chain | Carry, stream: Array) -> Draw:
         """The random numbers of a whole block, with a leading step axis."""
         subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
         shape = (self.block, self.rows(model), model.problem.site_size)
+        n, weights = model.problem.sites, model.move.site_weights(chain.memory)
         return Draw(
-            self.subsets(
-                model.problem.sites, cell, subset_key, model.move.site_weights(chain.memory)
-            ),
+            None if self.cycle else self.subsets(n, cell, subset_key, weights),
             model.move.draw_noise(noise_key, shape, chain.x.dtype),
             samplers.exponential(accept_key, (self.block,), chain.x.dtype),
         )
+
+    def turns(self, phases: Array) -> Array:
+        """What cyclic steps share among all chains, given each step's number modulo n."""
+        return phases
+
+    @abc.abstractmethod
+    def in_turn(self, cell: Cell, turn: Array) -> Array | None:
+        """The subset of a cyclic step, from its row of `turns`."""
+
+    def settle(self, model: Model, chain: Chain) -> Chain:
+        """The chain with full evaluations for its energies, if the steps did not make them."""
+        return chain
 
     def key(self, stream: Array) -> Array:
         return streams.fused_key(stream)

@@ -18,6 +18,12 @@ class _Masked(Kernel):
     def rows(self, model: Model) -> int:
         return model.problem.sites
 
+    def in_turn(self, cell: Cell, turn: Array) -> Array | None:
+        assert self.cycle is not None
+        positions = self.cycle.position(jnp.arange(self.cycle.n, dtype=jnp.int32))
+        ahead = positions - self.cycle.times(turn, cell.d)
+        return jnp.where(ahead < 0, ahead + self.cycle.n, ahead) < cell.d
+
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, None]:
@@ -54,6 +60,9 @@ class Wide(_Masked):
 
     sorts: bool  # An accelerator prefers a sort to a loop over sites; a CPU does not.
     all_sites: bool  # Whether d = n in every cell, which needs no draw.
+
+    def in_turn(self, cell: Cell, turn: Array) -> Array | None:
+        return None if self.all_sites else super().in_turn(cell, turn)
 
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None:
         if self.all_sites:

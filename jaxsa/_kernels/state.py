@@ -80,6 +80,10 @@ class Chain:
     bad_start: Any
     memory: Any  # The move's.
     team: Any = None  # Where its state began, and the trades so far, if chains cooperate.
+    # What only some programs need, so that a pause changes nothing for them either. "anchor" is
+    # the state from which waves replay. A dense trace adds "change", summed since the block began,
+    # to the "base" energy then, and keeps its own "lowest".
+    extras: Any = None
 
 
 def totals(chains: Chain) -> Tally:
@@ -99,7 +103,18 @@ def traded(chains: Chain, source: Any, xp: Any = jnp) -> Chain:
     """Give each chain the state of its `source`. Their best states must be up to date."""
     x, energy = chains.x[source], chains.energy[source]
     lead = {"lead_x": x, "lead_energy": finite_or_inf(energy, xp), "gap": xp.zeros_like(chains.gap)}
-    return evolve(chains, x=x, energy=energy, **lead)
+    return anchored(evolve(chains, x=x, energy=energy, **lead))
+
+
+def anchored(chains: Chain) -> Chain:
+    """Restart the `extras` from the present state, whose energy must be a full evaluation."""
+    if chains.extras is None:
+        return chains
+    xp = np if isinstance(chains.x, np.ndarray) else jnp
+    fresh = {"anchor": chains.x, "base": chains.energy, "change": xp.zeros_like(chains.energy)}
+    return evolve(
+        chains, extras={name: fresh.get(name, old) for name, old in chains.extras.items()}
+    )
 
 
 def with_best(chains: Chain, xp: Any = jnp) -> Chain:

@@ -36,7 +36,7 @@ _SLOWER = (
 
 def drive(problem: Problem, args: tuple[Any, ...], budget: Budget, options: Options) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
-    memory.check_energy_fits(problem, np.float64)
+    memory.check_pairs_fit(problem)
     energy = problem.energy
     if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
         try:

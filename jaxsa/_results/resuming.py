@@ -19,6 +19,7 @@ from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
 # Settings that may differ: they change no step, or are compared by other means.
+_ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack these settings.
 _HARMLESS = ("name", "minimum", "energy", "steps", "unroll")
 
 
@@ -66,7 +67,7 @@ def _conflicts(
     """Yield the differences between a result's run and the grid, the most telling kind first."""
     record, grid = provenance.record_of(result), admitted.source
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
-    old, new = ({"cooperation": None, **one} for one in (record["settings"], settings(grid)))
+    old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], settings(grid)))
     yield _differences(old, new, "", ignored)
     traced_alike = then["tracer"] == now["tracer"]
     changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]

@@ -49,7 +49,8 @@ def plain(value: Any, dtype: str) -> Any:
 
 def settings(grid: Grid) -> dict[str, Any]:
     problem, space = grid.problem, grid.problem.space
-    names = "d sigma2 curve schedule chains steps seed move variance starts trace_every trace dtype"
+    names = "d sigma2 curve schedule chains steps seed move order variance starts"
+    names += " trace_every trace dtype"
     described = {
         "problem": {
             "name": problem.name,

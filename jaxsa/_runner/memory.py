@@ -1,12 +1,11 @@
 """How much host memory a sweep needs, and whether there is that much."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxsa._engine.grid import Grid
-from jaxsa._engine.plan import full_energy_numbers
+from jaxsa._engine.plan import full_energy_terms
 from jaxsa._runner.machine import check_memory, readable
 from jaxsa.problems._problem import Problem
 
@@ -23,7 +22,7 @@ def trace_bytes(grid: Grid) -> int:
 
 def state_bytes(grid: Grid) -> int:
     """Return the size of all chains, each of which holds three states and some thirty numbers."""
-    numbers = 3 * grid.problem.space.size + 30
+    numbers = (3 + (grid.order == "cyclic")) * grid.problem.space.size + 30
     return math.prod(grid.shape) * numbers * np.dtype(grid.dtype).itemsize
 
 
@@ -33,15 +32,14 @@ def needed_bytes(grid: Grid) -> int:
 
 
 def check_fits(grid: Grid) -> None:
-    needed, trace, problem = needed_bytes(grid), trace_bytes(grid), grid.problem
+    needed, trace = needed_bytes(grid), trace_bytes(grid)
     remedy = "Use fewer chains or cells."
     if 4 * trace > needed:
         remedy = f"The trace takes {readable(trace)}: raise trace_every, or record less."
-    check_energy_fits(problem, grid.dtype)
     check_memory("this sweep", needed, remedy)
 
 
-def check_energy_fits(problem: Problem, dtype: Any) -> None:
-    needed = full_energy_numbers(problem) * np.dtype(dtype).itemsize
+def check_pairs_fit(problem: Problem) -> None:
+    """The gradient of a pair energy holds a float64 for every pair."""
     remedy = f"It holds all pairs of the {problem.sites:,} particles at once: use fewer."
-    check_memory(f"one energy of {problem.name}", needed, remedy)
+    check_memory(f"the gradient of {problem.name}", 8 * full_energy_terms(problem), remedy)

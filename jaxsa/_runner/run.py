@@ -55,6 +55,14 @@ class _Job:
     cells: Cell
 
 
+def _jobs_of(grid: Grid, limits: plan.DeviceLimits, *, finite: bool) -> list[_Job]:
+    return [
+        _Job(group.program, batch, start.cells_of(grid, batch.tiles))
+        for group in plan.plan(grid, limits, finite=finite)
+        for batch in batches.split(group.chains, group.tile, limits.devices)
+    ]
+
+
 class Run:
     """Holds the chains of one grid. A chunk that is cut short leaves them as they were."""
 
@@ -65,18 +73,17 @@ class Run:
         self.grid, self._workers = grid, workers
         self._model = workers.devices.put_shared(start.model_of(grid))
         limits = plan.DeviceLimits(workers.devices.count, workers.devices.memory())
-        # Chains that do not fit on the devices wait on the host, and pass through in waves.
-        self._in_waves = 4 * memory.state_bytes(grid) > limits.devices * limits.bytes
-        self._jobs = [
-            _Job(group.program, batch, start.cells_of(grid, batch.tiles))
-            for group in plan.plan(grid, limits)
-            for batch in batches.split(group.chains, group.tile, limits.devices)
-        ]
+        # Chains that do not fit on the devices wait on the host, and pass a batch at a time.
+        self._on_host_between = 4 * memory.state_bytes(grid) > limits.devices * limits.bytes
+        self._jobs = _jobs_of(grid, limits, finite=True)
         per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self._jobs)
-        self._capacity = min(max(_RECORD_BYTES // max(per_record, 1), 1), _MOST_RECORDS)
-        self._sizer = chunk_sizer.ChunkSizer(max(job.program.kernel.block for job in self._jobs))
+        most = _MOST_RECORDS * (8 if any(job.program.dense for job in self._jobs) else 1)
+        self._capacity = min(max(_RECORD_BYTES // max(per_record, 1), 1), most)
+        self._sizer = chunk_sizer.ChunkSizer(max(job.program.period for job in self._jobs))
         self._programs: dict[plan.Program, Future[Any]] = {}
         chains, records, step = earlier or (fresh_chains(grid, workers, self._trace), {}, 0)
+        if chains.bad_start.any():
+            self._jobs = _jobs_of(grid, limits, finite=False)
         self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
         # The step and the chains are one value, so that an interrupt cannot part them.
         self._now = step, [job.batch.take(chains) for job in self._jobs]
@@ -98,9 +105,10 @@ class Run:
                 self._programs[job.program] = self._workers.compile(advance, fixed, shared, tiles)
 
     def compile(self) -> None:
-        if not self._programs:
-            self._trace()
-        compiled = [self._workers.wait(one) for one in self._programs.values()]
+        self._trace()
+        compiled = [
+            self._workers.wait(self._programs[one]) for one in {j.program for j in self._jobs}
+        ]
         if not self.grid.problem.on_host:
             self._sizer.guess(compiled)
 
@@ -128,7 +136,7 @@ class Run:
             job, began = work[0], time.perf_counter()
             tiles = devices.put_tiles((job.cells, work[1]))
             chains, records = self._programs[job.program].result()(shared, tiles)
-            chains = devices.get(chains) if self._in_waves else chains
+            chains = devices.get(chains) if self._on_host_between else chains
             energies = chains.best_energy, chains.lead_energy, chains.energy
             temperature, energies, records = devices.get((chains.temperature, energies, records))
             if np.isnan(temperature).any():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core.tree import evolve
+from jaxsa._engine import start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._result import Result
@@ -69,4 +70,6 @@ def resume_state(result: ResultData, grid: Grid) -> tuple[Chain, dict[str, Any],
     records = {name: rows.reshape(len(chains.x), *rows.shape[3:]) for name, rows in records.items()}
     if trace is not None:
         records["temperature"] = trace.temperature
-    return evolve(chains, memory=memory), records, result.steps
+    extras = start.new_extras(grid, chains.x, chains.energy, with_best(chains, np).best_energy)
+    extras = chains.extras or extras  # A file from before dense traces has none.
+    return evolve(chains, memory=memory, extras=extras), records, result.steps

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxsa._core import checks
 from jaxsa._engine.grid import Grid
-from jaxsa._engine.plan import full_energy_numbers, kernel_name
+from jaxsa._engine.plan import full_energy_terms, kernel_name
 from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
 
@@ -19,7 +19,7 @@ def _work(grid: Grid) -> float:
     (d,), problem = grid.d, grid.problem
     name = kernel_name(grid, d)
     drawn = (d if name in ("local", "indexed") else problem.sites) * problem.site_size
-    terms = full_energy_numbers(problem)
+    terms = full_energy_terms(problem)
     if name == "local":
         terms = 2 * d * problem.sites if isinstance(problem.energy, Pairwise) else 4 * drawn
     return _STEP_WORK + _DRAW_WORK * drawn + terms

@@ -34,7 +34,7 @@ _ADVICE = (
 
 def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
     """Return the chains, with sums over the measured steps, and their energies after burn-in."""
-    (group,) = plan.plan(grid)
+    (group,) = plan.plan(grid, plan.ONE_CORE, in_waves=False)
     positions = plan.tiled(group.chains, group.tile)
     model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
 
@@ -151,7 +151,7 @@ def _statistic(
 
 
 _POSITIONAL = ("sigma2", "d", "chains", "steps", "seed")
-_GRID_OPTIONS = ("move", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+_GRID_OPTIONS = ("move", "order", "starts", "variance", "dtype", "kernel", "platform", "unroll")
 
 
 def acceptance(
@@ -184,7 +184,7 @@ def acceptance(
         seed: The seed of the random numbers, as for `Grid`.
         burn_in: The steps of each chain that are discarded first.
         scale: A factor on the Gaussian increment of each coordinate.
-        **options: `Grid`'s move, starts, variance, dtype, kernel, platform and unroll.
+        **options: `Grid`'s move, order, starts, variance, dtype, kernel, platform and unroll.
 
     Returns:
         The mean over chains, as a scalar array.

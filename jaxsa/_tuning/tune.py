@@ -27,7 +27,7 @@ from jaxsa.problems._problem import Problem
 from jaxsa.schedules._curve import Curve
 
 _QUANTITIES = ("sigma2", "acceptance", "jump_distance")
-_GRID_OPTIONS = ("seed", "move", "starts", "dtype", "kernel", "platform", "unroll")
+_GRID_OPTIONS = ("seed", "move", "order", "starts", "dtype", "kernel", "platform", "unroll")
 _SETTLED_DRIFT = 0.25  # A larger change of log σ² over the last quarter means it has not settled.
 _STUCK_ACCEPTANCE = 1e-3  # Below this, the chains move too rarely for σ² to have been tuned.
 _TARGET_SLACK = 0.02  # A smaller miss of the target acceptance is not worth a warning.
@@ -64,7 +64,7 @@ def tune(
         chains: The number of chains for each d, rounded up to a multiple of 8.
         steps: The steps of an iteration; by default about four visits a site, and at least 256.
         iterations: The number of gradient steps at each temperature.
-        **options: `Grid`'s seed, move, starts, dtype, kernel, platform and unroll.
+        **options: `Grid`'s seed, move, order, starts, dtype, kernel, platform and unroll.
 
     Returns:
         A `Tuning`, with the recommended d, σ² and move, and the measurements behind them.

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._core.metropolis import difference
-from jaxsa._core.tree import node
-from jaxsa._cpu.lanes.marks import total
-from jaxsa.problems._structure import Terms, each, write
+from jaxsa._core.tree import evolve, node
+from jaxsa._cpu.lanes.marks import folded_total, total
+from jaxsa.problems._structure import Structure, Terms, each, write
+
+LARGEST_WHOLE = 512  # Particles. The pairs of more would not stay in cache, so they go in strips.
+STRIP = 16  # Particles whose pairs are summed together.
 
 
 def _padded(rows: Array) -> Array:
@@ -36,6 +38,28 @@ class Pairwise(Terms):
         for k in order if every or len(order) < 2 else order[[0, -1]]:
             yield squared[:, k], *self._indices(rows, site, site + 1 + k)
 
+    def energy(self, rows: Array) -> Array:
+        """In a large cluster, each particle pairs with the n/2 that follow it round a ring."""
+        if self.n <= LARGEST_WHOLE:
+            return super().energy(rows)
+        n, width = self.n, self.n // 2 + STRIP
+        width += -width % STRIP
+        ring = jnp.concatenate([rows.T, rows.T], axis=1)
+        a, b = (index.astype(jnp.int32) for index in jnp.indices((STRIP, width)))
+
+        def strip(first: Array) -> Array:
+            window = jax.lax.dynamic_slice_in_dim(
+                ring, first, width, 1, allow_negative_indices=False
+            ).T
+            i, j = first + a, first + b
+            # With n even, opposite particles would meet twice.
+            counted = (j > i) & (i < n) & (2 * (j - i) < n + (j < n))
+            squared = jnp.where(counted, _squared_distances(window[:STRIP], window), 1)
+            pairs = self._pairs(squared, jnp.minimum(i, n - 1), jnp.where(j < n, j, j - n))
+            return total(jnp.where(counted, pairs, 0))
+
+        return total(jax.lax.map(strip, jnp.arange(0, n, STRIP, dtype=jnp.int32)))
+
     def terms(self, rows: Array) -> Array:
         """Fold the triangle of pairs into a rectangle of half the rows.
 
@@ -56,11 +80,11 @@ class Pairwise(Terms):
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         def changes(new_others: Array, old_others: Array, j: Array) -> Array:
             after = self._pairs(_squared_distances(new, new_others), i, j)
-            return difference(after, self._pairs(_squared_distances(old, old_others), i, j))
+            return self._minus(after, self._pairs(_squared_distances(old, old_others), i, j))
 
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
         resting = j != i if len(sites) == 1 else write(jnp.ones_like(j[0]), sites, 0)[None] > 0
-        change = total(jnp.where(resting, changes(rows, rows, j), 0))
+        change = self._total(jnp.where(resting, changes(rows, rows, j), 0))
         if len(sites) > 1:
             change += total(jnp.where(i < i.T, changes(new, old, i.T), 0))
         return change
@@ -83,6 +107,11 @@ class Pairwise(Terms):
         sums = jnp.concatenate([rows.T, jnp.ones((1, self.n))]) @ jnp.where(counted, slopes, 0)
         shares = jnp.where(counted, pairs, 0) @ jnp.full(columns.shape[1], 0.5, rows.dtype)
         return shares, 2 * (columns * sums[-1:] - sums[:-1]).T[: self.n]
+
+    def from_finite_states(self) -> Structure:
+        return evolve(super().from_finite_states(), _total=folded_total)
+
+    _total = staticmethod(total)
 
     def pays(self, d: int) -> bool:
         return d == 1 or (4 * d <= self.n and 6 * d <= self.n + 15)

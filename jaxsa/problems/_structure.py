@@ -58,6 +58,10 @@ class Structure(abc.ABC):
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         """The energy change when `sites` (d,) go from `old` to `new`, both (d, site_size)."""
 
+    def from_finite_states(self) -> "Structure":
+        """A faster form for states of finite energy, whose caller rejects a change that is not."""
+        return self
+
     @abc.abstractmethod
     def pays(self, d: int) -> bool:
         """Whether `change` is cheaper than the full energy."""
@@ -101,7 +105,10 @@ class Terms(Structure):
                 f"this energy takes {self.n} sites of size {self.site_size}, got shape {x.shape}"
             )
         rows = x.reshape(self.n, self.site_size).astype(jnp.result_type(x, float))
-        return total(evolve(self, term=lambda *inputs: self.term(*inputs, *args)).terms(rows))
+        return evolve(self, term=lambda *inputs: self.term(*inputs, *args)).energy(rows)
+
+    def energy(self, rows: Array) -> Array:
+        return total(self.terms(rows))
 
     @abc.abstractmethod
     def terms(self, rows: Array) -> Array:
@@ -126,6 +133,13 @@ class Terms(Structure):
         every = (one for site in range(self.n) for one in self.inputs(rows, site, every=True))
         return float(np.sum([self.term(*(part[0] for part in one), *args) for one in every]))
 
+    def from_finite_states(self) -> Structure:
+        return evolve(self, _minus=jnp.subtract)
+
+    def _minus(self, new: Array, old: Array) -> Array:
+        change: Array = difference(new, old)
+        return change
+
     def _indices(self, rows: np.ndarray, *sites: int) -> list[np.ndarray]:
         return [np.full(len(rows), site, np.int32) for site in sites if self.indexed]
 
@@ -144,7 +158,10 @@ class Separable(Terms):
         return self._apply(jnp.arange(self.n, dtype=jnp.int32), rows)
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
-        return total(difference(self._apply(sites, new), self._apply(sites, old)))
+        return self.change_apart(sites, old, new, ())
+
+    def change_apart(self, sites: Array, old: Array, new: Array, neighbours: Any) -> Array:
+        return total(self._minus(self._apply(sites, new), self._apply(sites, old)))
 
     def pays(self, d: int) -> bool:
         return few_enough(d, self.n)
@@ -171,9 +188,17 @@ class Chained(Terms):
             has_left &= ~follows.any(axis=0)
             moved_right = jnp.where(follows[..., None], new[None], 0).sum(axis=1)
             new_right = jnp.where(follows.any(axis=1)[:, None], moved_right, right)
+        return self._change(sites, old, new, (left, right, new_right), has_left)
+
+    def change_apart(self, sites: Array, old: Array, new: Array, neighbours: Any) -> Array:
+        """The change when no two `sites` are adjacent, given the rows to their left and right."""
+        return self._change(sites, old, new, (*neighbours, neighbours[1]), sites > 0)
+
+    def _change(self, sites: Array, old: Array, new: Array, around: Any, has_left: Array) -> Array:
+        (left, right, new_right), before = around, jnp.maximum(sites - 1, 0)
         index = jnp.minimum(sites, self.n - 2)
-        on_left = difference(*(self._apply(before, left, x) for x in (new, old)))
-        on_right = difference(self._apply(index, new, new_right), self._apply(index, old, right))
+        on_left = self._minus(*(self._apply(before, left, x) for x in (new, old)))
+        on_right = self._minus(self._apply(index, new, new_right), self._apply(index, old, right))
         return total(jnp.where(has_left, on_left, 0) + jnp.where(sites < self.n - 1, on_right, 0))
 
     def pays(self, d: int) -> bool:

@@ -37,6 +37,13 @@ def test_kernels(kernel, platform):
     assert exported(jaxsa.sweep, grid, platform).out_avals[0].shape == (1,)
 
 
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_waves_take_a_whole_colour_at_once(platform):
+    grid = jaxsa.Grid(jaxsa.problems.rosenbrock(200), order="cyclic", platform=PLATFORMS[platform])
+    assert plan.plan(grid)[0].program.waves.width == 100
+    assert exported(jaxsa.sweep, grid, platform).mlir_module().count("x100x1x1xf32>") > 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", PLATFORMS)
 def test_gradients(platform):

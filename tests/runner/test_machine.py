@@ -74,24 +74,20 @@ def test_pools_are_sized_by_the_quota(groups, membership, files, cores):
     assert Workers(Devices(1)).threads == cores
 
 
-@pytest.mark.parametrize(
-    "run",
-    [
-        lambda problem: jaxsa.sweep(jaxsa.Grid(problem, chains=1)),
-        lambda problem: jax.jit(jaxsa.sweep)(jaxsa.Grid(problem, chains=1)),
-        lambda problem: jaxsa.acceptance(problem, 0.01, chains=1),
-        jaxsa.tune,
-        jaxsa.minimize,
-    ],
-)
-def test_a_cluster_too_large_to_hold_is_refused_with_its_size(run, groups, compilations):
+def test_minimize_refuses_a_cluster_too_large_to_hold_with_its_size(groups, compilations):
     groups("0::/", {"memory.max": 16 * 10**9})
-    with pytest.raises(ValueError, match=r"lennard_jones\(200000\) needs (80|160) GB"):
-        run(jaxsa.problems.lennard_jones(200_000))
+    with pytest.raises(ValueError, match=r"lennard_jones\(200000\) needs 160 GB"):
+        jaxsa.minimize(jaxsa.problems.lennard_jones(200_000))
     assert not compilations
 
 
-def test_so_is_an_energy_that_makes_large_arrays(groups):
+@pytest.mark.slow
+def test_a_sweep_of_such_a_cluster_holds_no_array_of_all_pairs():
+    grid = jaxsa.Grid(jaxsa.problems.lennard_jones(200_000), chains=1)
+    assert jax.jit(jaxsa.sweep).lower(grid).compile().memory_analysis().temp_size_in_bytes < 10**8
+
+
+def test_an_energy_that_makes_large_arrays_is_refused(groups):
     groups("0::/", {"memory.max": 10**7})
     problem = jaxsa.Problem(lambda x: jnp.sort(jnp.outer(x, x), axis=None)[7], np.ones(200))
     with pytest.raises(ValueError, match=r"needs .* MB of memory.* arrays that the energy makes"):

@@ -1,0 +1,104 @@
+"""The records of a trace: taken at a pause in the steps, or read off a log of them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsa._core.tree import evolve
+from jaxsa._engine.plan import Program
+from jaxsa._engine.walks import Block, Log
+from jaxsa._kernels.indexed import Local
+from jaxsa._kernels.state import Chain, Model, finite_or_inf
+from jaxsa.problems._structure import write
+
+Records = dict[str, Array]
+
+# A sum of changes is trusted until the energy has fallen to this share of what the block began
+# with, which costs four bits. The temperature is added to it, since less than that is no change.
+_LEAST_SHARE = 1 / 16
+
+
+def observe(program: Program, chains: Chain) -> Records:
+    values = {
+        "energy": chains.energy,
+        "best_energy": chains.best_energy,
+        "acceptance": chains.window.astype(chains.x.dtype) / (program.trace_every or 1),
+        "x": chains.x,
+        "temperature": chains.temperature,
+    }
+    return {name: values[name] for name in (*program.trace, "temperature") if program.trace}
+
+
+def from_log(
+    program: Program, model: Model, chains: tuple[Chain, Chain], block: Block, log: Log, rows: Any
+) -> tuple[Chain, Records]:
+    """Records from the log of some steps of a block, and the chains with their count brought up.
+
+    Args:
+        chains: Before and after those steps.
+        rows: The first of those steps, the first that ends on a record, and the end.
+
+    Returns:
+        As many records as a block can hold. Those past the end are to be overwritten.
+    """
+    (before, after), (begin, first, end), every = chains, rows, program.trace_every or 1
+    taken = ((block.index >= begin) & (block.index < end))[:, None]
+    energy = log.energy
+    if isinstance(program.kernel, Local):
+        energy = _mended(program, model, after, block, log, (taken, begin, end))
+
+    def due(values: Array, last: Array = first) -> Array:
+        if every == 1:
+            return lax.dynamic_slice_in_dim(jnp.concatenate([values, values]), last, len(values))
+        return values.at[last + every * jnp.arange(-(-len(values) // every))].get(mode="clip")
+
+    lowest, records = before.extras["lowest"], {"energy": due(energy)}
+    if "best_energy" in program.trace:
+        seen = jnp.where(taken, finite_or_inf(energy), jnp.inf)
+        lowest, path = lax.scan(lambda low, row: (jnp.minimum(low, row),) * 2, lowest, seen)
+        records["best_energy"] = due(path)
+    # Both counts are of moves accepted in this block, which is negative for a record before it.
+    counts, earlier = due(log.accepted), before.recent.accepted - before.window
+    previous = jnp.concatenate([earlier[None].astype(counts.dtype), counts[:-1]])
+    records["acceptance"] = (counts - previous) / every
+    last = lax.dynamic_index_in_dim(
+        counts, jnp.maximum(end - 1 - first, 0) // every, keepdims=False
+    )
+    window = after.recent.accepted - jnp.where(first < end, last, earlier)
+    records["temperature"] = jnp.where(
+        jnp.isnan(after.temperature)[None], jnp.nan, due(block.temperatures)[:, None]
+    )
+    after = evolve(
+        after, window=window.astype(jnp.int32), extras={**after.extras, "lowest": lowest}
+    )
+    return after, {name: records[name] for name in (*program.trace, "temperature")}
+
+
+def _mended(
+    program: Program, model: Model, chains: Chain, block: Block, log: Log, steps: Any
+) -> Array:
+    """The energy after each step, from sums of changes, or in full where those have lost digits.
+
+    That happens as overlapping atoms part. The states are then rebuilt by undoing the steps.
+    """
+    (taken, begin, end), base = steps, chains.extras["base"][None]
+    summed = base + log.energy
+    scale = abs(summed) + block.temperatures[:, None]
+    lost = taken & ~(jnp.isfinite(summed) & (scale >= _LEAST_SHARE * abs(base)))
+    axis, shared = program.axis, block.turns is not None
+    sites = block.turns if shared else block.draws.subset
+
+    def undo(x: Array, sites: Array, replaced: Array) -> tuple[Array, Array]:
+        return write(x, sites, replaced), model.problem.energy_of_rows(x)
+
+    def back(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, axes = end - 1 - k, (axis, None if shared else axis, axis)
+        x, energy = program.vmap(undo, axes, axis)(state[0], sites[i], log.entry[i])  # type: ignore[index]
+        return x, state[1].at[i].set(jnp.where(lost[i], energy, state[1][i]))
+
+    earliest = jnp.where(lost.any(axis=1), block.index, end).min()
+    mended: Array = lax.fori_loop(0, end - jnp.maximum(earliest, begin), back, (chains.x, summed))[
+        1
+    ]
+    return mended

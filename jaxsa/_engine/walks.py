@@ -1,0 +1,169 @@
+"""Take a tile of chains through some steps of one block: one after another, or in waves."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsa._core.tree import evolve, node, select
+from jaxsa._engine.plan import Program
+from jaxsa._kernels.indexed import Local
+from jaxsa._kernels.kernel import Draw
+from jaxsa._kernels.state import Cell, Chain, Model
+
+
+@node
+class Block:
+    """What the steps of a block need, with a leading axis of steps."""
+
+    draws: Draw  # Each chain's own. The rest is shared.
+    temperatures: Array
+    stretches: Array | None  # The factor that a σ²(T) curve puts on σ.
+    turns: Array | None  # Which sites a step moves, in cyclic order.
+    index: Array
+
+
+@node
+class Log:
+    """What each step of a block left behind."""
+
+    entry: Any  # The kernel's own.
+    energy: Any = None  # For a dense trace. The local kernel's is the change since the block began.
+    accepted: Any = None  # For a dense trace: how many moves so far in the block.
+
+
+def with_sites(program: Program, cell: Cell, draw: Draw, turn: Array | None) -> Draw:
+    return draw if turn is None else evolve(draw, subset=program.kernel.in_turn(cell, turn))
+
+
+def walk(
+    program: Program,
+    model: Model,
+    cells: Cell,
+    chains: Chain,
+    block: Block,
+    begin: Array,
+    end: Array,
+) -> tuple[Chain, Log]:
+    """Take steps begin..end of a block, one after another."""
+    kernel, axis, block_axis = program.kernel, program.axis, program.block_axis
+    length = (
+        kernel.block if program.dense else min(kernel.block, program.trace_every or kernel.block)
+    )
+    if length < kernel.block:
+        skip = jnp.minimum(begin, kernel.block - length)
+        block = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, skip, length), block)
+        begin, end = begin - skip, end - skip
+    block = evolve(block, index=jnp.arange(length, dtype=jnp.int32))
+
+    def one(cell: Cell, carry: Any, draw: Draw, temperature: Array, index: Array, turn: Any) -> Any:
+        draw = with_sites(program, cell, draw, turn)
+        carry, entry = kernel.step(model, cell, carry, draw, temperature, index)
+        return carry, Log(entry, *(carry.energy, carry.recent.accepted) * program.dense)
+
+    def leave(cell: Cell, chain: Chain, carry: Any, draws: Draw, log: Any, turns: Any) -> Chain:
+        draws = draws if turns is None else evolve(draws, subset=turns)
+        return kernel.leave(model, chain, carry, draws, log, end)
+
+    on_ladder = cells.heat is not None
+    steps = program.vmap(one, (0, axis, axis, 0 if on_ladder else None, None, None), axis)
+
+    def step(carried: Any, row: Block) -> Any:
+        now = cells if row.stretches is None else evolve(cells, sigma=cells.sigma * row.stretches)
+        temperature = row.temperatures * cells.heat if on_ladder else row.temperatures
+        return steps(now, carried, row.draws, temperature, row.index, row.turns)
+
+    carried = program.vmap(kernel.enter, (axis,), axis)(chains)
+    sums_changes = program.dense and isinstance(kernel, Local)
+    if sums_changes:
+        carried = evolve(carried, energy=chains.extras["change"])
+    carried, log = _repeat(step, carried, block, begin, end, program.unroll)
+    axes = 0, axis, axis, block_axis, block_axis, None
+    left = program.vmap(leave, axes, axis)(
+        cells, chains, carried, block.draws, log.entry, block.turns
+    )
+    extras = {**chains.extras, "change": carried.energy} if sums_changes else chains.extras
+    return evolve(left, recent=carried.recent, memory=carried.memory, extras=extras), log
+
+
+def walk_in_waves(
+    program: Program,
+    model: Model,
+    cells: Cell,
+    chains: Chain,
+    block: Block,
+    begin: Array,
+    end: Array,
+) -> Chain:
+    """Take steps begin..end of a block, from the chains' anchor, which is their state at `begin`.
+
+    A sum over a wave that a pause had cut in two would round otherwise. So after a pause the
+    caller passes the anchor's step as `begin`, and the steps since then are taken again.
+    """
+    waves, axis, size = program.waves, program.axis, program.kernel.block
+    assert waves is not None and block.turns is not None
+    first = waves.cycle.position(block.turns[0, 0])
+    axes = 0, axis, None, program.block_axis, None, None
+    step = program.vmap(functools.partial(waves.step, model), axes, axis)
+    look = program.vmap(waves.look, (axis,), axis)
+
+    def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        wave, row, due = waves.next(state[0], end, first, size)
+        front = step(cells, state[1], wave, block.draws, block.temperatures, block.stretches)
+        if program.unroll is None:
+            lead, gap = lax.cond(due, look, lambda front: (front.lead, front.gap), front)
+        else:  # A branch would make an accelerator ask the host.
+            lead, gap = select(due, look(front), (front.lead, front.gap))
+        return row, evolve(front, lead=lead, gap=gap)
+
+    state = begin, program.vmap(waves.enter, (axis,), axis)(chains.extras["anchor"])
+    if program.unroll is None:
+        _, front = lax.while_loop(lambda state: state[0] < end, turn, state)
+    else:  # An accelerator must ask the host at every turn of a loop whose length is not fixed.
+        steps = min(size, program.trace_every or size)
+        most = steps // waves.width + steps * waves.d // waves.cycle.colours[-1] + 2
+        _, front = lax.fori_loop(
+            0, most, lambda _, state: turn(state), state, unroll=program.unroll
+        )
+    left: Chain = program.vmap(waves.leave, (axis, axis), axis)(chains, front)
+    return left
+
+
+def _repeat(
+    step: Callable[..., Any],
+    carry: Any,
+    inputs: Block,
+    begin: Array,
+    end: Array,
+    unroll: int | None,
+) -> tuple[Any, Any]:
+    """`lax.scan` over rows begin..end of the inputs.
+
+    An accelerator must ask the host at every turn of a loop whose length is not fixed, so there
+    the scan covers all rows and ignores the others. A CPU simply skips them.
+    """
+    step = jax.jit(step)  # So that it is traced once.
+    if unroll is not None:
+
+        def masked(carry: Any, row: Any) -> tuple[Any, Any]:
+            stepped, entry = step(carry, row)
+            return select((row.index >= begin) & (row.index < end), stepped, carry), entry
+
+        return lax.scan(masked, carry, inputs, unroll=unroll)
+
+    def row_at(i: Any) -> Any:
+        pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda rows: pick(rows, i, keepdims=False), inputs)
+
+    def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, entry = step(state[0], row_at(i))
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return carry, jax.tree.map(lambda rows, value: put(rows, value, i, 0), state[1], entry)
+
+    entry = jax.eval_shape(step, carry, row_at(begin))[1]
+    log = jax.tree.map(lambda one: jnp.zeros((len(inputs.index), *one.shape), one.dtype), entry)
+    repeated: tuple[Any, Any] = lax.fori_loop(begin, end, body, (carry, log))
+    return repeated
