@@ -122,10 +122,11 @@ def with_numba(n, size, block, steps, sigma, temperature, wall):
     return run
 
 
-def with_c(n, size, block, steps, sigma, temperature, wall):
+def with_c(n, size, block, steps, sigma, temperature, wall, in_order=False):
     """`loop.c`, built by $CC or `cc`. A vector holds 16 chains."""
     source, compiler = Path(__file__).with_name("loop.c"), os.environ.get("CC", "cc")
     defined = [f"-DSITES={n}", f"-DBLOCK={block}", *["-DATOMS"] * (size == 3)]
+    defined += ["-DIN_ORDER"] * in_order
     with tempfile.TemporaryDirectory() as folder:
         code, library = f"{folder}/loop.o", f"{folder}/loop.so"
         subprocess.run(

@@ -3,6 +3,7 @@
  * It does jaxsa's work: a uniform site, Gaussian increments, the box, the energy change from the
  * terms touched, acceptance and jump sums, the best state, and full energies once a block.
  * Build it with -DSITES=n -DBLOCK=steps, and -DATOMS for Lennard-Jones in place of Rosenbrock.
+ * With -DIN_ORDER it visits the sites in jaxsa's cyclic order, which all chains share.
  */
 #include <math.h>
 #include <stdint.h>
@@ -16,6 +17,17 @@
 #define LANES 16
 #define EACH for (int c = 0; c < LANES; c++)
 #define SIMD _Pragma("omp simd") EACH
+
+#ifndef IN_ORDER
+#define OF(sites) (sites)[c]
+#else
+#define OF(sites) (sites)[0]
+#ifdef ATOMS
+#define SITE_AT(p) (p)
+#else /* The even sites, and then the odd ones. */
+#define SITE_AT(p) ((p) < (SITES + 1) / 2 ? 2 * (p) : 2 * ((p) - (SITES + 1) / 2) + 1)
+#endif
+#endif
 
 typedef float State[SIZE][SITES][LANES];
 
@@ -70,13 +82,13 @@ static inline void price(State x, const int *site, float old[SIZE][LANES], float
         float a = x[0][j][c], b = x[1][j][c], e = x[2][j][c];
         float term = pair(new[0][c] - a, new[1][c] - b, new[2][c] - e) -
                      pair(old[0][c] - a, old[1][c] - b, old[2][c] - e);
-        sum[c] += pick(j == site[c], 0, term);
+        sum[c] += pick(j == OF(site), 0, term);
     }
     memcpy(change, sum, sizeof sum);
 #else
     const float *flat = &x[0][0][0];
     SIMD {
-        int i = site[c], has_left = i > 0, has_right = i < SITES - 1;
+        int i = OF(site), has_left = i > 0, has_right = i < SITES - 1;
         float left = flat[(i - has_left) * LANES + c], right = flat[(i + has_right) * LANES + c];
         float on_left = link_term(left, new[0][c]) - link_term(left, old[0][c]);
         float on_right = link_term(new[0][c], right) - link_term(old[0][c], right);
@@ -104,16 +116,21 @@ void anneal(State *states, State *bests, float (*sums)[4][LANES], uint32_t (*see
                 noise[k][c] = radius * cosf(angle), noise[k + 1][c] = radius * cosf(angle - 1.5707963f);
             }
             for (int t = 0; t < BLOCK; t++) SIMD {
+#ifndef IN_ORDER
                 sites[t][c] = (uint64_t)next(s, c) * SITES >> 32;
+#endif
                 limit[t][c] = -temperature * logf(uniform(s, c));
             }
+#ifdef IN_ORDER
+            for (int t = 0; t < BLOCK; t++) sites[t][0] = SITE_AT((done + t) % SITES);
+#endif
             float gap[LANES] = {0};
             int lowest[LANES] = {0};
             for (int t = 0; t < BLOCK; t++) {
                 float new[SIZE][LANES], change[LANES], shift[LANES] = {0}, reach[LANES] = {0};
                 for (int k = 0; k < SIZE; k++) SIMD {
                     float step = noise[t * SIZE + k][c];
-                    olds[t][k][c] = (&x[k][0][0])[sites[t][c] * LANES + c];
+                    olds[t][k][c] = (&x[k][0][0])[OF(sites[t]) * LANES + c];
                     new[k][c] = olds[t][k][c] + step;
                     shift[c] += step * step, reach[c] = fmaxf(reach[c], fabsf(new[k][c]));
                 }
@@ -126,12 +143,21 @@ void anneal(State *states, State *bests, float (*sums)[4][LANES], uint32_t (*see
                     accepted[c] += yes[c], jump[c] += pick(yes[c], shift[c], 0);
                     lowest[c] += (above < 0) * (t + 1 - lowest[c]), gap[c] = fmaxf(above, 0);
                 }
+#ifdef IN_ORDER
+                for (int k = 0; k < SIZE; k++) SIMD x[k][sites[t][0]][c] = new[k][c];
+#else
                 EACH for (int k = 0; k < SIZE; k++) x[k][sites[t][c]][c] = new[k][c];
+#endif
             }
             /* Undo the steps after the block's lowest state, and let its full energy decide. */
             memcpy(lead, x, sizeof x);
+#ifdef IN_ORDER
+            EACH for (int t = lowest[c]; t < BLOCK && t < lowest[c] + SITES; t++)
+                for (int k = 0; k < SIZE; k++) lead[k][sites[t][0]][c] = olds[t][k][c];
+#else
             EACH for (int t = BLOCK - 1; t >= lowest[c]; t--)
                 for (int k = 0; k < SIZE; k++) lead[k][sites[t][c]][c] = olds[t][k][c];
+#endif
             full_energy(lead, energy);
             for (int k = 0; k < SIZE; k++)
                 for (int i = 0; i < SITES; i++) SIMD {

@@ -28,7 +28,10 @@ from jaxsa.problems._structure import Chained  # noqa: E402
 
 class NoBest(Local):
     def leave(self, model, chain, carry, draws, log, end):
-        return evolve(chain, x=carry.x, energy=model.problem.energy_of_rows(carry.x))
+        return evolve(chain, x=carry.x)
+
+    def settle(self, model, chain):
+        return evolve(chain, energy=model.problem.energy_of_rows(chain.x))
 
 
 class NoGenerator(NoBest):

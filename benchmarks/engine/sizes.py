@@ -18,7 +18,7 @@ import jax.numpy as jnp  # noqa: E402
 
 import jaxsa  # noqa: E402
 from jaxsa import moves, problems  # noqa: E402
-from jaxsa._engine.plan import kernel_for  # noqa: E402
+from jaxsa._engine.plan import plan  # noqa: E402
 
 ATOMS, VALLEY = problems.lennard_jones(39), problems.rosenbrock(200)
 
@@ -44,6 +44,20 @@ def by_option(problem, name, *values):
 
 TABLES = {
     "atoms": lambda: by_size(problems.lennard_jones, 6, 13, 39, 150, 400, 1000),
+    "large-clusters": lambda: {
+        f"n = {n:,}, {order}": {"problem": problems.lennard_jones(n), "order": order, "chains": 32}
+        for order in ("random", "cyclic")
+        for n in (400, 4000)
+    },
+    "in-order": lambda: {
+        f"{build.__name__} {n:,}": {"problem": build(n), "order": "cyclic"}
+        for build, sizes in (
+            (problems.lennard_jones, (6, 13, 39, 150)),
+            (problems.rosenbrock, (30, 200, 2000, 10_000)),
+            (problems.hyperellipsoid, (30, 200, 2000, 10_000)),
+        )
+        for n in sizes
+    },
     "chained": lambda: by_size(problems.rosenbrock, 30, 200, 2000, 10_000),
     "separable": lambda: by_size(problems.hyperellipsoid, 30, 200, 2000, 10_000),
     "opaque": lambda: by_size(opaque, 30, 200, 2000, 10_000),
@@ -64,6 +78,7 @@ TABLES = {
         "trace every 1000": {"trace_every": 1000},
         "trace every 100": {"trace_every": 100},
         "trace every step": {"trace_every": 1},
+        "energy of every step": {"trace_every": 1, "trace": "energy"},
         "under jax.jit": {"jit": True},
     },
 }
@@ -79,7 +94,7 @@ def short_and_long(problem=ATOMS, jit=False, **options):
     """Two grids of whole blocks, by their calls, and the proposals by which they differ."""
     with jax.enable_x64(options.get("dtype") == "float64"):
         grid = jaxsa.Grid(problem, schedule=0.5, **options)
-        block = kernel_for(grid, grid.d[0]).block
+        block = plan(grid)[0].program.period
         steps = block * -(-(grid.trace_every or 1) // block)
 
         def sweep_of(multiple):
@@ -107,7 +122,7 @@ def main():
         print(table)
         for name, (*_, proposals) in rows.items():
             cost = (warm[name, 1] - warm[name, 0]) * 1e9 / proposals
-            print(f"  {name:24}{cost:10,.0f}", flush=True)
+            print(f"  {name:24}{cost:10,.1f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -44,14 +44,14 @@ def plain_rosenbrock(x):
 
 
 def cases():
-    """Problem, jaxsa's steps, the energies for the peers, and the targets at d = 1 and d = n."""
+    """Problem, jaxsa's steps, and the energies for the peers."""
     atoms, valley = jaxsa.problems.lennard_jones(39), jaxsa.problems.rosenbrock(200)
     opaque = jaxsa.Problem(plain_rosenbrock, valley.x0, name="rosenbrock(200), opaque")
     forms = {"listed pairs": listed_pairs, "pair matrix": pair_matrix, "jaxsa's": atoms.energy}
     return [
-        (atoms, 16384, forms, (150, 3)),
-        (valley, 65536, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}, (60, 1)),
-        (opaque, 32768, {"plain": plain_rosenbrock}, (10, 1)),
+        (atoms, 16384, forms),
+        (valley, 65536, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}),
+        (opaque, 32768, {"plain": plain_rosenbrock}),
     ]
 
 
@@ -61,14 +61,16 @@ def expert_loops(grid):
     starts = np.asarray(grid.starts, np.float32).reshape(grid.chains, problem.sites, -1)
     wall = 1e30 if problem.bounds is None else problem.bounds.max()
     settings = kernel_for(grid, 1).block, grid.steps, SIGMA2**0.5, TEMPERATURE, wall
-    for name, build in EXPERTS.items():
-        if name == "C" and (shutil.which("cc") is None or grid.chains % LANES):
+    in_order = {"C, in order": functools.partial(EXPERTS["C"], in_order=True)}
+    for name, build in (in_order if grid.order == "cyclic" else EXPERTS).items():
+        if name.startswith("C") and (shutil.which("cc") is None or grid.chains % LANES):
             print(f"The C loop needs cc, and a multiple of {LANES} chains.")
             continue
         run = functools.partial(build(*starts.shape[1:], *settings), starts)
         gaps = run() - np.array([result.best_energy[0, 0], result.acceptance[0, 0]])
         z = gaps.mean(axis=1) / gaps.std(axis=1) * grid.chains**0.5
-        if not (abs(z) < 5).all():
+        # In waves jaxsa looks for the best state less often, so only the acceptance must agree.
+        if not (abs(z[int(grid.order == "cyclic") :]) < 5).all():
             raise RuntimeError(f"{name} differs in best energy and acceptance: z = {z}")
         yield name, (run, grid.steps)
 
@@ -78,37 +80,47 @@ def contenders(problem, steps, energies, chains):
     starts = jax.vmap(problem.x0)(keys)
     options = {"sigma2": SIGMA2, "schedule": TEMPERATURE, "chains": chains, "starts": starts}
     grid = jaxsa.Grid(problem, steps=steps, **options)
-    grids = {"jaxsa, d = 1": grid, "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024)}
+    # Steps in order are quicker, so more of them make a run that is as long.
+    in_order = grid.replace(order="cyclic", steps=steps * (4 if problem.site_size == 1 else 2))
+    grids = {
+        "jaxsa, d = 1": grid,
+        "jaxsa, d = 1, in order": in_order,
+        "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024),
+    }
     for name, one in grids.items():
         yield name, (functools.partial(jaxsa.sweep, one, progress=False), one.steps)
     if problem.energy is not plain_rosenbrock:
         yield from expert_loops(grid)
+        yield from expert_loops(in_order)
     for peer, build in PEERS.items():
         for form, energy in energies.items():
             run = build(energy, (SIGMA2 / problem.sites) ** 0.5, TEMPERATURE, PEER_STEPS)
             yield f"{peer}, {form}", (functools.partial(run, keys, starts), PEER_STEPS)
 
 
-def report(label, ratio, target, most=False):
-    met = ratio <= target if most else ratio >= target
-    print(f"  {label}: {ratio:.2f}× (target {target}×, {'met' if met else 'missed'})")
+RATIOS = [
+    ("numba", "jaxsa, d = 1"),
+    ("jaxsa, d = 1", "C"),
+    ("jaxsa, d = 1", "jaxsa, d = 1, in order"),
+    ("jaxsa, d = 1, in order", "C"),
+    ("jaxsa, d = 1, in order", "C, in order"),
+]
 
 
-def compare(problem, steps, energies, targets, options):
+def compare(problem, steps, energies, options):
     runs = dict(contenders(problem, steps, energies, options.chains))
     warm = interleaved({name: call for name, (call, _) in runs.items()}, options.repeats)[1]
     cost = {name: warm[name] * 1e9 / options.chains / runs[name][1] for name in runs}
     print(f"{problem.name:32}{'ns/proposal':>12}")
     for name in cost:
-        print(f"  {name:30}{cost[name]:12,.0f}")
-    for d, target in zip(("d = 1", "d = n"), targets, strict=True):
+        print(f"  {name:30}{cost[name]:12,.1f}")
+    for d in "d = 1", "d = n":
         for form in energies:
             faster = min(cost[f"{peer}, {form}"] for peer in PEERS)
-            report(f"faster peer, {form}, over {d}", faster / cost[f"jaxsa, {d}"], target)
-    if "numba" in cost:
-        report("numba over d = 1", cost["numba"] / cost["jaxsa, d = 1"], 2)
-    if "C" in cost:
-        report("d = 1 over C", cost["jaxsa, d = 1"] / cost["C"], 1.5, most=True)
+            print(f"  faster peer, {form}, over {d}: {faster / cost[f'jaxsa, {d}']:.2f}×")
+    for top, bottom in RATIOS:
+        if top in cost and bottom in cost:
+            print(f"  {top} over {bottom}: {cost[top] / cost[bottom]:.2f}×")
     print(flush=True)
 
 
