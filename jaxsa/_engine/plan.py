@@ -137,7 +137,7 @@ def _waves(grid: Grid, kernel: Kernel) -> Waves | None:
     )
     if widest < _WAVE[0]:
         return None
-    return Waves(kernel, kernel.cycle, kernel.d, math.ceil(steps / math.ceil(steps / widest)))
+    return Waves(kernel, kernel.cycle, math.ceil(steps / math.ceil(steps / widest)))
 
 
 def _is_dense(grid: Grid, kernel: Kernel) -> bool:

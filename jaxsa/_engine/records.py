@@ -46,7 +46,7 @@ def from_log(
     taken = ((block.index >= begin) & (block.index < end))[:, None]
     energy = log.energy
     if isinstance(program.kernel, Local):
-        energy = _mended(program, model, after, block, log, (taken, begin, end))
+        energy = _mended(program, model, after, block, log, taken, begin, end)
 
     def due(values: Array, last: Array = first) -> Array:
         if every == 1:
@@ -76,13 +76,20 @@ def from_log(
 
 
 def _mended(
-    program: Program, model: Model, chains: Chain, block: Block, log: Log, steps: Any
+    program: Program,
+    model: Model,
+    chains: Chain,
+    block: Block,
+    log: Log,
+    taken: Array,
+    begin: Array,
+    end: Array,
 ) -> Array:
     """The energy after each step, from sums of changes, or in full where those have lost digits.
 
     That happens as overlapping atoms part. The states are then rebuilt by undoing the steps.
     """
-    (taken, begin, end), base = steps, chains.extras["base"][None]
+    base = chains.extras["base"][None]
     summed = base + log.energy
     scale = abs(summed) + block.temperatures[:, None]
     lost = taken & ~(jnp.isfinite(summed) & (scale >= _LEAST_SHARE * abs(base)))
@@ -98,7 +105,6 @@ def _mended(
         return x, state[1].at[i].set(jnp.where(lost[i], energy, state[1][i]))
 
     earliest = jnp.where(lost.any(axis=1), block.index, end).min()
-    mended: Array = lax.fori_loop(0, end - jnp.maximum(earliest, begin), back, (chains.x, summed))[
-        1
-    ]
+    undone = end - jnp.maximum(earliest, begin)
+    mended: Array = lax.fori_loop(0, undone, back, (chains.x, summed))[1]
     return mended

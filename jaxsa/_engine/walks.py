@@ -64,7 +64,7 @@ def walk(
         carry, entry = kernel.step(model, cell, carry, draw, temperature, index)
         return carry, Log(entry, *(carry.energy, carry.recent.accepted) * program.dense)
 
-    def leave(cell: Cell, chain: Chain, carry: Any, draws: Draw, log: Any, turns: Any) -> Chain:
+    def leave(chain: Chain, carry: Any, draws: Draw, log: Any, turns: Any) -> Chain:
         draws = draws if turns is None else evolve(draws, subset=turns)
         return kernel.leave(model, chain, carry, draws, log, end)
 
@@ -81,10 +81,8 @@ def walk(
     if sums_changes:
         carried = evolve(carried, energy=chains.extras["change"])
     carried, log = _repeat(step, carried, block, begin, end, program.unroll)
-    axes = 0, axis, axis, block_axis, block_axis, None
-    left = program.vmap(leave, axes, axis)(
-        cells, chains, carried, block.draws, log.entry, block.turns
-    )
+    axes = axis, axis, block_axis, block_axis, None
+    left = program.vmap(leave, axes, axis)(chains, carried, block.draws, log.entry, block.turns)
     extras = {**chains.extras, "change": carried.energy} if sums_changes else chains.extras
     return evolve(left, recent=carried.recent, memory=carried.memory, extras=extras), log
 

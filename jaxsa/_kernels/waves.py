@@ -53,8 +53,11 @@ class Waves:
 
     kernel: Local
     cycle: Cycle
-    d: int
     width: int  # The most steps in a wave.
+
+    @property
+    def d(self) -> int:
+        return self.kernel.d
 
     @property
     def _padding(self) -> int:
