@@ -233,7 +233,7 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Whether to put chains in lanes. Few chains, or large ones, vectorise along their sites."""
     problem = grid.problem
-    small = problem.space.size <= _LARGEST_IN_LANES and full_energy_terms(problem) <= _CPU_NUMBERS
+    small = problem.space.size <= _LARGEST_IN_LANES
     return grid.platform == "cpu" and not problem.on_host and small and chains >= 2 * _LANES
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsa._core.metropolis import difference
 from jaxsa._core.tree import evolve
-from jaxsa._cpu.lanes.marks import stored
+from jaxsa._cpu.lanes.marks import copied, stored, updated
 from jaxsa._kernels import subsets
 from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
@@ -70,9 +70,16 @@ class Indexed(Kernel):
     def in_turn(self, cell: Cell, turn: Array) -> Array:
         return turn
 
+    def keep(self, value: Array) -> Array:
+        """Mark a value as computed once.
+
+        In order, sites are read as slices. XLA would read them again for every use, even after
+        the write, and copy the whole state at each step to be able to.
+        """
+        return copied(value) if self.cycle else stored(value)
+
     def _read(self, x: Array, sites: Array) -> Array:
-        """In order this is a slice, which XLA would read again after the write, from a copy."""
-        return stored(read(x, sites)) if self.cycle else read(x, sites)
+        return self.keep(read(x, sites)) if self.cycle else read(x, sites)
 
     def enter(self, chain: Chain) -> Carry:
         return evolve(super().enter(chain), lead=jnp.int32(_NO_STEP))
@@ -94,8 +101,8 @@ class Indexed(Kernel):
         return evolve(
             moved,
             x=write(trial, sites, kept),  # Into `trial`, so that both writes are in place.
-            lead=jnp.where(lower, index, carry.lead),
-            lead_energy=jnp.where(lower, moved.energy, carry.lead_energy),
+            lead=updated(lower, index, carry.lead),
+            lead_energy=updated(lower, moved.energy, carry.lead_energy),
         ), selection.values
 
     def leave(
@@ -123,9 +130,9 @@ class Local(Indexed):
         structure = model.problem.structure
         assert structure is not None
         if not self.finite:
-            return stored(getattr(structure, method)(*inputs))
+            return self.keep(getattr(structure, method)(*inputs))
         change = getattr(structure.from_finite_states(), method)(*inputs)
-        return stored(jnp.where(jnp.isfinite(change), change, jnp.nan))
+        return self.keep(jnp.where(jnp.isfinite(change), change, jnp.nan))
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
@@ -143,7 +150,7 @@ class Local(Indexed):
         return evolve(
             moved,
             x=write(carry.x, sites, kept),
-            lead=jnp.where(gap < 0, index, carry.lead),
+            lead=updated(gap < 0, index, carry.lead),
             gap=jnp.maximum(gap, 0),
         ), old
 

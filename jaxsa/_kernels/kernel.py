@@ -11,7 +11,7 @@ from jax import Array, random
 from jaxsa._core import samplers, streams
 from jaxsa._core.metropolis import accepts
 from jaxsa._core.tree import evolve, node
-from jaxsa._cpu.lanes.marks import stored
+from jaxsa._cpu.lanes.marks import stored, updated
 from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
 from jaxsa.moves._move import Outcome, Selection
@@ -76,11 +76,11 @@ def attempt(
     )
     carry = evolve(
         carry,
-        energy=jnp.where(accepted, energy, carry.energy),
+        energy=updated(accepted, energy, carry.energy),
         recent=carry.recent.plus(outcome),
         memory=model.move.update_memory(carry.memory, draw.noise, selection, outcome),
     )
-    return carry, jnp.where(accepted, new, old), outcome
+    return carry, updated(accepted, new, old), outcome
 
 
 @dataclasses.dataclass(frozen=True)

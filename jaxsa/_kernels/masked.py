@@ -8,6 +8,7 @@ from jax import Array, random
 from jaxsa._core import streams
 from jaxsa._core.metropolis import difference
 from jaxsa._core.tree import evolve
+from jaxsa._cpu.lanes.marks import updated
 from jaxsa._kernels import subsets
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Model
@@ -35,8 +36,8 @@ class _Masked(Kernel):
         selection = Selection(carry.x, cell.sigma, mask=mask)
         moved, x, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
-        lead_energy = jnp.where(lower, moved.energy, carry.lead_energy)
-        lead = jnp.where(lower, x, carry.lead)
+        lead_energy = updated(lower, moved.energy, carry.lead_energy)
+        lead = updated(lower, x, carry.lead)
         return evolve(moved, x=x, lead=lead, lead_energy=lead_energy), None
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsa._core.tree import evolve, node
-from jaxsa._cpu.lanes.marks import stored, total
+from jaxsa._cpu.lanes.marks import copied, stored, total, updated
 from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.indexed import Local
 from jaxsa._kernels.kernel import Carry, Draw, attempt
@@ -121,7 +121,7 @@ class Waves:
         positions = wave.position + jnp.arange(self.width * self.d, dtype=jnp.int32).reshape(shape)
         sites, old, neighbours = (
             cycle.site(jnp.clip(positions, 0, cycle.n - 1)),
-            stored(rows_at(wave.position)),
+            copied(rows_at(wave.position)),
             (),
         )
         if cycle.alternating:  # Even site 2k lies between odd sites k − 1 and k, by their order.
@@ -130,7 +130,7 @@ class Waves:
         own = functools.partial(_slice, begin=wave.row, count=self.width)
         draws, temperatures, stretches = jax.tree.map(own, (draws, temperatures, stretches))
         kept, change, tally = jax.vmap(one)(draws, sites, old, neighbours, temperatures, stretches)
-        kept = stored(jnp.where(wave.active[:, None, None], kept, old).reshape(-1, old.shape[-1]))
+        kept = copied(jnp.where(wave.active[:, None, None], kept, old).reshape(-1, old.shape[-1]))
         x = lax.dynamic_update_slice_in_dim(
             front.x, kept, wave.position + self._padding, 0, allow_negative_indices=False
         )
@@ -138,17 +138,14 @@ class Waves:
         counts = sum(
             getattr(tally, name).astype(jnp.int32) << _BITS * i for i, name in enumerate(_COUNTS)
         )
-        change, jumps, counts = (
-            jnp.where(wave.active, one, 0) for one in (change, tally.jump, counts)
-        )
-        return Front(
-            x, front.lead, front.gap + total(change), front.jumps + jumps, front.counts + counts
-        )
+        change, counts = (jnp.where(wave.active, one, 0) for one in (change, counts))
+        jumps = updated(wave.active, front.jumps + tally.jump, front.jumps)
+        return Front(x, front.lead, front.gap + total(change), jumps, front.counts + counts)
 
     def look(self, front: Front) -> tuple[Array, Array]:
         """The lead and the gap, with the present state as the lead if it is the lowest so far."""
         lower = stored((front.gap < 0).astype(front.x.dtype)) > 0
-        return jnp.where(lower, self._unpadded(front), front.lead), jnp.where(lower, 0, front.gap)
+        return updated(lower, self._unpadded(front), front.lead), jnp.where(lower, 0, front.gap)
 
     def _unpadded(self, front: Front) -> Array:
         return front.x[self._padding : -self._padding]

@@ -1,5 +1,7 @@
 """Dense traces and large clusters take short cuts, which must give what the long way does."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +76,26 @@ def test_a_dense_trace_continues_from_a_file_that_has_no_running_sums():
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-4), arrays(found), arrays(expected)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (problems.lennard_jones(101), {}),
+        (problems.rosenbrock(3001), {}),
+        (problems.rosenbrock(3001), {"move": jaxsa.moves.adaptive()}),
+    ],
+    ids=["atoms", "waves", "adaptive"],
+)
+def test_a_step_in_order_does_not_copy_the_state_of_a_few_chains(problem, options):
+    grid = jaxsa.Grid(problem, order="cyclic", chains=5, **options)
+    text = jax.jit(jaxsa.sweep).lower(grid).compile().as_text()
+    bodies = dict(re.findall(r"^%([\w.\-]+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    loops = [bodies[name] for name in re.findall(r" while\(.*body=%([\w.\-]+)", text)]
+    state = r"f32\[5,(?:101,3|3\d\d\d,1)\]\S*"
+    steps = [body for body in loops if re.search(state, body) and " while(" not in body]
+    assert steps and not any(re.search(rf"{state} copy\(", body) for body in steps)
 
 
 def _weighted(r2, i, j):

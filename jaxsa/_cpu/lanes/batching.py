@@ -15,7 +15,7 @@ from jax import lax
 from jaxsa._core import fallback, jax_internals
 from jaxsa._core.tree import move_axis
 from jaxsa._cpu.lanes import indexing, marks, shapes, sums
-from jaxsa._cpu.lanes.values import Value, knows, store
+from jaxsa._cpu.lanes.values import Value, knows, rewrite, store
 
 RULES = {**shapes.RULES, **sums.RULES, **indexing.RULES}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -98,8 +98,10 @@ def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
 
 def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
     name = equation.primitive.name
-    if name == "jit" and equation.params["name"] == marks.STORED:
+    if name == "jit" and equation.params["name"] in marks.STORED:
         return store(inputs[0].array)
+    if name == "jit" and equation.params["name"] == marks.REWRITTEN:
+        return rewrite(inputs[0].array)
     if name == "jit" and equation.params["name"] == marks.FOLDED:
         return sums.fold(inputs[0].array)
     if name == "jit" and equation.params["name"] == marks.TOTAL:

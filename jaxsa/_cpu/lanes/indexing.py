@@ -3,12 +3,16 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsa._cpu.lanes.values import Rule, Value, store
+from jaxsa._cpu.lanes.values import Rule, Value, rewrite, store
 
+_SIMD = np.show_config("dicts").get("SIMD Extensions", {})
+_AVX512 = bool({"AVX512F", "X86_V4"} & {*_SIMD.get("baseline", ()), *_SIMD.get("found", ())})
 # Up to here, rewriting every row in vectors beats writing a few, lane by lane.
-_FEW_NUMBERS = 128
+_FEW_NUMBERS = 128 if _AVX512 else 64
+_FEW_FOR_MANY = 64  # The same, for many updates.
 _FEW_UPDATES = 8  # Up to here, all are written in one pass.
 _COMBINE = {"scatter": lambda old, new: new, "scatter-add": jnp.add, "scatter-min": jnp.minimum}
 
@@ -49,7 +53,7 @@ def _scatter(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
     if not inputs[1].mapped and count <= _FEW_UPDATES and equation.primitive.name == "scatter":
         return _row_by_row(operand, inputs[1].array, updates)
     rows = indices.astype(jnp.int32).reshape(count, lanes)
-    if operand.size <= lanes * (_FEW_NUMBERS if count <= _FEW_UPDATES else _FEW_NUMBERS / 2):
+    if operand.size <= lanes * (_FEW_NUMBERS if count <= _FEW_UPDATES else _FEW_FOR_MANY):
         return _by_blending(_COMBINE[equation.primitive.name], operand, rows, updates)
     lane = lax.broadcasted_iota(jnp.int32, rows.shape, 1)
     if operand.size == len(operand) * lanes < 2**31:  # One index is quicker to follow than two.
@@ -85,11 +89,11 @@ def _by_blending(combine: Any, operand: Array, rows: Array, updates: Array) -> A
         return jnp.where(every == chosen, combine(operand, entry[1][None]), operand), None
 
     if len(rows) > _FEW_UPDATES:
-        return lax.scan(blend, operand, (rows, updates))[0]
+        return lax.scan(lambda *step: (rewrite(blend(*step)[0]), None), operand, (rows, updates))[0]
     floats = jnp.issubdtype(updates.dtype, jnp.floating)
     for entry in zip(rows, store(updates) if floats else updates, strict=True):
         operand = blend(operand, entry)[0]
-    return operand
+    return rewrite(operand)
 
 
 def _with_numbers(equation: Any, numbers: lax.ScatterDimensionNumbers, *arrays: Array) -> Array:

@@ -21,7 +21,20 @@ def _jaxsa_stored(value: Array) -> Array:
     return value
 
 
-TOTAL, FOLDED, STORED = "_jaxsa_total", "_jaxsa_folded", "_jaxsa_stored"
+@jax.jit
+def _jaxsa_copied(value: Array) -> Array:
+    """See `values.store`. These ones depend on `value`, so `jax.vmap` gives each chain its own."""
+    ones = jnp.ones_like(value)
+    return value / lax.optimization_barrier(lax.select(value > 0, ones, ones))
+
+
+@jax.jit
+def _jaxsa_rewritten(value: Array) -> Array:
+    return value
+
+
+TOTAL, FOLDED, STORED = "_jaxsa_total", "_jaxsa_folded", ("_jaxsa_stored", "_jaxsa_copied")
+REWRITTEN = "_jaxsa_rewritten"
 
 
 def _dot_with_ones(terms: Array) -> Array:
@@ -44,3 +57,15 @@ def stored(value: Array) -> Array:
     """The same floats, but in lanes they are computed once, not again for every use."""
     same: Array = _jaxsa_stored(value)
     return same
+
+
+def copied(value: Array) -> Array:
+    """As `stored`, but out of lanes too: a slice, so that its array can be written in place."""
+    same: Array = _jaxsa_copied(value)
+    return same
+
+
+def updated(condition: Array, new: Array, old: Array) -> Array:
+    """`jnp.where`, for a result that takes the place of `old` in memory. See `values.rewrite`."""
+    chosen: Array = _jaxsa_rewritten(jnp.where(condition, new, old))
+    return chosen

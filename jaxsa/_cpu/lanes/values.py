@@ -68,3 +68,13 @@ def store(array: Array) -> Array:
     0.12 keeps the layout that it arrived in.
     """
     return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
+
+
+def rewrite(array: Array) -> Array:
+    """The same numbers, all written anew.
+
+    LLVM turns a choice between a new value and the one in memory into a masked store, which takes
+    some 20 cycles on AMD processors that lack AVX-512. A factor that it cannot see prevents that.
+    """
+    one = lax.optimization_barrier(jnp.ones(array.shape[-1], array.dtype))
+    return array * lax.broadcast_in_dim(one, array.shape, (array.ndim - 1,))
