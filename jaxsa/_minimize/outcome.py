@@ -13,9 +13,9 @@ _DIVERGED = 1e30  # A best point this many units out along an open side has run 
 # A reason's place here is its `status`, so new ones go at the end.
 MESSAGES = {
     "converged": "Stopped because more work no longer lowered the minimum.",
-    "target": "Iterates the target.",
+    "target": "Reached the target.",
     "maxfun": "Used up the budget of evaluations.",
-    "time_limit": "Iterates the time limit.",
+    "time_limit": "Reached the time limit.",
     "callback": "Stopped by the callback.",
     "interrupted": "Interrupted.",
     "undefined": "The energy was NaN or infinite at every point tried: start where it is defined.",
@@ -48,7 +48,7 @@ def conclude(context: SearchContext, reason: str, notes: list[str]) -> Any:
         reason = "flat"
     message, short = MESSAGES[reason], budget.energy - budget.target
     if reason == "target" and short > 0:
-        message = f"Iterates a minimum only {short:.2g} above the target."
+        message = f"Reached a minimum only {short:.2g} above the target."
     elif 0 < short < math.inf:
         message += f" It is {short:.3g} above the target."
     context.minima.add(budget.x, budget.energy)
