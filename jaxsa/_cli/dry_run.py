@@ -12,7 +12,8 @@ import jaxsa
 from jaxsa._engine.admission import admit
 from jaxsa._engine.plan import kernel_name
 from jaxsa._results import resuming
-from jaxsa._runner import memory
+from jaxsa._runner import kernel_choice, memory
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.machine import core_count, host_bytes, readable
 
 _TRIAL_SECONDS = 2.0  # The trial spans several chunks, so that its rate is steady.
@@ -40,19 +41,20 @@ def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
 
 def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     rows, columns, chains = grid.shape
-    kernels = ", ".join(f"{d} ({kernel_name(grid, d)})" for d in grid.d)
+    stored = jaxsa.load(output) if output.exists() else None
+    if stored is not None:
+        grid = resuming.with_stored_kernels(resuming.with_stored_container(grid, stored), stored)
     needed, available = memory.needed_bytes(grid), host_bytes()
     print(f"Problem  {grid.problem.name}, {grid.problem.sites:,} sites, {grid.dtype}")
     print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
-    print(f"d        {kernels}")
+    admitted = kernel_choice.settled(admit(grid), Devices(options.get("devices")))
+    print(f"d        {', '.join(f'{d} ({kernel_name(admitted.grid, d)})' for d in grid.d)}")
     print(f"sigma2   {', '.join(f'{value:g}' for value in grid.sigma2)}")
     print(f"Memory   {readable(needed)} at most, of {readable(available)}", flush=True)
     memory.check_fits(grid)
     done = 0
-    if output.exists():
-        stored = jaxsa.load(output)
-        grid = resuming.with_stored_container(grid, stored)
-        resuming.check_continues(stored, admit(grid), str(output), new_schedule=False)
+    if stored is not None:
+        resuming.check_continues(stored, admitted, str(output), new_schedule=False)
         done = stored.steps
     print(f"Output   {output}" + (f", continuing from step {done:,}" if done else ""), flush=True)
     compiling, rate = _measure(grid, options)

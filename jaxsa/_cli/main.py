@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsa import UnsavedError, __version__
-from jaxsa._cli import commands, demo, paper
+from jaxsa._cli import check, commands, demo, paper
 from jaxsa._paper import protocols, published
 
 
@@ -70,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quiet", action="store_true", help="show no progress")
 
     command(commands.devices, None)
+    command(check.check, None)
     return parser
 
 

@@ -77,6 +77,17 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
             yield from all_equations(inner)
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are fixed, and how many carried, in any version of JAX."""
+    inner = open_jaxpr(equation.params["jaxpr"])[0]
+
+    def whole(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = whole(equation.outvars, inner.outvars)
+    return whole(equation.invars, inner.invars) - carried, carried
+
+
 def is_from_jax(jaxpr: Any) -> bool:
     """Whether the jaxpr is of one of JAX's own functions, such as `jnp.where`."""
     source = getattr(open_jaxpr(jaxpr)[0].debug_info, "func_src_info", None) or ""
@@ -131,6 +142,45 @@ def mark_as_one_function(outputs: Any) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def interprets_gpu_kernels() -> bool:
+    """Whether Pallas's `force_gpu_interpret_mode` or `set_gpu_interpret_mode` is in force."""
+    from jax._src import config
+
+    setting = getattr(config, "pallas_tpu_interpret_mode_context_manager", None)
+    return type(getattr(setting, "value", None)).__name__ == "InterpretGPUParams"
+
+
+def assume_gpu_architecture(capability: str) -> Any:
+    """A context for tracing a Mosaic GPU kernel with no GPU present.
+
+    Mosaic would assume compute capability 9.0, and LLVM then ends the process on an older target.
+    """
+    card = type("Card", (jax.sharding.AbstractDevice,), {"compute_capability": capability})
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.sharding.use_abstract_mesh(mesh.update(abstract_device=card("any", None, "gpu")))
+
+
+def load_by_thread(ref: Any, index: Any, signed: bool | None) -> Any:
+    """``ref[index]``, inside `inline_mgpu`."""
+    from jaxlib.mlir import ir
+    from jaxlib.mlir.dialects import arith, memref
+
+    def load(own: Any, _: Any) -> Any:
+        return memref.load(ref, [arith.index_cast(ir.IndexType.get(), own)])
+
+    return index.foreach(load, create_array=True, is_signed=signed)
+
+
+def store_by_thread(ref: Any, index: Any, value: Any) -> None:
+    """``ref[index] = value``, inside `inline_mgpu`, for vectors of one number a thread."""
+    from jaxlib.mlir import ir
+    from jaxlib.mlir.dialects import arith, memref
+
+    places = []
+    index.foreach(lambda own, _: places.append(arith.index_cast(ir.IndexType.get(), own)))
+    value.foreach(lambda own, _: memref.store(own, ref, places))
 
 
 @functools.cache

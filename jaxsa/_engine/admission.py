@@ -27,12 +27,14 @@ class Admitted:
         grid: The grid for the engine, which holds only the traces.
         door: It holds the functions beside their traces.
         doubts: What the checks found that the user must be warned of.
+        remarks: What is worth a note, but no warning.
     """
 
     source: Grid
     grid: Grid
     door: Door
     doubts: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
 
     def check_best(self, chains: Chain) -> None:
         """`check_at` the lowest state of these chains."""

@@ -80,7 +80,7 @@ def _advance_tile(
         def draw(cell: Cell, chain: Chain) -> Any:
             return kernel.draw(model, cell, chain, streams.derive(chain.stream, span.era, first))
 
-        draws = program.vmap(draw, (0, axis), program.block_axis)(cells, loop.chains)
+        draws = program.vmap_draws(draw)(cells, loop.chains)
         index = jnp.arange(kernel.block, dtype=jnp.int32)
         temperatures = model.schedule(step_at(first + index), model.steps).astype(chains.x.dtype)
         turns = _turns(program, span.era, first + index)

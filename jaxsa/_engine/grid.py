@@ -26,11 +26,11 @@ from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
 from jaxsa.problems._change_check import check_change
 from jaxsa.problems._problem import Problem
-from jaxsa.problems._structure import UserChange
+from jaxsa.problems._structure import Terms, UserChange
 from jaxsa.schedules._curve import Curve
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
 
-KERNELS = ("auto", "local", "indexed", "wide", "reference")
+KERNELS = ("auto", "fused", "local", "indexed", "wide", "reference")
 
 
 @node
@@ -59,7 +59,8 @@ class Grid:
         trace: What to record, out of "energy", "best_energy", "acceptance" and "x". By default,
             the first three.
         dtype: "float32" or "float64"; by default JAX's.
-        kernel: "auto", "local", "indexed", "wide" or "reference". All sample the same law.
+        kernel: "auto", "fused", "local", "indexed", "wide" or "reference". All sample the same
+            law. "fused" is for NVIDIA GPUs.
         platform: "cpu", "gpu" or "tpu", the hardware to shape the work for; by default JAX's.
         unroll: Steps per turn of the compiled loop, to save launches on an accelerator.
 
@@ -90,6 +91,7 @@ class Grid:
     # The inner interface, for the rest of jaxsa.
     start_rows: Any  # (d or 1, sigma2 or 1, chain, sites, site_size)
     box: Box | None
+    chosen: tuple[str, ...] | None = static()  # The kernel of each d, if the run has settled them.
     stamp: Stamp | None = stamp_field()
 
     def __init__(
@@ -148,7 +150,7 @@ class Grid:
         assign(
             self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
         )
-        assign(self, stamp=None)
+        assign(self, chosen=None, stamp=None)
         _check_together(self)
         door = self.new_door()
         changed = door.admit(problem) if isinstance(problem.structure, UserChange) else None
@@ -246,8 +248,18 @@ def _check_together(grid: Grid) -> None:
                 f"the bounds pin part of site {site}, which would invalidate the Hastings term of "
                 "your own move: pin all of it, or hold the coordinate still inside the move"
             )
-    if grid.kernel in ("local", "indexed") and move.needs_all_sites:
+    if grid.kernel in ("fused", "local", "indexed") and move.needs_all_sites:
         raise ValueError(f'a joint move cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
+    if grid.kernel == "fused" and not isinstance(problem.structure, Terms):
+        raise ValueError(
+            'kernel="fused" needs to know the terms of the energy: build the problem with '
+            "jaxsa.problems.separable, chained or pairwise, and give no change=..."
+        )
+    if grid.kernel == "fused" and grid.platform != "gpu":
+        raise ValueError(
+            f'kernel="fused" needs an NVIDIA GPU, and the platform is "{grid.platform}": use '
+            '"auto", or give platform="gpu" to compile for one'
+        )
     if grid.kernel == "local" and problem.structure is None:
         raise ValueError(
             'kernel="local" needs to know the terms of the energy: build the problem with '

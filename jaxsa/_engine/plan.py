@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsa._core.tree import evolve
 from jaxsa._cpu.lanes import batching
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.cycle import Cycle
@@ -36,6 +37,7 @@ _WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves ar
 _WAVE = 16, 128  # The fewest steps in a wave that gain anything, and the most that stay in cache.
 _DENSE = 8  # A trace of at least every so many steps would spend most of its time on pauses.
 _LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
+_UNROLL = 4
 _WIDE_BLOCK, _INDEXED_BLOCK = 32, 256
 _WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 
@@ -84,6 +86,11 @@ class Program:
     def vmap(self, function: Any, in_axes: tuple[int | None, ...], out_axes: int) -> Any:
         return (batching.vmap if self.lanes else jax.vmap)(function, in_axes, out_axes)
 
+    def vmap_draws(self, draw: Any) -> Any:
+        """The fused kernel reads its draws with the chains last, so they are made that way."""
+        fused = isinstance(self.kernel, Local) and self.kernel.fused
+        return (batching.vmap if fused else self.vmap)(draw, (0, self.axis), self.block_axis)
+
 
 @dataclasses.dataclass(frozen=True)
 class Group:
@@ -96,16 +103,25 @@ class Group:
 
 def kernel_name(grid: Grid, d: int) -> str:
     """The kernel that runs the cells of this d."""
+    if grid.chosen is not None:
+        return grid.chosen[grid.d.index(d)]
     if grid.kernel != "auto":
         return grid.kernel
     problem = grid.problem
     if _comes_in_waves(grid, d):
         return "local"
-    if grid.platform != "cpu" or grid.move.needs_all_sites or d == problem.sites:
+    if grid.platform == "tpu" and grid.order == "random":  # A TPU is slow to gather and scatter.
+        return "wide"
+    if grid.move.needs_all_sites or d == problem.sites:
         return "wide"
     if problem.structure is not None and problem.structure.pays(d):
         return "local"
     return "indexed" if few_enough(d, problem.sites) else "wide"
+
+
+def unfused(grid: Grid) -> Grid:
+    """With the local kernel in place of the fused one, which keeps no sums for derivatives."""
+    return evolve(grid, kernel="local") if grid.kernel == "fused" else grid
 
 
 def cycle_of(grid: Grid) -> Cycle | None:
@@ -129,7 +145,9 @@ def _comes_in_waves(grid: Grid, d: int) -> bool:
 
 
 def _waves(grid: Grid, kernel: Kernel) -> Waves | None:
-    if not isinstance(kernel, Local) or kernel.cycle is None or not _comes_in_waves(grid, kernel.d):
+    if not isinstance(kernel, Local) or kernel.fused or kernel.cycle is None:
+        return None
+    if not _comes_in_waves(grid, kernel.d):
         return None
     steps = kernel.cycle.colours[0] // kernel.d
     widest = min(
@@ -152,6 +170,13 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     if not pairs or often or grid.trace or grid.cooperation:
         return 0
     return max(kernel.block, _power_of_two(4 * grid.problem.sites, 4 * _INDEXED_BLOCK, math.inf))
+
+
+def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
+    """An accelerator merges the upkeep of neighbouring small steps, which saves launches."""
+    if grid.unroll or grid.platform == "cpu":
+        return grid.unroll
+    return _UNROLL if isinstance(kernel, Indexed) and waves is None else 1
 
 
 def extras_of(grid: Grid) -> list[str]:
@@ -195,7 +220,7 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
     block = _power_of_two(wanted, _INDEXED_BLOCK, draws / (d * problem.site_size))
     if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, _power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
-    return (Local if name == "local" else Indexed)(block, d)
+    return Indexed(block, d) if name == "indexed" else Local(block, d, fused=name == "fused")
 
 
 def _apart(grid: Grid) -> bool:
@@ -250,7 +275,6 @@ def plan(
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
         members.setdefault(kernel_for(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
-    unroll = grid.unroll or (None if grid.platform == "cpu" else 1)
     size, full = grid.problem.space.size, full_energy_numbers(grid.problem)
     groups = []
     for kernel, parts in members.items():
@@ -273,7 +297,7 @@ def plan(
             kernel,
             grid.trace,
             grid.trace_every,
-            unroll,
+            _unroll(grid, kernel, waves),
             grid.team_size,
             waves,
             _is_dense(grid, kernel),

@@ -77,7 +77,10 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     admitted = admission.admit(Grid(problem, d=checks.integer("d", d), **options), tickets=False)
     checks.warn(admitted.doubts)
     grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
-    model, chosen = start.model_of(grid), dataclasses.replace(plan.kernel_for(grid, d), block=1)
+    model, chosen = (
+        start.model_of(grid),
+        dataclasses.replace(plan.kernel_for(plan.unfused(grid), d), block=1),
+    )
 
     def evaluate(x: Any) -> Any:
         one = jnp.vectorize(model.problem.energy_of_rows, signature="(n,k)->()")

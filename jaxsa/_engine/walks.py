@@ -10,9 +10,13 @@ from jax import Array, lax
 
 from jaxsa._core.tree import evolve, node, select
 from jaxsa._engine.plan import Program
+from jaxsa._gpu.launch import fused_loop
+from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.indexed import Local
 from jaxsa._kernels.kernel import Draw
 from jaxsa._kernels.state import Cell, Chain, Model
+
+_MOST_FUSED = 12  # Coordinates. Several copies of each stay in a thread's registers.
 
 
 @node
@@ -59,28 +63,34 @@ def walk(
         begin, end = begin - skip, end - skip
     block = evolve(block, index=jnp.arange(length, dtype=jnp.int32))
 
-    def one(cell: Cell, carry: Any, draw: Draw, temperature: Array, index: Array, turn: Any) -> Any:
-        draw = with_sites(program, cell, draw, turn)
-        carry, entry = kernel.step(model, cell, carry, draw, temperature, index)
+    def one(cell: Cell, carry: Any, draw: Draw, row: Block) -> Any:
+        cell = cell if row.stretches is None else evolve(cell, sigma=cell.sigma * row.stretches)
+        temperature = row.temperatures if cell.heat is None else row.temperatures * cell.heat
+        draw = with_sites(program, cell, draw, row.turns)
+        carry, entry = kernel.step(model, cell, carry, draw, temperature, row.index)
         return carry, Log(entry, *(carry.energy, carry.recent.accepted) * program.dense)
 
     def leave(chain: Chain, carry: Any, draws: Draw, log: Any, turns: Any) -> Chain:
         draws = draws if turns is None else evolve(draws, subset=turns)
         return kernel.leave(model, chain, carry, draws, log, end)
 
-    on_ladder = cells.heat is not None
-    steps = program.vmap(one, (0, axis, axis, 0 if on_ladder else None, None, None), axis)
-
     def step(carried: Any, row: Block) -> Any:
-        now = cells if row.stretches is None else evolve(cells, sigma=cells.sigma * row.stretches)
-        temperature = row.temperatures * cells.heat if on_ladder else row.temperatures
-        return steps(now, carried, row.draws, temperature, row.index, row.turns)
+        steps = program.vmap(one, (0, axis, axis, None), axis)
+        return steps(cells, carried, row.draws, evolve(row, draws=None))
+
+    def alone(i: Array, cell: Cell, carry: Any, draw: Draw) -> Any:
+        return one(cell, carry, draw, evolve(_row(evolve(block, draws=None), i), index=i))
 
     carried = program.vmap(kernel.enter, (axis,), axis)(chains)
     sums_changes = program.dense and isinstance(kernel, Local)
     if sums_changes:
         carried = evolve(carried, energy=chains.extras["change"])
-    carried, log = _repeat(step, carried, block, begin, end, program.unroll)
+    if isinstance(kernel, Local) and kernel.fused:
+        if kernel.d * model.problem.site_size > _MOST_FUSED:
+            raise Unsupported(f"a step of it moves at most {_MOST_FUSED} coordinates")
+        carried, log = fused_loop(begin, end, alone, cells, carried, block.draws)
+    else:
+        carried, log = _repeat(step, carried, block, begin, end, program.unroll)
     axes = axis, axis, block_axis, block_axis, None
     left = program.vmap(leave, axes, axis)(chains, carried, block.draws, log.entry, block.turns)
     extras = {**chains.extras, "change": carried.energy} if sums_changes else chains.extras
@@ -130,6 +140,12 @@ def walk_in_waves(
     return left
 
 
+def _row(block: Block, i: Array) -> Block:
+    pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    row: Block = jax.tree.map(lambda rows: pick(rows, i, keepdims=False), block)
+    return row
+
+
 def _repeat(
     step: Callable[..., Any],
     carry: Any,
@@ -147,21 +163,22 @@ def _repeat(
     if unroll is not None:
 
         def masked(carry: Any, row: Any) -> tuple[Any, Any]:
-            stepped, entry = step(carry, row)
-            return select((row.index >= begin) & (row.index < end), stepped, carry), entry
+            """An ignored step is rejected, since to choose between two states would copy them."""
+            active = (row.index >= begin) & (row.index < end)
+            draws = evolve(row.draws, exponential=jnp.where(active, row.draws.exponential, jnp.nan))
+            stepped, entry = step(carry, evolve(row, draws=draws))
+            sums = {name: getattr(stepped, name) for name in ("recent", "memory")}
+            earlier = {name: getattr(carry, name) for name in sums}
+            return evolve(stepped, **select(active, sums, earlier)), entry
 
         return lax.scan(masked, carry, inputs, unroll=unroll)
 
-    def row_at(i: Any) -> Any:
-        pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-        return jax.tree.map(lambda rows: pick(rows, i, keepdims=False), inputs)
-
     def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, entry = step(state[0], row_at(i))
+        carry, entry = step(state[0], _row(inputs, i))
         put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
         return carry, jax.tree.map(lambda rows, value: put(rows, value, i, 0), state[1], entry)
 
-    entry = jax.eval_shape(step, carry, row_at(begin))[1]
+    entry = jax.eval_shape(step, carry, _row(inputs, begin))[1]
     log = jax.tree.map(lambda one: jnp.zeros((len(inputs.index), *one.shape), one.dtype), entry)
     repeated: tuple[Any, Any] = lax.fori_loop(begin, end, body, (carry, log))
     return repeated

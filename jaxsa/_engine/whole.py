@@ -30,10 +30,12 @@ def begin(grid: Grid, model: Model) -> Chain:
     return start.new_chains(grid, model, x, energy)
 
 
-def run(grid: Grid, model: Model, chains: Chain, step: int, stop: int) -> tuple[Chain, Records]:
+def run(
+    grid: Grid, model: Model, chains: Chain, step: int, stop: int, *, in_waves: bool = True
+) -> tuple[Chain, Records]:
     """Advance every chain from `step` to `stop`."""
     model = jax.tree.map(jnp.asarray, model)
-    groups, parts = plan.plan(grid, plan.ONE_CORE), []
+    groups, parts = plan.plan(grid, plan.ONE_CORE, in_waves=in_waves), []
     for group in groups:
         positions = plan.tiled(group.chains, group.tile)
         cells, tiles = start.cells_of(grid, positions), take(chains, positions)

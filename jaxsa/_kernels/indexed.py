@@ -124,6 +124,7 @@ class Local(Indexed):
     # Whether every chain began at a finite energy, and so stays at one. One test of the sum then
     # does for a test of each term.
     finite: bool = False
+    fused: bool = False  # Whether a block of steps is one kernel on a GPU.
 
     def change(self, model: Model, method: str, *inputs: Any) -> Array:
         """The energy change, by the structure's method of this name."""
@@ -141,7 +142,9 @@ class Local(Indexed):
         old = self._read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:
-            change = self.change(model, "change", carry.x, sites, old, new)
+            change = self.change(
+                model, "serial_change" if self.fused else "change", carry.x, sites, old, new
+            )
             return change, carry.energy + change
 
         selection = Selection(old, cell.sigma, sites)

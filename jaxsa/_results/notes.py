@@ -21,7 +21,7 @@ def notes_of(result: ResultData) -> list[str]:
     record = json.loads(result.record)
     if result.grid is None:
         return list(record["notes"])
-    return [*_remarks(result), *record["doubts"], *warnings_of(result)]
+    return [*_remarks(result), *record["remarks"], *record["doubts"], *warnings_of(result)]
 
 
 def _remarks(result: ResultData) -> list[str]:

@@ -113,6 +113,7 @@ def temperature_history(admitted: admission.Admitted, steps: int) -> list[Any]:
 def labelled(result: R, admitted: admission.Admitted) -> R:
     """Attach to a result the user's own grid, and the digests that its functions had in the run."""
     record = {"code": _code_digests(admitted), "x64": is_x64(), "doubts": admitted.doubts}
+    record["remarks"] = admitted.remarks
     return evolve(result, grid=admitted.source, record=json.dumps(record))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsa._core.tree import to_host
+from jaxsa._core.tree import evolve, to_host
 from jaxsa._engine import admission, start
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
@@ -68,6 +68,8 @@ def _conflicts(
     record, grid = provenance.record_of(result), admitted.source
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
     old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], settings(grid)))
+    if grid.kernel == "local":  # It takes the steps that the fused kernel would.
+        old["kernels"] = [name.replace("fused", "local") for name in old["kernels"]]
     yield _differences(old, new, "", ignored)
     traced_alike = then["tracer"] == now["tracer"]
     changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]
@@ -108,6 +110,16 @@ def check_continues(
     now = known or provenance.fingerprint(admitted)
     for faults in filter(None, _conflicts(result, admitted, now, new_schedule)):
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")
+
+
+def with_stored_kernels(grid: Grid, earlier: ResultData) -> Grid:
+    """Give a grid for an accelerator the kernels of `earlier`, whatever "auto" would now choose."""
+    stored = settings_of(earlier)
+    names = tuple(name.partition("/")[0] for name in stored["kernels"])
+    alike = (stored["platform"], stored["d"]) == (grid.platform, list(grid.d))
+    possible = grid.problem.structure is not None or not {"local", "fused"} & set(names)
+    wanted = grid.platform != "cpu" and grid.kernel == "auto"
+    return evolve(grid, chosen=names) if wanted and alike and possible else grid
 
 
 def with_stored_container(grid: Grid, earlier: ResultData) -> Grid:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from jaxsa._core import checks
+from jaxsa._core import checks, jax_internals
 from jaxsa._engine.admission import Admitted
 from jaxsa._result import Result
 from jaxsa._results import provenance
@@ -79,7 +79,8 @@ class Loop:
         self._run: Run | None = None
         show = options.progress if devices.leads else False
         self._progress = Progress(grid.problem.name, math.prod(grid.shape) * grid.steps, show)
-        threads = 1 if grid.problem.on_host else options.threads
+        alone = grid.problem.on_host or jax_internals.interprets_gpu_kernels()
+        threads = 1 if alone else options.threads
         self._workers = Workers(devices, threads, self._tick)
 
     def finish(self, earlier: ResultData | None) -> Result:

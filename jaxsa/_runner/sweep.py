@@ -13,14 +13,14 @@ import numpy as np
 from jax import lax
 
 from jaxsa._core import checks
-from jaxsa._core.tree import is_traced
+from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine.admission import Admitted, admit
 from jaxsa._engine.grid import Grid
 from jaxsa._result import Result, load
 from jaxsa._results import notes, provenance, resuming
 from jaxsa._results.data import ResultData
 from jaxsa._results.settings import settings
-from jaxsa._runner import memory, transformed
+from jaxsa._runner import kernel_choice, memory, transformed
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options, Save
 from jaxsa.problems._host import original_errors
@@ -85,16 +85,20 @@ def sweep(
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
     memory.check_fits(grid)
+    if grid.chosen is not None:  # It is the grid of an earlier result.
+        grid = evolve(grid, chosen=None)
     if resume is not None or checkpoint is not None:
-        grid = _with_stored_container(grid, resume, None if overwrite else checkpoint)
+        grid = _as_stored(grid, resume, None if overwrite else checkpoint)
     admitted = admit(grid)
     checks.warn(admitted.doubts)
     if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
+        admitted = kernel_choice.settled(admitted, None)
         return provenance.labelled(transformed.run_traced(admitted.grid), admitted)
     options, known = _read_options(given), len(admitted.doubts)
     chosen = Devices(devices, one_each=grid.problem.on_host)
+    admitted = kernel_choice.settled(admitted, chosen)
     with original_errors(), contextlib.ExitStack() as stack:
         earlier, save = _prepare(admitted, checkpoint, options, chosen, stack)
         result = Loop(admitted, options, chosen, save).finish(earlier)
@@ -102,15 +106,16 @@ def sweep(
     return result
 
 
-def _with_stored_container(grid: Grid, resume: Any, path: Any) -> Grid:
-    """Keep the container that a resumed cluster began in, and warn if that changes the grid."""
-    if grid.problem.container is None or grid.problem.container.length is not None:
+def _as_stored(grid: Grid, resume: Any, path: Any) -> Grid:
+    """Keep the container and the kernels that a resumed run began with."""
+    container = grid.problem.container
+    if grid.platform == "cpu" and (container is None or container.length is not None):
         return grid
     with contextlib.suppress(OSError, ValueError, TypeError):  # `_prepare` reports these.
         earlier = resume if isinstance(resume, Result) else load(path)
         if (older := resuming.with_stored_container(grid, earlier)) is not grid:
             checks.warn([_OLDER_CONTAINER], stacklevel=4)
-            return older
+        return resuming.with_stored_kernels(older, earlier)
     return grid
 
 

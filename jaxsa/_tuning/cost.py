@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxsa._core import checks
 from jaxsa._engine.grid import Grid
-from jaxsa._engine.plan import full_energy_terms, kernel_name
+from jaxsa._engine.plan import full_energy_terms, kernel_name, unfused
 from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
 
@@ -17,7 +17,7 @@ _TIMED_SECONDS = 0.4  # In a shorter sweep, the cost of starting it would distor
 def _work(grid: Grid) -> float:
     """Estimate the work of a step, in units of one term of the energy."""
     (d,), problem = grid.d, grid.problem
-    name = kernel_name(grid, d)
+    name = kernel_name(unfused(grid), d)
     drawn = (d if name in ("local", "indexed") else problem.sites) * problem.site_size
     terms = full_energy_terms(problem)
     if name == "local":
@@ -25,7 +25,7 @@ def _work(grid: Grid) -> float:
     return _STEP_WORK + _DRAW_WORK * drawn + terms
 
 
-def _seconds(grid: Grid) -> float:
+def seconds_per_proposal(grid: Grid) -> float:
     """Time one proposal by the wall clock, in a warm sweep."""
     sweep(grid.replace(steps=1), progress=False)
     while True:
@@ -43,6 +43,6 @@ def read_cost(cost: Any) -> tuple[str, Callable[[Grid], float]]:
     known = {
         "work": ("unit of work", _work),
         "steps": ("step", lambda grid: 1.0),
-        "seconds": ("second", _seconds),
+        "seconds": ("second", seconds_per_proposal),
     }
     return known[checks.one_of("cost", cost, known)]

@@ -34,7 +34,7 @@ _ADVICE = (
 
 def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
     """Return the chains, with sums over the measured steps, and their energies after burn-in."""
-    (group,) = plan.plan(grid, plan.ONE_CORE, in_waves=False)
+    (group,) = plan.plan(plan.unfused(grid), plan.ONE_CORE, in_waves=False)
     positions = plan.tiled(group.chains, group.tile)
     model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
 

@@ -79,7 +79,7 @@ class Search:
 
     def __init__(self, grid: Grid, goal: Goal, chains: Chain, workers: Workers) -> None:
         self._grid, self._goal, self._workers, self._step = grid, goal, workers, 0
-        (group,) = plan.plan(grid, in_waves=False)
+        (group,) = plan.plan(plan.unfused(grid), in_waves=False)
         self._batch = Batch(plan.tiled(group.chains, group.tile), grid.chains)
         self._cells = start.cells_of(grid, self._batch.tiles)
         self._base = start.model_of(grid)

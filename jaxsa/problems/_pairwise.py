@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsa._core.tree import evolve, node
 from jaxsa._cpu.lanes.marks import folded_total, total
-from jaxsa.problems._structure import Structure, Terms, each, write
+from jaxsa.problems._structure import Structure, Terms, each, read, write
 
 LARGEST_WHOLE = 512  # Particles. The pairs of more would not stay in cache, so they go in strips.
 STRIP = 16  # Particles whose pairs are summed together.
@@ -78,16 +78,32 @@ class Pairwise(Terms):
         return jnp.where(counted, self._pairs(squared, i, j), 0)
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
-        def changes(new_others: Array, old_others: Array, j: Array) -> Array:
-            after = self._pairs(_squared_distances(new, new_others), i, j)
-            return self._minus(after, self._pairs(_squared_distances(old, old_others), i, j))
-
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
         resting = j != i if len(sites) == 1 else write(jnp.ones_like(j[0]), sites, 0)[None] > 0
-        change = self._total(jnp.where(resting, changes(rows, rows, j), 0))
-        if len(sites) > 1:
-            change += total(jnp.where(i < i.T, changes(new, old, i.T), 0))
-        return change
+        change = self._total(jnp.where(resting, self._changes(i, old, new, j, rows, rows), 0))
+        return self._with_moved_pairs(change, i, old, new)
+
+    def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        i = sites[:, None]
+
+        def add(j: Array, change: Array) -> Array:
+            other = read(rows, j[None])
+            changes = self._changes(i, old, new, j[None, None], other, other)
+            return change + jnp.where((i == j).any(), 0, changes.sum())
+
+        limits = np.int32(0), np.int32(self.n)
+        change = jax.lax.fori_loop(*limits, add, jnp.zeros((), rows.dtype))
+        return self._with_moved_pairs(change, i, old, new)
+
+    def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
+        """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""
+        after = self._pairs(_squared_distances(new, now), i, j)
+        return self._minus(after, self._pairs(_squared_distances(old, was), i, j))
+
+    def _with_moved_pairs(self, change: Array, i: Array, old: Array, new: Array) -> Array:
+        if len(i) == 1:
+            return change
+        return change + total(jnp.where(i < i.T, self._changes(i, old, new, i.T, old, new), 0))
 
     def shares_and_gradient(self, rows: Array) -> tuple[Array, Array]:
         """Each particle's half of its pairs' energy, and the gradient of the whole.

@@ -58,6 +58,10 @@ class Structure(abc.ABC):
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         """The energy change when `sites` (d,) go from `old` to `new`, both (d, site_size)."""
 
+    def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        """`change` for one thread of a GPU, which can hold no array over all sites."""
+        return self.change(rows, sites, old, new)
+
     def from_finite_states(self) -> "Structure":
         """A faster form for states of finite energy, whose caller rejects a change that is not."""
         return self

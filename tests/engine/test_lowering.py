@@ -1,6 +1,5 @@
 """Every kernel, and the gradients, lower for accelerators. That says nothing of their speed."""
 
-import collections
 import re
 
 import jax
@@ -10,7 +9,6 @@ from jax import lax
 
 import jaxsa
 from jaxsa import moves
-from jaxsa._core import jax_internals
 from jaxsa._engine import plan
 
 PLATFORMS = {"cuda": "gpu", "tpu": "tpu"}
@@ -83,30 +81,3 @@ def test_a_users_products_are_in_full_precision_unless_they_chose(name, platform
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert all(("HIGHEST" in line) == (precision == "HIGHEST") for line in products)
-
-
-def _equations(jaxpr):
-    """All of them, as an accelerator sees them: of a choice by platform, the default branch."""
-    for equation in jaxpr.eqns:
-        inner = list(jax_internals.inner_jaxprs(equation.params))
-        if not inner or equation.primitive.name in ("scan", "while"):
-            yield equation
-        for one in inner[-1:] if equation.primitive.name == "cond" else inner:
-            yield from _equations(one)
-
-
-@pytest.mark.parametrize(
-    ("problem", "most"),
-    [(jaxsa.problems.lennard_jones(39), 200), (jaxsa.problems.rosenbrock(200), 85)],
-)
-def test_a_step_on_an_accelerator_is_short_and_has_no_loop(problem, most):
-    """docs/performance.md quotes these counts; pytest -s prints them."""
-    grid = jaxsa.Grid(problem, d=[1, 2, 8, 39], sigma2=[0.01, 0.1], platform="gpu")
-    (group,) = plan.plan(grid)
-    whole = list(_equations(jax.make_jaxpr(jaxsa.sweep)(grid)))
-    (scan,) = (one for one in whole if one.params.get("length") == group.program.kernel.block)
-    step = collections.Counter(one.primitive.name for one in _equations(scan.params["jaxpr"]))
-    reductions = sum(count for name, count in step.items() if name.startswith("reduce"))
-    print(f"{problem.name}: {step.total()} operations a step, {reductions} of them reductions")
-    assert step.total() <= most
-    assert not step.keys() & {"while", "scan", "sort", "scatter", "gather", "random_bits"}

@@ -112,15 +112,9 @@ def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
 def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
     """Run a scan in lanes if every carry differs by chain. A shared counter is better left so."""
     body = equation.params["jaxpr"]
-    inner = jax_internals.open_jaxpr(body)[0]
-
-    def whole(outer: Any, inner: Any) -> int:
-        """Count those not scanned over, since the parameters that say so differ by version."""
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = whole(equation.outvars, inner.outvars)
-    end = whole(equation.invars, inner.invars)
-    fixed, first, rows = inputs[: end - carried], inputs[end - carried : end], inputs[end:]
+    start, carried = jax_internals.scan_counts(equation)
+    end = start + carried
+    fixed, first, rows = inputs[:start], inputs[start:end], inputs[end:]
     if not all(value.mapped for value in first):
         return None
 

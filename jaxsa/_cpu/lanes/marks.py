@@ -23,9 +23,8 @@ def _jaxsa_stored(value: Array) -> Array:
 
 @jax.jit
 def _jaxsa_copied(value: Array) -> Array:
-    """See `values.store`. These ones depend on `value`, so `jax.vmap` gives each chain its own."""
-    ones = jnp.ones_like(value)
-    return value / lax.optimization_barrier(lax.select(value > 0, ones, ones))
+    same: Array = lax.platform_dependent(value, cpu=_over_ones, default=lambda value: value)
+    return same
 
 
 @jax.jit
@@ -39,6 +38,12 @@ REWRITTEN = "_jaxsa_rewritten"
 
 def _dot_with_ones(terms: Array) -> Array:
     return jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest").sum()
+
+
+def _over_ones(value: Array) -> Array:
+    """See `values.store`. These ones depend on `value`, so `jax.vmap` gives each chain its own."""
+    ones = jnp.ones_like(value)
+    return value / lax.optimization_barrier(lax.select(value > 0, ones, ones))
 
 
 def total(terms: Array) -> Array:

@@ -1,0 +1,153 @@
+"""Split a traced function of one chain into what all chains share and what each must compute.
+
+The shared part is evaluated at once, by XLA. The rest becomes a flat list of operations.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsa._core import jax_internals
+from jaxsa._core.tree import is_traced
+from jaxsa._cpu.lanes import marks
+
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+
+
+class Unsupported(ValueError):
+    """The fused kernel cannot run a grid, for a `reason` that completes "... because "."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f'the fused kernel cannot run this grid, because {reason}: use kernel="local", which '
+            "takes the same steps, and can continue a fused run"
+        )
+        self.reason = reason
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variable:
+    """An array that differs between chains, or between the turns of a loop."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @classmethod
+    def like(cls, atom: Any) -> "Variable":
+        return cls(tuple(atom.aval.shape), atom.aval.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    name: str
+    params: dict[str, Any]
+    inputs: list[Any]  # Variables, and shared arrays: NumPy's if known now, else tracers.
+    outputs: list[Variable]
+    body: "Staged | None" = None  # Of a loop. It takes the turn's number and the carry.
+
+
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    inputs: list[Variable]
+    operations: list[Operation]
+    outputs: list[Any]
+
+    def shared(self) -> Iterator[tuple[Any, bool]]:
+        """Each shared array, and whether it is indexed."""
+        for operation in self.operations:
+            for i, value in enumerate(operation.inputs):
+                if not isinstance(value, Variable):
+                    yield value, i == 0 and operation.name in ("gather", "dynamic_slice")
+            yield from operation.body.shared() if operation.body else ()
+        yield from ((value, False) for value in self.outputs if not isinstance(value, Variable))
+
+
+def stage(traced: Any, given: Sequence[Any] = ()) -> Staged:
+    """`given` are the values of the first inputs. The others become variables."""
+    own = [Variable.like(var) for var in jax_internals.open_jaxpr(traced)[0].invars[len(given) :]]
+    operations: list[Operation] = []
+    return Staged(own, operations, _inline(traced, [*given, *own], operations))
+
+
+def _known(value: Any) -> Any:
+    return value if isinstance(value, Variable) or is_traced(value) else np.asarray(value)
+
+
+def _inline(traced: Any, inputs: Sequence[Any], operations: list[Operation]) -> list[Any]:
+    jaxpr, constants = jax_internals.open_jaxpr(traced)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        if jax_internals.is_literal(atom):
+            return np.asarray(atom.val, atom.aval.dtype)
+        values[atom] = _known(values[atom])
+        return values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(equation, list(map(read, equation.invars)), operations)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+
+    def bind() -> Any:
+        return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+
+    if is_traced(inputs) or primitive.name == "platform_index":
+        outputs = bind()
+    else:
+        with jax.ensure_compile_time_eval():
+            outputs = bind()
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if equation.effects:
+        raise Unsupported(f"it cannot have side effects, as {name} does")
+    if name == "jit" and params["name"] in (*marks.STORED, marks.REWRITTEN):
+        return inputs
+    if not any(isinstance(value, Variable) for value in inputs):
+        return _evaluate(equation, inputs)
+    if name == "jit" and params["name"] in (marks.TOTAL, marks.FOLDED):
+        name, params = "reduce_sum", {"axes": range(len(inputs[0].shape))}
+    elif name in _CALLS:
+        return _inline(next(jax_internals.inner_jaxprs(params)), inputs, operations)
+    elif name in ("copy", "optimization_barrier", "stop_gradient"):
+        return inputs
+    outputs = list(map(Variable.like, equation.outvars))
+    if name == "cond":  # As under `vmap`, every branch is evaluated.
+        cases = [_inline(branch, inputs[1:], operations) for branch in params["branches"]]
+        for output, *choices in zip(outputs, *cases, strict=True):
+            operations.append(Operation("select_n", {}, [inputs[0], *choices], [output]))
+    elif name == "scan":
+        operations.append(_loop(equation, inputs, outputs))
+    else:
+        operations.append(Operation(name, dict(params), inputs, outputs))
+    return outputs
+
+
+def _loop(equation: Any, inputs: list[Any], outputs: list[Variable]) -> Operation:
+    """A scan that stacks no outputs, as `lax.fori_loop` makes."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    fixed, carried = jax_internals.scan_counts(equation)
+    if carried < len(outputs) or equation.params["reverse"]:
+        raise Unsupported("a loop in it can neither run backwards nor stack its outputs")
+    rows, carry = inputs[fixed + carried :], inputs[fixed : fixed + carried]
+    turn, operations = Variable((), np.dtype("int32")), list[Operation]()
+    picked = []
+    for array in rows:
+        example = jax.ShapeDtypeStruct(array.shape, array.dtype), jnp.int32(0)
+        pick = jax.make_jaxpr(lambda a, i: lax.dynamic_index_in_dim(a, i, keepdims=False))
+        picked += _inline(pick(*example), [array, turn], operations)
+    state = [Variable(output.shape, output.dtype) for output in outputs]
+    results = _inline(body, [*inputs[:fixed], *state, *picked], operations)
+    staged = Staged([turn, *state], operations, results)
+    return Operation("loop", {"length": length}, carry, outputs, staged)
