@@ -5,8 +5,10 @@ BIN := $(VENV)/bin
 # With WHEEL=file, that is installed in place of this checkout.
 INSTALL = $(BIN)/python -m pip install --quiet $(if $(WHEEL),,--editable)
 PACKAGE = $(or $(WHEEL),.)
+COMPILERS = $(VENV)-compilers
+ISOLATED = unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
 
-.PHONY: demo test test-slow lint docs benchmark
+.PHONY: demo test test-slow test-accelerators lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsa demo --output demo.png --force
@@ -16,6 +18,19 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# libtpu looks for a cloud metadata server, so the compilers have an environment of their own, and
+# run with no network.
+test-accelerators:
+	@if ! $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))'; then \
+	    echo "skipped: JAX 0.12 needs Python 3.12; give PYTHON=python3.12"; \
+	elif ! $(ISOLATED) true 2>/dev/null; then \
+	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; \
+	else \
+	    $(MAKE) VENV=$(COMPILERS) $(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers && \
+	    JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/pytest -n auto --maxprocesses 8 \
+	        --dist worksteal tests/accelerators; \
+	fi
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,0 +1,132 @@
+"""The real GPU and TPU compilers, with no device. `make test-accelerators` runs these."""
+
+import importlib.util
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsa
+from benchmarks.accelerators import toolchain
+from jaxsa import moves, problems
+from jaxsa._core.cache import bind
+from jaxsa._engine import plan, start, whole
+from jaxsa._engine.admission import admit
+from jaxsa._engine.advance import Span, advance
+from jaxsa._gpu import cards
+from jaxsa._runner import devices
+from tests.gpu import terms
+from tests.support import finish, python
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not toolchain.isolated(), reason="the compilers run only under unshare -n"),
+    pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs jaxsa[compilers]"),
+]
+PROBLEMS = {"atoms": problems.lennard_jones(39), "rosenbrock": problems.rosenbrock(200)}
+# Launches a step and bytes a proposal of the wide kernel, with a copy of the state at each step.
+WIDE = {"atoms": (11, 4200), "rosenbrock": (9, 7900)}
+
+
+def large(problem, **options):
+    return jaxsa.Grid(problem, **{"chains": 4096, "steps": 16384, "platform": "gpu", **options})
+
+
+def compiled(target, grid):
+    with toolchain.as_if_on(target):
+        text, report = toolchain.compile_for(target, jaxsa.sweep, grid)
+    return toolchain.Program(text).per_proposal(grid), report
+
+
+def in_new_process(function, target):
+    """Mosaic keeps its first target, and a cached program would not reach ptxas."""
+    code = f"import {__name__} as tests; tests.{function.__name__}({target!r})"
+    finish(python(code, env={"JAX_ENABLE_COMPILATION_CACHE": "0"}), timeout=900)
+
+
+def test_every_card_that_auto_accepts_is_compiled_for():
+    assert toolchain.CARDS.keys() == cards.SHARED_KILOBYTES.keys()
+
+
+def check_fused(target):
+    for problem in PROBLEMS.values():
+        counts, report = compiled(target, large(problem, kernel="fused"))
+        assert f"'sm_{target.replace('.', '')}" in report
+        assert counts.launches <= 1 / 4 and counts.written <= 100, counts
+        assert toolchain.registers_and_spills(report)[1] == 0, report
+    for x64 in False, True:
+        with jax.enable_x64(x64):
+            problem, move = (
+                terms.everything().replace(boundary="reflect"),
+                moves.adaptive(per_site=True),
+            )
+            grid = large(problem, kernel="fused", order="cyclic", move=move, chains=100, steps=100)
+            assert "Compiling entry function" in compiled(target, grid)[1]
+
+
+@pytest.mark.parametrize("target", toolchain.CARDS)
+def test_the_fused_kernel_meets_its_counts_and_every_operation_compiles(target):
+    in_new_process(check_fused, target)
+
+
+def check_with_no_card(target):
+    grid = large(PROBLEMS["rosenbrock"], kernel="fused")
+    assert "Compiling entry function" in toolchain.compile_for(target, jaxsa.sweep, grid)[1]
+
+
+@pytest.mark.parametrize("target", ["8.0", "9.0"])
+def test_it_compiles_without_knowing_the_card(target):
+    """Left to assume compute capability 9.0, the compiler would end the process."""
+    in_new_process(check_with_no_card, target)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_largest_step_spills_nothing(name):
+    grid = large(PROBLEMS[name], kernel="fused", d=12 // PROBLEMS[name].site_size)
+    assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
+
+
+def test_it_compiles_under_vmap():
+    grid = large(problems.rosenbrock(8), kernel="fused", chains=128)
+    seeds = jax.vmap(lambda seed: jaxsa.sweep(grid.replace(seed=seed)).best_energy)
+    assert "Compiling entry function" in toolchain.compile_for("8.6", seeds, np.arange(3))[1]
+
+
+def test_it_compiles_for_two_devices():
+    grid = admit(large(PROBLEMS["atoms"], kernel="fused", chains=512, trace_every=1)).grid
+    (group,), model = plan.plan(grid, plan.DeviceLimits(2, np.inf)), start.model_of(grid)
+    positions = plan.tiled(group.chains, group.tile)
+    tiles = jax.eval_shape(lambda: whole.take(whole.begin(grid, model), positions))
+    mesh = jax.sharding.Mesh(np.array(toolchain.devices_of("8.6")), ("tiles",))
+    arguments = (model, Span.between(0, 256, 1)), (start.cells_of(grid, positions), tiles)
+    with toolchain.as_if_on("8.6"):
+        lowered = devices._jit(mesh, bind(advance, (group.program, 256)), None).lower(*arguments)
+    text = lowered.compile().as_text()
+    assert "mosaic_gpu" in text and "all-gather" not in text and "all-reduce" not in text
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_xlas_path_has_half_the_launches_and_a_quarter_of_the_bytes(name):
+    counts, _ = compiled("8.6", large(PROBLEMS[name]))
+    assert counts.launches <= WIDE[name][0] / 2 and counts.written <= WIDE[name][1] / 4
+
+
+def test_the_counts_would_tell_a_wide_kernel():
+    counts, _ = compiled("8.6", large(PROBLEMS["atoms"], kernel="wide"))
+    assert counts.launches > 8 and counts.written == pytest.approx(WIDE["atoms"][1], rel=0.05)
+
+
+@pytest.mark.parametrize("target", [*toolchain.CARDS, "tpu"])
+def test_sweeps_and_gradients(target):
+    problem, platform = problems.rosenbrock(32), "tpu" if target == "tpu" else "gpu"
+
+    def statistics(sigma2):
+        grid = large(problem, d=[1, 32], sigma2=sigma2, platform=platform, chains=128, steps=512)
+        return jaxsa.sweep(grid).acceptance.mean()
+
+    def both(sigma2):
+        in_order = large(problem, order="cyclic", sigma2=sigma2, platform=platform, chains=128)
+        return jax.grad(statistics)(sigma2), jaxsa.sweep(in_order).best_energy
+
+    text, _ = toolchain.compile_for(target, both, np.float32(0.1))
+    assert "is_scheduled=true" in text and "callback" not in text
