@@ -44,6 +44,17 @@ def fold(array: Array) -> Array:
     return _sum_rows(_quartered(rows) if _SHORT**2 <= len(rows) < _MANY else rows)
 
 
+def _slice_by_slice(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    """For a dot, XLA would merge the other axes, and then compute the terms one at a time."""
+
+    def add(i: Array, total: Array) -> Array:
+        row = lax.dynamic_index_in_dim(array, i, axis, False, allow_negative_indices=False)
+        return combine(total, row)
+
+    first = lax.index_in_dim(array, 0, axis, False)
+    return lax.fori_loop(1, array.shape[axis], add, first)  # type: ignore[no-any-return]
+
+
 def _any_row(array: Array) -> Array:
     return _sum_rows(array.astype(jnp.float32)) > 0
 
@@ -55,6 +66,15 @@ def _reduction(combine: Callable[[Array, Array], Array], rows: Callable[[Array],
         long = [axis for axis in axes if array.shape[axis] > _SHORT]
         left = [axis for axis in range(array.ndim - 1) if axis in long or axis not in axes]
         plain = array.size and array.dtype in (bool, "float32", "float64")
+        kept = math.prod(array.shape[axis] for axis in left if axis not in long)
+        if (
+            plain
+            and axes == long
+            and len(long) == 1
+            and kept > _SHORT
+            and array.shape[long[0]] <= _LONG
+        ):
+            return _slice_by_slice(combine, array, long[0])
         if not plain or long != left[: len(long)]:
             return None
         for axis in reversed([axis for axis in axes if axis not in long]):
