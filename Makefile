@@ -16,7 +16,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
-test-slow: $(VENV)/.installed-test
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-slow
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m slow
 
 # libtpu looks for a cloud metadata server, so the compilers have an environment of their own, and

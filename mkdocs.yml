@@ -66,6 +66,7 @@ nav:
       - Minimize: minimize.md
       - sweeps.md
       - problems.md
+      - Materials: materials.md
       - moves-and-schedules.md
       - choosing.md
       - tuning.md
@@ -79,6 +80,7 @@ nav:
       - notebooks/3-theory.md
       - Tuning with jax.grad: notebooks/4-tuning-with-grad.md
       - notebooks/5-the-paper.md
+      - notebooks/6-melting-and-alloys.md
   - Background:
       - theory.md
       - The paper:

@@ -83,16 +83,29 @@ class Result(ResultData):
 
         atomic.write(path, exports.summary_csv(self))
 
-    def to_xyz(self, path: "FileName", *, symbols: str | Sequence[str] = "Ar") -> None:
-        """Write the `best` cluster and its energy as extended XYZ, in the problem's own units.
+    def to_xyz(
+        self, path: "FileName", *, symbols: str | Sequence[str] = "Ar", chain: Any = None
+    ) -> None:
+        """Write the `best` particles as extended XYZ, in the problem's own units.
+
+        The file has their energy, and any species, cell and frozen atoms.
 
         Args:
             path: The file to write.
-            symbols: One chemical element for all particles, or one for each.
+            symbols: One chemical element for all particles, or one for each. Species that are
+                elements take the place of the default. Other species are written as tags.
+            chain: To write a trajectory instead, the indices (d, sigma2, chain) of a chain whose
+                "x" was traced. With one cell, the chain's number is enough.
         """
         from jaxsa._files import atomic, exports
 
-        atomic.write(path, exports.best_xyz(self, symbols))
+        atomic.write(path, exports.xyz(self, symbols, chain))
+
+    def to_atoms(self, *, symbols: str | Sequence[str] = "Ar", chain: Any = None) -> Any:
+        """Return what `to_xyz` writes as `ase.Atoms`, or for a `chain`, as a list of them."""
+        from jaxsa._files import exports
+
+        return exports.atoms(self, symbols, chain)
 
     def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot a quantity against d, one line for each σ²; see `jaxsa.plots.summary`."""

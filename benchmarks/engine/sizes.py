@@ -93,7 +93,7 @@ def run(grid, jit):
 def short_and_long(problem=ATOMS, jit=False, **options):
     """Two grids of whole blocks, by their calls, and the proposals by which they differ."""
     with jax.enable_x64(options.get("dtype") == "float64"):
-        grid = jaxsa.Grid(problem, schedule=0.5, **options)
+        grid = jaxsa.Grid(problem, **{"schedule": 0.5, **options})
         block = plan(grid)[0].program.period
         steps = block * -(-(grid.trace_every or 1) // block)
 
@@ -105,9 +105,17 @@ def short_and_long(problem=ATOMS, jit=False, **options):
 
         short, multiple = sweep_of(1), 2
         base = seconds(short)
-        while (more := seconds(long := sweep_of(multiple)) - base) < 0.3:
-            multiple *= min(round(0.5 / max(more, 0.01)), 8)
+        least = max(0.3, 2 * base)  # Or the noise of the short run would swamp the difference.
+        while (more := seconds(long := sweep_of(multiple)) - base) < least:
+            multiple *= min(round(1.7 * least / max(more, 0.01)), 8)
         return short, long, (multiple - 1) * steps * grid.chains
+
+
+def costs(table, repeats=3):
+    """The nanoseconds of a proposal, for each row's options."""
+    rows = {name: short_and_long(**options) for name, options in table.items()}
+    warm = interleaved({(name, i): rows[name][i] for name in rows for i in (0, 1)}, repeats)[1]
+    return {name: (warm[name, 1] - warm[name, 0]) * 1e9 / rows[name][2] for name in rows}
 
 
 def main():
@@ -117,11 +125,8 @@ def main():
     warnings.simplefilter("ignore", jaxsa.SweepWarning)  # Short runs keep their overlapping atoms.
     describe()
     for table in tables:
-        rows = {name: short_and_long(**options) for name, options in TABLES[table]().items()}
-        warm = interleaved({(name, i): rows[name][i] for name in rows for i in (0, 1)}, 3)[1]
         print(table)
-        for name, (*_, proposals) in rows.items():
-            cost = (warm[name, 1] - warm[name, 0]) * 1e9 / proposals
+        for name, cost in costs(TABLES[table]()).items():
             print(f"  {name:24}{cost:10,.1f}", flush=True)
 
 

@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--settings", action="store_true", help="print the settings in place of the table")
     add("--csv", type=Path, help="write the summary here")
     add("--xyz", type=Path, help="write the best cluster here")
-    add("--symbol", default="Ar", help="the element to name in the XYZ file (default: Ar)")
+    add("--symbol", default="Ar", help="the element of particles that have none (default: Ar)")
 
     add = command(commands.plot, "replace the figure")
     add("result", type=Path, metavar="RESULT")

@@ -20,7 +20,12 @@ from jaxsa._files.points import read_points
 from jaxsa._files.text import read_text
 from jaxsa.problems import _problem
 
-_BUILDERS = ("separable", "chained", "pairwise")
+_BUILDERS = ("separable", "chained", "pairwise", "embedded_atom")
+_MORE_OPTIONS = {  # Those that a builder takes beside its own and those of a `Problem`.
+    **dict.fromkeys(("pairwise", "embedded_atom"), ("length",)),
+    **dict.fromkeys(("lennard_jones", "morse", "gupta", "sutton_chen"), ("cutoff", "length")),
+    "from_atoms": ("cutoff", "parameters", "p", "q", "c"),
+}
 _PARTS = {"schedule": schedules, "move": moves, "cooperation": cooperation}
 _KEYS = {
     "grid": [name for name in grid.OPTIONS if name not in ("problem", *_PARTS)],
@@ -152,8 +157,11 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     if "args" in table:
         args = table["args"] if isinstance(table["args"], list) else [table["args"]]
         table["args"] = tuple(np.array(arg) if isinstance(arg, list) else arg for arg in args)
-    if "change" in table:
-        table["change"] = _import_object(table["change"], folder)
+    for key in table.keys() & {"change", "density", "embedding", "potential"}:
+        if key != "potential" or ":" in str(table[key]):
+            table[key] = _import_object(table[key], folder)
+    if "atoms" in table:
+        table["atoms"] = _path(table["atoms"], folder)
     if ":" not in str(name) and not str(name).endswith(".py"):
         build = getattr(problems, checks.one_of("problem", name, built_in))
     elif isinstance(energy := _import_object(name, folder), jaxsa.Problem):
@@ -165,6 +173,7 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
         on_host = checks.flag("numpy", table.pop("numpy", False))
         table["energy"] = jaxsa.numpy_energy(energy) if on_host else energy
         build, options = jaxsa.Problem, [*options, "numpy", "terms"]
+    options += _MORE_OPTIONS.get(build.__name__, ())
     problem: jaxsa.Problem = _call("[problem]", build, table, options)
     return problem
 

@@ -6,7 +6,7 @@ Look here first when a new JAX breaks something. Nothing in this file runs on im
 import functools
 import os
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -44,6 +44,12 @@ def run_jaxpr(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> li
     from jax.extend.core import jaxpr_as_fun
 
     return list(jaxpr_as_fun(close_jaxpr(jaxpr, constants))(*inputs))
+
+
+def run_equation(equation: Any, inputs: Iterable[Any]) -> list[Any]:
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -23,6 +23,11 @@ def as_state(name: str, value: Any) -> Any:
     return map_in_order(lambda leaf: checks.floats(name, leaf), value, is_leaf=_is_list_of_numbers)
 
 
+def kinds_of(species: Any) -> np.ndarray:
+    """For each site, the place of its label among the sorted, distinct labels."""
+    return np.unique(species, return_inverse=True)[1].astype(np.int32)
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """The shape of a state. Its coordinates, in ravel order, fall into consecutive sites."""
@@ -31,6 +36,8 @@ class Space:
     shapes: tuple[tuple[int, ...], ...]
     site_size: int
     order: Any  # Of the keys of dicts, as the user wrote them. Coordinates follow sorted keys.
+    species: tuple[Any, ...] | None = None  # A label for each site.
+    frozen: tuple[int, ...] = ()  # The sites that never move.
 
     @classmethod
     def of(cls, state: Any, site_size: int) -> "Space":
@@ -55,6 +62,11 @@ class Space:
     @property
     def rows(self) -> tuple[int, int]:
         return self.sites, self.site_size
+
+    @property
+    def movable(self) -> np.ndarray:
+        """The sites that are not frozen."""
+        return np.delete(np.arange(self.sites, dtype=np.int32), list(self.frozen))
 
     def to_rows(self, state: Any, name: str = "the state") -> Any:
         """The state as an array of shape (..., sites, site_size), with any leading axes kept."""

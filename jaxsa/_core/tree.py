@@ -19,9 +19,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def user_function() -> Any:
+def user_function(**options: Any) -> Any:
     """Mark a field that is static while it holds a user's function, and not once it is traced."""
-    return dataclasses.field(metadata={"function": True})
+    return dataclasses.field(metadata={"function": True}, **options)
 
 
 def stamp_field() -> Any:

@@ -16,7 +16,15 @@ from jaxsa._core.tree import evolve, move_axis, node, select
 from jaxsa._engine import records, teams, walks
 from jaxsa._engine.plan import Program
 from jaxsa._engine.records import Records
-from jaxsa._kernels.state import Cell, Chain, Model, anchored, finite_or_inf, with_best
+from jaxsa._kernels.state import (
+    Cell,
+    Chain,
+    Model,
+    anchored,
+    finite_or_inf,
+    with_best,
+    without_cache,
+)
 
 ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
 
@@ -170,7 +178,7 @@ def _close(model: Model, chain: Chain) -> Chain:
     pending = jnp.stack(chain.recent) + chain.rounding
     total = chain.total + pending
     return evolve(
-        chain,
+        without_cache(chain),
         recent=jax.tree.map(jnp.zeros_like, chain.recent),
         total=total,
         rounding=jnp.where(jnp.isfinite(total), pending - (total - chain.total), 0),

@@ -25,7 +25,9 @@ from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
 from jaxsa.problems._change_check import check_change
+from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Terms, UserChange
 from jaxsa.schedules._curve import Curve
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
@@ -143,8 +145,8 @@ class Grid:
             kernel=checks.one_of("kernel", kernel, KERNELS),
             platform=read_platform(platform),
             unroll=None if unroll is None else checks.integer("unroll", unroll),
-            box=read_box(problem, dtype),
         )
+        assign(self, box=read_box(problem, dtype, folds=self.move.foldable))
         assign(self, cooperation=check_cooperation(cooperation, self.chains))
         assign(self, **read_trace(trace_every, trace, self.steps))
         assign(
@@ -189,6 +191,7 @@ class Grid:
         structure = self.problem.structure
         chosen = self.kernel == "auto" and structure is not None
         local = {d for d in self.d if self.kernel == "local" or (chosen and structure.pays(d))}  # type: ignore[union-attr]
+        local = {max(d, 2) for d in local} if self.move.swaps else local
         rows = self.problem.space.rows
         return Door(rows, self.dtype, d=sorted(local), steps=self.typed_steps, tickets=tickets)
 
@@ -229,13 +232,18 @@ def _check_together(grid: Grid) -> None:
     """Refuse parts that are each valid but do not fit one another."""
     problem, move = grid.problem, grid.move
     move.fitted(problem.space, grid.dtype)
-    if max(grid.d) > (movable := movable_sites(move, problem.sites)):
+    if max(grid.d) > (movable := movable_sites(move, problem.space)):
         raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
     if grid.order == "cyclic" and move.chooses_sites:
         raise ValueError(
             'order="cyclic" visits every site in turn, and this move draws sites by weight: use '
             'order="random", or a move without weights'
         )
+    if move.swaps:
+        _check_swaps(grid)
+    drawn = problem.start_rows is None and isinstance(problem.draw_start, UniformStart | None)
+    if problem.frozen and drawn and grid.start_rows is None:
+        raise ValueError("frozen sites stay where they start, which is random here: give x0")
     if grid.box is not None and problem.boundary != "reject" and not move.foldable:
         raise ValueError(
             f"boundary={problem.boundary!r} would invalidate the Hastings term of your own move: "
@@ -255,6 +263,8 @@ def _check_together(grid: Grid) -> None:
             'kernel="fused" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, and give no change=..."
         )
+    if grid.kernel == "fused" and isinstance(problem.structure, EmbeddedAtom):
+        raise ValueError('kernel="fused" cannot run an embedded-atom energy: use "auto"')
     if grid.kernel == "fused" and grid.platform != "gpu":
         raise ValueError(
             f'kernel="fused" needs an NVIDIA GPU, and the platform is "{grid.platform}": use '
@@ -265,6 +275,20 @@ def _check_together(grid: Grid) -> None:
             'kernel="local" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, or give it change=..."
         )
+
+
+def _check_swaps(grid: Grid) -> None:
+    problem = grid.problem
+    if grid.order == "cyclic":
+        raise ValueError(
+            'order="cyclic" visits every site in turn, and a swap draws its own: use order="random"'
+        )
+    if problem.low is not None and not is_traced(problem.low):
+        sides = np.stack([problem.low, problem.high], axis=1)[problem.space.movable]
+        if (sides != sides[0]).any():
+            raise ValueError(
+                "particles that swap must have the same bounds: to hold some still, give frozen=..."
+            )
 
 
 def check_functions(grid: Grid, problem: Problem | None, schedule: Schedule) -> None:

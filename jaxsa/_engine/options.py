@@ -23,6 +23,8 @@ def read_d(d: Any, problem: Problem) -> int:
             f"d counts the sites that move, and {problem.name} has {problem.sites} "
             f"(of size {problem.site_size}), got d={whole}"
         )
+    if whole > (movable := len(problem.space.movable)):
+        raise ValueError(f"d={whole}, but only {movable} of the sites are not frozen")
     return whole
 
 
@@ -67,10 +69,14 @@ def read_platform(platform: str | None) -> str:
     return checks.one_of("platform", platform, ("cpu", "gpu", "tpu"))
 
 
-def read_box(problem: Problem, dtype: str) -> Box | None:
-    if problem.low is None:
+def read_box(problem: Problem, dtype: str, *, folds: bool) -> Box | None:
+    """`folds` is whether the move stays reversible when folded into a periodic cell."""
+    lattice = problem.lattice if folds and problem.periodic is not None else None
+    if problem.low is None and lattice is None:
         return None
-    return Box.of(problem.low, problem.high, problem.boundary, dtype)
+    low, high = (-np.inf, np.inf) if problem.low is None else (problem.low, problem.high)
+    box = Box.of(low, high, problem.boundary, dtype)
+    return box if lattice is None else box.with_lattice(lattice, problem.site_size)
 
 
 def read_trace(every: Any, names: Any, steps: int) -> dict[str, Any]:

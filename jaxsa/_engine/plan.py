@@ -21,6 +21,7 @@ from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
 from jaxsa._kernels.waves import Waves
 from jaxsa.moves._move import longest_block
+from jaxsa.problems._embedded import CACHE, EmbeddedAtom
 from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Chained, Separable, few_enough
@@ -114,7 +115,9 @@ def kernel_name(grid: Grid, d: int) -> str:
         return "wide"
     if grid.move.needs_all_sites or d == problem.sites:
         return "wide"
-    if problem.structure is not None and problem.structure.pays(d):
+    # The loop that mends a density would make an accelerator ask the host at every step.
+    loops = grid.platform != "cpu" and isinstance(problem.structure, EmbeddedAtom)
+    if problem.structure is not None and problem.structure.pays(d) and not loops:
         return "local"
     return "indexed" if few_enough(d, problem.sites) else "wide"
 
@@ -126,7 +129,8 @@ def unfused(grid: Grid) -> Grid:
 
 def cycle_of(grid: Grid) -> Cycle | None:
     chained = isinstance(grid.problem.structure, Chained)
-    return Cycle(grid.problem.sites, chained) if grid.order == "cyclic" else None
+    space = grid.problem.space
+    return Cycle(len(space.movable), chained, space.frozen) if grid.order == "cyclic" else None
 
 
 def _comes_in_waves(grid: Grid, d: int) -> bool:
@@ -137,6 +141,7 @@ def _comes_in_waves(grid: Grid, d: int) -> bool:
     cycle, move, problem = cycle_of(grid), grid.move, grid.problem
     return (
         cycle is not None
+        and not cycle.frozen
         and isinstance(problem.structure, Separable | Chained)
         and all(size % d == 0 and size >= _WAVE[0] * d for size in cycle.colours)
         and not move.needs_all_sites
@@ -167,6 +172,7 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     """A full energy of n particles costs as much as n/4 steps, so it waits for more than that."""
     pairs = isinstance(kernel, Local) and isinstance(grid.problem.structure, Pairwise)
     often = kernel.cycle is None and grid.problem.sites <= LARGEST_WHOLE
+    often &= not isinstance(grid.problem.structure, EmbeddedAtom)
     if not pairs or often or grid.trace or grid.cooperation:
         return 0
     return max(kernel.block, _power_of_two(4 * grid.problem.sites, 4 * _INDEXED_BLOCK, math.inf))
@@ -184,7 +190,9 @@ def extras_of(grid: Grid) -> list[str]:
     kernels = [kernel_for(grid, d) for d in set(grid.d)]
     waves = any(_waves(grid, one) for one in kernels)
     dense = any(_is_dense(grid, one) for one in kernels)
-    return ["anchor"] * waves + ["base", "change", "lowest"] * dense
+    local = any(isinstance(one, Local) for one in kernels)
+    cached = local and isinstance(grid.problem.structure, EmbeddedAtom)
+    return ["anchor"] * waves + ["base", "change", "lowest"] * dense + [*CACHE] * cached
 
 
 def _power_of_two(at_least: float, low: int, high: float) -> int:
@@ -231,7 +239,7 @@ def _apart(grid: Grid) -> bool:
 def full_energy_terms(problem: Problem) -> int:
     """Roughly how much work a full energy is."""
     pairs = problem.sites**2 // 2 if isinstance(problem.energy, Pairwise) else 0
-    return problem.space.size + pairs
+    return problem.space.size + pairs * (3 if isinstance(problem.energy, EmbeddedAtom) else 1)
 
 
 def full_energy_numbers(problem: Problem) -> int:

@@ -29,7 +29,7 @@ class State:
 
     x: Any
     memory: Any  # What an adaptive move has learnt.
-    phase: Any  # The number of its steps, modulo the number of sites.
+    phase: Any  # The number of its steps, modulo the number of sites that can move.
     known_energy: Any  # None on the fast path, where a running sum would drift.
     sound: Any  # False once a traced σ² or T has been one that a plain number could not be.
     evaluate: Callable[[Any], Any] = static()
@@ -111,7 +111,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
         carry = chosen.step(model, cell, carry, draw, temperature, index)[0]
         x, tally = _no_derivative((carry.x, carry.recent))
         sound = state.sound & (sigma2 > 0) & (temperature >= 0) & jnp.isfinite(sigma2 + temperature)
-        phase = (state.phase + 1) % space.sites
+        phase = (state.phase + 1) % len(space.movable)
         known = None if state.known_energy is None else carry.energy
         state = evolve(state, x=space.from_rows(x), known_energy=known, sound=sound)
         info = Info(tally.accepted > 0, jnp.where(sound, tally.jump, jnp.nan), tally.nonfinite > 0)

@@ -81,12 +81,12 @@ def walk(
     def alone(i: Array, cell: Cell, carry: Any, draw: Draw) -> Any:
         return one(cell, carry, draw, evolve(_row(evolve(block, draws=None), i), index=i))
 
-    carried = program.vmap(kernel.enter, (axis,), axis)(chains)
+    carried = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
     sums_changes = program.dense and isinstance(kernel, Local)
     if sums_changes:
         carried = evolve(carried, energy=chains.extras["change"])
     if isinstance(kernel, Local) and kernel.fused:
-        if kernel.d * model.problem.site_size > _MOST_FUSED:
+        if kernel.rows(model) * model.problem.site_size > _MOST_FUSED:
             raise Unsupported(f"a step of it moves at most {_MOST_FUSED} coordinates")
         carried, log = fused_loop(begin, end, alone, cells, carried, block.draws)
     else:
@@ -94,6 +94,8 @@ def walk(
     axes = axis, axis, block_axis, block_axis, None
     left = program.vmap(leave, axes, axis)(chains, carried, block.draws, log.entry, block.turns)
     extras = {**chains.extras, "change": carried.energy} if sums_changes else chains.extras
+    if carried.cache is not None and carried.cache.keys() <= (extras or {}).keys():
+        extras = extras | carried.cache
     return evolve(left, recent=carried.recent, memory=carried.memory, extras=extras), log
 
 

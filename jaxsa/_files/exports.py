@@ -1,14 +1,14 @@
-"""A result for other programs: its summary as CSV, and its best cluster as XYZ."""
+"""A result for other programs: its summary as CSV, and its particles as XYZ or for ASE."""
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsa._results.data import ResultData
-from jaxsa._results.settings import settings_of
+from jaxsa._results.settings import particles_of, settings_of
 from jaxsa._results.table import mean_and_sd
 
 _QUANTITIES = ("best_energy", "error", "relative_error", "energy", "acceptance", "jump_distance")
@@ -38,19 +38,32 @@ def summary_csv(result: ResultData) -> bytes:
     return csv_bytes(columns, rows)
 
 
-def best_xyz(result: ResultData, symbols: str | Sequence[str]) -> bytes:
-    x, energy = result.best
-    if not hasattr(x, "shape") or (
-        x.shape[1:] != (3,) and settings_of(result)["problem"]["site_size"] != 3
-    ):
+def _frames(result: ResultData, chain: Any) -> list[tuple[Any, Any]]:
+    """The positions and energy of the best state, or of each record of one chain's trace."""
+    x, site_size = result.best_x, settings_of(result)["problem"]["site_size"]
+    if not hasattr(x, "shape") or (x.shape[4:] != (3,) and site_size != 3):
         raise ValueError(f"XYZ holds particles in three dimensions, which {result.name} has not")
-    points = np.reshape(x, (-1, 3)).tolist()
-    names = [symbols] * len(points) if isinstance(symbols, str) else list(symbols)
-    if len(names) != len(points) or not all(re.fullmatch(r"[A-Z][a-z]{0,2}", n) for n in names):
+    if chain is None:
+        return [result.best]
+    if (trace := result.trace) is None or trace.x is None:
+        raise ValueError('a trajectory needs traced states: run a Grid with trace=["x", "energy"]')
+    index, shape = tuple(np.atleast_1d(chain).tolist()), result.energy.shape
+    index = (0, 0, *index) if len(index) == 1 and shape[:2] == (1, 1) else index
+    if len(index) != 3:
         raise ValueError(
-            f'symbols must be an element such as "Ar", or one for each of the {len(points)} '
-            f"particles, got {symbols!r}"
+            f"chain must be the indices (d, sigma2, chain) into {shape}, got {chain!r}"
         )
-    header = f'Properties=species:S:1:pos:R:3 energy={float(energy)!r} pbc="F F F"'
-    rows = [" ".join([name, *map(repr, point)]) for name, point in zip(names, points, strict=True)]
-    return "\n".join([str(len(points)), header, *rows, ""]).encode()
+    states = np.asarray(trace.x[index])
+    energies = [None] * len(states) if trace.energy is None else np.asarray(trace.energy[index])
+    return list(zip(states, energies, strict=True))
+
+
+def xyz(result: ResultData, symbols: str | Sequence[str], chain: Any) -> bytes:
+    particles = particles_of(result)
+    return "".join(particles.to_xyz(*frame, symbols) for frame in _frames(result, chain)).encode()
+
+
+def atoms(result: ResultData, symbols: str | Sequence[str], chain: Any) -> Any:
+    particles = particles_of(result)
+    images = [particles.to_atoms(*frame, symbols) for frame in _frames(result, chain)]
+    return images[0] if chain is None else images

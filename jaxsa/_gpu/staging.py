@@ -95,17 +95,10 @@ def _inline(traced: Any, inputs: Sequence[Any], operations: list[Operation]) -> 
 
 
 def _evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-
-    def bind() -> Any:
-        return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-
-    if is_traced(inputs) or primitive.name == "platform_index":
-        outputs = bind()
-    else:
-        with jax.ensure_compile_time_eval():
-            outputs = bind()
-    return list(outputs) if primitive.multiple_results else [outputs]
+    if is_traced(inputs) or equation.primitive.name == "platform_index":
+        return jax_internals.run_equation(equation, inputs)
+    with jax.ensure_compile_time_eval():
+        return jax_internals.run_equation(equation, inputs)
 
 
 def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> list[Any]:

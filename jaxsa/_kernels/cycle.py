@@ -12,11 +12,28 @@ from jax import Array
 class Cycle:
     """Step t moves the sites at positions t·d, …, t·d + d − 1 of the cycle, modulo n.
 
-    The cycle is 0, 1, 2, … or, if it is `alternating`, the even sites and then the odd ones.
+    The cycle is 0, 1, 2, … or, if it is `alternating`, the even sites and then the odd ones. It
+    leaves out the `frozen` sites, and n counts the others.
     """
 
     n: int
     alternating: bool
+    frozen: tuple[int, ...] = ()
+
+    @property
+    def _order(self) -> np.ndarray:
+        """The site at each position."""
+        whole = Cycle(self.n + len(self.frozen), self.alternating)
+        sites: np.ndarray = whole.site(np.arange(whole.n))
+        return sites[~np.isin(sites, self.frozen)].astype(np.int32)
+
+    def positions(self) -> Any:
+        """That of every site, or −1 if it is frozen."""
+        if not self.frozen:
+            return self.position(jnp.arange(self.n, dtype=jnp.int32))
+        positions = np.full(self.n + len(self.frozen), -1, np.int32)
+        positions[self._order] = np.arange(self.n)
+        return positions
 
     @property
     def colours(self) -> tuple[int, ...]:
@@ -24,11 +41,15 @@ class Cycle:
         return ((self.n + 1) // 2, self.n // 2) if self.alternating else (self.n,)
 
     def site(self, position: Any) -> Any:
+        if self.frozen:
+            return jnp.asarray(self._order)[position]
         if not self.alternating:
             return position
         return 2 * position - (position >= self.colours[0]) * (2 * self.colours[0] - 1)
 
     def position(self, site: Any) -> Any:
+        if self.frozen:
+            return jnp.asarray(self.positions())[site]
         return site // 2 + site % 2 * self.colours[0] if self.alternating else site
 
     def times(self, a: Any, b: Any) -> Array:

@@ -5,12 +5,15 @@ that each step replaced instead, and rebuild the lowest state once, on leaving.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsa._core.metropolis import difference
+from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve
 from jaxsa._cpu.lanes.marks import copied, stored, updated
 from jaxsa._kernels import subsets
@@ -40,9 +43,10 @@ def rewind(
             later, mode="promise_in_bounds", wrap_negative_indices=False
         )
     else:
-        positions = cycle.position(jnp.arange(cycle.n, dtype=jnp.int32))
+        positions = cycle.positions()
         ahead = positions - (cycle.position(sites[0, 0]) + begin) % cycle.n
         first = begin + jnp.where(ahead < 0, ahead + cycle.n, ahead)
+        first = jnp.where(positions < 0, never, first) if cycle.frozen else first
     earlier = replaced.reshape(never, -1).at[first].get(mode="clip")
     return jnp.where((first < end * d)[:, None], earlier, x)
 
@@ -54,10 +58,25 @@ class Indexed(Kernel):
     d: int
 
     def rows(self, model: Model) -> int:
-        return self.d
+        return max(self.d, 2) if model.move.swaps else self.d
 
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
         return subsets.indices(key, n, self.d, self.block, weights)
+
+    def among_all(self, subsets: Any, space: Space) -> Array:
+        return read(jnp.asarray(space.movable), subsets)
+
+    def with_swaps(self, draw: Draw, swaps: Array, pairs: Array, space: Space) -> Draw:
+        """The pair comes first. A row that does not count stays still, but must be distinct."""
+        drawn = draw.subset
+        if self.d == 1:
+            drawn = jnp.concatenate([drawn, jnp.where(drawn > 0, drawn - 1, 1)], axis=1)
+        sites, row = drawn, jnp.arange(drawn.shape[1], dtype=jnp.int32)[None]
+        for k in 0, 1:
+            wanted, displaced = pairs[:, k, None], sites[:, k, None]
+            sites = jnp.where(row == k, wanted, jnp.where(sites == wanted, displaced, sites))
+        counted = row < jnp.where(swaps, 2, self.d)[:, None]
+        return evolve(draw, subset=jnp.where(swaps[:, None], sites, drawn), counted=counted)
 
     def turns(self, phases: Array) -> Array:
         assert self.cycle is not None
@@ -81,8 +100,8 @@ class Indexed(Kernel):
     def _read(self, x: Array, sites: Array) -> Array:
         return self.keep(read(x, sites)) if self.cycle else read(x, sites)
 
-    def enter(self, chain: Chain) -> Carry:
-        return evolve(super().enter(chain), lead=jnp.int32(_NO_STEP))
+    def enter(self, model: Model, chain: Chain) -> Carry:
+        return evolve(super().enter(model, chain), lead=jnp.int32(_NO_STEP))
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
@@ -95,7 +114,7 @@ class Indexed(Kernel):
             energy = model.problem.energy_of_rows(trial)
             return difference(energy, carry.energy), energy
 
-        selection = Selection(self._read(carry.x, sites), cell.sigma, sites)
+        selection = Selection(self._read(carry.x, sites), cell.sigma, sites, draw.counted)
         moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
         return evolve(
@@ -126,28 +145,41 @@ class Local(Indexed):
     finite: bool = False
     fused: bool = False  # Whether a block of steps is one kernel on a GPU.
 
-    def change(self, model: Model, method: str, *inputs: Any) -> Array:
-        """The energy change, by the structure's method of this name."""
+    def structure(self, model: Model) -> Any:
         structure = model.problem.structure
         assert structure is not None
-        if not self.finite:
-            return self.keep(getattr(structure, method)(*inputs))
-        change = getattr(structure.from_finite_states(), method)(*inputs)
-        return self.keep(jnp.where(jnp.isfinite(change), change, jnp.nan))
+        return structure.from_finite_states() if self.finite else structure
+
+    def checked(self, change: Array) -> Array:
+        """A change that `structure` gave, as the acceptance rule takes it."""
+        return self.keep(
+            jnp.where(jnp.isfinite(change), change, jnp.nan) if self.finite else change
+        )
+
+    def enter(self, model: Model, chain: Chain) -> Carry:
+        """After a pause the running sums go on, so that they round as in an unbroken run."""
+        cache, held = self.structure(model).cache(chain.x), chain.extras or {}
+        for name in held.keys() & (cache or {}):
+            cache[name] = jnp.where(jnp.isnan(held[name]), cache[name], held[name])
+        return evolve(super().enter(model, chain), cache=cache)
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        sites = draw.subset
+        sites, structure, cache = draw.subset, self.structure(model), carry.cache
         old = self._read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:
-            change = self.change(
-                model, "serial_change" if self.fused else "change", carry.x, sites, old, new
-            )
+            nonlocal cache
+            inputs = carry.x, sites, old, new
+            if cache is not None:
+                change, cache = structure.cached_change(cache, *inputs)
+            else:
+                change = (structure.serial_change if self.fused else structure.change)(*inputs)
+            change = self.checked(change)
             return change, carry.energy + change
 
-        selection = Selection(old, cell.sigma, sites)
+        selection = Selection(old, cell.sigma, sites, draw.counted)
         moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         gap = carry.gap + jnp.where(outcome.accepted, outcome.change, 0)
         return evolve(
@@ -155,6 +187,7 @@ class Local(Indexed):
             x=write(carry.x, sites, kept),
             lead=updated(gap < 0, index, carry.lead),
             gap=jnp.maximum(gap, 0),
+            cache=jax.tree.map(functools.partial(updated, outcome.accepted), cache, carry.cache),
         ), old
 
     def settle(self, model: Model, chain: Chain) -> Chain:

@@ -10,6 +10,7 @@ from jax import Array, random
 
 from jaxsa._core import samplers, streams
 from jaxsa._core.metropolis import accepts
+from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node
 from jaxsa._cpu.lanes.marks import stored, updated
 from jaxsa._kernels.cycle import Cycle
@@ -24,6 +25,7 @@ class Draw:
     subset: Any
     noise: Any
     exponential: Array
+    counted: Any = None  # With swaps, which of the sites in `subset` a step moves.
 
 
 @node
@@ -37,6 +39,7 @@ class Carry:
     gap: Array
     recent: Tally
     memory: Any
+    cache: Any = None  # The structure's, in the local kernel.
 
 
 def attempt(
@@ -62,7 +65,7 @@ def attempt(
     new = keep(selection.keep(new.astype(old.dtype), old))
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
-        width = selection.take(model.box.high) - selection.take(model.box.low)
+        width = model.box.width(selection.take)
         free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
         lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
@@ -97,12 +100,26 @@ class Kernel(abc.ABC):
         """The random numbers of a whole block, with a leading step axis."""
         subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
         shape = (self.block, self.rows(model), model.problem.site_size)
-        n, weights = model.problem.sites, model.move.site_weights(chain.memory)
-        return Draw(
-            None if self.cycle else self.subsets(n, cell, subset_key, weights),
-            model.move.draw_noise(noise_key, shape, chain.x.dtype),
-            samplers.exponential(accept_key, (self.block,), chain.x.dtype),
+        space, subset = model.problem.space, None
+        if self.cycle is None:
+            movable, weights = space.movable, model.move.site_weights(chain.memory)
+            if space.frozen and weights is not None:
+                weights = weights[movable] / weights[movable].sum()
+            subset = self.subsets(len(movable), cell, subset_key, weights)
+            subset = self.among_all(subset, space) if space.frozen else subset
+        noise = model.move.draw_noise(noise_key, shape, chain.x.dtype)
+        draw = Draw(subset, noise, samplers.exponential(accept_key, (self.block,), chain.x.dtype))
+        return (
+            self.with_swaps(draw, *model.move.swapped(noise), space) if model.move.swaps else draw
         )
+
+    @abc.abstractmethod
+    def among_all(self, subsets: Any, space: Space) -> Array:
+        """Subsets of the movable sites, as subsets of all sites."""
+
+    @abc.abstractmethod
+    def with_swaps(self, draw: Draw, swaps: Array, pairs: Array, space: Space) -> Draw:
+        """With a pair of sites in place of the subset, in the steps that swap."""
 
     def turns(self, phases: Array) -> Array:
         """What cyclic steps share among all chains, given each step's number modulo n."""
@@ -126,7 +143,7 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array | None: ...
 
-    def enter(self, chain: Chain) -> Carry:
+    def enter(self, model: Model, chain: Chain) -> Carry:
         lead = chain.lead_x, chain.lead_energy, chain.gap
         return Carry(chain.x, chain.energy, *lead, chain.recent, chain.memory)
 

@@ -1,12 +1,15 @@
 """Kernels that propose for every site, keep d of them by a mask, and take the full energy."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 
 from jaxsa._core import streams
 from jaxsa._core.metropolis import difference
+from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve
 from jaxsa._cpu.lanes.marks import updated
 from jaxsa._kernels import subsets
@@ -21,9 +24,22 @@ class _Masked(Kernel):
 
     def in_turn(self, cell: Cell, turn: Array) -> Array | None:
         assert self.cycle is not None
-        positions = self.cycle.position(jnp.arange(self.cycle.n, dtype=jnp.int32))
+        positions = self.cycle.positions()
         ahead = positions - self.cycle.times(turn, cell.d)
-        return jnp.where(ahead < 0, ahead + self.cycle.n, ahead) < cell.d
+        due = jnp.where(ahead < 0, ahead + self.cycle.n, ahead) < cell.d
+        return due & (positions >= 0) if self.cycle.frozen else due
+
+    def among_all(self, subsets: Any, space: Space) -> Array:
+        place = np.full(space.sites, -1)
+        place[space.movable] = np.arange(len(space.movable))
+        return jnp.asarray(subsets[:, place] & (place >= 0)[None])
+
+    def with_swaps(self, draw: Draw, swaps: Array, pairs: Array, space: Space) -> Draw:
+        if draw.subset is None:
+            return draw
+        sites = jnp.arange(space.sites, dtype=jnp.int32)[None]
+        both = (sites == pairs[:, :1]) | (sites == pairs[:, 1:])
+        return evolve(draw, subset=jnp.where(swaps[:, None], both, draw.subset))
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array

@@ -9,6 +9,7 @@ from jaxsa._core.tree import evolve, node
 from jaxsa.cooperation import Cooperation
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
+from jaxsa.problems._embedded import CACHE
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules import Schedule
 from jaxsa.schedules._curve import Curve
@@ -82,7 +83,8 @@ class Chain:
     team: Any = None  # Where its state began, and the trades so far, if chains cooperate.
     # What only some programs need, so that a pause changes nothing for them either. "anchor" is
     # the state from which waves replay. A dense trace adds "change", summed since the block began,
-    # to the "base" energy then, and keeps its own "lowest".
+    # to the "base" energy then, and keeps its own "lowest". An embedded-atom energy has its running
+    # "density" and "peak", which are NaN once they must begin afresh.
     extras: Any = None
 
 
@@ -112,9 +114,13 @@ def anchored(chains: Chain) -> Chain:
         return chains
     xp = np if isinstance(chains.x, np.ndarray) else jnp
     fresh = {"anchor": chains.x, "base": chains.energy, "change": xp.zeros_like(chains.energy)}
-    return evolve(
-        chains, extras={name: fresh.get(name, old) for name, old in chains.extras.items()}
-    )
+    extras = {name: fresh.get(name, old) for name, old in chains.extras.items()}
+    return without_cache(evolve(chains, extras=extras))
+
+
+def without_cache(chains: Chain) -> Chain:
+    stale = {name: chains.extras[name] * np.nan for name in CACHE if name in (chains.extras or ())}
+    return evolve(chains, extras=chains.extras | stale) if stale else chains
 
 
 def with_best(chains: Chain, xp: Any = jnp) -> Chain:

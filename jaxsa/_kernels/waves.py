@@ -104,7 +104,8 @@ class Waves:
             draw: Draw, sites: Array, old: Array, neighbours: Any, temperature: Array, stretch: Any
         ) -> Any:
             def evaluate(new: Array) -> tuple[Array, Array]:
-                change = self.kernel.change(model, "change_apart", sites, old, new, neighbours)
+                structure = self.kernel.structure(model)
+                change = self.kernel.checked(structure.change_apart(sites, old, new, neighbours))
                 return change, change
 
             selection = Selection(

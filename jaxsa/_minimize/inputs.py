@@ -29,7 +29,19 @@ def read_problem(fun: Any, x0: Any, bounds: Any, args: Any) -> tuple[Problem, tu
         problem = evolve(Problem(_placeholder, x0, bounds, name=name_of(fun)), energy=fun)
     else:
         raise TypeError(f"fun must be a function or a jaxsa.Problem, got {fun!r}")
-    return problem, args
+    return _with_pins(problem), args
+
+
+def _with_pins(problem: Problem) -> Problem:
+    """The methods hold a coordinate still by bounds that meet, so frozen sites get such bounds."""
+    if not problem.frozen:
+        return problem
+    if problem.start_rows is None:
+        raise ValueError("frozen sites stay where they start, which is random here: give x0")
+    frozen = np.isin(np.arange(problem.sites), problem.frozen)[:, None]
+    sides = (-np.inf, np.inf) if problem.low is None else (problem.low, problem.high)
+    low, high = (np.where(frozen, problem.start_rows, side) for side in sides)
+    return evolve(problem, low=low, high=high)
 
 
 def _check_order(x0: Any, bounds: Any) -> None:

@@ -14,7 +14,7 @@ from jaxsa._core.tree import evolve
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa._runner.workers import Workers
-from jaxsa.problems._host import HostFunction
+from jaxsa.problems._host import HostFunction, WithGradient
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
@@ -54,6 +54,7 @@ class HostObjective(HostFunction):
     ) -> None:
         super().__init__(function, space)
         self._args, self._budget = args, budget
+        self.has_gradient = isinstance(function, WithGradient)
 
     def energies(self, points: np.ndarray, args: Iterable[Any] = ()) -> np.ndarray:
         """Return the energies, with NaN for the points that were not evaluated."""
@@ -69,6 +70,21 @@ class HostObjective(HostFunction):
         except BaseException as error:
             self.error = error
         return energies
+
+    def energies_and_gradients(self, points: np.ndarray) -> np.ndarray:
+        """Return a row for each point: its energy, and then its gradient."""
+        assert isinstance(self._function, WithGradient)
+        rows = np.full((len(points), 1 + points.shape[1]), np.nan)
+        for row, x in zip(rows, points, strict=True):
+            row[0] = self.energies(x[None])[0]
+            try:
+                with self._settings.restored():
+                    row[1:] = (
+                        np.ravel(self._function.gradient(x)) if np.isfinite(row[0]) else np.nan
+                    )
+            except BaseException as error:
+                self.error = error
+        return rows
 
 
 class Objective:

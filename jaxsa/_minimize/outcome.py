@@ -63,4 +63,5 @@ def conclude(context: SearchContext, reason: str, notes: list[str]) -> Any:
         reason=reason,
         message=" ".join([message, *notes]),
         minima=[point(space, one.x, one.energy) for one in context.minima.found],
+        **({} if space.species is None else {"species": space.species}),
     )

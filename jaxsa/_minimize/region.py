@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxsa._core.cache import bounded_jit
 from jaxsa._minimize.objective import Objective
-from jaxsa.problems._box import UniformStart
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._starts import UniformStart
 
 _BATCH = 64  # This many starts are drawn, or coordinates measured, at once.
 _GROWTH, _PROBES = 8, 17  # `measure` scales a step by 8 up to 17 times, about float64's precision.
@@ -25,7 +25,7 @@ class Region:
     def __init__(self, objective: Objective, random: np.random.Generator) -> None:
         self._objective, self._random = objective, random
         problem = objective.problem
-        self.size, self.wraps = problem.space.size, problem.boundary == "wrap"
+        self.size, self.wraps = problem.space.size, np.equal(problem.boundary, "wrap")
         open_ = np.tile([-np.inf, np.inf], (self.size, 1))
         self.low, self.high = np.array(open_ if problem.bounds is None else problem.bounds).T
         self.width = self.high - self.low
@@ -79,7 +79,7 @@ class Region:
         """Draw starts as the problem does; or else uniformly, and about x0 on an open side."""
         problem, shape = self._objective.problem, (count, self.size)
         if isinstance(start := problem.draw_start, UniformStart):
-            points = self._random.uniform(-start.half_side, start.half_side, shape)
+            points = start.sample(self._random, count).reshape(shape)
         elif start is not None:
             batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
             rows = [_draw(problem, one.astype(np.uint32)) for one in batches]
@@ -96,13 +96,12 @@ class Region:
     def fold(self, points: np.ndarray) -> np.ndarray:
         """Reflect or wrap points into the bounds, in NumPy."""
         low, high = self.low, self.high
-        if not self.wraps:  # One bounce at each wall brings in nearly all.
-            points = np.minimum(points, high + (high - points))
-            points = np.maximum(points, low + (low - points))
+        bounced = np.minimum(points, high + (high - points))  # This brings in nearly all.
+        points = np.where(self.wraps, points, np.maximum(bounced, low + (low - bounced)))
         outside = (points < low) | (points > high)
         if not outside.any():
             return points
-        period = self.width if self.wraps else 2 * self.width
+        period = np.where(self.wraps, self.width, 2 * self.width)
         travel = np.nan_to_num(np.mod(points - low, period))
-        inside = low + (travel if self.wraps else np.minimum(travel, period - travel))
+        inside = low + np.where(self.wraps, travel, np.minimum(travel, period - travel))
         return np.where(outside, np.clip(inside, low, high), points)

@@ -73,14 +73,19 @@ def doubts(grid: Grid, chains: Chain) -> list[str]:
 def drifts(changes: np.ndarray) -> bool:
     """Return True if the chains' energies rose, or fell, by more than five standard errors.
 
-    A sign test detects this despite outliers, and a t-test detects it with few chains. The t-test's
-    level, 3e-7, is the normal tail beyond five standard deviations.
+    A sign test detects this despite outliers, and a t-test detects it with few chains.
     """
-    from scipy.special import stdtrit
-
-    signs, sizes = np.sign(changes[~np.isnan(changes)]), changes[np.isfinite(changes)].astype(float)
+    signs = np.sign(changes[~np.isnan(changes)])
     if signs.sum() ** 2 > 25 * np.count_nonzero(signs):  # A sign test, squared on both sides.
         return True
+    return mean_is_not_zero(changes)
+
+
+def mean_is_not_zero(values: np.ndarray) -> bool:
+    """A t-test, whose level of 3e-7 is the normal tail beyond five standard deviations."""
+    from scipy.special import stdtrit
+
+    sizes = values[np.isfinite(values)].astype(float)
     if (count := len(sizes)) < 2:
         return False
     return bool(abs(sizes.mean()) > -stdtrit(count - 1, 3e-7) * sizes.std(ddof=1) / count**0.5)
@@ -112,6 +117,8 @@ def _rounding(grid: Grid, chains: Any) -> list[str]:
         coarse = np.spacing(abs(chains.energy)) > _COARSE_ENERGY * chains.temperature
     if grid.box is not None:
         too_small &= grid.box.low != grid.box.high
+    too_small[:, list(grid.problem.frozen)] = False
+    too_small &= grid.move.uses_sigma
     tally = totals(chains)
     found = {
         "moves are so small beside the coordinates that they": too_small.any(axis=(1, 2)),

@@ -18,8 +18,9 @@ from jaxsa._results.settings import settings, settings_of
 from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
-# Settings that may differ: they change no step, or are compared by other means.
 _ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack these settings.
+_ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen"))  # The problem's.
+# Settings that may differ: they change no step, or are compared by other means.
 _HARMLESS = ("name", "minimum", "energy", "steps", "unroll")
 
 
@@ -68,6 +69,7 @@ def _conflicts(
     record, grid = provenance.record_of(result), admitted.source
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
     old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], settings(grid)))
+    old, new = ({**one, "problem": _ONLY_IF_SET | one["problem"]} for one in (old, new))
     if grid.kernel == "local":  # It takes the steps that the fused kernel would.
         old["kernels"] = [name.replace("fused", "local") for name in old["kernels"]]
     yield _differences(old, new, "", ignored)

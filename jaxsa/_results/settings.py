@@ -13,9 +13,12 @@ from jaxsa._core.tree import is_key
 from jaxsa._engine import plan
 from jaxsa._engine.grid import Grid
 from jaxsa._results.data import ResultData
+from jaxsa._tracing.species import BySpecies
 from jaxsa._tracing.traced import digest_of
 from jaxsa._tracing.user_function import is_x64
 from jaxsa._version import __version__
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._particles import Particles
 
 _LARGEST_LISTED = 1024  # Longer arrays are given by their digest.
 
@@ -47,6 +50,16 @@ def plain(value: Any, dtype: str) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
+def _described(energy: Any) -> Any:
+    """A pair energy without its species, lattice and cutoff, which have keys of their own."""
+    if not isinstance(energy, Pairwise):
+        return energy
+    bare = energy.mapped(lambda term, _: term.function if isinstance(term, BySpecies) else term)
+    apart = "species", "lattice", "cutoff", "mutual"
+    fields = {name: value for name, value in vars(bare).items() if name not in apart}
+    return {"kind": type(energy).__name__.lower(), **fields}
+
+
 def settings(grid: Grid) -> dict[str, Any]:
     problem, space = grid.problem, grid.problem.space
     names = "d sigma2 curve schedule chains steps seed move order variance starts"
@@ -54,7 +67,7 @@ def settings(grid: Grid) -> dict[str, Any]:
     described = {
         "problem": {
             "name": problem.name,
-            "energy": problem.energy,
+            "energy": _described(problem.energy),
             "change": problem.change,
             "shapes": space.shapes,
             "site_size": space.site_size,
@@ -70,6 +83,9 @@ def settings(grid: Grid) -> dict[str, Any]:
         ],
     }
     found: dict[str, Any] = plain(described, grid.dtype)
+    found["problem"] |= problem.particles.as_settings()
+    if isinstance(problem.energy, Pairwise) and problem.energy.cutoff is not None:
+        found["problem"]["cutoff"] = problem.energy.cutoff
     if grid.cooperation is not None:
         found["cooperation"] = plain(grid.cooperation, grid.dtype)
         if (ladder := grid.cooperation.heat_factors) is not None:  # In full: results read it back.
@@ -91,3 +107,9 @@ def settings_of(result: ResultData) -> dict[str, Any]:
 
 def versions_of(result: ResultData) -> dict[str, str]:
     return dict(json.loads(result.record)["versions"]) if result.grid is None else versions()
+
+
+def particles_of(result: ResultData) -> Particles:
+    if result.grid is not None:
+        return result.grid.problem.particles
+    return Particles.from_settings(settings_of(result)["problem"])

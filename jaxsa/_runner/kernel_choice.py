@@ -20,6 +20,7 @@ from jaxsa._gpu.launch import NO_GPU
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._runner.devices import Devices
+from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._structure import Terms
 
 _TRIAL_CHAINS, _TRIAL_STEPS = 160, 64  # More chains than one tile holds.
@@ -87,7 +88,9 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
             return
     elif devices is not None and devices.on_cpu:
         raise Unsupported(NO_GPU)
-    if not isinstance(grid.problem.structure, Terms):
+    if not isinstance(structure := grid.problem.structure, Terms) or isinstance(
+        structure, EmbeddedAtom
+    ):
         raise Unsupported("it needs a problem built by separable, chained or pairwise")
     if grid.kernel == "auto" and plan.kernel_name(evolve(grid, chosen=None), d) != "local":
         raise Unsupported("d is too large to gain from it, or the move is a joint one")

@@ -149,7 +149,9 @@ class Search:
 
     def _free_coordinates(self) -> np.ndarray:
         box, rows = self._grid.box, self._grid.problem.space.rows
-        return np.broadcast_to(True if box is None else box.low != box.high, rows)
+        free = np.array(np.broadcast_to(True if box is None else box.low != box.high, rows))
+        free[list(self._grid.problem.frozen)] = False
+        return free
 
     def _move_by(self, updates: dict[str, Any]) -> None:
         log = {name: value + np.asarray(updates[name]) for name, value in self._log.items()}
@@ -161,7 +163,7 @@ class Search:
         # On a flat energy nothing stops σ² but the box, or else the range of float32.
         box, largest = self._grid.box, _MAX_LOG_SIGMA2
         if box is not None:
-            widest = np.max((box.high - box.low) / scale).astype(float)
+            widest = np.max(box.width(np.asarray, np) / scale).astype(float)
             largest = min(largest, 2 * np.log(max(widest, 1e-30)) + np.log(self._grid.d[0]))
         self._log = {**log, "sigma2": np.clip(log["sigma2"], -_MAX_LOG_SIGMA2, largest)}
 

@@ -78,7 +78,8 @@ def tune(
     checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
     chains = -(-checks.integer("chains", chains) // REPLICAS) * REPLICAS
     base = Grid(problem, sigma2=checks.scalar("sigma2", sigma2), chains=chains, **options)
-    candidates = [k for k in (1, 2, 4) if k <= problem.sites] if d is None else checks.axis("d", d)
+    movable = len(problem.space.movable)
+    candidates = [k for k in (1, 2, 4) if k <= movable] if d is None else checks.axis("d", d)
     given = checks.positive("temperature", checks.axis("temperature", temperature))
     admitted = admit(base.replace(d=candidates))
     if is_traced((admitted.grid, given)):

@@ -1,19 +1,4 @@
-"""How well chains mix, from the trace of their energy at a constant temperature.
-
-Each function takes a `jaxsa.Result` with an energy trace, or any array of shape
-(..., chain, record); a 1-D array is one chain. It pools the chains and returns an `Estimate` over
-the leading axes, (d, sigma2) for a result. `discard` drops that many steps from the start.
-
-Deviations are from the mean of all chains, so chains stuck in different places show as slow
-mixing. Standard errors are by the jackknife, over groups of chains or, with few chains, over
-stretches of time. Where a chain is shorter than 50 autocorrelation times, or its start is
-plainly out of equilibrium, there is a `jaxsa.SweepWarning` and the estimate is NaN.
-
->>> import numpy as np
->>> noise = np.random.default_rng(0).normal(size=(100, 1000))
->>> round(float(autocorrelation_time(noise).value), 1)
-1.0
-"""
+"""How well chains mix, from the trace of their energy at a constant temperature."""
 
 import dataclasses
 import warnings
@@ -25,15 +10,6 @@ import numpy as np
 from jaxsa._core import checks
 from jaxsa._results.data import ResultData
 from jaxsa._results.table import Estimate
-
-__all__ = [
-    "Estimate",
-    "autocorrelation",
-    "autocorrelation_time",
-    "effective_sample_size",
-    "mean_absolute_change",
-    "second_eigenvalue",
-]
 
 _LEAST_TIMES = 50  # As in emcee (Foreman-Mackey et al., 2013).
 _GROUPS = 32  # The jackknife leaves out this many groups in turn, enough for a steady error.
@@ -81,7 +57,7 @@ def _jackknife_groups(chains: int, records: int) -> list[tuple[slice, slice]]:
     return [(slice(i, i + 1), stretch) for i in range(chains) for stretch in stretches]
 
 
-def _jackknife(whole: Any, left_out: np.ndarray) -> Estimate:
+def jackknife(whole: Any, left_out: np.ndarray) -> Estimate:
     return Estimate(whole, np.sqrt((len(left_out) - 1) * left_out.var(axis=0)))
 
 
@@ -113,7 +89,7 @@ class _Correlation:
         return cls(rho, series.size)
 
     def estimate(self, values: np.ndarray) -> Estimate:
-        return _jackknife(values[0], values[1:])
+        return jackknife(values[0], values[1:])
 
     def times(self) -> np.ndarray:
         """1 + 2Σρ in records, cut where a sum of two neighbours first turns negative (Geyer)."""
@@ -256,6 +232,6 @@ def mean_absolute_change(data: Any, *, discard: int = 0) -> Estimate:
     ]
     sums = np.array([part.sum(axis=(-2, -1)) for part in parts])
     counts = np.array([np.full(sums.shape[1:], np.prod(part.shape[-2:])) for part in parts])
-    mean = _jackknife(sums.sum(0) / counts.sum(0), (sums.sum(0) - sums) / (counts.sum(0) - counts))
+    mean = jackknife(sums.sum(0) / counts.sum(0), (sums.sum(0) - sums) / (counts.sum(0) - counts))
     trusted = 0 * _per_cell(series, _Correlation.times).value
     return Estimate(mean.value + trusted, mean.standard_error + trusted)

@@ -4,6 +4,7 @@ from jaxsa.moves._adaptive import adaptive, adaptive_weights
 from jaxsa.moves._combinators import mixture, weighted
 from jaxsa.moves._custom import custom, joint
 from jaxsa.moves._move import Move
+from jaxsa.moves._swap import swap
 from jaxsa.moves._walks import cauchy, gaussian, laplace, uniform
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "joint",
     "laplace",
     "mixture",
+    "swap",
     "uniform",
     "weighted",
 ]

@@ -28,7 +28,10 @@ class _Learning(Wrapper):
         return {**super().init_memory(space, dtype), "left": left}
 
     def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
-        learnt = self._learn(memory, (memory["left"] > 0) * self.rate, selection, outcome)
+        learns = memory["left"] > 0
+        if self.swaps:  # A swap says nothing of the size of a step.
+            learns &= ~self.swapped(noise)[0]
+        learnt = self._learn(memory, learns * self.rate, selection, outcome)
         left = memory["left"] if self.until is None else jnp.maximum(memory["left"] - 1, 0)
         inner = super().update_memory(memory, noise, selection, outcome)
         return {**inner, **learnt, "left": left}
@@ -86,10 +89,13 @@ class AdaptiveWeights(_Learning):
     floor: Any
 
     def init_memory(self, space: Space, dtype: Any) -> Any:
+        uniform = np.zeros(space.sites, dtype)
+        uniform[space.movable] = 1 / len(space.movable)
         return {
             **super().init_memory(space, dtype),
+            **({"uniform": uniform} if space.frozen else {}),
             "gain": np.zeros(space.sites, dtype),
-            "weights": np.full(space.sites, 1 / space.sites, dtype),
+            "weights": uniform,
             "step": np.uint32(0),
         }
 
@@ -102,7 +108,8 @@ class AdaptiveWeights(_Learning):
     def close_block(self, memory: Any) -> Any:
         """Sites are drawn a block ahead, so the weights change only where every block ends."""
         gain, sites = jnp.maximum(memory["gain"], 0), len(memory["gain"])
-        weights = (self.floor / sites + (1 - self.floor) * gain / gain.sum()).astype(gain.dtype)
+        floor = self.floor * memory["uniform"] if "uniform" in memory else self.floor / sites
+        weights = (floor + (1 - self.floor) * gain / gain.sum()).astype(gain.dtype)
         due = (memory["step"] % longest_block(sites) == 0) & jnp.isfinite(weights).all()
         return {
             **super().close_block(memory),

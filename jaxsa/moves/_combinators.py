@@ -1,5 +1,6 @@
 """Moves made from other moves."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -65,8 +66,19 @@ class Mixture(Move):
         return tuple(move.init_memory(space, dtype) for move in self.moves)
 
     def reach(self, memory: Any) -> Any:
-        reaches = (move.reach(own) for move, own in zip(self.moves, memory, strict=True))
-        return functools.reduce(np.maximum, reaches)
+        parts = zip(self.moves, memory, strict=True)
+        reaches = [move.reach(own) for move, own in parts if move.uses_sigma]
+        return functools.reduce(np.maximum, reaches or [1.0])
+
+    def swapped(self, noise: Any) -> tuple[Array, Array]:
+        pick, noises = noise
+        (i, (swaps, pair)), *others = (
+            (i, move.swapped(noises[i])) for i, move in enumerate(self.moves) if move.swaps
+        )
+        swaps &= pick == i
+        for i, (own, sites) in others:
+            swaps, pair = swaps | own & (pick == i), jnp.where((pick == i)[..., None], sites, pair)
+        return swaps, pair
 
     @property
     def parts(self) -> tuple[Move, ...]:
@@ -112,6 +124,9 @@ class Wrapper(Move):
     def reach(self, memory: Any) -> Any:
         return self.move.reach(memory["move"])
 
+    def swapped(self, noise: Any) -> tuple[Array, Array]:
+        return self.move.swapped(noise)
+
     @property
     def parts(self) -> tuple[Move, ...]:
         return (self.move,)
@@ -127,6 +142,9 @@ class Weighted(Wrapper):
                 f"weights needs one value for each of the {space.sites} sites, got "
                 f"{len(self.weights)}"
             )
+        if self.swaps and not is_traced(self.weights):  # A weight of zero holds against swaps too.
+            still = {*space.frozen, *np.flatnonzero(self.weights == 0).tolist()}
+            space = dataclasses.replace(space, frozen=tuple(sorted(still)))
         return Weighted(self.move.fitted(space, dtype), self.weights.astype(dtype))
 
     def site_weights(self, memory: Any) -> Array | None:
@@ -177,8 +195,8 @@ def weighted(weights: Any, move: Move | None = None) -> Move:
     return Weighted(unweighted(move), _probabilities(weights))
 
 
-def movable_sites(move: Move, sites: int) -> int:
+def movable_sites(move: Move, space: Space) -> int:
     """How many sites the move can ever choose."""
     if isinstance(move, Weighted) and not is_traced(move.weights):
-        return int(np.count_nonzero(move.weights))
-    return min((movable_sites(part, sites) for part in move.parts), default=sites)
+        return int(np.count_nonzero(move.weights[space.movable]))
+    return min((movable_sites(part, space) for part in move.parts), default=len(space.movable))

@@ -15,7 +15,7 @@ class Selection:
     """The sites that one step moves.
 
     Kernels that index give the d rows named by `sites`. Kernels that mask give all n rows, with
-    `sites` None, and `mask` marks the d that count.
+    `sites` None, and `mask` marks the d that count. With swaps, kernels that index have a mask too.
     """
 
     values: Array  # (rows, site_size)
@@ -42,7 +42,10 @@ class Selection:
         if self.sites is None:
             return array + self.keep(rows)
         return array.at[self.sites].add(
-            rows, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+            self.keep(rows),
+            mode="promise_in_bounds",
+            unique_indices=True,
+            wrap_negative_indices=False,
         )
 
 
@@ -106,6 +109,10 @@ class Move(abc.ABC):
         """The sites' weights, or None for a uniform choice."""
         return None
 
+    def swapped(self, noise: Any) -> tuple[Array, Array]:
+        """For a move that `swaps`: whether each step is a swap, and if so, its two sites."""
+        raise NotImplementedError
+
     def reach(self, memory: Any) -> Any:
         """The size of its larger increments in units of σ, given many chains' memory in NumPy.
 
@@ -121,6 +128,14 @@ class Move(abc.ABC):
     @property
     def chooses_sites(self) -> bool:
         return any(part.chooses_sites for part in self.parts)
+
+    @property
+    def swaps(self) -> bool:
+        return any(part.swaps for part in self.parts)
+
+    @property
+    def uses_sigma(self) -> bool:
+        return not self.parts or any(part.uses_sigma for part in self.parts)
 
     @property
     def foldable(self) -> bool:

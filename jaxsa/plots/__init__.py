@@ -1,7 +1,7 @@
 """Figures. Each function draws on the matplotlib axes given, or new ones, and returns them."""
 
 from jaxsa.plots._landscapes import cluster, contours, heatmap
-from jaxsa.plots._methods import autocorrelation, prediction, tuning
+from jaxsa.plots._methods import autocorrelation, prediction, thermodynamics, tuning
 from jaxsa.plots._results import cells, progress, summary, trace, violins
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "prediction",
     "progress",
     "summary",
+    "thermodynamics",
     "trace",
     "tuning",
     "violins",

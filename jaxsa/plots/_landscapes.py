@@ -9,9 +9,11 @@ from jaxsa._core import checks
 from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
 from jaxsa._results.data import ResultData
-from jaxsa.plots._style import axes, short
+from jaxsa._results.settings import particles_of
+from jaxsa.plots._style import axes, colours_for, short
 from jaxsa.problems._box import read_bounds
 from jaxsa.problems._host import original_errors
+from jaxsa.problems._particles import read_species
 from jaxsa.problems._problem import Problem
 
 if TYPE_CHECKING:
@@ -111,25 +113,37 @@ def contours(
     return ax
 
 
-def cluster(source: Any, *, bond: float | None = None, ax: Any = None) -> Any:
-    """Draw particles in 3-D, coloured by their number of neighbours.
+def _positions_and_species(source: Any) -> tuple[Any, Any]:
+    if isinstance(source, ResultData):
+        return source.best[0], particles_of(source).species
+    if hasattr(source, "get_chemical_symbols"):
+        return source.positions, source.get_chemical_symbols()
+    return getattr(source, "x", source), getattr(source, "species", None)
+
+
+def cluster(source: Any, *, bond: float | None = None, species: Any = None, ax: Any = None) -> Any:
+    """Draw particles in 3-D, coloured by species, or if all are alike, by their neighbours.
 
     Args:
-        source: An (n, 3) array, a `Result` (for its best state) or the result of `minimize`.
+        source: An (n, 3) array, a `Result` (for its best state), the result of `minimize`, or
+            `ase.Atoms`.
         bond: Pairs nearer than this are joined; by default 1.25 times the median nearest distance.
+        species: A label for each particle; by default the source's.
         ax: The axes to draw on, made with ``projection="3d"``; by default new ones.
 
     Returns:
         The axes.
     """
     import matplotlib.pyplot as plt
+    from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-    state = source.best[0] if isinstance(source, ResultData) else getattr(source, "x", source)
+    state, own = _positions_and_species(source)
     x = checks.floats("a cluster", state)
     if x.ndim != 2 or x.shape[1] != 3 or len(x) < 2 or not np.isfinite(x).all():
         raise ValueError(f"a cluster is two or more finite rows of x, y and z, got shape {x.shape}")
+    labels = np.array(read_species(own if species is None else species, len(x)) or [0])
     if ax is not None and ax.name != "3d":
         raise ValueError('a cluster needs 3-D axes: make them with add_subplot(projection="3d")')
     apart = np.linalg.norm(x[:, None] - x[None], axis=-1) + np.diag(np.full(len(x), np.inf))
@@ -137,11 +151,18 @@ def cluster(source: Any, *, bond: float | None = None, ax: Any = None) -> Any:
     ax = ax or plt.figure(layout="constrained").add_subplot(projection="3d")
     if len(pairs := np.argwhere(np.triu(apart < limit))):
         ax.add_collection(Line3DCollection(x[pairs], colors="grey", linewidths=0.8, alpha=0.6))
-    look = {"s": 900 / len(x) ** 0.5, "cmap": "viridis", "edgecolors": "black", "depthshade": False}
-    near = (apart < limit).sum(axis=1)
-    dots = ax.scatter(*x.T, c=near, vmin=near.min() - 1, vmax=near.max() + 1, **look)
-    ticks = MaxNLocator(integer=True)
-    ax.figure.colorbar(dots, ax=ax, label="neighbours", shrink=0.6, ticks=ticks)
+    look = {"s": 900 / len(x) ** 0.5, "edgecolors": "black", "depthshade": False}
+    names, kinds = np.unique(labels, return_inverse=True)
+    if len(names) > 1:  # One scatter, so that near particles hide far ones.
+        colours = colours_for(len(names))
+        ax.scatter(*x.T, c=colours[kinds], **look)
+        keys = [Line2D([], [], marker="o", ls="", color=one, mec="black") for one in colours]
+        ax.legend(keys, map(str, names), title="species")
+    else:
+        near = (apart < limit).sum(axis=1)
+        scale = {"vmin": near.min() - 1, "vmax": near.max() + 1, "cmap": "viridis"}
+        dots, ticks = ax.scatter(*x.T, c=near, **scale, **look), MaxNLocator(integer=True)
+        ax.figure.colorbar(dots, ax=ax, label="neighbours", shrink=0.6, ticks=ticks)
     middle, half = (x.min(axis=0) + x.max(axis=0)) / 2, np.ptp(x, axis=0).max() / 2 or 1
     ax.set(**{f"{name}lim": (at - half, at + half) for name, at in zip("xyz", middle, strict=True)})
     ax.set_box_aspect((1, 1, 1), zoom=1.15)

@@ -44,6 +44,42 @@ def autocorrelation(
     return ax
 
 
+def thermodynamics(
+    result: ResultData,
+    quantity: str = "heat_capacity",
+    *,
+    discard: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the heat capacity or the free energy against T, with a band of one standard error.
+
+    Args:
+        result: A result that `jaxsa.diagnostics.heat_capacity` takes.
+        quantity: "heat_capacity" or "free_energy".
+        discard: The number of steps to drop from the start, with that function's default.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    labels = {
+        "heat_capacity": "heat capacity, Var(E) / T²",
+        "free_energy": "free energy, with Z = 1 at the highest T",
+    }
+    found = getattr(diagnostics, checks.one_of("quantity", quantity, labels))(
+        result, discard=discard
+    )
+    ax, temperature = axes(ax), found.temperature
+    for cell, style in cell_styles(result):
+        middle, width = found.value[cell], found.standard_error[cell]
+        ax.plot(temperature, middle, marker="." if len(temperature) <= 40 else None, **style)
+        band = {"color": style["color"], "alpha": 0.2, "lw": 0}
+        ax.fill_between(temperature, middle - width, middle + width, **band)
+    ax.set(xlabel="temperature", ylabel=labels[quantity], title=result.name)
+    legend(ax)
+    return ax
+
+
 def prediction(
     predicted: theory.Prediction, measured: ResultData | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":

@@ -1,6 +1,7 @@
 """Built-in problems, and the builders that give your own the same speed."""
 
-from jaxsa.problems._builders import chained, pairwise, separable
+from jaxsa.problems._ase import from_atoms
+from jaxsa.problems._builders import chained, embedded_atom, pairwise, separable
 from jaxsa.problems._clusters import lennard_jones, morse
 from jaxsa.problems._functions import (
     ackley,
@@ -10,11 +11,15 @@ from jaxsa.problems._functions import (
     rosenbrock,
     schwefel,
 )
+from jaxsa.problems._metals import gupta, sutton_chen
 
 __all__ = [
     "ackley",
     "chained",
+    "embedded_atom",
+    "from_atoms",
     "griewank",
+    "gupta",
     "hyperellipsoid",
     "lennard_jones",
     "morse",
@@ -23,4 +28,5 @@ __all__ = [
     "rosenbrock",
     "schwefel",
     "separable",
+    "sutton_chen",
 ]

@@ -1,6 +1,5 @@
 """Bounds: reading them, checking starts against them, and keeping proposals inside."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core import checks
+from jaxsa._core.lattice import Lattice
 from jaxsa._core.space import Space
-from jaxsa._core.tree import is_traced, node, static
+from jaxsa._core.tree import evolve, is_traced, node, select, static
 
 BOUNDARIES = ("reject", "reflect", "wrap")
+Boundary = str | tuple[str, ...]  # One rule, or else one for each coordinate.
+
+
+def read_boundary(boundary: Any, space: Space) -> Boundary:
+    """From one rule, one for each coordinate of the state or of a site, or a dict of those."""
+    if isinstance(boundary, dict):
+        state = space.from_rows(np.empty(space.rows))
+        if not isinstance(state, dict) or state.keys() != boundary.keys():
+            raise ValueError(
+                f"boundary has the keys {list(boundary)}, which must be those of a dict x0"
+            )
+        parts = {key: Space.of(state[key], 1) for key in sorted(state)}
+        own = [np.resize(read_boundary(boundary[key], one), one.size) for key, one in parts.items()]
+        boundary = np.concatenate(own)
+    rules = np.array(boundary, object).ravel()
+    if len(rules) not in (1, space.site_size, space.size):
+        raise ValueError(
+            f"boundary has {len(rules)} rules, but the state has {space.size} coordinates"
+        )
+    names = [str(checks.one_of("boundary", rule, BOUNDARIES)) for rule in rules]
+    return names[0] if len(set(names)) == 1 else tuple(names * (space.size // len(names)))
 
 
 class InSiteOrder(NamedTuple):
@@ -92,7 +114,7 @@ def warn_of_two_readings(bounds: Any) -> None:
         )
 
 
-def fit_bounds(bounds: Any, space: Space, boundary: str) -> tuple[np.ndarray, np.ndarray]:
+def fit_bounds(bounds: Any, space: Space, boundary: Boundary) -> tuple[np.ndarray, np.ndarray]:
     """Check bounds against the state, and return them as (sites, site_size) arrays."""
     low, high = _flat_bounds(bounds, space)
     if low.shape != () and low.size != space.size:
@@ -103,7 +125,7 @@ def fit_bounds(bounds: Any, space: Space, boundary: str) -> tuple[np.ndarray, np
         "which is not a number; use None for no bound": np.isnan(low) | np.isnan(high),
         "with low above high": low > high,
         "which hold no finite number": (low == np.inf) | (high == -np.inf),
-        'but boundary="wrap" needs both ends or neither': one_sided & (boundary == "wrap"),
+        'but boundary="wrap" needs both ends or neither': one_sided & np.equal(boundary, "wrap"),
     }
     for fault, found in faults.items():
         for i in np.flatnonzero(found)[:1]:
@@ -130,39 +152,18 @@ def check_start(name: str, rows: np.ndarray, low: Any, high: Any, space: Space) 
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class UniformStart:
-    """Draws a start in a centred cube. Unlike a closure, two equal ones share a compilation."""
-
-    shape: tuple[int, ...]
-    half_side: float
-
-    def __call__(self, key: Array) -> Array:
-        return jax.random.uniform(key, self.shape, minval=-self.half_side, maxval=self.half_side)
-
-
-def with_start(start: UniformStart, options: dict[str, Any]) -> dict[str, Any]:
-    """Add a default start, unless the user's bounds cut into it: then start inside those."""
-    if options.get("x0") is not None:
-        return options
-    if options.get("bounds") is not None:
-        low, high = read_bounds(options["bounds"])
-        if np.any(low > -start.half_side) or np.any(high < start.half_side):
-            return options
-    return {**options, "x0": start}
-
-
 @node
 class Box:
     """Bounds at the precision of a run: scalars if all coordinates share them, else rows."""
 
     low: Any
     high: Any
-    boundary: str = static()
+    boundary: Boundary = static()
     pins: bool = static()  # Whether any coordinate has low == high.
+    lattice: Lattice | None = static(default=None)  # Moved sites are folded into its cell.
 
     @classmethod
-    def of(cls, low: Any, high: Any, boundary: str, dtype: Any) -> "Box":
+    def of(cls, low: Any, high: Any, boundary: Boundary, dtype: Any) -> "Box":
         """Round inwards, so that a float32 state is also inside the float64 bounds."""
         if is_traced((low, high)):
             return cls(low.astype(dtype), high.astype(dtype), boundary, pins=True)
@@ -177,6 +178,21 @@ class Box:
         if all((side == side.flat[0]).all() for side in sides):
             return cls(sides[0].flat[0], sides[1].flat[0], boundary, pins)
         return cls(*sides, boundary, pins)
+
+    def with_lattice(self, lattice: Lattice, site_size: int) -> "Box":
+        """Nothing is folded along a direction that has bounds."""
+        if is_traced(self):
+            return self
+        bounded = np.isfinite(self.low) | np.isfinite(self.high)
+        axes = bounded.any(axis=0) if bounded.ndim else np.full(site_size, bounded)
+        return evolve(self, lattice=lattice.without(axes))
+
+    def width(self, take: Callable[[Any], Any], xp: Any = jnp) -> Any:
+        """Between the bounds, or across the cell."""
+        width = take(self.high) - take(self.low)
+        if self.lattice is None:
+            return width
+        return xp.minimum(width, self.lattice.extent.astype(width.dtype)[None])
 
     def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
         fraction = jax.random.uniform(key, shape, self.low.dtype)
@@ -202,15 +218,38 @@ class Box:
         low, high = take(self.low), take(self.high)
         if self.pins:
             proposed = jnp.where(low == high, old, proposed)
-        within = (proposed >= low) & (proposed <= high)
-        if self.boundary == "reject":
-            return jnp.where(within, proposed, old), proposed - old, within.all()
-        fold = _reflect if self.boundary == "reflect" else wrap
-        new = jnp.where(within, proposed, jnp.clip(fold(proposed, low, high), low, high))
-        shift, width = new - old, high - low
-        if self.boundary == "wrap":
-            shift = jnp.where(abs(shift) > width / 2, shift - jnp.sign(shift) * width, shift)
-        return new, shift, jnp.asarray(True)
+        if isinstance(self.boundary, str):
+            new, shift, inside = _confine(self.boundary, old, proposed, low, high)
+        else:
+            rules = np.reshape(self.boundary, (-1, old.shape[-1]))
+            first, *others = np.unique(rules).tolist()
+            new, shift, inside = _confine(first, old, proposed, low, high)
+            for rule in others:
+                own, applies = _confine(rule, old, proposed, low, high), take(rules == rule)
+                new, shift, inside = select(applies, own, (new, shift, inside))
+        if self.lattice is not None:
+            folded = jnp.stack(self.lattice.folded(_columns(new)), axis=1)
+            new = jnp.where((new != old).any(axis=1, keepdims=True), folded, new)
+            shift = jnp.stack(self.lattice.nearest(_columns(shift)), axis=1)
+        return new, shift, inside.all()
+
+
+def _columns(rows: Array) -> list[Array]:
+    return [rows[:, c] for c in range(rows.shape[1])]
+
+
+def _confine(
+    rule: str, old: Array, proposed: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array]:
+    within = (proposed >= low) & (proposed <= high)
+    if rule == "reject":
+        return jnp.where(within, proposed, old), proposed - old, within
+    fold = _reflect if rule == "reflect" else wrap
+    new = jnp.where(within, proposed, jnp.clip(fold(proposed, low, high), low, high))
+    shift, width = new - old, high - low
+    if rule == "wrap":
+        shift = jnp.where(abs(shift) > width / 2, shift - jnp.sign(shift) * width, shift)
+    return new, shift, jnp.asarray(True)
 
 
 def _reflect(x: Array, low: Array, high: Array) -> Array:

@@ -1,17 +1,25 @@
 """Problems from the terms of their energy, which gives them the fast path."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from jaxsa._core import checks
-from jaxsa._core.tree import assign
+from jaxsa._core.lattice import read_lattice
+from jaxsa._core.tree import assign, evolve
+from jaxsa._tracing.species import BySpecies
 from jaxsa.problems._container import Container
+from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._particles import read_species
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Chained, Separable, Terms
 
+T = TypeVar("T", bound=Terms)
 
-def _terms(kind: type[Terms], term: Any, n: int, site_size: int, indexed: bool) -> Terms:
+
+def _terms(kind: type[T], term: Any, n: int, site_size: int, indexed: bool) -> T:
     if not callable(term):
         raise TypeError(f"the term of the energy must be a function, got {term!r}")
     n = checks.integer("n", n, low=1 if kind is Separable else 2)
@@ -57,28 +65,98 @@ def pairwise(
     *,
     site_size: int = 3,
     indexed: bool = False,
+    species: Any = None,
+    periodic: Any = None,
+    cutoff: float | None = None,
     **options: Any,
 ) -> Problem:
     """f(x) = Σ_{i<j} pair_energy(|xᵢ − xⱼ|², *args), over n particles; x is (n, site_size).
 
-    With `indexed`, the call is ``pair_energy(r², i, j, *args)`` with i < j, for mixtures.
-
     Chains start uniformly in a centred cube of volume n·length³, inside a container 1.5 times as
     wide, without which a small hot cluster evaporates. The option `length` is by default taken
     from the minimum of the pair energy, so any units will do. Give `x0` or `bounds` to override
-    the start or the container; ``bounds=None`` removes it. Distances are plain ones, so the
-    boundary cannot be "wrap". Other options are those of `jaxsa.Problem`.
+    the start or the container; ``bounds=None`` removes it. Along a periodic direction chains start
+    anywhere in the box, and have no container. Other options are those of `jaxsa.Problem`.
+
+    Args:
+        pair_energy: A JAX function of one squared distance.
+        n: The number of particles.
+        site_size: The number of dimensions.
+        indexed: Whether the call is ``pair_energy(r², i, j, *args)``, with i < j.
+        species: A whole number or a name for each particle. The call is then
+            ``pair_energy(r², a, b, *args)``, with the two species as given, and a ≤ b.
+        periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
+            open direction. Each pair counts once, at its nearest image.
+        cutoff: Pairs this far apart, or further, count for nothing. The energy is not shifted.
 
     >>> float(pairwise(lambda r2: r2, 2)([[0, 0, 0], [0, 3, 4]]))
     25.0
+    >>> float(pairwise(lambda r2: r2, 2, periodic=[9, 9, 5])([[0, 0, 0], [0, 3, 4]]))
+    10.0
     """
-    if options.get("boundary") == "wrap":
-        raise ValueError(
-            'pairwise does not use periodic images, so boundary="wrap" would not give a periodic '
-            'system: use "reject" or "reflect", or write the periodic energy as a jaxsa.Problem'
-        )
     energy = _terms(Pairwise, pair_energy, n, site_size, indexed)
-    length = options.pop("length", None)
-    length = None if length is None else float(checks.scalar("length", length))
-    container = Container(length).less(options)
-    return assign(_build(energy, container.complete(energy, options)), container=container)
+    if (species := read_species(species, energy.n)) is not None:
+        if indexed:
+            raise ValueError("a pair energy takes either indices or species: leave out one of them")
+        energy = evolve(energy, term=BySpecies(pair_energy, (), 2, True)).with_species(species)
+    return _build_particles(energy, periodic, cutoff, options)
+
+
+def embedded_atom(
+    pair_energy: Callable[..., Any],
+    density: Callable[..., Any],
+    embedding: Callable[..., Any],
+    n: int,
+    *,
+    site_size: int = 3,
+    species: Any = None,
+    periodic: Any = None,
+    cutoff: float | None = None,
+    **options: Any,
+) -> Problem:
+    """f(x) = Σ_{i<j} pair_energy(r²ᵢⱼ) + Σᵢ embedding(ρᵢ), with ρᵢ = Σ_{j≠i} density(r²ᵢⱼ).
+
+    Moving one atom costs O(n). All three functions take `args` last. With `species` the calls are
+    ``pair_energy(r², a, b)`` with a ≤ b, ``density(r², a, b)`` for what an atom of species a gets
+    from one of b, and ``embedding(ρ, a)``. The cutoff applies to pairs and densities, and a
+    periodic box needs one. Otherwise it is like `pairwise`.
+
+    >>> metal = embedded_atom(lambda r2: 1 / r2, lambda r2: 16 / r2, lambda rho: -(rho**0.5), 2)
+    >>> float(metal([[0, 0, 0], [0, 0, 2]]))
+    -3.75
+    """
+    for name, function in ("density", density), ("embedding", embedding):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}")
+    energy = _terms(EmbeddedAtom, pair_energy, n, site_size, False)
+    energy = evolve(energy, density=density, embedding=embedding)
+    if (species := read_species(species, energy.n)) is not None:
+        energy = evolve(
+            energy,
+            term=BySpecies(pair_energy, (), 2, True),
+            density=BySpecies(density, (), 2, False),
+            embedding=BySpecies(embedding, (), 1, False),
+            mutual=False,
+        ).with_species(species)
+    return _build_particles(energy, periodic, cutoff, options)
+
+
+def _build_particles(
+    energy: Pairwise, periodic: Any, cutoff: Any, options: dict[str, Any]
+) -> Problem:
+    if periodic is None and "wrap" in np.ravel(options.get("boundary", "")).tolist():
+        raise ValueError(
+            'boundary="wrap" gives the pairs no periodic images: for a periodic system, give '
+            "periodic=[a, b, c] and leave out bounds and boundary"
+        )
+    length, cutoff = (
+        None if value is None else float(checks.scalar(name, value))
+        for name, value in (("length", options.pop("length", None)), ("cutoff", cutoff))
+    )
+    lattice = read_lattice(periodic, energy.site_size)
+    energy, container = (
+        evolve(energy, cutoff=cutoff).with_lattice(lattice),
+        Container(length).less(options),
+    )
+    options = container.complete(energy, options) | {"periodic": lattice}
+    return assign(_build(energy, options), container=container)

@@ -24,7 +24,7 @@ def lennard_jones(n: int, **options: Any) -> Problem:
     """
     n = checks.integer("n", n, low=2)
     defaults = {"name": f"lennard_jones({n})", "minimum": MINIMA.get(n), "length": 1}
-    return pairwise(_lennard_jones, n, **_for_three_dimensions(defaults, options))
+    return _cluster(_lennard_jones, n, defaults, options)
 
 
 def _morse(squared: Array, rho: Array) -> Array:
@@ -44,10 +44,14 @@ def morse(n: int, *, rho: float = 6.0, **options: Any) -> Problem:
         "length": 1,
         "args": (checks.scalar("rho", rho),),
     }
-    return pairwise(_morse, n, **_for_three_dimensions(defaults, options))
+    return _cluster(_morse, n, defaults, options)
 
 
-def _for_three_dimensions(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The known minima do not hold for a cluster in a plane."""
-    flat = {} if options.get("site_size", 3) == 3 else {"minimum": None}
-    return {**defaults, **flat, **options}
+def _cluster(term: Any, n: int, defaults: dict[str, Any], options: dict[str, Any]) -> Problem:
+    """The known minima are of free clusters in three dimensions. Species are only labels here."""
+    altered = any(options.get(name) is not None for name in ("periodic", "cutoff", "frozen"))
+    if altered or options.get("site_size", 3) != 3:
+        defaults["minimum"] = None
+    species = options.pop("species", None)
+    problem = pairwise(term, n, **defaults | options)
+    return problem if species is None else problem.replace(species=species, minimum=problem.minimum)

@@ -1,7 +1,8 @@
 """The start and the container of a cluster, sized by the bond length of its pair energy."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -9,15 +10,17 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
-from jaxsa._core.tree import is_traced
+from jaxsa._core.lattice import Lattice
+from jaxsa._core.tree import evolve, is_traced
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door
-from jaxsa.problems._box import UniformStart, with_start
-from jaxsa.problems._structure import Terms
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._starts import CellStart, UniformStart, with_start
 
 _WIDER = 1.5  # The container, beside the start.
 _LENNARD_JONES_BOND = 2 ** (1 / 6)  # In units of the length, for which the sizes were chosen.
 _REDUCED_UNITS = 0.7, 1.3  # A bond between these keeps a length of exactly 1.
+_MARGIN = 2  # The least room around a start that needs a container of its own, in lengths.
 _PER_DECADE = 100
 _DISTANCES = np.logspace(-16, 12, 28 * _PER_DECADE + 1)  # From nuclei to planets, in metres.
 
@@ -34,7 +37,7 @@ class Container:
         given = {name for name in options if name != "x0" or options[name] is not None}
         return Container(self.length, self.automatic - given)
 
-    def complete(self, energy: Terms, options: dict[str, Any]) -> dict[str, Any]:
+    def complete(self, energy: Pairwise, options: dict[str, Any]) -> dict[str, Any]:
         """The options of a `Problem`, with the automatic ones worked out."""
         options = {name: value for name, value in options.items() if name not in self.automatic}
         if not self.automatic:
@@ -42,27 +45,50 @@ class Container:
         cube = energy.n ** (1 / energy.site_size) / 2
         bond = 0 if self.length else bond_length(energy, options.get("args", ()))
         length = self.length or bond / _LENNARD_JONES_BOND or 1.0
-        if (x0 := options.get("x0")) is not None and self.length is None and length < 1:
+        x0, rows = options.get("x0"), (energy.n, energy.site_size)
+        known = x0 is not None and not callable(x0) and not is_traced(x0)
+        points = checks.floats("x0", x0) if known else None
+        if x0 is not None and self.length is None and length < 1 and energy.lattice is None:
             # A start of the user's own is not shut out by a container that they did not choose.
-            known = not callable(x0) and not is_traced(x0)
-            reach = np.max(abs(checks.floats("x0", x0))) if known else np.inf
+            reach = np.inf if points is None else np.max(abs(points))
             length = length if reach <= _WIDER * cube * length else 1.0
-        half_side = cube * length
-        options.setdefault("bounds", (-_WIDER * half_side, _WIDER * half_side))
-        return with_start(UniformStart((energy.n, energy.site_size), half_side), options)
+        options.setdefault("bounds", container(rows, length, points, energy.lattice))
+        if energy.lattice is None:
+            return with_start(UniformStart(rows, cube * length), options)
+        return with_start(CellStart(rows, cube * length, energy.lattice), options)
 
 
-def bond_length(energy: Terms, args: Any) -> float:
-    """Where the pair energy has its deepest well; or 0, if that is near 1 or there is none.
+def container(rows: tuple[int, int], length: float, x0: Any, lattice: Lattice | None) -> Any:
+    """Bounds along the open axes: a centred cube, or a box around an `x0` that is not in it."""
+    half = _WIDER * (rows[0] ** (1 / rows[1]) / 2 * length)
+    open_ = np.full(rows[1], True) if lattice is None else np.isinf(lattice.extent)
+    middle, halves = np.zeros(rows[1]), np.full(rows[1], half)
+    if x0 is not None and x0.size == np.prod(rows) and np.isfinite(x0).all():
+        points = x0.reshape(rows)
+        if (abs(points[:, open_]) > half * (1 + 1e-7)).any():
+            middle = (points.min(axis=0) + points.max(axis=0)) / 2
+            halves = np.maximum(half, np.ptp(points, axis=0) / 2 + _MARGIN * length)
+    halves[~open_] = np.inf
+    pairs = np.stack([middle - halves, middle + halves], axis=-1)
+    return np.broadcast_to(pairs, (*rows, 2)) if open_.any() else None
+
+
+def bond_length(energy: Pairwise, args: Any) -> float:
+    """Where the energy of a pair has its deepest well; or 0, if that is near 1 or there is none.
 
     In a mixture it is the longest among a few pairs.
     """
-    n = energy.n
-    pairs = sorted({(0, 1), (0, n // 2), (0, n - 1), (n - 2, n - 1)}) if energy.indexed else [()]
+    n, pairs = energy.n, list[tuple[int, ...]]([()])
+    if energy.indexed:
+        pairs = sorted({(0, 1), (0, n // 2), (0, n - 1), (n - 2, n - 1)})
+    if energy.species is not None:
+        last = len(set(energy.species)) - 1
+        pairs = list(itertools.combinations_with_replacement(sorted({0, last // 2, last}), 2))
     try:
         with jax.enable_x64(True):  # Lengths in metres are beyond the range of float32.
             door = Door((n, energy.site_size), np.float64)
-            term = door.trace("energy", energy.term, energy.examples, Arguments.of(args))
+            traced = energy.mapped(functools.partial(door.trace, "energy", args=Arguments.of(args)))
+            term = evolve(traced, n=2, species=None, lattice=None, cutoff=None)
             if is_traced(term):
                 return 0.0
             with jax.ensure_compile_time_eval():
@@ -75,8 +101,8 @@ def bond_length(energy: Terms, args: Any) -> float:
     return 0.0 if _REDUCED_UNITS[0] <= bond <= _REDUCED_UNITS[1] else bond
 
 
-def _at_distances(term: Callable[..., Any], squared: Any, *pair: Any) -> Any:
-    return jax.vmap(lambda one: term(one, *pair))(squared)
+def _at_distances(energy: Pairwise, squared: Any, *pair: Any) -> Any:
+    return jax.vmap(lambda one: energy.dimer(one, *pair))(squared)
 
 
 _curve = bounded_jit(_at_distances)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsa._core import checks
-from jaxsa.problems._box import UniformStart, with_start
 from jaxsa.problems._builders import chained, separable
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._starts import UniformStart, with_start
 
 
 def _defaults(

@@ -1,5 +1,6 @@
 """Energies that JAX cannot trace, called back on the host."""
 
+import abc
 import contextlib
 import dataclasses
 import functools
@@ -51,6 +52,14 @@ class Settings(NamedTuple):
     def restored(self) -> Iterator[None]:
         with jax.enable_x64(self.x64), np.errstate(**self.errors):
             yield
+
+
+class WithGradient(abc.ABC):
+    """A function on the host that also knows its gradient."""
+
+    @abc.abstractmethod
+    def gradient(self, x: np.ndarray) -> Any:
+        """At a flat point, whose energy has just been asked for."""
 
 
 class HostFunction:
@@ -106,28 +115,44 @@ class HostTicket:
     def __call__(self, x: Any, *args: Any) -> Array:
         return _call_back(_ticketed.get, self.number, x, args)
 
+    def with_gradient(self, x: Array) -> tuple[Array, Array]:
+        """For a flat point, from a host that has `energies_and_gradients`."""
+        both = _call_back(_ticketed.get, self.number, x, (), gradient=True)
+        return both[0], both[1:]
+
 
 _numbers = itertools.count()
 _ticketed = weakref.WeakValueDictionary[int, HostFunction]()
 
 
-def _call_back(find: Callable[[int], Any], ticket: Any, x: Any, args: tuple[Any, ...]) -> Array:
+def _call_back(
+    find: Callable[[int], Any],
+    ticket: Any,
+    x: Any,
+    args: tuple[Any, ...],
+    *,
+    gradient: bool = False,
+) -> Array:
     """Floats travel as 32-bit words, since XLA's own threads would round float64 to float32."""
     point = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     dtype = jnp.promote_types(jnp.result_type(point, float), np.float32)
     leaves, tree = jax.tree.flatten(Arguments.of(args, exact=True))
+    count = 1 + gradient * point.size
     answer = jax.pure_callback(
-        functools.partial(_answer, find, dtype, tree),
-        jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32),
+        functools.partial(_answer, find, dtype, tree, count),
+        jax.ShapeDtypeStruct((count * dtype.itemsize // 4,), np.uint32),
         ticket,
         lax.bitcast_convert_type(point.astype(dtype), np.uint32).ravel(),
         *leaves,
         vmap_method="expand_dims",
     )
-    return lax.bitcast_convert_type(answer, dtype).reshape(())
+    numbers = lax.bitcast_convert_type(answer.reshape(count, -1), dtype)
+    return numbers.reshape((count,) * gradient)
 
 
-def _answer(find: Callable[[int], Any], dtype: Any, tree: Any, *given: Any) -> np.ndarray:
+def _answer(
+    find: Callable[[int], Any], dtype: Any, tree: Any, count: int, *given: Any
+) -> np.ndarray:
     """Every array leads with the axes of `jax.vmap`, which are of length one where it is shared."""
     ticket, words, *leaves = map(np.asarray, given)
     depth = ticket.ndim
@@ -141,7 +166,11 @@ def _answer(find: Callable[[int], Any], dtype: Any, tree: Any, *given: Any) -> n
     columns = list(map(by_point, leaves))
     args = (tree.unflatten([one[i] for one in columns]).unpacked() for i in range(len(points)))
     host = find(ticket.flat[0])  # After Ctrl-C, a call can outlive the run that made it.
-    energies = np.full(len(points), np.nan) if host is None else host.energies(points, args)
+    energies = np.full((len(points), count), np.nan)
+    if host is not None:
+        energies = (
+            host.energies(points, args) if count == 1 else host.energies_and_gradients(points)
+        )
     with np.errstate(over="ignore"):
         return energies.astype(dtype).view(np.uint32).reshape(*batch, -1)
 

@@ -1,14 +1,18 @@
 """Energies that sum over pairs of particles."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._core.tree import evolve, node
+from jaxsa._core.lattice import Lattice
+from jaxsa._core.space import kinds_of
+from jaxsa._core.tree import evolve, node, static
 from jaxsa._cpu.lanes.marks import folded_total, total
 from jaxsa.problems._structure import Structure, Terms, each, read, write
 
@@ -21,22 +25,60 @@ def _padded(rows: Array) -> Array:
     return jnp.pad(rows.T, ((0, 0), (0, -len(rows) % 8))).T
 
 
-def _squared_distances(points: Array, others: Array) -> Array:
-    """(k, site_size) against (m, site_size), giving (k, m). Unrolled, so that it fuses."""
-    squares = [(points[:, c, None] - others[None, :, c]) ** 2 for c in range(others.shape[1])]
-    return sum(squares[1:], squares[0])
-
-
 @node
 class Pairwise(Terms):
-    """Σ_{i<j} term(|xᵢ − xⱼ|²)."""
+    """Σ_{i<j} term(|xᵢ − xⱼ|²). With `species`, the term is a `BySpecies`."""
+
+    species: tuple[Any, ...] | None = static(default=None)
+    lattice: Lattice | None = static(default=None)
+    cutoff: float | None = static(default=None)
+
+    def with_species(self, species: tuple[Any, ...]) -> Self:
+        labels = tuple(sorted(set(species)))
+        relabelled = self.mapped(lambda term, _: dataclasses.replace(term, labels=labels))
+        return evolve(relabelled, species=species)
+
+    def with_lattice(self, lattice: Lattice | None) -> Self:
+        if lattice is None or not any(lattice.periodic):
+            return evolve(self, lattice=None)
+        limit = f"{lattice.longest_cutoff:.6g}, half the least distance between opposite faces"
+        if self.cutoff is None and not lattice.is_rectangular:
+            raise ValueError(f"a skewed box needs a cutoff, of at most {limit}")
+        if self.cutoff is not None and self.cutoff > lattice.longest_cutoff * (1 + 1e-9):
+            raise ValueError(
+                f"cutoff={self.cutoff:g} reaches beyond the nearest image. This box allows at most "
+                f"{limit}: shorten the cutoff, or repeat the cell"
+            )
+        return evolve(self, lattice=lattice)
+
+    def separations(self, points: Any, others: Any) -> list[Any]:
+        """(..., k, site_size) less (..., m, site_size): (..., k, m) for each axis, to fuse."""
+        axes = range(self.site_size)
+        parts = [points[..., c, None] - others[..., None, :, c] for c in axes]
+        return parts if self.lattice is None else self.lattice.nearest(parts)
+
+    def squared(self, points: Any, others: Any) -> Any:
+        squares = [part**2 for part in self.separations(points, others)]
+        return sum(squares[1:], squares[0])
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
         """The telling pairs are the nearest and the furthest."""
-        squared = ((rows[:, site + 1 :] - rows[:, site, None]) ** 2).sum(axis=-1)
+        squared = self.squared(rows[:, site, None], rows[:, site + 1 :])[:, 0]
         order = np.argsort(squared[0])
+        if self.cutoff is not None:
+            order = order[~(squared[0, order] >= self.cutoff**2)]
         for k in order if every or len(order) < 2 else order[[0, -1]]:
             yield squared[:, k], *self._indices(rows, site, site + 1 + k)
+
+    def _indices(self, rows: np.ndarray, *sites: int) -> list[np.ndarray]:
+        if self.species is None:
+            return super()._indices(rows, *sites)
+        labels = self.term.labels  # type: ignore[attr-defined]
+        return [np.full(len(rows), labels.index(self.species[i]), np.int32) for i in sites]
+
+    def dimer(self, squared: Array, *keys: Array) -> Array:
+        """The energy of two particles by themselves, given their indices or kinds."""
+        return each(self.term, squared, *keys, depth=0)
 
     def energy(self, rows: Array) -> Array:
         """In a large cluster, each particle pairs with the n/2 that follow it round a ring."""
@@ -54,7 +96,7 @@ class Pairwise(Terms):
             i, j = first + a, first + b
             # With n even, opposite particles would meet twice.
             counted = (j > i) & (i < n) & (2 * (j - i) < n + (j < n))
-            squared = jnp.where(counted, _squared_distances(window[:STRIP], window), 1)
+            squared = jnp.where(counted, self.squared(window[:STRIP], window), 1)
             pairs = self._pairs(squared, jnp.minimum(i, n - 1), jnp.where(j < n, j, j - n))
             return total(jnp.where(counted, pairs, 0))
 
@@ -67,8 +109,8 @@ class Pairwise(Terms):
         counted from the far end. With n odd the middle row is its own mirror image.
         """
         half, last = (self.n + 1) // 2, self.n - 1
-        ahead = _squared_distances(rows[:half], _padded(rows))
-        behind = _squared_distances(rows[::-1][:half], _padded(rows[::-1]))
+        ahead = self.squared(rows[:half], _padded(rows))
+        behind = self.squared(rows[::-1][:half], _padded(rows[::-1]))
         i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape))
         right = j > i
         counted = jnp.where(right, j < self.n, (j < i) & (2 * i < last))
@@ -79,9 +121,15 @@ class Pairwise(Terms):
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
-        resting = j != i if len(sites) == 1 else write(jnp.ones_like(j[0]), sites, 0)[None] > 0
+        resting = self._resting(sites, j)
         change = self._total(jnp.where(resting, self._changes(i, old, new, j, rows, rows), 0))
         return self._with_moved_pairs(change, i, old, new)
+
+    def _resting(self, sites: Array, j: Array) -> Array:
+        """Which of all the particles j, of shape (1, n), are not among `sites`."""
+        if len(sites) <= 2:
+            return functools.reduce(jnp.logical_and, (j != site[None, None] for site in sites))
+        return write(jnp.ones_like(j[0]), sites, 0)[None] > 0
 
     def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         i = sites[:, None]
@@ -97,8 +145,8 @@ class Pairwise(Terms):
 
     def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
         """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""
-        after = self._pairs(_squared_distances(new, now), i, j)
-        return self._minus(after, self._pairs(_squared_distances(old, was), i, j))
+        after = self._pairs(self.squared(new, now), i, j)
+        return self._minus(after, self._pairs(self.squared(old, was), i, j))
 
     def _with_moved_pairs(self, change: Array, i: Array, old: Array, new: Array) -> Array:
         if len(i) == 1:
@@ -106,23 +154,30 @@ class Pairwise(Terms):
         return change + total(jnp.where(i < i.T, self._changes(i, old, new, i.T, old, new), 0))
 
     def shares_and_gradient(self, rows: Array) -> tuple[Array, Array]:
-        """Each particle's half of its pairs' energy, and the gradient of the whole.
+        """Each particle's share of the energy, and the gradient of the whole.
 
         With the forces as one matrix product, this is several times faster than `jax.grad`.
         """
         rows = rows - rows.mean(axis=0, keepdims=True)  # The product would cancel far from 0.
         columns = jnp.pad(rows.T, ((0, 0), (0, -self.n % 8)))
-        squared = _squared_distances(rows, columns.T)
+        squared = self.squared(rows, columns.T)
         i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
         counted = (i != j) & (j < self.n)
-        pairs, slopes = jax.jvp(
-            lambda squared: self._pairs(squared, i, j),
-            (jnp.where(counted, squared, 1),),
-            (jnp.ones_like(squared),),
-        )
-        sums = jnp.concatenate([rows.T, jnp.ones((1, self.n))]) @ jnp.where(counted, slopes, 0)
-        shares = jnp.where(counted, pairs, 0) @ jnp.full(columns.shape[1], 0.5, rows.dtype)
+        shares, slopes = self._shares_and_slopes(jnp.where(counted, squared, 1), i, j, counted)
+        if self.lattice is not None:
+            parts = self.separations(rows, columns.T)
+            twice = jnp.full(columns.shape[1], 2, rows.dtype)
+            return shares, jnp.stack([(slopes * part) @ twice for part in parts], axis=1)
+        sums = jnp.concatenate([rows.T, jnp.ones((1, self.n), rows.dtype)]) @ slopes
         return shares, 2 * (columns * sums[-1:] - sums[:-1]).T[: self.n]
+
+    def _shares_and_slopes(
+        self, squared: Array, i: Array, j: Array, counted: Array
+    ) -> tuple[Array, Array]:
+        """The slopes are those of the whole energy in each pair's r²."""
+        ones = jnp.ones_like(squared)
+        pairs, slopes = jax.jvp(lambda squared: self._pairs(squared, i, j), (squared,), (ones,))
+        return jnp.where(counted, pairs, 0) @ (ones[0] / 2), jnp.where(counted, slopes, 0)
 
     def from_finite_states(self) -> Structure:
         return evolve(super().from_finite_states(), _total=folded_total)
@@ -134,4 +189,15 @@ class Pairwise(Terms):
 
     def _pairs(self, squared: Array, i: Array, j: Array) -> Array:
         ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]
-        return each(self.term, squared, *(ordered if self.indexed else []), depth=2)
+        return self._cut(self.term, squared, ordered if self.indexed else self._kinds(i, j))
+
+    def _kinds(self, *sites: Array) -> list[Array]:
+        """Those of the sites, in one shape; or nothing, without species."""
+        if self.species is None:
+            return []
+        table = jnp.asarray(kinds_of(self.species))
+        return jnp.broadcast_arrays(*(table.at[one].get(mode="clip") for one in sites))
+
+    def _cut(self, term: Any, squared: Array, keys: list[Array]) -> Array:
+        values = each(term, squared, *keys, depth=2)
+        return values if self.cutoff is None else jnp.where(squared >= self.cutoff**2, 0, values)

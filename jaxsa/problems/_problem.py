@@ -1,7 +1,8 @@
 """An energy together with its states, bounds and start."""
 
+import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,13 +11,17 @@ import numpy as np
 from jax import Array
 
 from jaxsa._core import checks
+from jaxsa._core.lattice import Lattice, read_lattice
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static, user_function
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.problems import _box, _host, _tracing
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._particles import Particles, read_frozen, read_species
 from jaxsa.problems._shapes import example_state
+from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure, Terms, UserChange
 
 
@@ -36,10 +41,17 @@ class Problem:
         site_size: How many consecutive coordinates move together, such as 3 for a particle.
         minimum: The known minimum, if any. It is used only to report errors.
         boundary: What becomes of a proposal outside the bounds: "reject", "reflect" or "wrap".
+            A list gives a rule for each coordinate, of the state or of a site; for a dict state,
+            a dict gives one for each key.
         change: ``change(x, sites, new, *args)``, the energy change when the d distinct `sites`
             all move to the values `new`, of shape (d,) or (d, site_size). It opens the fast path.
         shape: The shape of a state, where neither `x0` nor `bounds` gives it.
         name: A label for tables and files.
+        species: A whole number or a name for each site, or a formula such as "Cu19Au19". They
+            serve `moves.swap`, files and plots.
+        periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
+            open direction. Moved sites are folded into it, so the energy must have that period.
+        frozen: The sites that stay where they start, as indices or as True or False for each.
 
     >>> import jaxsa
     >>> problem = jaxsa.Problem(lambda x, a: ((x - a) ** 2).sum(), bounds=[(0, 5)] * 2, args=(1,))
@@ -48,12 +60,13 @@ class Problem:
     """
 
     energy: Callable[..., Any] = user_function()
-    boundary: str = static()
+    boundary: Any = static()
     change: Callable[..., Any] | None = static()
     name: str = static()
     minimum: Any
     # The inner interface, for the rest of jaxsa.
     space: Space = static()
+    lattice: Lattice | None = static()
     draw_start: Callable[[Array], Any] | None = user_function()
     start_rows: Any  # Rows of sites, as are the bounds.
     low: Any
@@ -71,11 +84,14 @@ class Problem:
         args: Any = (),
         site_size: int = 1,
         minimum: float | None = None,
-        boundary: str = "reject",
+        boundary: Any = "reject",
         *,
         change: Callable[..., Any] | None = None,
         shape: int | tuple[int, ...] | None = None,
         name: str | None = None,
+        species: Any = None,
+        periodic: Any = None,
+        frozen: Any = None,
         **unknown: Any,
     ) -> None:
         checks.no_unknown("Problem", unknown, OPTIONS)
@@ -83,9 +99,17 @@ class Problem:
             raise TypeError(f"energy must be a function, got {energy!r}")
         if change is not None and not callable(change):
             raise TypeError(f"change must be a function, got {change!r}")
-        boundary = checks.one_of("boundary", boundary, _box.BOUNDARIES)
         example = example_state(x0, bounds, shape)
         space = Space.of(example, checks.integer("site_size", site_size))
+        boundary, lattice = (
+            _box.read_boundary(boundary, space),
+            read_lattice(periodic, space.site_size),
+        )
+        species, frozen = read_species(species, space.sites), read_frozen(frozen, space.sites)
+        if isinstance(energy, Pairwise) and (energy.n, energy.site_size) == space.rows:
+            lattice, species = lattice or energy.lattice, species or energy.species
+            energy = _in_step(energy, species).with_lattice(lattice)
+        space = dataclasses.replace(space, species=species, frozen=frozen)
         _box.warn_of_two_readings(bounds)  # First, since the wrong reading may be refused.
         low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
         if bounds is not None:
@@ -98,6 +122,7 @@ class Problem:
             name=name_of(energy) if name is None else str(name),
             minimum=None if minimum is None else _read_minimum(minimum),
             space=space,
+            lattice=lattice,
             draw_start=x0 if callable(x0) else None,
             start_rows=None if x0 is None or callable(x0) else space.to_rows(example),
             low=low,
@@ -108,6 +133,7 @@ class Problem:
             stamp=None,
         )
         _check_start_is_possible(self)
+        _check_wrapping(self)
         assign(self, packed_args=_tracing.traceable_args(energy, space, self.packed_args))
 
     def __call__(self, x: Any) -> Array:
@@ -146,16 +172,49 @@ class Problem:
         """One (low, high) row per coordinate, or None."""
         return None if self.low is None else np.stack([self.low, self.high], -1).reshape(-1, 2)
 
+    @property
+    def species(self) -> tuple[Any, ...] | None:
+        """The species of each site, or None."""
+        return self.space.species
+
+    @property
+    def periodic(self) -> np.ndarray | None:
+        """The lattice vectors as rows, with zeros for an open direction; or None."""
+        if self.lattice is None or not any(self.lattice.periodic):
+            return None
+        return np.where(np.array(self.lattice.periodic)[:, None], self.lattice.cell, 0)
+
+    @property
+    def frozen(self) -> tuple[int, ...]:
+        """The indices of the sites that never move."""
+        return self.space.frozen
+
+    def to_atoms(self, x: Any, *, symbols: str | Sequence[str] = "Ar") -> Any:
+        """A state as `ase.Atoms`, with the problem's species, cell and frozen atoms.
+
+        `symbols` is as for `Result.to_xyz`.
+        """
+        if self.site_size != 3 or np.size(x) != self.space.size:
+            raise ValueError(
+                f"to_atoms takes one state of particles in three dimensions, got shape "
+                f"{np.shape(x)} for {self!r}"
+            )
+        return self.particles.to_atoms(x, None, symbols)
+
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed, checked like a new problem.
 
-        The known `minimum` is dropped if the energy, its `args` or the bounds change.
+        The known `minimum` is dropped if the energy or the allowed states change.
         """
         if set(changes) == {"args"} and (is_traced(changes) or self.has_tracers):
             args = Arguments.of(changes["args"], exact=self.on_host)
             return evolve(self, packed_args=args, minimum=None, stamp=None)
         options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
-        if changes.keys() & {"energy", "args", "bounds"}:
+        options["periodic"] = self.lattice
+        if "periodic" in changes and isinstance(self.energy, Pairwise):
+            lattice = read_lattice(changes["periodic"], self.site_size)
+            options["energy"] = self.energy.with_lattice(lattice)
+        if changes.keys() & {"energy", "args", "bounds", "species", "periodic", "frozen"}:
             options["minimum"] = None
         if "energy" in changes:
             options |= {"name": None, "change": None}
@@ -171,8 +230,8 @@ class Problem:
         if "energy" in changes or self.container is None:
             return Problem(**options)
         defaults = self.container.less(changes)
-        if "args" in changes and defaults.length is None:
-            options = defaults.complete(self.energy, options) | {"shape": self.space.rows}
+        if ("args" in changes and defaults.length is None) or "periodic" in changes:
+            options = defaults.complete(options["energy"], options) | {"shape": self.space.rows}
         return assign(Problem(**options), container=defaults)
 
     # The inner interface, for the rest of jaxsa.
@@ -182,7 +241,7 @@ class Problem:
         if self.stamp == ADMITTED:
             return self
         space, args, draw, changes = self.space, self.packed_args, self.draw_start, None
-        if draw is not None and not isinstance(draw, _box.UniformStart):
+        if draw is not None and not isinstance(draw, UniformStart):
             draw = _tracing.trace_start(door, draw, space)
         if self.change is not None:
             own = Arguments.of(self.args) if self.on_host else args
@@ -197,6 +256,10 @@ class Problem:
             container=None,
             stamp=ADMITTED,
         )
+
+    @property
+    def particles(self) -> Particles:
+        return Particles(self.species, self.lattice, self.frozen)
 
     def new_stamp(self) -> Stamp:
         return Stamp.of(self, Door(self.space.rows, jnp.result_type(float), d=[1]))
@@ -228,7 +291,7 @@ class Problem:
         if self.draw_start is None:
             assert box is not None
             return box.uniform(fused_key(key_data), self.space.rows)
-        if isinstance(self.draw_start, _box.UniformStart):
+        if isinstance(self.draw_start, UniformStart):
             return self.space.to_rows(self.draw_start(fused_key(key_data)))  # type: ignore[no-any-return]
         return self.draw_start(key_data)  # type: ignore[no-any-return]
 
@@ -241,8 +304,27 @@ class Problem:
 OPTIONS = tuple(inspect.signature(Problem.__init__).parameters)[1:-1]
 
 
+def _in_step(energy: Pairwise, species: tuple[Any, ...] | None) -> Pairwise:
+    """Give a term by species the problem's. Names may also stand for the term's own numbers."""
+    if energy.species is None or species is None:
+        return energy
+    if type(species[0]) is type(energy.species[0]):
+        return energy.with_species(species)
+    if (
+        not len(set(zip(species, energy.species, strict=True)))
+        == len({*species})
+        == len({*energy.species})
+    ):
+        raise ValueError(
+            f"the energy takes the species {sorted(set(energy.species))}, which do not group the "
+            f"particles as {sorted(set(species))} do"
+        )
+    return energy
+
+
 def name_of(energy: Any) -> str:
-    inner = getattr(energy, "function", None) or getattr(energy, "term", energy)
+    inner = getattr(energy, "term", energy)
+    inner = getattr(inner, "function", None) or inner
     name = getattr(inner, "__name__", type(inner).__name__)
     return "energy" if name == "<lambda>" else str(name)
 
@@ -263,3 +345,17 @@ def _check_start_is_possible(problem: Problem) -> None:
                 f"a random start needs a finite box, but {problem.space.label(i)} is unbounded: "
                 "give x0, or finite bounds"
             )
+
+
+def _check_wrapping(problem: Problem) -> None:
+    """Wrapping at the bounds moves a particle, but gives its pairs no images."""
+    wraps = np.equal(problem.boundary, "wrap") & np.ones(problem.space.size, bool)
+    if not isinstance(problem.energy, Pairwise) or problem.lattice is None or not wraps.any():
+        return
+    width = np.inf if problem.low is None else problem.high - problem.low
+    repeats = np.isinf(width) | np.isclose(width, problem.lattice.extent, rtol=1e-6, atol=0)
+    if (wraps.reshape(problem.space.rows) & ~repeats).any():
+        raise ValueError(
+            'boundary="wrap" has another period than the box: leave out bounds and boundary, '
+            "since periodic=... folds the particles into the box by itself"
+        )

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,16 @@ class Structure(abc.ABC):
         """`change` for one thread of a GPU, which can hold no array over all sites."""
         return self.change(rows, sites, old, new)
 
+    def cache(self, rows: Array) -> dict[str, Array] | None:
+        """Sums for each site that make `cached_change` cheaper than `change`, if there are any."""
+        return None
+
+    def cached_change(
+        self, cache: dict[str, Array], rows: Array, sites: Array, old: Array, new: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """`change`, and the cache of the proposed state."""
+        raise NotImplementedError
+
     def from_finite_states(self) -> "Structure":
         """A faster form for states of finite energy, whose caller rejects a change that is not."""
         return self
@@ -109,7 +119,11 @@ class Terms(Structure):
                 f"this energy takes {self.n} sites of size {self.site_size}, got shape {x.shape}"
             )
         rows = x.reshape(self.n, self.site_size).astype(jnp.result_type(x, float))
-        return evolve(self, term=lambda *inputs: self.term(*inputs, *args)).energy(rows)
+        return self.mapped(lambda term, _: lambda *inputs: term(*inputs, *args)).energy(rows)
+
+    def mapped(self, change: Callable[[Any, Any], Any]) -> Self:
+        """With ``change(function, examples)`` in place of each of the user's functions."""
+        return evolve(self, term=change(self.term, self.examples))
 
     def energy(self, rows: Array) -> Array:
         return total(self.terms(rows))

@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import standard_key
-from jaxsa._core.tree import evolve
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.species import BySpecies
 from jaxsa.problems import _host
 from jaxsa.problems._structure import Terms, bare, each
 
@@ -38,13 +38,22 @@ def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
         _host.check_energy_value(value)
         return value
 
-    function = energy.term if isinstance(energy, Terms) else energy
-    built_in = inspect.isfunction(function) and str(function.__module__).startswith(__package__)
-    trace = functools.partial(door.trace, "energy", args=args, checked=not built_in)
+    def trace(function: Any, examples: Any) -> Any:
+        return door.trace("energy", function, examples, args, checked=not _built_in(function))
+
     with _advice_if_untraceable(args):
         if isinstance(energy, Terms):
-            return evolve(energy, term=trace(function, energy.examples))
-        return trace(whole, lambda rows: [(space.from_rows(rows),)])
+            return energy.mapped(trace)
+        checked = not _built_in(energy)
+        return door.trace(
+            "energy", whole, lambda rows: [(space.from_rows(rows),)], args, checked=checked
+        )
+
+
+def _built_in(function: Any) -> bool:
+    function = function.function if isinstance(function, BySpecies) else function
+    function = function.func if isinstance(function, functools.partial) else function
+    return inspect.isfunction(function) and str(function.__module__).startswith(__package__)
 
 
 def trace_change(door: Door, change: Any, space: Space, args: Arguments) -> dict[int, Any]:
@@ -84,9 +93,8 @@ def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
             raise
         trace_energy(door, energy, space, args.without_masks())
         return args
-    if isinstance(traced, Terms):
-        one_term = functools.partial(each, traced.term, depth=0)
-        shape = jax.eval_shape(one_term, *door.functions[0].example)
+    for user in door.functions if isinstance(traced, Terms) else ():
+        shape = jax.eval_shape(functools.partial(each, user.traced, depth=0), *user.example)
         _host.check_energy_value(np.zeros(shape.shape, shape.dtype))
     return door.functions[0].args if door.functions else args
 

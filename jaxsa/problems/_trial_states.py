@@ -8,8 +8,9 @@ import numpy as np
 from jaxsa._core.tree import is_traced
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.door import Door, example_keys
-from jaxsa.problems._box import Box, UniformStart
+from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._starts import UniformStart
 
 
 def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
@@ -33,7 +34,7 @@ def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterato
         step = np.minimum(step, 1 + abs(problem.start_rows))
         states = problem.start_rows + step * np.stack([np.zeros(rows), random.uniform(-1, 1, rows)])
     elif isinstance(draw, UniformStart):
-        states = random.uniform(-draw.half_side, draw.half_side, (2, *rows))
+        states = draw.sample(random, 2)
     elif draw is None:
         share = random.random((2, *rows))
         states = np.asarray(problem.low) * (1 - share) + np.asarray(problem.high) * share

@@ -122,7 +122,7 @@ def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array
 
     def one(sample: tuple[Array, Array]) -> Array:
         x, key = sample
-        sites = random.choice(key, space.sites, (max(grid.d),), replace=False)
+        sites = random.choice(key, space.movable, (max(grid.d),), replace=False)
         moved = (space.site_size * sites[:, None] + jnp.arange(space.site_size)[None]).ravel()
 
         def energy(shift: Array) -> Array:

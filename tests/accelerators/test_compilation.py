@@ -16,6 +16,7 @@ from jaxsa._engine.advance import Span, advance
 from jaxsa._gpu import cards
 from jaxsa._runner import devices
 from tests.gpu import terms
+from tests.materials.systems import KINDS, SKEWED, alloy, mixed, points
 from tests.support import finish, python
 
 pytestmark = [
@@ -84,6 +85,14 @@ def test_it_compiles_without_knowing_the_card(target):
 def test_the_largest_step_spills_nothing(name):
     grid = large(PROBLEMS[name], kernel="fused", d=12 // PROBLEMS[name].site_size)
     assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
+
+
+def test_materials_compile():
+    options = {"x0": points(), "periodic": SKEWED, "cutoff": 1.7, "frozen": [2]}
+    move = moves.mixture([moves.gaussian(), moves.swap()])
+    pairs = large(problems.pairwise(mixed, 8, species=KINDS, **options), kernel="fused", move=move)
+    assert toolchain.registers_and_spills(compiled("8.6", pairs)[1])[1] == 0
+    assert compiled("8.6", large(alloy(**options), move=move))[0].launches < 20
 
 
 def test_it_compiles_under_vmap():

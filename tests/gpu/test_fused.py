@@ -12,6 +12,7 @@ from jaxsa import cooperation, moves, problems, schedules
 from jaxsa._gpu import arithmetic, cards, launch
 from jaxsa._runner import kernel_choice
 from tests.gpu import terms
+from tests.materials.systems import KINDS, SKEWED, mixed, points
 from tests.stored import pause
 from tests.support import (
     arrays,
@@ -103,6 +104,16 @@ FEATURES = {
     "a ladder": lambda: fused(atoms(), cooperation=cooperation.replica_exchange([1, 3], every=4)),
     "a population": lambda: fused(
         atoms(), cooperation=cooperation.population(every=8), schedule=schedules.linear(2, 0.5)
+    ),
+    "a periodic mixture that swaps": lambda: fused(
+        problems.pairwise(
+            mixed, 8, x0=points(), species=KINDS, periodic=SKEWED, cutoff=1.7, frozen=[2]
+        ),
+        move=moves.mixture([moves.adaptive(), moves.swap()]),
+    ),
+    "a slab, in order": lambda: fused(
+        atoms(periodic=[3, 3, None], frozen=[0], boundary=["reject", "reject", "reflect"]),
+        order="cyclic",
     ),
     "undefined energies": lambda: fused(problems.separable(jnp.sqrt, 3, bounds=(-0.2, 1))),
 }

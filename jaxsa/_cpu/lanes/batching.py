@@ -82,8 +82,7 @@ def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
     primitive, arrays = equation.primitive, [value.array for value in inputs]
 
     def bind(*arrays: Any) -> list[Any]:
-        outputs = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-        return list(outputs) if primitive.multiple_results else [outputs]
+        return jax_internals.run_equation(equation, arrays)
 
     if not any(value.mapped for value in inputs):
         return [Value(output, False) for output in bind(*arrays)]
@@ -91,8 +90,9 @@ def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
         return [Value(output, True)]
     if primitive.name in _CALLS:
         return _run(equation.params[_CALLS[primitive.name]], inputs, lanes)
-    if primitive.name == "scan" and (scanned := _scan(equation, inputs, lanes)) is not None:
-        return [Value(output, True) for output in scanned]
+    loop = {"scan": _scan, "while": _while}.get(primitive.name)
+    if loop is not None and (outputs := loop(equation, inputs, lanes)) is not None:
+        return [Value(output, True) for output in outputs]
     return _by_vmap(bind, inputs)
 
 
@@ -129,3 +129,26 @@ def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
     options = {name: equation.params[name] for name in ("length", "reverse")}
     last, stacked = lax.scan(turn, carry, stack, **options)
     return last + stacked
+
+
+def _while(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
+    """Turn until every chain is done, if every carry differs by chain."""
+    params, count = equation.params, len(equation.outvars)
+    fixed, first, split = inputs[:-count], inputs[-count:], params["cond_nconsts"]
+    if equation.effects or not count or not all(value.mapped for value in first):
+        return None
+
+    def run(name: str, fixed: list[Value], carry: list[Any]) -> list[Any]:
+        outputs = _run(params[name], fixed + [Value(array, True) for array in carry], lanes)
+        return [value.spread(lanes) for value in outputs]
+
+    def with_test(carry: list[Any]) -> tuple[Any, list[Any]]:
+        return run("cond_jaxpr", fixed[:split], carry)[0], carry
+
+    def turn(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        going, carry = state
+        pairs = zip(run("body_jaxpr", fixed[split:], carry), carry, strict=True)
+        return with_test([lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in pairs])
+
+    state = with_test([value.array for value in first])
+    return lax.while_loop(lambda state: state[0].any(), turn, state)[1]

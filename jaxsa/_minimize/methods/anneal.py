@@ -1,5 +1,6 @@
 """Simulated annealing from fresh starts, on the kernels of `sweep`, with cooperating chains."""
 
+import dataclasses
 import itertools
 import math
 from typing import Any
@@ -27,6 +28,7 @@ from jaxsa._runner.batches import Batch
 from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange, population
 from jaxsa.moves._move import Move, Outcome, Selection
+from jaxsa.problems._box import read_boundary
 
 _GROW, _SHRINK = 1.6, 0.69  # These factors balance where about 0.44 of the steps are accepted.
 # The rest are heuristics.
@@ -102,13 +104,16 @@ class Anneal(Method):
         self._rows = problem.space.rows
         self._ladder = context.options.method == "exchange" and self._count > 1
         self._batches = [Batch(own, tile) for own in np.arange(count).reshape(calls, 1, tile)]
-        if problem.boundary == "reject":  # So that no evaluation is spent outside the bounds.
-            problem = evolve(problem, boundary="reflect")
+        # No evaluation is spent outside the bounds, and the bounds hold frozen sites here.
+        rules = np.where(context.region.wraps, "wrap", "reflect")
+        space = dataclasses.replace(problem.space, frozen=())
+        changes = {"boundary": read_boundary(rules, space), "space": space}
+        problem = evolve(problem, **changes)
         self._local = problem.structure is not None and problem.sites >= LEAST_LOCAL
         d, kernel = (1, "local") if self._local else (problem.sites, "wide")
         platform = "cpu" if context.objective.workers.devices.on_cpu else None
         grid = Grid(problem, d=d, kernel=kernel, chains=count, dtype="float64", platform=platform)
-        bare = evolve(context.objective.bare, boundary=problem.boundary)
+        bare = evolve(context.objective.bare, **changes)
         move = self._move(np.zeros((_ARCHIVE, context.region.size)))
         self._grid = evolve(grid, problem=bare, move=move)
         self._model = context.objective.workers.devices.put_shared(start.model_of(self._grid))

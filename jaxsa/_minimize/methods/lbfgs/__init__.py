@@ -31,7 +31,7 @@ class Iterates(NamedTuple):
 def differentiable(objective: Objective) -> bool:
     problem = objective.problem
     if objective.host is not None:
-        return False
+        return objective.host.has_gradient
     try:
         jax.eval_shape(jax.grad(problem.energy_of_rows), np.ones(problem.space.rows))
     except Exception:  # It has been traced already, so whatever fails is the derivative.
@@ -67,7 +67,8 @@ class LBFGS:
     def for_polishing(cls, context: SearchContext) -> "LBFGS":
         """Build the instance that the scheduled methods share."""
         exact = differentiable(context.objective)
-        lanes = _LANES if exact and context.budget.left >= _LANES_BUDGET else 1
+        compiled = exact and context.objective.host is None
+        lanes = _LANES if compiled and context.budget.left >= _LANES_BUDGET else 1
         return cls(context, exact, (1, lanes), memory=min(max(2 * context.region.size, 8), 32))
 
     def improve(self, points: np.ndarray, energies: np.ndarray, evaluations: int) -> Point:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxsa._core.tree import evolve, node, select
 from jaxsa._minimize.objective import is_pairwise
 from jaxsa.problems._box import wrap
+from jaxsa.problems._host import HostTicket
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
@@ -98,6 +99,8 @@ def _slope(
         energies = jax.vmap(problem.energy_of_rows)(points.reshape(-1, *rows))
         apart = jnp.diagonal(points) - jnp.diagonal(points[len(x) :])
         return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart, nothing
+    if isinstance(problem.energy, HostTicket):
+        return *problem.energy.with_gradient(x), nothing
     if is_pairwise(problem):
         assert isinstance(problem.energy, Pairwise)
         binding, gradient = problem.energy.shares_and_gradient(x.reshape(rows))
@@ -111,11 +114,11 @@ def _slope(
 def _iterate(exact: bool, bounded: BoundedProblem, now: LBFGSState, request: Request) -> LBFGSState:
     low, high, unit, tolerance = bounded.low, bounded.high, bounded.unit, request.tolerance
     fresh, trial = now.idle < 0, now.x + unit * now.step
-    if wraps := bounded.problem.boundary == "wrap":
-        inside = (trial >= low) & (trial <= high)
+    if (wraps := np.equal(bounded.problem.boundary, "wrap")).any():
+        inside = ((trial >= low) & (trial <= high)) | ~wraps
         trial = jnp.where(inside | (low == high), trial, wrap(trial, low, high))
     trial = jnp.clip(trial, low, high)
-    step = now.step if wraps else (trial - now.x) / unit
+    step = jnp.where(wraps, now.step, (trial - now.x) / unit)
     energy, gradient, binding = _slope(exact, bounded, trial, request.pressure)
     gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
 
@@ -128,7 +131,7 @@ def _iterate(exact: bool, bounded: BoundedProblem, now: LBFGSState, request: Req
         good, (trial, energy, gradient, binding), (now.x, now.energy, now.gradient, now.binding)
     )
     pressed = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
-    free = low < high if wraps else ~pressed
+    free = jnp.where(wraps, low < high, ~pressed)
     slope_free = jnp.where(free, slope, 0)
     steepest, length = abs(slope_free).max(), abs(step).max()
 

@@ -1,0 +1,144 @@
+"""A user's term that depends on species, traced once for each species or pair of them.
+
+The term gets plain labels, so it may use `if`, a dict or a NumPy table. Traces that differ only in
+their numbers are merged into one, which first selects those numbers, so a mixture costs little more
+than one species.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._core import jax_internals
+from jaxsa._core.tree import is_traced
+
+_MOST_MERGED = 8  # With more numbered species, the term gets traced numbers if it can take them.
+
+
+@dataclasses.dataclass(frozen=True)
+class BySpecies:
+    """Call it as ``term(x, *kinds, *args)``, where each kind is a place in `labels`.
+
+    Attributes:
+        count: How many species `function` takes after x.
+        in_order: Whether it takes them sorted.
+    """
+
+    function: Callable[..., Any]
+    labels: tuple[Any, ...]
+    count: int
+    in_order: bool
+
+    def __call__(self, x: Any, *rest: Any) -> Any:
+        kinds, args = rest[: self.count], rest[self.count :]
+
+        def for_kinds(key: Any) -> Callable[[Any], Any]:
+            return lambda x: self.function(x, *(self.labels[k] for k in key), *args)
+
+        if not is_traced(kinds):
+            return for_kinds(self._key(map(int, kinds)))(x)
+        if len(self.labels) > _MOST_MERGED and isinstance(self.labels[0], int):
+            own = [jnp.asarray(self.labels)[kind] for kind in kinds]
+            try:
+                ordered = (jnp.minimum(*own), jnp.maximum(*own)) if self.in_order else own
+                return self.function(x, *ordered, *args)
+            except TypeError:
+                pass
+        keys = list(itertools.product(range(len(self.labels)), repeat=self.count))
+        traces = {key: _Trace(for_kinds(key), x) for key in dict.fromkeys(map(self._key, keys))}
+        return _merged({key: traces[self._key(key)] for key in keys}, x, kinds)
+
+    def _key(self, kinds: Any) -> tuple[int, ...]:
+        return tuple(sorted(kinds) if self.in_order else kinds)
+
+
+class _Trace:
+    """The operations of a function that depend on x, and the `numbers` that go into them."""
+
+    def __init__(self, function: Callable[[Any], Any], x: Any) -> None:
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(x)
+        jaxpr, constants = jax_internals.open_jaxpr(traced)
+        self._known = dict(zip(jaxpr.constvars, constants, strict=True))
+        self._places = {jaxpr.invars[0]: 0}  # Of the values that depend on x, in their order.
+        self.numbers: list[Any] = []
+        self.steps: list[tuple[Any, list[int]]] = []  # A negative place is one in `numbers`.
+        for equation in jaxpr.eqns:
+            if any(map(self._varies, equation.invars)):
+                self.steps.append((equation, list(map(self._place, equation.invars))))
+                for variable in equation.outvars:
+                    self._places[variable] = len(self._places)
+            else:
+                outputs = jax_internals.run_equation(equation, map(self._value, equation.invars))
+                self._known.update(zip(equation.outvars, outputs, strict=True))
+        self.output = self._place(jaxpr.outvars[0])
+
+    def _varies(self, atom: Any) -> bool:
+        return not jax_internals.is_literal(atom) and atom in self._places
+
+    def _value(self, atom: Any) -> Any:
+        literal = jax_internals.is_literal(atom)
+        return np.asarray(atom.val, atom.aval.dtype) if literal else self._known[atom]
+
+    def _place(self, atom: Any) -> int:
+        if self._varies(atom):
+            return self._places[atom]
+        self.numbers.append(self._value(atom))
+        return -len(self.numbers)
+
+    def is_like(self, other: "_Trace") -> bool:
+        """Whether they differ only in single numbers. To select among tables would be slow."""
+
+        def outline(trace: _Trace) -> Any:
+            steps = [(one.primitive, one.params, places) for one, places in trace.steps]
+            types = [id(one) if np.ndim(one) else jnp.result_type(one) for one in trace.numbers]
+            return steps, types, trace.output
+
+        try:
+            return self is other or bool(outline(self) == outline(other))
+        except (TypeError, ValueError):  # A parameter that cannot be compared.
+            return False
+
+    def run(self, x: Any, numbers: list[Any]) -> Any:
+        values = [x]
+
+        def at(place: int) -> Any:
+            return values[place] if place >= 0 else numbers[-place - 1]
+
+        for equation, places in self.steps:
+            values += jax_internals.run_equation(equation, map(at, places))
+        return at(self.output)
+
+
+def _merged(traces: dict[tuple[int, ...], _Trace], x: Any, kinds: tuple[Any, ...]) -> Any:
+    models: list[_Trace] = []
+    for trace in traces.values():
+        if not any(map(trace.is_like, models)):
+            models.append(trace)
+    value = None
+    for model in models:
+        alike = {key: trace.is_like(model) for key, trace in traces.items()}
+        own = {key: (trace if alike[key] else model).numbers for key, trace in traces.items()}
+        tables = ({key: own[key][i] for key in own} for i in range(len(model.numbers)))
+        output = model.run(x, [_selected(table, kinds) for table in tables])
+        value = output if value is None else jnp.where(_selected(alike, kinds), output, value)
+    return value
+
+
+def _selected(table: dict[tuple[int, ...], Any], kinds: tuple[Any, ...]) -> Any:
+    """``table[kinds]``. The last kind is the same for all chains, so it is decided first."""
+    first, *others = table.values()
+    if all(one is first or (not is_traced((one, first)) and one == first) for one in others):
+        return first
+    rows = [
+        _selected({key[1:]: one for key, one in table.items() if key[0] == k}, kinds[1:])
+        for k in range(1 + max(table)[0])
+    ]
+    chosen = rows[0]
+    for k, row in enumerate(rows[1:], start=1):
+        chosen = jnp.where(kinds[0] == k, row, chosen)
+    return chosen

@@ -1,0 +1,71 @@
+"""The energies of a result, sorted by temperature and by independent team."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsa._core import checks
+from jaxsa._results.data import ResultData
+from jaxsa._results.settings import settings_of
+
+
+class Ensembles(NamedTuple):
+    """For each temperature, the lowest first, energies of shape (d, sigma2, team, sample)."""
+
+    temperature: np.ndarray
+    energies: list[np.ndarray]
+    families: np.ndarray | None  # Of each cell's populations, on average; None for other chains.
+
+
+def ensembles_of(result: Any, discard: int | None) -> Ensembles:
+    if not isinstance(result, ResultData):
+        raise TypeError(f"expected a jaxsa.Result, got {type(result).__name__}")
+    settings, trace = settings_of(result), result.trace
+    cooperation = settings.get("cooperation", {"ladder": [1.0]})
+    ladder = cooperation.get("ladder")
+    if discard is None:
+        discard = 0 if ladder is None else result.steps // 2
+    if trace is not None and trace.energy is not None:
+        kept = trace.step > checks.integer("discard", discard, low=0)
+        energy, temperature = (
+            np.asarray(trace.energy)[..., kept],
+            np.asarray(trace.temperature)[kept],
+        )
+    elif ladder is not None and settings["schedule"]["kind"] == "constant":
+        energy, temperature = (
+            np.asarray(result.energy)[..., None],
+            result.chain_states.temperature[:1],
+        )
+    else:
+        raise ValueError("the result has no energy trace: run a Grid with trace_every=64")
+    warm = np.asarray(temperature) > 0
+    energy, temperature = energy[..., warm].astype(float), np.asarray(temperature, float)[warm]
+    if not len(temperature):
+        raise ValueError(f"no record after step {discard:,} has a temperature above zero")
+    if not np.isfinite(energy).all():
+        raise ValueError("the trace has NaN or infinite energies: discard them, or start elsewhere")
+    teams = energy.reshape(*energy.shape[:2], -1, result.team_size, len(temperature))
+    if ladder is None:
+        return _from_populations(result, teams, temperature)
+    if np.ptp(temperature) > 1e-6 * temperature[-1]:
+        raise ValueError(
+            "the temperature changes along this trace, and only a population stays at equilibrium "
+            "as it cools: hold the schedule constant, or discard the steps before it is"
+        )
+    return Ensembles(temperature[-1] * np.array(ladder), list(np.moveaxis(teams, 3, 0)), None)
+
+
+def _from_populations(result: ResultData, teams: np.ndarray, temperature: np.ndarray) -> Ensembles:
+    """Of a temperature that was held for many records, only the later half counts."""
+    distinct, energies = np.unique(temperature), []
+    for value in distinct:
+        records = np.flatnonzero(temperature == value)
+        energies.append(teams[..., records[len(records) // 2 :]].reshape(*teams.shape[:3], -1))
+    origins = np.reshape(result.origin, teams.shape[:4])
+    return Ensembles(distinct, energies, np.apply_along_axis(_families, -1, origins).mean(axis=-1))
+
+
+def _families(origins: np.ndarray) -> float:
+    """Their effective number, from the entropy of their shares (Wang, Machta, Katzgraber 2015)."""
+    shares = np.unique(origins, return_counts=True)[1] / len(origins)
+    return float(np.exp(-shares @ np.log(shares)))

@@ -1,0 +1,174 @@
+"""Embedded-atom energies: pairs, and a function of the density that each atom sits in."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.lattice import Lattice
+from jaxsa._core.tree import evolve, is_traced, node, static, user_function
+from jaxsa._cpu.lanes.marks import stored, total
+from jaxsa._tracing.user_function import is_x64
+from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise
+from jaxsa.problems._structure import each, read, write
+
+# A running density is trusted until it falls to this share of its peak, which costs four bits.
+_LEAST_SHARE = 1 / 16
+CACHE = "density", "peak"
+
+
+@node
+class EmbeddedAtom(Pairwise):
+    """Σ_{i<j} term(r²ᵢⱼ) + Σᵢ embedding(ρᵢ), with ρᵢ = Σ_{j≠i} density(r²ᵢⱼ).
+
+    A move changes every ρ, so the local kernel keeps them as running sums, which begin afresh in
+    each block. A sum that has lost digits is taken again in full before it decides anything.
+    """
+
+    density: Callable[..., Any] = user_function(default=None)
+    embedding: Callable[..., Any] = user_function(default=None)
+    mutual: bool = static(default=True)  # Whether two atoms give each other the same density.
+
+    def mapped(self, change: Callable[[Any, Any], Any]) -> Self:
+        changed = evolve(super().mapped(change), density=change(self.density, self.examples))
+        x64 = is_x64()
+
+        def examples(states: np.ndarray) -> Iterator[tuple[Any, ...]]:
+            """Real densities, if they can be had. The states for tracing are all zeros."""
+            rows = states.reshape(len(states), self.n, self.site_size)
+            found = np.ones(rows.shape[:2], rows.dtype)
+            if states.any() and not is_traced(changed):
+                bare = evolve(changed, term=None, embedding=None)
+                with jax.enable_x64(x64):
+                    found = np.asarray(_densities_of(bare, rows))
+            for site in sorted({int(found[0].argmin()), int(found[0].argmax())}):
+                yield found[:, site], *self._indices(rows, site)
+
+        return evolve(changed, embedding=change(self.embedding, examples))
+
+    def with_lattice(self, lattice: Lattice | None) -> Self:
+        if lattice is not None and any(lattice.periodic) and self.cutoff is None:
+            raise ValueError(
+                "an embedded-atom energy in a periodic box needs a cutoff, of at most "
+                f"{lattice.longest_cutoff:.6g}"
+            )
+        return super().with_lattice(lattice)
+
+    def in_python(self, x: np.ndarray, *args: Any) -> float:
+        rows, energy = x.reshape(1, self.n, self.site_size), super().in_python(x, *args)
+        for i, row in enumerate(self.squared(rows[0], rows[0])):
+            near = np.flatnonzero(~(row >= (self.cutoff or np.inf) ** 2) & (np.arange(self.n) != i))
+            kinds = ([kind[0] for kind in self._indices(rows, i, j)] for j in near.tolist())
+            parts = (
+                self.density(one, *own, *args) for one, own in zip(row[near], kinds, strict=True)
+            )
+            own = [kind[0] for kind in self._indices(rows, i)]
+            energy += float(self.embedding(sum(parts, np.float64(0)), *own, *args))
+        return energy
+
+    def dimer(self, squared: Array, *keys: Array) -> Array:
+        energy = super().dimer(squared, *keys)
+        for order in keys, keys[::-1]:
+            density = each(self.density, squared, *order, depth=0)
+            energy += each(self.embedding, density, *order[:1], depth=0)
+        return energy
+
+    def energy(self, rows: Array) -> Array:
+        return super().energy(rows) + total(self._embedded(self.densities(rows)))
+
+    def densities(self, rows: Array) -> Array:
+        sites = jnp.arange(self.n, dtype=jnp.int32)
+        if self.n <= LARGEST_WHOLE:
+            return self._densities_at(sites, rows, rows)
+        strips = jnp.pad(sites, (0, -self.n % STRIP)).reshape(-1, STRIP)
+        found: Array = lax.map(lambda own: self._densities_at(own, read(rows, own), rows), strips)
+        return found.ravel()[: self.n]
+
+    def _densities_at(self, sites: Array, points: Array, rows: Array) -> Array:
+        """Those of `sites`, if they were at `points`. The sum leads, which lanes vectorise."""
+        j, i = jnp.arange(self.n, dtype=jnp.int32)[:, None], sites[None]
+        squared = jnp.where(i != j, self.squared(rows, points), 1)
+        return jnp.where(i != j, self._given(squared, i, j), 0).sum(axis=0)
+
+    def _given(self, squared: Array, to: Array, by: Array) -> Array:
+        return self._cut(self.density, squared, self._kinds(to, by))
+
+    def _embedded(self, density: Array) -> Array:
+        return each(self.embedding, density, *self._kinds(jnp.arange(self.n, dtype=jnp.int32)))
+
+    def cache(self, rows: Array) -> dict[str, Array]:
+        density = self.densities(rows)
+        return {"density": density, "peak": abs(density)}
+
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        return self.cached_change(self.cache(rows), rows, sites, old, new)[0]
+
+    def cached_change(
+        self, cache: dict[str, Array], rows: Array, sites: Array, old: Array, new: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
+        resting, before, after = (
+            self._resting(sites, j),
+            *(self.squared(x, rows) for x in (old, new)),
+        )
+        taken = self._given(after, i, j)
+        given, lost = (
+            (taken, self._given(before, i, j))
+            if self.mutual
+            else (self._given(after, j, i), self._given(before, j, i))
+        )
+        own = jnp.stack([total(row) for row in jnp.where(resting, taken, 0)])
+        if len(sites) > 1:
+            own += jnp.where(i != i.T, self._given(self.squared(new, new), i, i.T), 0).sum(axis=1)
+        moved = jnp.where(i == j, own[:, None], 0).sum(axis=0)
+        running = cache["density"] + (given - lost).sum(axis=0)
+        density = stored(jnp.where(resting[0], running, moved))
+        drifted = resting[0] & ~(abs(density) >= _LEAST_SHARE * cache["peak"])
+        drifted |= resting[0] & ~jnp.isfinite(density)
+        density = self._mended(density, drifted, rows, sites, new)
+        peak = jnp.maximum(jnp.where(resting[0] & ~drifted, cache["peak"], 0), abs(density))
+        change = total(self._minus(self._embedded(density), self._embedded(cache["density"])))
+        return super().change(rows, sites, old, new) + change, {"density": density, "peak": peak}
+
+    def _mended(
+        self, density: Array, drifted: Array, rows: Array, sites: Array, new: Array
+    ) -> Array:
+        """With full sums for the drifted ones, as when two atoms part or one evaporates."""
+
+        def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            site, trial = jnp.argmax(state[1]).astype(jnp.int32)[None], write(rows, sites, new)
+            chosen = jnp.arange(self.n, dtype=jnp.int32) == site
+            exact = self._densities_at(site, read(trial, site), trial)
+            return jnp.where(chosen, exact, state[0]), state[1] & ~chosen
+
+        return lax.while_loop(lambda state: state[1].any(), mend, (density, drifted))[0]
+
+    def _shares_and_slopes(
+        self, squared: Array, i: Array, j: Array, counted: Array
+    ) -> tuple[Array, Array]:
+        shares, slopes = super()._shares_and_slopes(squared, i, j, counted)
+        ones = jnp.ones_like(squared)
+
+        def with_slope(to: Array, by: Array) -> tuple[Array, Array]:
+            both: tuple[Array, Array] = jax.jvp(
+                lambda squared: jnp.where(counted, self._given(squared, to, by), 0),
+                (squared,),
+                (ones,),
+            )
+            return both
+
+        taken, inward = with_slope(i, j)
+        outward = inward if self.mutual else with_slope(j, i)[1]
+        energy, pull = jax.jvp(self._embedded, (taken @ ones[0],), (ones[:, 0],))
+        pull = jnp.where(jnp.isfinite(pull), pull, 0)  # √ρ has no slope at an atom that is alone.
+        padded = jnp.pad(pull, (0, squared.shape[1] - self.n))
+        return shares + energy, slopes + pull[:, None] * inward + padded[None] * outward
+
+
+@bounded_jit
+def _densities_of(energy: EmbeddedAtom, states: Array) -> Any:
+    return lax.map(energy.densities, states)
