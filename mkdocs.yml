@@ -64,6 +64,7 @@ nav:
   - Home: index.md
   - Guide:
       - Minimize: minimize.md
+      - structures.md
       - sweeps.md
       - problems.md
       - Materials: materials.md

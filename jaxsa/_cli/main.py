@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsa import UnsavedError, __version__
-from jaxsa._cli import check, commands, demo, paper
+from jaxsa._cli import check, commands, demo, paper, search
 from jaxsa._paper import protocols, published
 
 
@@ -46,6 +46,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--coordinator", metavar="HOST:PORT", help="or join by hand: where process 0 listens")
     add("--processes", type=int, metavar="N", help="how many processes there are")
     add("--process", type=int, metavar="I", help="which this one is, from 0")
+
+    add = command(search.minimize, "start again, and replace the output")
+    add("file", type=Path, metavar="FILE.toml")
+    add("--output", type=Path, help="a .xyz or .csv for the minima, in place of the file's")
+    add("--quiet", action="store_true", help="show no progress")
 
     add = command(commands.show, "replace the exports")
     add("result", type=Path, metavar="RESULT")

@@ -1,4 +1,4 @@
-"""A sweep described in TOML. Its keys are the arguments of the Python functions."""
+"""A sweep or a search described in TOML. Its keys are the arguments of the Python functions."""
 
 import dataclasses
 import importlib.util
@@ -30,8 +30,9 @@ _PARTS = {"schedule": schedules, "move": moves, "cooperation": cooperation}
 _KEYS = {
     "grid": [name for name in grid.OPTIONS if name not in ("problem", *_PARTS)],
     "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
+    "minimize": "output seed target maxfun time_limit method patience chains keep".split(),  # noqa: SIM905
 }
-_TABLES = ("problem", "grid", *_PARTS, "run")
+_TABLES = ("problem", "grid", *_PARTS, "run", "minimize")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +42,7 @@ class SweepFile:
     options: dict[str, Any]  # These are keyword arguments for `sweep`.
 
 
-def read(path: Path) -> SweepFile:
-    """Read a sweep file. Its paths are relative to it, and asking for float64 enables it in JAX."""
+def _read_tables(path: Path, *required: str) -> dict[str, Any]:
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -52,9 +52,25 @@ def read(path: Path) -> SweepFile:
     for name in _TABLES:
         if not isinstance(tables.get(name, {}), dict):
             raise ValueError(f"{name} must be a table: begin it with a line [{name}]")
-    for name in "problem", "schedule":
+    for name in required:
         if name not in tables:
             raise ValueError(f"{path} has no [{name}] table")
+    return tables
+
+
+def read_search(path: Path) -> tuple[jaxsa.Problem, dict[str, Any]]:
+    """Read the problem, and the table [minimize] with its `output` as a path."""
+    tables = _read_tables(path, "problem")
+    options = dict(tables.get("minimize", {}))
+    _check_keys("[minimize]", options, _KEYS["minimize"])
+    if "output" in options:
+        options["output"] = _path(options["output"], path.parent)
+    return _read_problem(dict(tables["problem"]), path.parent), options
+
+
+def read(path: Path) -> SweepFile:
+    """Read a sweep file. Its paths are relative to it, and asking for float64 enables it in JAX."""
+    tables = _read_tables(path, "problem", "schedule")
     grid, run = dict(tables.get("grid", {})), dict(tables.get("run", {}))
     _check_keys("[grid]", grid, _KEYS["grid"])
     _check_keys("[run]", run, _KEYS["run"])

@@ -31,7 +31,7 @@ ONE_FUNCTION_OPTIONS = {
 _INLINED = {
     *batching.RULES,
     *"""
-    argmax argmin complex cond custom_jvp_call dynamic_update_slice imag iota jit real
+    argmax argmin complex cond cumsum custom_jvp_call dynamic_update_slice imag iota jit real
     optimization_barrier pad platform_index random_fold_in random_split random_unwrap random_wrap
     reduce_max reduce_min reduce_prod rev scan shard_map split unstack while
     """.split(),  # noqa: SIM905

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
+UNLIMITED = 2**62  # Evaluations.
 _TARGET_ROUNDING = 1e-6  # The relative error of a target that is quoted to a few places.
 
 
@@ -26,6 +27,7 @@ class Budget:
         deadline: The time to stop, on the clock of `time.monotonic`.
         on_best: This is called with each new best, and returns True to stop the search.
         work: This is like `nfev`, but counts a change of a few terms as a fraction.
+        gained: The `work` at the last gain.
         x: The best point, flat. While `energy` is infinite, it is the first point tried.
         highest: The highest finite energy.
         unsettled: Points and energies that count only if the search is cut off.
@@ -40,6 +42,7 @@ class Budget:
     njev: int = 0
     runs: int = 0
     work: float = 0.0
+    gained: float = 0.0
     x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     energy: float = math.inf
     first_energy: float = math.nan
@@ -51,6 +54,11 @@ class Budget:
     @property
     def left(self) -> int:
         return self.maxfun - self.nfev
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the user has set `maxfun`."""
+        return self.maxfun < UNLIMITED // 2
 
     def spend(self, evaluations: int, weight: float = 1.0) -> None:
         self.nfev += evaluations

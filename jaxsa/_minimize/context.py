@@ -1,5 +1,6 @@
 """The objects and options that every method of a search shares."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     progress: bool | None
     callback: Callable[[Any, int], Any]
     random: np.random.Generator
+    checkpoint: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +54,7 @@ class SearchContext:
     minima: Minima
     random: np.random.Generator
     options: Options
+    cleanup: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
 
     def tiles(self, on_host: int, least_each: int) -> tuple[int, int]:
         """Return (tiles, chains in each), leaving budget for `least_each` evaluations a chain.

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxsa._minimize import outcome
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
 from jaxsa._minimize.context import Options, SearchContext
-from jaxsa._minimize.minima import Minima, cluster_signature
+from jaxsa._minimize.minima import Minima
 from jaxsa._minimize.objective import HostObjective, Objective
 from jaxsa._minimize.region import Region
 from jaxsa._runner import memory
@@ -66,14 +65,17 @@ def _drive(
     with contextlib.ExitStack() as stack:
         report = Progress(problem.name, None, options.progress)
         stack.callback(report.close)
-        _watch(budget, problem, report, options.callback)
+        _watch(budget, problem, report, options)
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
         workers = stack.enter_context(contextlib.closing(Workers(Devices(device))))
         objective = Objective(problem, budget, workers, host)
         region = Region(objective, options.random)
-        minima = Minima(_signature(objective, region), options.keep)
-        context = SearchContext(objective, budget, region, minima, options.random, options)
+        minima = Minima(lambda x: x / region.unit, options.keep)
+        context = SearchContext(objective, budget, region, minima, options.random, options, stack)
+        if (checkpoint := options.checkpoint) is not None:
+            checkpoint.restore(context)
+            stack.callback(checkpoint.save)
         notes, reserve = ([*compiled.notes], compiled.reserve) if compiled else ([], 0)
         budget.maxfun -= reserve
         try:
@@ -102,42 +104,36 @@ def _settle(compiled: CompiledFunction, context: SearchContext, reason: str) -> 
     return "maxfun" if unexplained else reason
 
 
-def _signature(objective: Objective, region: Region) -> Callable[[np.ndarray], np.ndarray]:
-    if objective.is_cluster:
-        return lambda x: cluster_signature(x, objective.problem.site_size)
-    return lambda x: x / region.unit
-
-
-def _watch(budget: Budget, problem: Problem, report: Progress, tell: Callable[..., Any]) -> None:
-    """Connect the user's callback and the progress report to the budget."""
+def _watch(budget: Budget, problem: Problem, report: Progress, options: Options) -> None:
+    """Connect the user's callback, the progress report and the checkpoint to the budget."""
     settings = Settings.now()
 
     def on_best() -> bool:
         try:
             with settings.restored():
-                return bool(tell(outcome.so_far(problem.space, budget), budget.phase))
+                return bool(options.callback(outcome.so_far(problem.space, budget), budget.phase))
         except StopIteration:
             return True
 
-    budget.on_best = on_best
-    budget.on_tick = lambda: report.reach(budget.nfev, f"best {budget.energy:.9g}")
+    def on_tick() -> None:
+        report.reach(budget.nfev, f"best {budget.energy:.9g}")
+        if options.checkpoint is not None:
+            options.checkpoint.save(only_if_due=True)
+
+    budget.on_best, budget.on_tick = on_best, on_tick
 
 
 def _search(context: SearchContext, notes: list[str]) -> str:
     """Run the search, and return the reason why it ended."""
     from jaxsa._minimize import methods, scheduler  # These load optax.
-    from jaxsa._minimize.methods.basin_hopping import BasinHopping
+    from jaxsa._minimize.methods import hopping
 
-    method = context.options.method
     try:
-        hops = method == "hopping" or (method == "auto" and context.objective.is_cluster)
+        if len(context.budget.x):  # From a checkpoint, which may be at a limit already.
+            context.budget.check()
         if not context.region.free.any():
             context.objective.energies(context.region.low[None])
-        elif hops and (hopping := BasinHopping(context)).descends():
-            hopping.search()
-        else:
-            if hops:
-                notes.append("It annealed, since hopping found no slope to follow.")
+        elif not hopping.search_alone(context, notes):
             scheduler.schedule(context, *methods.prepare(context))
     except Stop as stop:
         notes += [stop.note] if stop.note else []

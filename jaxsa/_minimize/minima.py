@@ -15,33 +15,41 @@ class Minimum:
     signature: np.ndarray
 
 
-def cluster_signature(x: np.ndarray, site_size: int) -> np.ndarray:
-    """Return the sorted radii, which do not change with rotation, shift or renumbering."""
-    points = x.reshape(-1, site_size)
-    radii = np.sort(np.linalg.norm(points - points.mean(axis=0), axis=1))
-    return radii / (4 * radii.mean() or 1)
-
-
 class Minima:
+    """Points with one `signature` are one minimum."""
+
     def __init__(self, signature: Callable[[np.ndarray], np.ndarray], keep: int) -> None:
-        self._signature, self._keep = signature, keep
+        self._signature, self.keep = signature, keep
         self.found: list[Minimum] = []  # The lowest first.
         self.slack = np.inf  # Points whose energies differ by more are never one minimum.
+
+    def compare_by(self, signature: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._signature = signature
+        for one in self.found:
+            one.signature = signature(one.x)
 
     def same(self, a: np.ndarray, b: np.ndarray) -> bool:
         return bool(abs(self._signature(a) - self._signature(b)).max() < _APART)
 
-    def wanted(self, x: np.ndarray, energy: float) -> bool:
-        """Return True if `add` would make a new entry for this point."""
-        room = len(self.found) < self._keep or energy < self.found[-1].energy
-        return room and bool(np.isfinite(energy)) and self._twin(self._signature(x), energy) is None
+    @property
+    def highest_wanted(self) -> float:
+        """A new minimum is kept only if it lies below this."""
+        return self.found[-1].energy if len(self.found) >= self.keep else np.inf
 
     def add(self, x: np.ndarray, energy: float) -> None:
         new = Minimum(x.copy(), float(energy), self._signature(x))
         twin = self._twin(new.signature, energy)
         if np.isfinite(energy) and (twin is None or energy <= twin.energy):
             others = [one for one in self.found if one is not twin]
-            self.found = sorted([new, *others], key=lambda one: one.energy)[: self._keep]
+            self.found = sorted([new, *others], key=lambda one: one.energy)[: self.keep]
+
+    def restore(self, points: np.ndarray, energies: np.ndarray) -> None:
+        """Take minima that are known to be distinct."""
+        known = (
+            Minimum(x, float(energy), self._signature(x))
+            for x, energy in zip(points, energies, strict=True)
+        )
+        self.found = sorted(known, key=lambda one: one.energy)
 
     def correct_best(self, energy: float) -> None:
         """Give the lowest minimum the function's own value, which differs by rounding."""

@@ -1,5 +1,6 @@
 """`jaxsa.minimize`."""
 
+import contextlib
 import inspect
 import math
 import time
@@ -12,7 +13,7 @@ from jax import lax
 from jaxsa._core import checks
 from jaxsa._core.tree import is_traced
 from jaxsa._minimize import inputs
-from jaxsa._minimize.budget import Budget
+from jaxsa._minimize.budget import UNLIMITED, Budget
 from jaxsa._minimize.context import Options
 from jaxsa._minimize.driver import drive
 from jaxsa._runner.loop import Interrupted
@@ -40,6 +41,7 @@ def minimize(
     chains: int | None = None,
     keep: int = 10,
     progress: bool | None = None,
+    checkpoint: Any = None,
     **unknown: Any,
 ) -> "OptimizeResult":
     """Search for the global minimum, in float64, until more work no longer helps.
@@ -60,12 +62,14 @@ def minimize(
             ``(intermediate_result)``. Return True, or raise StopIteration, to stop.
         time_limit: Seconds, compiling included.
         method: "population" or "exchange" anneals chains that resample or swap; "hopping" anneals
-            over local minima. "auto" hops on `pairwise` problems, and else is "population".
+            over local minima. "auto" hops on particles, and else mixes "population" with hops.
         patience: Stop once the work since the last gain is this many times the work before it.
             By default 3; with a target, 10; with a target and a budget or time limit, infinite.
         chains: How many chains anneal or hop side by side.
         keep: How many distinct minima to report.
         progress: Whether to report on stderr; by default, once the search has taken a second.
+        checkpoint: A file in which the minima are saved as they are found. If it is there, the
+            search goes on from it.
 
     Returns:
         A `scipy.optimize.OptimizeResult` with `x`, `fun`, `nfev`, `njev`, `nit`, `success`,
@@ -81,7 +85,7 @@ def minimize(
     if is_traced((x0, bounds, args, lax.iota(int, 1))):
         raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
     limits = (
-        2**62 if maxfun is None else checks.integer("maxfun", maxfun),
+        UNLIMITED if maxfun is None else checks.integer("maxfun", maxfun),
         -math.inf if target is None else checks.energy("target", target),
         math.inf if time_limit is None else began + checks.seconds("time_limit", time_limit),
     )
@@ -96,7 +100,16 @@ def minimize(
         callback=inputs.read_callback(callback),
         random=_read_seed(seed),
     )
-    result = drive(*inputs.read_problem(fun, x0, bounds, args), Budget(*limits), options)
+    problem, args = inputs.read_problem(fun, x0, bounds, args)
+    with contextlib.ExitStack() as stack:
+        if checkpoint is not None:  # The file's libraries are slow to import.
+            from jaxsa._files.atomic import sole_writer
+            from jaxsa._minimize.checkpoint import Checkpoint
+
+            stack.enter_context(sole_writer(checkpoint))
+            file = Checkpoint(checkpoint, problem)
+            options = options._replace(checkpoint=file, random=file.reseeded(options.random))
+        result = drive(problem, args, Budget(*limits), options)
     if result.reason == "interrupted":
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result

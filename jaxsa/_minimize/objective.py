@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 import jax
@@ -94,7 +94,6 @@ class Objective:
         self, problem: Problem, budget: Budget, workers: Workers, host: HostObjective | None
     ) -> None:
         self.problem, self.budget, self.workers, self.host = problem, budget, workers, host
-        self.is_cluster = is_pairwise(problem)
         self.bare = evolve(problem, name="", start_rows=None, draw_start=None)  # Fewer recompiles.
         self.shared = workers.devices.put_shared(self.bare)
         self._programs: dict[int, Callable[[], Any]] = {}
@@ -102,20 +101,24 @@ class Objective:
         self.batch = 1 if self.host else 8 if workers.devices.on_cpu else 256
 
     def compile(
-        self, function: Callable[..., Any], fixed: tuple[Any, ...], shared: Any, tiles: Any
+        self,
+        function: Callable[..., Any],
+        fixed: tuple[Any, ...],
+        shared: Any,
+        tiles: Any,
+        workers: Workers | None = None,
     ) -> Callable[[], Any]:
         """Compile ``function(*fixed, shared, tiles)`` in the background.
 
         The result is a function that waits for the program, within the time limit.
         """
-        future = self.workers.compile(function, fixed, shared, tiles)
+        future = (workers or self.workers).compile(function, fixed, shared, tiles)
+        return lambda: self.wait(future)
 
-        def program() -> Any:
-            while not wait([future], timeout=0.1).done:
-                self.budget.check(paced=True)
-            return future.result()
-
-        return program
+    def wait(self, future: "Future[T]") -> T:
+        while not wait([future], timeout=0.1).done:
+            self.budget.check(paced=True)
+        return future.result()
 
     def on_cores(self, call: Callable[[int], T], tiles: int) -> tuple[list[T], list[float]]:
         """Return what `call` gives for each tile, and the seconds that each took."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsa._core.space import Space
 from jaxsa._minimize.budget import Budget
 from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.objective import is_pairwise
 
 _DIVERGED = 1e30  # A best point this many units out along an open side has run away.
 # A reason's place here is its `status`, so new ones go at the end.
@@ -53,7 +54,7 @@ def conclude(context: SearchContext, reason: str, notes: list[str]) -> Any:
         message += f" It is {short:.3g} above the target."
     context.minima.add(budget.x, budget.energy)
     on_wall = region.free & ((budget.x == region.low) | (budget.x == region.high))
-    if context.objective.is_cluster and on_wall.any():
+    if is_pairwise(context.objective.problem) and on_wall.any():
         notes = [*notes, "The cluster touches its bounds: widen them if they are only a container."]
     return so_far(
         space,

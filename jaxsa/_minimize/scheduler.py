@@ -32,7 +32,8 @@ def schedule(context: SearchContext, methods: list[Method], scales: Scales) -> N
     budget, patience, records = context.budget, context.options.patience, [*map(_Record, methods)]
     fixed, each = _LEAST_COMPILED if context.objective.host is None else _LEAST_ON_HOST
     least = fixed + each * context.region.size
-    best, gained, hits, gainer = budget.energy, budget.work, 0, None
+    best, hits, gainer = budget.energy, 0, None
+    budget.gained = budget.gained or budget.work
 
     def work_for_share(one: _Record) -> float:
         rivals = (other.lowest + scales.slack for other in records if other.method.restarts)
@@ -41,19 +42,20 @@ def schedule(context: SearchContext, methods: list[Method], scales: Scales) -> N
 
     def converged() -> bool:
         wait = patience / _WAIT_CUT ** min(hits, _MOST_CUTS)
-        waiting = budget.work < max(patience * least, gained * (1 + wait))
+        waiting = budget.work < max(patience * least, budget.gained * (1 + wait))
         return not waiting and all(one.runs >= one.method.least_runs for one in records)
 
     while not converged():
         budget.accept_near_target(scales.slack)
         context.check_default_budget(budget.work, least)
-        record, before = min(records, key=work_for_share), budget.work
+        ready = (one for one in records if one.method.is_ready(scales))
+        record, before = min(ready, key=work_for_share), budget.work
         found = record.method.run(record.runs, scales)
         record.runs, budget.runs = record.runs + 1, budget.runs + 1
         record.work += math.inf if found is None else max(budget.work - before, 1)
         record.lowest = min(record.lowest, math.inf if found is None else found.energy)
         if budget.energy < best - scales.slack:
-            best, gained, hits, gainer = budget.energy, budget.work, 0, record
+            best, budget.gained, hits, gainer = budget.energy, budget.work, 0, record
         elif found is not None and record.method.restarts:
             hits += found.energy <= budget.energy + scales.slack
     for method in methods:

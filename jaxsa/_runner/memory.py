@@ -40,6 +40,6 @@ def check_fits(grid: Grid) -> None:
 
 
 def check_pairs_fit(problem: Problem) -> None:
-    """The gradient of a pair energy holds a float64 for every pair."""
+    """A search among particles holds a float64 for every pair."""
     remedy = f"It holds all pairs of the {problem.sites:,} particles at once: use fewer."
     check_memory(f"the gradient of {problem.name}", 8 * full_energy_terms(problem), remedy)

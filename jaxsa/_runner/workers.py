@@ -34,8 +34,11 @@ class Workers:
         compile_it = self.devices.trace(function, fixed, shared, tiles)
         return self._compilers.submit(self._with_settings, compile_it)
 
+    def submit(self, task: Callable[..., T], *args: Any) -> "Future[T]":
+        return self._callers.submit(self._with_settings, task, *args)
+
     def map(self, task: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
-        futures = [self._callers.submit(self._with_settings, task, item) for item in items]
+        futures = [self.submit(task, item) for item in items]
         futures.reverse()
         try:
             while futures:

@@ -13,7 +13,7 @@ from jaxsa._core.lattice import Lattice
 from jaxsa._core.tree import evolve, is_traced, node, static, user_function
 from jaxsa._cpu.lanes.marks import stored, total
 from jaxsa._tracing.user_function import is_x64
-from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise
+from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise, padded
 from jaxsa.problems._structure import each, read, write
 
 # A running density is trusted until it falls to this share of its peak, which costs four bits.
@@ -147,26 +147,21 @@ class EmbeddedAtom(Pairwise):
 
         return lax.while_loop(lambda state: state[1].any(), mend, (density, drifted))[0]
 
-    def _shares_and_slopes(
-        self, squared: Array, i: Array, j: Array, counted: Array
-    ) -> tuple[Array, Array]:
-        shares, slopes = super()._shares_and_slopes(squared, i, j, counted)
-        ones = jnp.ones_like(squared)
-
-        def with_slope(to: Array, by: Array) -> tuple[Array, Array]:
-            both: tuple[Array, Array] = jax.jvp(
-                lambda squared: jnp.where(counted, self._given(squared, to, by), 0),
-                (squared,),
-                (ones,),
-            )
-            return both
-
-        taken, inward = with_slope(i, j)
-        outward = inward if self.mutual else with_slope(j, i)[1]
-        energy, pull = jax.jvp(self._embedded, (taken @ ones[0],), (ones[:, 0],))
+    def energy_and_gradient(self, rows: Array) -> tuple[Array, Array]:
+        rows = rows - rows.mean(axis=0, keepdims=True)
+        columns, ones = padded(rows), jnp.ones(self.n, rows.dtype)
+        squared = self.squared(rows, columns)
+        i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
+        pairs, slopes = self._with_slopes(self._pairs, squared, i, j, i != j)
+        given, outward = self._with_slopes(self._given, squared, j, i, i != j)
+        inward = (
+            outward if self.mutual else self._with_slopes(self._given, squared, i, j, i != j)[1]
+        )
+        energy, pull = jax.jvp(self._embedded, ((ones @ given)[: self.n],), (ones,))
         pull = jnp.where(jnp.isfinite(pull), pull, 0)  # √ρ has no slope at an atom that is alone.
-        padded = jnp.pad(pull, (0, squared.shape[1] - self.n))
-        return shares + energy, slopes + pull[:, None] * inward + padded[None] * outward
+        slopes += pull[:, None] * inward + padded(pull[:, None]).T * outward
+        gradient = jnp.stack(self._pulls(rows, columns, slopes), axis=1)[: self.n]
+        return (energy + (ones @ pairs)[: self.n] / 2).sum(), gradient
 
 
 @bounded_jit

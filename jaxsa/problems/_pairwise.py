@@ -17,10 +17,11 @@ from jaxsa._cpu.lanes.marks import folded_total, total
 from jaxsa.problems._structure import Structure, Terms, each, read, write
 
 LARGEST_WHOLE = 512  # Particles. The pairs of more would not stay in cache, so they go in strips.
+_GRADIENT_STRIP = 20  # The most particles whose forces are summed together.
 STRIP = 16  # Particles whose pairs are summed together.
 
 
-def _padded(rows: Array) -> Array:
+def padded(rows: Array) -> Array:
     """With filler particles, so that the loop over them is all whole vectors."""
     return jnp.pad(rows.T, ((0, 0), (0, -len(rows) % 8))).T
 
@@ -109,8 +110,8 @@ class Pairwise(Terms):
         counted from the far end. With n odd the middle row is its own mirror image.
         """
         half, last = (self.n + 1) // 2, self.n - 1
-        ahead = self.squared(rows[:half], _padded(rows))
-        behind = self.squared(rows[::-1][:half], _padded(rows[::-1]))
+        ahead = self.squared(rows[:half], padded(rows))
+        behind = self.squared(rows[::-1][:half], padded(rows[::-1]))
         i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape))
         right = j > i
         counted = jnp.where(right, j < self.n, (j < i) & (2 * i < last))
@@ -153,31 +154,42 @@ class Pairwise(Terms):
             return change
         return change + total(jnp.where(i < i.T, self._changes(i, old, new, i.T, old, new), 0))
 
-    def shares_and_gradient(self, rows: Array) -> tuple[Array, Array]:
-        """Each particle's share of the energy, and the gradient of the whole.
+    def energy_and_gradient(self, rows: Array) -> tuple[Array, Array]:
+        """Several times faster than `jax.grad`, from strips of pairs that stay in cache."""
+        rows = rows - rows.mean(axis=0, keepdims=True)  # `_pulls` would cancel far from 0.
+        size = -(-self.n // -(-self.n // _GRADIENT_STRIP))
+        across, strips = padded(rows).T, jnp.pad(rows, ((0, -self.n % size), (0, 0)))
 
-        With the forces as one matrix product, this is several times faster than `jax.grad`.
-        """
-        rows = rows - rows.mean(axis=0, keepdims=True)  # The product would cancel far from 0.
-        columns = jnp.pad(rows.T, ((0, 0), (0, -self.n % 8)))
-        squared = self.squared(rows, columns.T)
-        i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
-        counted = (i != j) & (j < self.n)
-        shares, slopes = self._shares_and_slopes(jnp.where(counted, squared, 1), i, j, counted)
+        def add(k: Array, sums: list[Array]) -> list[Array]:
+            points = jax.lax.dynamic_slice_in_dim(
+                strips, k * size, size, allow_negative_indices=False
+            )
+            columns, shape = across.T, (size, across.shape[1])  # So that it is stored by axis.
+            own, j = (jax.lax.broadcasted_iota(jnp.int32, shape, axis) for axis in (0, 1))
+            i = k * size + own
+            counted = (i != j) & (i < self.n)
+            pairs, slopes = self._with_slopes(
+                self._pairs, self.squared(points, columns), i, j, counted
+            )
+            new = jnp.ones(size, rows.dtype) @ pairs, *self._pulls(points, columns, slopes)
+            return list(map(jnp.add, sums, new))
+
+        zeros = [jnp.zeros_like(across[0])] * (1 + self.site_size)
+        energy, *pulls = jax.lax.fori_loop(np.int32(0), np.int32(len(strips) // size), add, zeros)
+        return energy[: self.n].sum() / 2, jnp.stack(pulls, axis=1)[: self.n]
+
+    def _with_slopes(self, term: Any, squared: Array, i: Array, j: Array, counted: Array) -> Any:
+        """The terms that are counted, and their slopes in r²."""
+        squared, ones = jnp.where(counted, squared, 1), jnp.ones_like(squared)
+        return jax.jvp(lambda r2: jnp.where(counted, term(r2, i, j), 0), (squared,), (ones,))
+
+    def _pulls(self, points: Array, others: Array, slopes: Array) -> list[Array]:
+        """For each axis, what the points add to the gradient of the others."""
+        twice = jnp.full(len(points), 2, points.dtype)
         if self.lattice is not None:
-            parts = self.separations(rows, columns.T)
-            twice = jnp.full(columns.shape[1], 2, rows.dtype)
-            return shares, jnp.stack([(slopes * part) @ twice for part in parts], axis=1)
-        sums = jnp.concatenate([rows.T, jnp.ones((1, self.n), rows.dtype)]) @ slopes
-        return shares, 2 * (columns * sums[-1:] - sums[:-1]).T[: self.n]
-
-    def _shares_and_slopes(
-        self, squared: Array, i: Array, j: Array, counted: Array
-    ) -> tuple[Array, Array]:
-        """The slopes are those of the whole energy in each pair's r²."""
-        ones = jnp.ones_like(squared)
-        pairs, slopes = jax.jvp(lambda squared: self._pairs(squared, i, j), (squared,), (ones,))
-        return jnp.where(counted, pairs, 0) @ (ones[0] / 2), jnp.where(counted, slopes, 0)
+            return [-twice @ (slopes * part) for part in self.separations(points, others)]
+        axes, whole = range(self.site_size), twice @ slopes
+        return [others[:, c] * whole - 2 * points[:, c] @ slopes for c in axes]
 
     def from_finite_states(self) -> Structure:
         return evolve(super().from_finite_states(), _total=folded_total)

@@ -51,9 +51,9 @@ def test_the_energy_and_its_gradient(name, float64):
     x[:5] = points(5)
     expected = by_hand(x, *CASES[name][1])
     energy, gradient = jax.jit(jax.value_and_grad(structure.energy))(x)
-    shares, forces = jax.jit(structure.shares_and_gradient)(x)
+    again, forces = jax.jit(structure.energy_and_gradient)(x)
     in_python = CASES[name][0]().energy.in_python(x)
-    np.testing.assert_allclose([energy, shares.sum(), in_python], expected, rtol=1e-11)
+    np.testing.assert_allclose([energy, again, in_python], expected, rtol=1e-11)
     np.testing.assert_allclose(forces, gradient, rtol=1e-9, atol=1e-11)
 
 

@@ -159,7 +159,7 @@ def test_an_adaptive_step_stops_growing_at_the_size_of_the_box():
 @slow
 @pytest.mark.parametrize(
     ("density", "sigma2", "steps", "published", "error"),
-    [(0.86, 0.005, 1_200_000, -6.0305, 0.0024), (0.009, 100, 300_000, -0.093973, 0.00013)],
+    [(0.86, 0.005, 1_200_000, -6.0305, 0.0024), (0.009, 100, 1_200_000, -0.093973, 0.00013)],
 )
 def test_nists_lennard_jones_fluid(density, sigma2, steps, published, error):
     """From NIST's Standard Reference Simulation Website: 500 atoms, cut at 3σ, at T = 0.85."""

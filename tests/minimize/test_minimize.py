@@ -190,7 +190,7 @@ def test_the_known_minimum_is_read_only_as_a_target():
     assert (a.fun, a.nfev) == (b.fun, b.nfev)
     for seed in range(6):  # The target is as if rounded the other way.
         result = jaxsa.minimize(true, target=true.minimum - 5e-7, seed=seed)
-        assert result.reason == "target" and "only" in result.message
+        assert result.reason == "target" and result.message.startswith("Reached a minimum only")
 
 
 @pytest.mark.slow

@@ -1,8 +1,5 @@
 """Each method alone, so that none can hide behind the others."""
 
-import contextlib
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,33 +9,12 @@ from scipy.optimize import lsq_linear
 import jaxsa
 from jaxsa import problems
 from jaxsa._engine.admission import traced
-from jaxsa._minimize.budget import Budget
-from jaxsa._minimize.context import Options, Point, SearchContext
+from jaxsa._minimize.context import Point
 from jaxsa._minimize.methods.anneal import Anneal
-from jaxsa._minimize.methods.basin_hopping import relocate
 from jaxsa._minimize.methods.cma_es import CMAES
 from jaxsa._minimize.methods.coordinate_scan import scan
 from jaxsa._minimize.methods.lbfgs import LBFGS, iteration
-from jaxsa._minimize.minima import Minima
-from jaxsa._minimize.objective import Objective
-from jaxsa._minimize.region import Region
-from jaxsa._runner.devices import Devices
-from jaxsa._runner.workers import Workers
 from tests.support import assert_agrees, assert_disagrees, springs
-
-
-@pytest.fixture
-def context_for(float64):
-    def build(problem, chains=None, method="auto"):
-        problem = traced(jaxsa.Grid(problem)).grid.problem
-        objective = Objective(problem, Budget(2**62, -math.inf, math.inf), workers, None)
-        random = np.random.default_rng(0)
-        options = Options(method, 3, False, chains, 5, False, lambda *_: False, random)
-        region, minima = Region(objective, random), Minima(lambda x: x, 5)
-        return SearchContext(objective, objective.budget, region, minima, random, options)
-
-    with contextlib.closing(Workers(Devices(1))) as workers, np.errstate(all="ignore"):
-        yield build
 
 
 def residual(x, matrix, data):
@@ -51,7 +27,7 @@ def test_lbfgs_solves_bounded_least_squares(context_for, exact):
     random = np.random.default_rng(1)
     matrix, data = random.normal(size=(30, 20)) * np.logspace(0, 2, 20), 50 * random.normal(size=30)
     context = context_for(jaxsa.Problem(residual, bounds=[(-1, 1)] * 20, args=(matrix, data)))
-    reached = LBFGS(context, exact, (2, 2), memory=10).polish(context.region.starts(4), 10**7)
+    reached = LBFGS(context, exact, 4, memory=10).polish(context.region.starts(4), 10**7)
     solution = lsq_linear(matrix, data, (-1, 1), method="bvls", tol=1e-14)
     assert reached.done.all() and np.count_nonzero(solution.active_mask) >= 3
     np.testing.assert_allclose(reached.x, np.tile(solution.x, (4, 1)), atol=1e-6 if exact else 1e-4)
@@ -63,19 +39,16 @@ def mixture(squared, i, j, charge):
 
 
 @pytest.mark.parametrize(
-    ("n", "size"), [(2, 3), (9, 2), pytest.param(16, 3, marks=pytest.mark.slow)]
+    ("n", "size"), [(2, 3), (9, 2), pytest.param(43, 3, marks=pytest.mark.slow)]
 )
 def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
     charge, x = np.linspace(-1, 2, n), 1e4 + 3 * np.random.default_rng(n).normal(size=(n, size))
     problem = problems.pairwise(mixture, n, site_size=size, indexed=True, args=(charge,))
-    shares, gradient = jax.jit(traced(jaxsa.Grid(problem)).grid.problem.energy.shares_and_gradient)(
-        x
-    )
+    structure = traced(jaxsa.Grid(problem)).grid.problem.energy
+    found, gradient = jax.jit(structure.energy_and_gradient)(x)
     energy, expected = jax.jit(jax.value_and_grad(problem))(x)
     np.testing.assert_allclose(gradient, expected, rtol=1e-9)
-    assert float(shares.sum()) == pytest.approx(float(energy), rel=1e-10)
-    pairs = [mixture(((x[0] - x[j]) ** 2).sum(), 0, j, charge) for j in range(1, n)]
-    assert float(shares[0]) == pytest.approx(float(sum(pairs)) / 2, rel=1e-10)
+    assert float(found) == pytest.approx(float(energy), rel=1e-10)
 
 
 @pytest.mark.slow
@@ -83,7 +56,7 @@ def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
 def test_lbfgs_lowers_for_accelerators(problem, float64):
     ones = np.ones(problem.space.size)
     shared = iteration.BoundedProblem(problem, -ones, ones, ones, np.float64(1)), np.int32(9)
-    lanes = iteration.blank(problem, 4, 6), iteration.Request.start_at(np.tile(ones, (4, 1)))
+    lanes = iteration.blank(problem, 4, 6)
     energies = jax.jit(lambda: iteration.iterate_all(True, shared, lanes)[0].energy)
     assert jax.export.export(energies, platforms=["cuda"])().out_avals[0].shape == (4,)
 
@@ -123,17 +96,3 @@ def test_cma_es_learns_an_ellipsoid_at_the_usual_rate(n, evaluations):
     for _ in range(evaluations // cma.samples):
         cma.tell(np.argsort((cma.ask() - 1) ** 2 @ weights))
     assert (cma.mean - 1) ** 2 @ weights < 1e-8
-
-
-def test_relocation_brings_a_stray_particle_to_a_hollow(context_for):
-    context = context_for(problems.lennard_jones(7, bounds=(-9, 9)))
-    cluster = np.vstack([np.eye(3), -np.eye(3), [[6, 0, 0]]]) / math.sqrt(2)
-    binding = np.array([-2.0] * 6 + [0])
-    moved = [relocate(context, cluster.ravel(), binding).reshape(7, 3) for _ in range(200)]
-    apart = np.array([np.linalg.norm(x[:6] - x[6], axis=1) for x in moved])
-    returned = apart.min(axis=1) < 1.1
-    assert 0.4 < returned.mean() < 0.7
-    assert (
-        np.median((apart[returned] < 1.4).sum(axis=1)) >= 3
-        and np.median(apart[returned].min(axis=1)) > 0.8
-    )

@@ -1,13 +1,13 @@
 """The methods of `minimize`. Importing this package loads optax.
 
 To add a method, subclass `interface.Method` in a new file and list the class in `METHODS`.
-Two methods take no turns: `lbfgs` polishes for all the others, and `basin_hopping` runs alone.
+`lbfgs` takes no turns, but polishes for the others. On particles, `hopping` runs alone.
 """
 
 import numpy as np
 
 from jaxsa._minimize.context import SearchContext
-from jaxsa._minimize.methods import anneal, cma_es, coordinate_scan
+from jaxsa._minimize.methods import anneal, cma_es, coordinate_scan, hopping
 from jaxsa._minimize.methods.interface import Method
 from jaxsa._minimize.methods.lbfgs import LBFGS
 from jaxsa._minimize.scales import Scales, sample_size
@@ -18,6 +18,7 @@ METHODS: list[type[Method]] = [  # The first round runs in this order.
     anneal.Anneal,
     cma_es.NarrowCMAES,
     cma_es.CMAESAtBest,
+    hopping.Hopping,
 ]
 
 

@@ -34,6 +34,10 @@ class Method(abc.ABC):
         None means that the budget is too small for this method, which then gets no more work.
         """
 
+    def is_ready(self, scales: Scales) -> bool:
+        """Whether it should get turns, given what the search has seen so far."""
+        return True
+
     def finish(self, scales: Scales) -> None:  # noqa: B027
         """Refine the best point once the search has converged. Most methods do nothing here."""
 

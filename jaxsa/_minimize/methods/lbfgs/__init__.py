@@ -1,6 +1,7 @@
 """Bounded L-BFGS, the local method. This file drives the compiled `iteration` from the host."""
 
-from typing import Any, NamedTuple
+import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,12 +10,12 @@ from jaxsa._core.tree import evolve
 from jaxsa._minimize.budget import POLISHING
 from jaxsa._minimize.context import Point, SearchContext, lowest
 from jaxsa._minimize.methods.lbfgs import iteration
-from jaxsa._minimize.objective import Objective
+from jaxsa._minimize.objective import Objective, is_pairwise
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
-_LARGEST_DIFFERENCED = 1000  # Differences hold 2n points at once.
+LARGEST_DIFFERENCED = 1000  # Differences hold 2n points at once.
 # The rest are heuristics.
-_LONGEST_STEP = 0.25  # In units. It applies within closed bounds and to clusters.
+LONGEST_STEP = 0.25  # In units. It applies within closed bounds and to particles.
 _LANES, _LANES_BUDGET = 4, 2000  # With this budget and a gradient, so many points descend at once.
 _ITERATIONS, _ITERATIONS_EACH = 1000, 300  # The limit of a polish: fixed, and for each coordinate.
 
@@ -25,7 +26,11 @@ class Iterates(NamedTuple):
     x: np.ndarray
     energy: np.ndarray  # +inf if not finite.
     done: np.ndarray
-    binding: np.ndarray
+
+
+def polish_limit(size: int) -> int:
+    """The most iterations of a descent to full precision."""
+    return _ITERATIONS + _ITERATIONS_EACH * size
 
 
 def differentiable(objective: Objective) -> bool:
@@ -40,27 +45,24 @@ def differentiable(objective: Objective) -> bool:
 
 
 class LBFGS:
-    """Runs in `shape` = (tiles, width). Without an `exact` gradient they use differences.
+    """So many runs descend at once. Without an `exact` gradient they use differences.
 
     `cost` is the number of evaluations in one iteration of all the runs.
     """
 
-    def __init__(
-        self, context: SearchContext, exact: bool, shape: tuple[int, int], *, memory: int
-    ) -> None:
-        (tiles, width), objective, region = shape, context.objective, context.region
+    def __init__(self, context: SearchContext, exact: bool, lanes: int, *, memory: int) -> None:
+        objective, region = context.objective, context.region
         self._objective, self._region, self._minima = objective, region, context.minima
-        self.exact, self.lanes, self._width = exact, tiles * width, width
-        self.cost = self.lanes * iteration.evaluations(objective.problem, exact)
-        self.usable = exact or region.size <= _LARGEST_DIFFERENCED
-        blank = iteration.blank(objective.problem, width, memory)
-        self._states, self._sizer = [blank] * tiles, ChunkSizer(1)
-        limited = region.closed.all() or objective.is_cluster
-        longest = np.float64(_LONGEST_STEP if limited else np.inf)
+        self.exact, self.lanes = exact, lanes
+        self.cost = lanes * iteration.evaluations(objective.problem, exact)
+        self.usable = exact or region.size <= LARGEST_DIFFERENCED
+        self._blank, self._sizer = iteration.blank(objective.problem, lanes, memory), ChunkSizer(1)
+        limited = region.closed.all() or is_pairwise(objective.problem)
+        longest = np.float64(LONGEST_STEP if limited else np.inf)
         box = region.low, region.high, region.unit  # The units can change, but only in place.
         self._shared = iteration.BoundedProblem(objective.shared, *box, longest)
         if self.usable:
-            example = (self._shared, np.int32(1)), (blank, iteration.Request.start_at(blank.x))
+            example = (self._shared, np.int32(1)), self._blank
             self._program = objective.compile(iteration.iterate_all, (exact,), *example)
 
     @classmethod
@@ -69,7 +71,7 @@ class LBFGS:
         exact = differentiable(context.objective)
         compiled = exact and context.objective.host is None
         lanes = _LANES if compiled and context.budget.left >= _LANES_BUDGET else 1
-        return cls(context, exact, (1, lanes), memory=min(max(2 * context.region.size, 8), 32))
+        return cls(context, exact, lanes, memory=min(max(2 * context.region.size, 8), 32))
 
     def improve(self, points: np.ndarray, energies: np.ndarray, evaluations: int) -> Point:
         """Polish with at most half the remaining budget, and return the lowest point of all."""
@@ -83,45 +85,33 @@ class LBFGS:
         if iterations < 3 or not self.usable:
             return None
         starts = np.resize(points, (self.lanes, self._region.size))
-        request = iteration.Request.start_at(starts)
-        left, stride = int(min(iterations, _ITERATIONS + _ITERATIONS_EACH * self._region.size)), 8
+        state = evolve(self._blank, x=starts)
+        left, stride = int(min(iterations, polish_limit(self._region.size))), 8
         while left > 0:
-            reached = self.advance(request, min(stride, left))
-            request = evolve(request, restart=np.zeros(self.lanes, bool))
+            state, reached = self._advance(state, min(stride, left))
             left, stride = 0 if reached.done.all() else left - stride, min(2 * stride, 512)
         # A run that never moved had no gradient to follow, and may be anywhere.
         for i in np.flatnonzero(reached.done & (reached.x != starts).any(axis=1)):
             self._minima.add(reached.x[i], reached.energy[i])
         return reached
 
-    def advance(self, request: iteration.Request, iterations: int) -> Iterates:
+    def _advance(
+        self, state: iteration.LBFGSState, iterations: int
+    ) -> tuple[iteration.LBFGSState, Iterates]:
         """Take so many iterations, in calls that are short enough to interrupt."""
         objective = self._objective
         objective.budget.phase = POLISHING
         program = self._program()
-
-        def call(i: int) -> tuple[iteration.LBFGSState, Any]:
-            own = slice(i * self._width, (i + 1) * self._width)
-            tile = self._states[i], jax.tree.map(lambda leaf: leaf[own], request)
-            state, taken = program(shared, tile)
-            seen = state.x, state.energy, state.done, state.binding, taken
-            return state, [np.asarray(part) for part in seen]
-
         while True:
-            steps = min(self._sizer.stop_after(0), iterations)
-            shared, tiles = (self._shared, np.int32(steps)), len(self._states)
-            outcomes, seconds = objective.on_cores(call, tiles)
-            states, seen = zip(*outcomes, strict=True)
-            *parts, taken = zip(*seen, strict=True)
-            self._states, (x, energy, done, binding) = list(states), map(np.concatenate, parts)
-            objective.charge(int(sum(taken)) * self.cost // tiles)
-            objective.budget.njev += int(sum(taken)) * self._width * self.exact
+            steps, began = min(self._sizer.stop_after(0), iterations), time.perf_counter()
+            state, taken = program((self._shared, np.int32(steps)), state)
+            x, energy, done = map(np.asarray, (state.x, state.energy, state.done))
+            self._sizer.learn(max(int(taken), 1), [time.perf_counter() - began], 1)
+            objective.charge(int(taken) * self.cost)
+            objective.budget.njev += int(taken) * self.lanes * self.exact
             ends = (iterations := iterations - steps) <= 0 or done.all()
-            true = np.where(request.pressure == 0, energy, np.nan)
             # A run can rise by rounding, so points that the clock picked must not count.
-            objective.budget.unsettled = None if ends else (x, true)
-            objective.report(x, true if ends else np.nan * true, paced=not ends)
-            self._sizer.learn(max(int(max(taken)), 1), seconds, tiles)
+            objective.budget.unsettled = None if ends else (x, energy)
+            objective.report(x, energy if ends else np.nan * energy, paced=not ends)
             if ends:
-                return Iterates(x, np.where(np.isfinite(energy), energy, np.inf), done, binding)
-            request = evolve(request, restart=np.zeros(self.lanes, bool))
+                return state, Iterates(x, np.where(np.isfinite(energy), energy, np.inf), done)

@@ -6,6 +6,7 @@ shorter in the next. Lengths are in units, and no rule depends on the scale of t
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxsa._core.tree import evolve, node, select
+from jaxsa._core.tree import node, select
 from jaxsa._minimize.objective import is_pairwise
 from jaxsa.problems._box import wrap
 from jaxsa.problems._host import HostTicket
@@ -24,6 +25,7 @@ from jaxsa.problems._problem import Problem
 _EPS = np.finfo(np.float64).eps
 SPACING = 1e-7  # The step of central differences, in units.
 _ARMIJO = 1e-4  # The usual fraction of the predicted fall that a step must achieve.
+_FIRST_REACH = 0.01  # In units.
 _IDLE_EXACT, _IDLE_ROUGH = 12, 3  # A run ends after so many idle iterations: a heuristic.
 
 
@@ -45,7 +47,6 @@ class LBFGSState:
     x: Any
     energy: Any
     gradient: Any  # Per unit, and zero where it is not finite.
-    binding: Any  # Each particle's share of a pair energy.
     step: Any  # The next step to try.
     reach: Any  # The most that a step may move any coordinate.
     flattest: Any  # The smallest gradient so far, to within a factor 2.
@@ -55,29 +56,15 @@ class LBFGSState:
     history: Any  # The state of optax's L-BFGS.
 
 
-@node
-class Request:
-    """The host's instructions to each run, for one compiled call."""
-
-    restart: Any
-    x: Any  # Where to restart.
-    tolerance: Any  # A fall smaller than this is not progress.
-    pressure: Any  # The run adds this much times Σ|xᵢ − centre|² to a pair energy.
-
-    @classmethod
-    def start_at(cls, x: np.ndarray) -> "Request":
-        return cls(np.ones(len(x), bool), x, np.zeros(len(x)), np.zeros(len(x)))
-
-
 def blank(problem: Problem, lanes: int, memory: int) -> LBFGSState:
     """Return NumPy states for runs that have not started."""
     point, number = np.zeros((lanes, problem.space.size)), np.zeros(lanes)
     pairs = np.zeros((lanes, memory, point.shape[1]))
     history = optax.ScaleByLBFGSState(np.int32(1), None, None, pairs, pairs, pairs[..., 0])
-    binding = np.zeros((lanes, problem.sites * is_pairwise(problem)))
-    counts = np.zeros(lanes, np.int32), np.ones(lanes, bool)
+    counts = np.full(lanes, -1, np.int32), np.zeros(lanes, bool)
+    reach, flattest = number + _FIRST_REACH, number + np.inf
     return LBFGSState(
-        point, number, point, binding, point, number, number, *counts, (point, point), history
+        point, number, point, point, reach, flattest, *counts, (point, point), history
     )
 
 
@@ -86,40 +73,43 @@ def evaluations(problem: Problem, exact: bool) -> int:
     return 1 if exact else 2 * problem.space.size + 1
 
 
-def _slope(
-    exact: bool, bounded: BoundedProblem, x: Array, pressure: Array
-) -> tuple[Array, Array, Array]:
-    """Return the energy, its gradient, and each particle's share of a pair energy."""
+def energy_and_gradient(exact: bool, bounded: BoundedProblem, x: Array) -> tuple[Array, Array]:
     problem, rows = bounded.problem, bounded.problem.space.rows
-    nothing = jnp.zeros(problem.sites * is_pairwise(problem))
     if not exact:
         spacing = jnp.diag(SPACING * bounded.unit + 1e3 * _EPS * abs(x))
         points = x[None] + jnp.concatenate([spacing, -spacing, 0 * x[None]])
         points = jnp.clip(points, bounded.low[None], bounded.high[None])
         energies = jax.vmap(problem.energy_of_rows)(points.reshape(-1, *rows))
         apart = jnp.diagonal(points) - jnp.diagonal(points[len(x) :])
-        return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart, nothing
+        return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart
     if isinstance(problem.energy, HostTicket):
-        return *problem.energy.with_gradient(x), nothing
+        return problem.energy.with_gradient(x)
     if is_pairwise(problem):
         assert isinstance(problem.energy, Pairwise)
-        binding, gradient = problem.energy.shares_and_gradient(x.reshape(rows))
-        offsets = x.reshape(rows) - x.reshape(rows).mean(axis=0, keepdims=True)
-        energy = (binding + pressure * (offsets**2).sum(axis=1)).sum()
-        return energy, (gradient + 2 * pressure * offsets).ravel(), binding
-    energy, gradient = jax.value_and_grad(problem.energy_of_rows)(x.reshape(rows))
-    return energy, gradient.ravel(), nothing
+        energy, gradient = problem.energy.energy_and_gradient(x.reshape(rows))
+    else:
+        energy, gradient = jax.value_and_grad(problem.energy_of_rows)(x.reshape(rows))
+    return energy, gradient.ravel()
 
 
-def _iterate(exact: bool, bounded: BoundedProblem, now: LBFGSState, request: Request) -> LBFGSState:
-    low, high, unit, tolerance = bounded.low, bounded.high, bounded.unit, request.tolerance
+def iterate(
+    exact: bool,
+    bounded: BoundedProblem,
+    now: LBFGSState,
+    tolerance: Any = 0.0,
+    penalty: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> LBFGSState:
+    """One iteration of one run. A fall smaller than `tolerance` is not progress."""
+    low, high, unit = bounded.low, bounded.high, bounded.unit
     fresh, trial = now.idle < 0, now.x + unit * now.step
     if (wraps := np.equal(bounded.problem.boundary, "wrap")).any():
         inside = ((trial >= low) & (trial <= high)) | ~wraps
         trial = jnp.where(inside | (low == high), trial, wrap(trial, low, high))
     trial = jnp.clip(trial, low, high)
     step = jnp.where(wraps, now.step, (trial - now.x) / unit)
-    energy, gradient, binding = _slope(exact, bounded, trial, request.pressure)
+    energy, gradient = energy_and_gradient(exact, bounded, trial)
+    if penalty is not None:
+        energy, gradient = map(jnp.add, (energy, gradient), penalty(trial))
     gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
 
     # Armijo's rule decides. Where rounding hides the fall, Hager and Zhang's uses slopes alone.
@@ -127,9 +117,7 @@ def _iterate(exact: bool, bounded: BoundedProblem, now: LBFGSState, request: Req
     fall, noise = now.energy - energy, 4 * _EPS * abs(now.energy)
     good = (fall >= -_ARMIJO * before) | ((fall >= -noise) & (after < -before))
     good = fresh | (good & jnp.isfinite(energy) & ~now.done)
-    x, energy, slope, binding = select(
-        good, (trial, energy, gradient, binding), (now.x, now.energy, now.gradient, now.binding)
-    )
+    x, energy, slope = select(good, (trial, energy, gradient), (now.x, now.energy, now.gradient))
     pressed = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
     free = jnp.where(wraps, low < high, ~pressed)
     slope_free = jnp.where(free, slope, 0)
@@ -154,7 +142,7 @@ def _iterate(exact: bool, bounded: BoundedProblem, now: LBFGSState, request: Req
     done |= idle >= jnp.where(exact & (tolerance == 0), _IDLE_EXACT, _IDLE_ROUGH)
     flattest = jnp.where(flatter, steepest, now.flattest)
     step = jnp.where(done, 0, step)
-    return LBFGSState(x, energy, slope, binding, step, reach, flattest, idle, done, pair, history)
+    return LBFGSState(x, energy, slope, step, reach, flattest, idle, done, pair, history)
 
 
 def _curvature(step: Array, change: Array, slope: Array) -> tuple[Array, Array]:
@@ -174,36 +162,16 @@ def _direction(history: Any, pair: tuple[Array, Array], gradient: Array) -> tupl
     return direction, history._replace(params=None, updates=None)
 
 
-def _begin(now: LBFGSState, request: Request) -> LBFGSState:
-    history = now.history._replace(
-        weights_memory=jnp.where(request.restart[:, None], 0, now.history.weights_memory)
-    )
-
-    def reset(name: str, value: Any) -> Array:
-        old = getattr(now, name)
-        return jnp.where(request.restart.reshape(-1, *[1] * (old.ndim - 1)), value, old)
-
-    first = {
-        "x": request.x,
-        "step": 0,
-        "reach": 0.01,
-        "flattest": np.inf,
-        "idle": -1,
-        "done": False,
-    }
-    return evolve(now, history=history, **{name: reset(name, first[name]) for name in first})
-
-
 def iterate_all(
-    exact: bool, shared: tuple[BoundedProblem, Array], lanes: tuple[LBFGSState, Request]
+    exact: bool, shared: tuple[BoundedProblem, Array], states: LBFGSState
 ) -> tuple[LBFGSState, Array]:
     """Iterate until all runs are done or the limit is reached. Return the count as well."""
-    (bounded, iterations), (states, request) = shared, lanes
+    bounded, iterations = shared
     # All share one count, so that the history is indexed by a slice and not a gather.
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, states)
-    iterate = jax.vmap(functools.partial(_iterate, exact, bounded), (axes, 0), axes)
+    mapped = jax.vmap(functools.partial(iterate, exact, bounded), (axes,), axes)
     return lax.while_loop(
         lambda state: (state[1] < iterations) & ~state[0].done.all(),
-        lambda state: (iterate(state[0], request), state[1] + 1),
-        (_begin(states, request), jnp.int32(0)),
+        lambda state: (mapped(state[0]), state[1] + 1),
+        (states, jnp.int32(0)),
     )
