@@ -109,9 +109,9 @@ def main():
             report(f"{n} atoms, not told", cluster, seeds(n, count, "untold"))
     if "peers" in options.tables:
         for n in 38, 75, 98:
-            report(f"{n} atoms, jaxsa warm", cluster, seeds(n, 5, "warm"))
-            report(f"{n} atoms, anneal", peer, seeds(n, 5, "anneal"))
-            report(f"{n} atoms, pele", peer, seeds(n, 5, "pele"))
+            report(f"{n} atoms, jaxsa warm", cluster, seeds(n, 4, "warm"))
+            report(f"{n} atoms, anneal", peer, seeds(n, 4, "anneal"))
+            report(f"{n} atoms, pele", peer, seeds(n, 4, "pele"))
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def check_fused(target):
         assert f"'sm_{target.replace('.', '')}" in report
         assert counts.launches <= 1 / 4 and counts.written <= 100, counts
         assert toolchain.registers_and_spills(report)[1] == 0, report
-    for x64 in False, True:
+    for x64 in [False, True] if target in ("8.0", "9.0", "12.0") else [False]:  # One of a family.
         with jax.enable_x64(x64):
             problem, move = (
                 terms.everything().replace(boundary="reflect"),

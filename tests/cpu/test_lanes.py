@@ -40,6 +40,11 @@ FUNCTIONS = {
     "joins": lambda x, i: (jnp.pad(jnp.roll(x, 2, 0), 1), jnp.concatenate([x, MATRIX], 1)),
     "column-major": lambda x, i: (x.reshape(3, 7, order="F"), x.astype("f").view(jnp.uint8)),
     "sums": lambda x, i: (x.sum(), x.sum(0), x.sum(1), x.T.sum(1), i.sum(), x[:0].sum()),
+    "sums of a matrix": lambda x, i: [
+        total(x @ MATRIX.T, axis)
+        for total in (jnp.sum, lambda a, k: (a > 1).any(k))
+        for axis in (0, 1)
+    ],
     "long sums": lambda x, i: [marks.total(_tall(x, 19).ravel()[:n]) for n in (127, 129, 399)],
     "folded sums": lambda x, i: [
         marks.folded_total(_tall(x, 7).ravel()[:n]) for n in (5, 17, 39, 130)
@@ -72,6 +77,9 @@ FUNCTIONS = {
     "branches": lambda x, i: (
         lax.cond(i[0] > 3, jnp.sin, jnp.cos, x),
         lax.while_loop(lambda c: c < i[1], lambda c: c + 0.75, x[0, 0]),
+    ),
+    "loops": lambda x, i: lax.while_loop(
+        lambda c: c[0] < i[1], lambda c: (c[0] + 1, c[1] * x + MATRIX), (i[0], x)
     ),
     "derivatives": lambda x, i: jax.grad(lambda x: jax.nn.relu(x[i]).sum() + jnp.var(x))(x),
     "random": lambda x, i: (_bits(x, i), jax.random.uniform(jax.random.key(i[0]), (4,))),

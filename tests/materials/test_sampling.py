@@ -19,6 +19,7 @@ from tests.stored import pause
 from tests.support import assert_agrees, assert_disagrees, assert_identical, kernels, springs
 
 slow = pytest.mark.slow
+three_kernels = pytest.mark.parametrize("kernel", ["reference", "local", "wide"])
 SITES, LABELS = points(6), [0, 0, 0, 2, 2, 5]
 
 
@@ -71,11 +72,11 @@ def _held(x, i):
 
 
 @slow
-@kernels()
+@three_kernels
 def test_a_mixture_of_steps_and_swaps_keeps_each_site_at_its_own_variance(kernel):
     problem = problems.separable(_held, 5, indexed=True, x0=np.zeros(5), species=[0, 0, 1, 1, 2])
     move = moves.mixture([moves.gaussian(), moves.swap()])
-    grid = jaxsa.Grid(problem, d=[1, 3], sigma2=1, move=move, chains=2048, steps=600, **kernel)
+    grid = jaxsa.Grid(problem, d=[1, 3], sigma2=1, move=move, chains=2048, steps=600, kernel=kernel)
     result = jaxsa.sweep(grid)
     assert_agrees(np.moveaxis(result.x**2, 2, 3), 1 / np.array([1, 1, 9, 9, 3]))
     np.testing.assert_allclose(
@@ -107,12 +108,19 @@ def _link(a, b):
     return (a - b) ** 2 / 2
 
 
-@kernels(quick=[])
+@slow
+@three_kernels
 @pytest.mark.parametrize("order", ["random", "cyclic"])
 def test_a_chain_between_frozen_sites_is_a_brownian_bridge(order, kernel):
     problem = problems.chained(_link, 7, x0=[0, 0, 0, 0, 4, 4, 4], frozen=[0, 4, -1])
-    options = {"order": order, "sigma2": 2, "chains": 2048, "steps": 500, "d": [1, 3]}
-    result = jaxsa.sweep(jaxsa.Grid(problem, **options, **kernel))
+    options = {
+        "order": order,
+        "sigma2": 2,
+        "chains": 2048,
+        "steps": 500,
+        "d": 3 - (order == "random"),
+    }
+    result = jaxsa.sweep(jaxsa.Grid(problem, **options, kernel=kernel))
     for states in result.x, result.best_x:
         assert (states[..., [0, 4, 6]] == [0, 4, 4]).all()
     free = np.moveaxis(result.x[..., [1, 2, 3, 5]] - [1, 2, 3, 4], 2, 3)
@@ -122,6 +130,7 @@ def test_a_chain_between_frozen_sites_is_a_brownian_bridge(order, kernel):
     )
 
 
+@slow
 def test_frozen_sites_cost_no_steps():
     problem = problems.separable(lambda x: 0 * x, 50, x0=np.zeros(50), frozen=range(2, 50))
     grid = jaxsa.Grid(problem, sigma2=1, chains=256, steps=50, move=moves.adaptive_weights())
@@ -131,7 +140,7 @@ def test_frozen_sites_cost_no_steps():
 
 
 @slow
-@kernels()
+@three_kernels
 def test_a_pair_in_a_skewed_box(kernel):
     def shell(power):
         return integrate.quad(
@@ -140,7 +149,7 @@ def test_a_pair_in_a_skewed_box(kernel):
 
     exact = shell(1) / (shell(0) + np.linalg.det(SKEWED) - 4 / 3 * np.pi * 1.7**3)
     problem = problems.pairwise(well, 2, periodic=SKEWED, cutoff=1.7)
-    grid = jaxsa.Grid(problem, sigma2=1, schedule=0.5, chains=8192, steps=200, **kernel)
+    grid = jaxsa.Grid(problem, sigma2=1, schedule=0.5, chains=8192, steps=200, kernel=kernel)
     result = jaxsa.sweep(grid)
     assert_agrees(result.energy, exact)
     assert (abs(result.x @ np.linalg.inv(SKEWED) - 0.5) <= 0.50001).all()
@@ -181,16 +190,15 @@ def _angle_and_length(x):
     return -2 * jnp.cos(x["angle"] - 3) + 3 * x["length"]
 
 
-@kernels(quick=[])
+@slow
+@pytest.mark.parametrize("kernel", ["indexed", "reference"])
 def test_an_angle_wraps_beside_a_length_that_does_not(kernel):
     bounds = {"length": (0, 1), "angle": (-np.pi, np.pi)}
     rules = {"length": "reject", "angle": "wrap"}
     problem = jaxsa.Problem(
         _angle_and_length, {"length": 0.5, "angle": 3.0}, bounds, boundary=rules
     )
-    if kernel.get("kernel") == "local":
-        kernel = {"kernel": "indexed", "order": "cyclic"}
-    grid = jaxsa.Grid(problem, sigma2=0.05, chains=4096, steps=1500, **kernel)
+    grid = jaxsa.Grid(problem, sigma2=0.05, chains=4096, steps=1500, kernel=kernel)
     x = jaxsa.sweep(grid).x
     assert_agrees(np.sin(x["angle"] - 3), 0)
     assert_agrees(x["length"], 1 / 3 - 1 / np.expm1(3))

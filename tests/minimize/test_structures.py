@@ -113,7 +113,7 @@ def test_work_goes_to_what_pays_for_its_cost():
         cost = 100 if (choice := allocation.draw(random)) == "dear" else 10
         allocation.report(choice, random.random() < 0.3, cost)
         work[choice] = work.get(choice, 0) + cost
-    assert 0.6 < work["pays"] / sum(work.values()) < 0.8
+    assert 0.6 < work["pays"] / sum(work.values()) < 0.85
 
 
 # From the Cambridge Cluster Database; Darby et al. (2002); and Doye and Meyer (2006).

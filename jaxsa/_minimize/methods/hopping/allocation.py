@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 T = TypeVar("T")
-_EVEN = 0.5  # This share of the work is split evenly, since what pays now may lead nowhere.
+_EVEN = 0.33  # This share of the work is split evenly, since what pays now may lead nowhere.
 _MEMORY = 0.995  # What is left of the past after each report.
 
 

@@ -16,7 +16,7 @@ from jaxsa._minimize.methods.lbfgs import iteration
 CAPACITY = 24  # The most starts in a call.
 _MEMORY = 6
 _HOPELESS = (
-    1e-3  # A run ends once it falls by less than this share of its height above the ceiling.
+    5e-3  # A run ends once it falls by less than this share of its height above the ceiling.
 )
 
 

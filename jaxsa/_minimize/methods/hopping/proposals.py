@@ -65,17 +65,18 @@ class Turn:
 Proposal = Callable[[Turn], np.ndarray]
 
 
-def proposals_for(particles: Particles | None) -> tuple[list[Proposal], list[Proposal]]:
-    """The starts and the hops that suit a problem."""
+def proposals_for(particles: Particles | None) -> tuple[list[Proposal], ...]:
+    """Those that suit a problem: the starts, the hops to try in turn after a gain, and all hops."""
     if particles is None:
-        return [fresh_start], [redraw, shake]
+        return [fresh_start], [], [redraw, shake]
     starts: list[Proposal] = [fresh_start]
     hops: list[Proposal] = [search_lattice, shake_particles, relocate]
     if particles.is_free:
         starts = [two_phase_start]
         if particles.dimensions == 3:
             starts, hops = [*starts, symmetric_start], [*hops, symmetrise]
-    return starts, hops + [exchange] * particles.is_mixed
+    swaps: list[Proposal] = [exchange] * particles.is_mixed
+    return starts, [*swaps, *swaps, search_lattice], hops + swaps
 
 
 def fresh_start(turn: Turn) -> np.ndarray:

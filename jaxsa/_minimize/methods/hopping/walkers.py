@@ -34,6 +34,7 @@ _PATIENCE, _MIXED_PATIENCE, _GENERAL_PATIENCE = 1.5, 6, 12  # Turns; see `Ends.i
 _ITERATIONS, _ITERATIONS_EACH = 500, 10  # The limit of a descent: fixed, and for each coordinate.
 _POLISHED = 2  # The most minima that a turn takes to full precision.
 _NEAR = 0.01  # In units. Rough minima of one energy that are this near are one.
+_FAR = 3  # Typical gaps.
 _GOOD_END = 0.2  # A start has paid if its walk ends among this share of the lowest.
 
 
@@ -86,7 +87,8 @@ class Walkers:
             apart = bond > 1e-3 * particles.bond  # Or else they have all fallen into one point.
             self._use(dataclasses.replace(particles, bond=bond) if apart else None)
             self._scale = self._scale or particles.depth
-        self._starts, self._hops = map(Allocation, proposals.proposals_for(self._particles))
+        starts, self._after_gain, hops = proposals.proposals_for(self._particles)
+        self._starts, self._hops = Allocation(starts), Allocation(hops)
         wanted = context.options.chains or (
             _WALKERS_ON_HOST if context.objective.host else _WALKERS
         )
@@ -154,10 +156,10 @@ class Walkers:
             walk = self._ends.after(walk, slack, random)
         if walk.x is None:
             walk.latest = walk.start = self._starts.draw(random)
-        elif particles is None or walk.stale:
+        elif walk.stale < len(self._after_gain):
+            walk.latest = self._after_gain[walk.stale]
+        else:
             walk.latest = self._hops.draw(random)
-        elif walk.latest is not proposals.exchange:  # After a gain, swaps go on; or else this.
-            walk.latest = proposals.search_lattice
         return walk
 
     def _begin_turn(self, walk: Walk, allowed: int) -> _Begun:
@@ -174,15 +176,17 @@ class Walkers:
             pool.fill(),
         )
         proposal: Proposal = walk.latest
-        ceiling, wanted = walk.energy + walk.heat * scale, context.minima.highest_wanted
+        # A start needs only to be settled roughly, unless it comes near the best.
+        level = self._best + _FAR * scale if walk.x is None else walk.energy
+        ceiling, wanted = level + walk.heat * scale, context.minima.highest_wanted
         known = [(one.x, one.energy) for one in context.minima.found]
         slack = self._slack(self._best)
 
         def is_known(x: np.ndarray, energy: float) -> bool:
             """Particles may have been turned or renumbered, so only their energy tells."""
-            level = (point for point, other in known if -slack / 100 < energy - other < slack)
+            alike = (point for point, other in known if -slack / 100 < energy - other < slack)
             near = _NEAR * context.region.unit
-            return any(turn.particles or (abs(x - point) < near).all() for point in level)
+            return any(turn.particles or (abs(x - point) < near).all() for point in alike)
 
         def task() -> Reached:
             x, energy, _ = descend(proposal(turn), self._iterations, _LOOSE * scale, ceiling)
@@ -228,7 +232,7 @@ class Walkers:
         slack, change = self._slack(energy), energy - walk.energy
         gains = energy < walk.lowest - slack
         self._note_gap(change, energy)
-        if walk.x is not None and (walk.stale or self._particles is None):  # The hop was drawn.
+        if walk.x is not None and walk.stale >= len(self._after_gain):  # The hop was drawn.
             reward = gains * (1 - self._ends.rank(energy, slack)) ** 4
             self._hops.report(walk.latest, reward, turn.descend.taken)
         walk.cost, walk.stale = walk.cost + turn.descend.taken, walk.stale + 1
