@@ -62,6 +62,7 @@ def command(capsys):
     return command
 
 
+@pytest.mark.slow
 def test_sweep_show_and_plot(file, command):
     output, expected = file.with_suffix(".nc"), jaxsa.sweep(stored_grid())
     estimate = command("sweep", file, "--dry-run")

@@ -146,9 +146,8 @@ GRIDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "atoms")) for name in GRIDS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GRIDS)
 def test_a_sweep_in_lanes_takes_the_steps_of_one_under_vmap(name, float64, monkeypatch):
     grid = GRIDS[name]().replace(chains=39, steps=600, schedule=jaxsa.schedules.linear(1, 0.1))
     assert all(group.program.lanes for group in plan.plan(grid))

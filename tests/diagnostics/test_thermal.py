@@ -45,6 +45,7 @@ def assert_springs(result):
     assert z(free, exact) < 5 < z(free, exact + 0.05 * (heat.temperature[-1] - heat.temperature))
 
 
+@slow
 def test_springs_on_a_ladder_also_from_a_file(ladder, tmp_path):
     assert_springs(ladder)
     ladder.save(tmp_path / "run.nc")

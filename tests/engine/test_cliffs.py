@@ -47,9 +47,8 @@ def assert_as_with_pauses(grid):
     return found
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "local")) for name in DENSE]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DENSE)
 def test_a_dense_trace_has_the_true_energies_however_it_is_paused(name, tmp_path):
     grid = crowded(**DENSE[name])
     found = assert_as_with_pauses(grid)

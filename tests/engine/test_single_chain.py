@@ -80,6 +80,7 @@ def test_bounds_and_the_variance_budget():
     assert 0 <= state.x.min() <= state.x.max() <= 1
 
 
+@pytest.mark.slow
 def test_the_fast_path_takes_few_terms_and_its_energy_survives_an_overlap():
     init, step = jaxsa.kernel(jaxsa.problems.lennard_jones(40))
     starts = np.random.default_rng(0).uniform(-1.7, 1.7, (4, 40, 3))

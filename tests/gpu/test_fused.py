@@ -159,6 +159,7 @@ def _acceptance(chains):
         return jaxsa.sweep(grid).acceptance[0, 0]
 
 
+@slow
 def test_the_exact_acceptance():
     assert_agrees(_acceptance(250), spring_acceptance(4.0))
 

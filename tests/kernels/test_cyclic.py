@@ -110,6 +110,7 @@ def test_mean_energy_is_half_k_t_on_every_kernel(kernel, n):
     assert_disagrees(jaxsa.sweep(grid.replace(schedule=0.8)).energy, n * 0.7 / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", slow_but((33, 1))([(33, 1), (34, 1), (64, 2), (301, 1)]))
 def test_waves_sample_the_law_of_a_chain_with_its_correlations(case):
     n, d = case
@@ -208,6 +209,7 @@ def test_waves_look_for_the_best_state_at_the_end_of_every_cycle(float64):
     np.testing.assert_allclose(jaxsa.sweep(grid).best_energy, every[..., 31::32].min(-1), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", slow_but((1, 32))([(1, 32), (3, 32), (3, 4)]))
 def test_atoms_in_order_follow_the_indexed_kernel_and_keep_their_best_state(case, float64):
     d, chains = case

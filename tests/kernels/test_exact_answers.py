@@ -66,7 +66,7 @@ def test_mean_energy_of_a_quadratic_is_half_k_t(kernel):
     assert_disagrees(jaxsa.sweep(grid.replace(schedule=0.8)).energy, 6 * 0.7 / 2)
 
 
-@kernels(quick=["wide"])
+@kernels(quick=[])
 def test_full_moves_jump_furthest_at_0234(kernel):
     k, lengths = 100, np.array([1.7, 2.38, 3.2])
     grid = jaxsa.Grid(

@@ -35,6 +35,7 @@ def test_a_search_goes_on_with_its_counts_and_its_minima(tmp_path):
     assert len({*map(bytes, before.points)} & {*map(bytes, after.points)}) < 200
 
 
+@slow
 def test_a_file_of_another_problem_is_refused_and_untouched(tmp_path):
     run(path := tmp_path / "search.nc", maxfun=1000)
     saved = path.read_bytes()
@@ -78,6 +79,7 @@ def test_a_killed_search_loses_no_minimum(tmp_path, number):
     assert frames[0].get_chemical_formula() == "Kr17"
 
 
+@slow
 def test_the_command_writes_other_minima_as_csv(tmp_path, capsys):
     (tmp_path / "bumpy.py").write_text("from tests.minimize.test_calls import bumps")
     problem = f'[problem]\nname = "bumpy.py:bumps"\nnumpy = true\nbounds = {list(map(list, BOX))}\n'

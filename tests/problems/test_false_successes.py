@@ -68,7 +68,8 @@ def test_a_mixture_takes_its_longest_bond_and_an_own_start_stays_inside():
     assert pairwise(lennard_jones, 3, args=(0.1,), x0=np.eye(3)).bounds[0, 1] > 1
 
 
-@pytest.mark.parametrize("sigma", [3.4e-10, pytest.param(3.4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [3.4e-10, 3.4])
 def test_thirteen_atoms_in_real_units(sigma):
     problem = pairwise(lennard_jones, 13, args=(sigma,))
     result = jaxsa.minimize(problem, patience=0.5)

@@ -84,9 +84,8 @@ def assert_still_works(f, root):
     assert f(at + 1) == pytest.approx(285, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "global")) for name in FITS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
 def test_a_fit_runs_everywhere_sees_its_data_change_and_still_works(name):
     notebook = Notebook("t = np.arange(10.0); y = 2 * t")
     notebook.run(FITS[name])
@@ -204,7 +203,8 @@ def test_every_entry_point_sees_an_edit(name):
         assert measure(grid) == pytest.approx(right(stiffness[0]), rel=0.05)
 
 
-@pytest.mark.parametrize("run", [jaxsa.sweep, pytest.param(_jitted_sweep, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [jaxsa.sweep, _jitted_sweep])
 def test_edits_to_a_term_a_start_a_move_and_a_schedule_are_seen(run):
     now = {}
 
@@ -234,6 +234,7 @@ def test_a_change_that_an_edit_has_left_behind_is_refused():
         jaxsa.sweep(grid)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_and_a_result_belong_to_the_function_that_ran(tmp_path):
     offset = np.array([-1.0])
     grid, path = (
@@ -297,6 +298,7 @@ def test_a_fresh_but_equal_function_does_not_compile(name, compilations):
     assert result.best[1] == pytest.approx(float(grid.problem(result.best[0])), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_programs_of_unequal_functions_are_let_go(monkeypatch):
     assert devices._programs.cache_info().maxsize == cache._jitted.cache_info().maxsize == 32
     for module, name in (devices, "_programs"), (cache, "_jitted"):

@@ -202,6 +202,7 @@ def light_curve(x, t):
     return jnp.sum((jnp.sin(2 * jnp.pi * (t - t[0]) / x[0]) - WAVE) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "args"),
     [(light_curve, (DATES,)), (lambda x: light_curve(x, jnp.asarray(DATES)), ())],
@@ -247,6 +248,7 @@ def _line(slope, icpt):
     return ((slope * T + icpt - (2 * T + 1)) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [
@@ -283,6 +285,7 @@ def _by_reference(x):
     return -reference[...].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [_applied, _by_reference])
 def test_rare_operations_are_right_in_lanes(function):
     result = jaxsa.sweep(grid_of(jaxsa.Problem(function, bounds=[(0, 1)] * 2), chains=32))

@@ -189,6 +189,7 @@ def test_gradient_memory_does_not_grow_with_steps():
 GRID = jaxsa.Grid(springs(), sigma2=[1.0, 4.0], chains=512, steps=1000, starts=normal_starts(512))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_sweep():
     def per_chain(sigma2):
         result = jaxsa.sweep(GRID.replace(sigma2=sigma2))

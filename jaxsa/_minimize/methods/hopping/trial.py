@@ -78,7 +78,7 @@ def find_particles(context: SearchContext) -> Particles | None:
     problem, region = context.objective.problem, context.region
     (shape, *others), stated = problem.space.shapes, problem.site_size in (2, 3)
     size = problem.site_size if stated else shape[1] if len(shape) == 2 else 3
-    sure = is_pairwise(problem) or problem.species is not None
+    sure = stated and (is_pairwise(problem) or problem.species is not None)
     if others or size not in (2, 3) or region.size % size or region.size < 2 * size:
         return None
     if not stated and (problem.site_size > 1 or len(shape) > 2):
