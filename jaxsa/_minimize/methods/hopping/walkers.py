@@ -87,8 +87,8 @@ class Walkers:
             apart = bond > 1e-3 * particles.bond  # Or else they have all fallen into one point.
             self._use(dataclasses.replace(particles, bond=bond) if apart else None)
             self._scale = self._scale or particles.depth
-        starts, self._after_gain, hops = proposals.proposals_for(self._particles)
-        self._starts, self._hops = Allocation(starts), Allocation(hops)
+        openings, self._after_gain, hops = proposals.proposals_for(self._particles)
+        self._starts, self._hops = Allocation(openings), Allocation(hops)
         wanted = context.options.chains or (
             _WALKERS_ON_HOST if context.objective.host else _WALKERS
         )
