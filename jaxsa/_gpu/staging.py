@@ -67,11 +67,11 @@ class Staged:
         yield from ((value, False) for value in self.outputs if not isinstance(value, Variable))
 
 
-def stage(traced: Any, given: Sequence[Any] = ()) -> Staged:
-    """`given` are the values of the first inputs. The others become variables."""
-    own = [Variable.like(var) for var in jax_internals.open_jaxpr(traced)[0].invars[len(given) :]]
+def stage(traced: Any) -> Staged:
+    """The operations of a traced function, with a variable for each input."""
+    own = [Variable.like(var) for var in jax_internals.open_jaxpr(traced)[0].invars]
     operations: list[Operation] = []
-    return Staged(own, operations, _inline(traced, [*given, *own], operations))
+    return Staged(own, operations, _inline(traced, own, operations))
 
 
 def _known(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Heat capacity and free energy against temperature, with the jackknife over teams."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -113,8 +112,7 @@ def _per_cell(
     if teams < 2:
         error[...] = np.nan
         notes.append("one team gives no standard error: run several ladders or populations")
-    for note in notes:
-        warnings.warn(note, checks.SweepWarning, stacklevel=3)
+    checks.warn(notes, stacklevel=4)
     estimate = ThermalEstimate(value, error)
     estimate.temperature = temperature
     return estimate

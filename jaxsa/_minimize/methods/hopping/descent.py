@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.methods.lbfgs import iteration
+from jaxsa._minimize.methods.lbfgs import Iterates, iteration
 
 CAPACITY = 24  # The most starts in a call.
 _MEMORY = 6
@@ -38,12 +38,6 @@ class Request(NamedTuple):
     tolerance: Any  # A fall smaller than this is not progress.
     ceiling: Any  # Minima above this are of no interest.
     pressure: Pressure
-
-
-class Reached(NamedTuple):
-    x: np.ndarray
-    energy: np.ndarray  # +inf if not finite.
-    done: np.ndarray
 
 
 def _penalty(pressure: Pressure, x: Array) -> tuple[Array, Array]:
@@ -135,7 +129,7 @@ class Descents:
         tolerance: float,
         ceiling: float = np.inf,
         pressure: Pressure | None = None,
-    ) -> Reached:
+    ) -> Iterates:
         (_, blank), buffer = example(self.bounded, self.dimensions)
         buffer[: len(starts)] = starts
         allowed = min(self.allowed - self.taken, 2**30)
@@ -146,4 +140,4 @@ class Descents:
         outputs = self.program((self.bounded, request), buffer)
         x, energy, done, taken = (np.array(part)[: len(starts)] for part in outputs)
         self.taken += int(taken.sum())
-        return Reached(x, np.where(np.isfinite(energy), energy, np.inf), done)
+        return Iterates(x, np.where(np.isfinite(energy), energy, np.inf), done)

@@ -19,12 +19,12 @@ from jaxsa._minimize.budget import POLISHING, Stop
 from jaxsa._minimize.context import SearchContext
 from jaxsa._minimize.methods.hopping import geometry, proposals
 from jaxsa._minimize.methods.hopping.allocation import Allocation
-from jaxsa._minimize.methods.hopping.descent import Descents, Reached
+from jaxsa._minimize.methods.hopping.descent import Descents
 from jaxsa._minimize.methods.hopping.pools import Pool
 from jaxsa._minimize.methods.hopping.proposals import BATCH, Proposal, Turn
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.methods.hopping.walks import Ends, Walk
-from jaxsa._minimize.methods.lbfgs import polish_limit
+from jaxsa._minimize.methods.lbfgs import Iterates, polish_limit
 from jaxsa._minimize.scales import ROUNDING
 
 # All these constants are heuristics.
@@ -41,7 +41,7 @@ _GOOD_END = 0.2  # A start has paid if its walk ends among this share of the low
 class _Begun(NamedTuple):
     walk: Walk
     descend: Descents
-    outcome: Callable[[], Reached]  # In which only polished minima are `done`.
+    outcome: Callable[[], Iterates]  # In which only polished minima are `done`.
 
 
 class Walkers:
@@ -188,7 +188,7 @@ class Walkers:
             near = _NEAR * context.region.unit
             return any(turn.particles or (abs(x - point) < near).all() for point in alike)
 
-        def task() -> Reached:
+        def task() -> Iterates:
             x, energy, _ = descend(proposal(turn), self._iterations, _LOOSE * scale, ceiling)
             polished = np.zeros(len(x), bool)
             for i in np.argsort(energy)[:_POLISHED]:
@@ -196,11 +196,11 @@ class Walkers:
                     better = descend(x[i : i + 1], polish_limit(x.shape[1]), 0.0)
                     x[i], energy[i], polished[i] = (part[0] for part in better)
                     known.append((x[i], energy[i]))
-            return Reached(x, energy, polished)
+            return Iterates(x, energy, polished)
 
         return _Begun(walk, descend, pool.start(task))
 
-    def _record(self, descend: Descents, reached: Reached) -> None:
+    def _record(self, descend: Descents, reached: Iterates) -> None:
         objective, budget, minima = (
             self._context.objective,
             self._context.budget,
