@@ -15,9 +15,8 @@ from jaxsa._minimize.methods.lbfgs import Iterates, iteration
 
 CAPACITY = 24  # The most starts in a call.
 _MEMORY = 6
-_HOPELESS = (
-    5e-3  # A run ends once it falls by less than this share of its height above the ceiling.
-)
+# A run ends once it falls by less than this share of its height above the ceiling.
+_HOPELESS = 0.015
 
 
 class Pressure(NamedTuple):

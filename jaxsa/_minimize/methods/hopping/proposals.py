@@ -72,7 +72,7 @@ def proposals_for(particles: Particles | None) -> tuple[list[Proposal], ...]:
     starts: list[Proposal] = [fresh_start]
     hops: list[Proposal] = [search_lattice, shake_particles, relocate]
     if particles.is_free:
-        starts = [two_phase_start]
+        starts, hops = [two_phase_start], [*hops, slip]
         if particles.dimensions == 3:
             starts, hops = [*starts, symmetric_start], [*hops, symmetrise]
     swaps: list[Proposal] = [exchange] * particles.is_mixed
@@ -125,6 +125,31 @@ def shake_particles(turn: Turn) -> np.ndarray:
             size *= 1.6 * (apart < random.uniform(1.3, 2.3) ** 2)
         states.append(points + size * random.uniform(-1, 1, points.shape))
     return _pressed(turn, turn.placed(states)) if random.random() < 0.5 else turn.placed(states)
+
+
+def slip(turn: Turn) -> np.ndarray:
+    """Cut the cluster by a plane, and slide or twist the part on one side."""
+    points, random, states = turn.points - turn.points.mean(axis=0), turn.random, []
+    for _ in range(BATCH // 2):
+        normals = random.standard_normal((32, points.shape[1]))
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        heights = np.sort(normals @ points.T, axis=1)
+        first = random.integers(len(points) // 2 + 1)
+        gaps = np.diff(heights[:, first : first + len(points) // 6 + 2], axis=1)
+        i, k = np.unravel_index(np.argmax(gaps), gaps.shape)
+        normal, state = normals[i], points.copy()
+        part = points @ normal < heights[i, first + k] + gaps[i, k] / 2
+        if points.shape[1] == 3 and random.random() < 0.5:
+            middle = points[part].mean(axis=0)
+            twist = geometry.rotations(normal[None], random.uniform(0.4, 3, 1))[0]
+            state[part] = middle + (points[part] - middle) @ twist
+        else:
+            along = random.standard_normal(len(normal))
+            along -= (along @ normal) * normal
+            state[part] += random.uniform(0.5, 1.1) * along / np.linalg.norm(along)
+        state[part] -= max(0.7 - gaps[i, k], 0) * normal
+        states.append(state)
+    return turn.placed(states)
 
 
 def _scaled_lattice(particles: Particles) -> Lattice | None:

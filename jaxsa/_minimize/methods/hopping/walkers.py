@@ -34,6 +34,7 @@ _PATIENCE, _MIXED_PATIENCE, _GENERAL_PATIENCE = 1.5, 6, 12  # Turns; see `Ends.i
 _ITERATIONS, _ITERATIONS_EACH = 500, 10  # The limit of a descent: fixed, and for each coordinate.
 _POLISHED = 2  # The most minima that a turn takes to full precision.
 _NEAR = 0.01  # In units. Rough minima of one energy that are this near are one.
+_PLANNING = 60  # Making a proposal takes about as long as so many iterations.
 _FAR = 3  # Typical gaps.
 _GOOD_END = 0.2  # A start has paid if its walk ends among this share of the lowest.
 
@@ -234,7 +235,7 @@ class Walkers:
         self._note_gap(change, energy)
         if walk.x is not None and walk.stale >= len(self._after_gain):  # The hop was drawn.
             reward = gains * (1 - self._ends.rank(energy, slack)) ** 4
-            self._hops.report(walk.latest, reward, turn.descend.taken)
+            self._hops.report(walk.latest, reward, turn.descend.taken + _PLANNING)
         walk.cost, walk.stale = walk.cost + turn.descend.taken, walk.stale + 1
         if accepts(change, walk.heat * self._scale, self._context.random.exponential(), 0):
             walk.x, walk.energy = x, energy

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 # These are heuristics.
-_TEMPERATURES = 0.1, 0.8  # In typical gaps between minima. Each walk draws its own.
+_TEMPERATURES = 0.15, 1.2  # In typical gaps between minima. Each walk draws its own.
 _STAMINA = {1: 0.85, 4: 0.12, 16: 0.03}  # A few walks last far longer, for the roughest landscapes.
 _LEAST_RANK = 0.06
-_ELITE, _REVISITS = 8, 0.05  # This share of the walks go on from one of the best ends so far.
+_ELITE = 12  # Some walks go on from one of so many best ends so far.
+_REVISITS = 0.05, 0.45  # The range of their share, which follows how often they have gained.
 
 
 @dataclasses.dataclass
@@ -28,12 +29,13 @@ class Walk:
     cost: int = 0  # Its iterations.
     start: Any = None  # Its first proposal, and its latest.
     latest: Any = None
+    inherited: float = math.inf  # The energy that it began with, if it began at a known minimum.
 
     @classmethod
     def new(cls, random: np.random.Generator, x: Any = None, energy: float = math.inf) -> "Walk":
         heat = math.exp(random.uniform(*np.log(_TEMPERATURES)))
         stamina = int(random.choice(list(_STAMINA), p=list(_STAMINA.values())))
-        return cls(heat, stamina, x, energy, x, energy)
+        return cls(heat, stamina, x, energy, x, energy, inherited=energy)
 
 
 class Ends:
@@ -42,6 +44,7 @@ class Ends:
     def __init__(self) -> None:
         self._energies: list[float] = []  # Sorted.
         self._elite: list[tuple[float, np.ndarray]] = []
+        self._revisits_pay = 0.2  # A running mean.
 
     def rank(self, energy: float, slack: float) -> float:
         """The share of the walks that ended no higher."""
@@ -54,12 +57,15 @@ class Ends:
 
     def after(self, walk: Walk, slack: float, random: np.random.Generator) -> Walk:
         """Record a finished walk, and return the next."""
-        if walk.lowest_x is not None:
+        gained = walk.lowest < walk.inherited - slack
+        if walk.inherited < math.inf:
+            self._revisits_pay += (gained - self._revisits_pay) / 10
+        if gained:
             bisect.insort(self._energies, walk.lowest)
             if all(abs(walk.lowest - energy) > slack for energy, _ in self._elite):
                 bisect.insort(self._elite, (walk.lowest, walk.lowest_x), key=lambda one: one[0])
                 del self._elite[_ELITE:]
-        if self._elite and random.random() < _REVISITS:
+        if self._elite and random.random() < np.clip(2 * self._revisits_pay, *_REVISITS):
             energy, x = self._elite[random.integers(len(self._elite))]
             return Walk.new(random, x, energy)
         return Walk.new(random)
