@@ -1,8 +1,9 @@
-"""`minimize` beside SciPy's `dual_annealing` on the 24 noiseless BBOB functions.
+"""`minimize` beside pycma, `anneal` and SciPy on the 24 noiseless BBOB functions.
 
-Both see a black box with no gradient, have their defaults and the same budget, and are restarted
-until it is used. The score is the share of COCO's 51 targets, from 100 down to 1e-8 above the
-minimum, that the best point reaches. A seed is one instance.
+The peers are BIPOP-CMA-ES, `anneal.global_optimize` and `dual_annealing`. All see a black box with
+no gradient, have their defaults and the same budget, and are restarted until it is used.
+The score is the share of COCO's 51 targets, from 100 down to 1e-8 above the minimum, that the best
+point reaches.
 """
 
 import argparse
@@ -37,60 +38,76 @@ class Box:
         self.minimum = problem.best_value()
 
     def __call__(self, x):
-        value = self.problem(x)
-        self.left, self.error = self.left - 1, min(self.error, value - self.minimum)
-        if not self.left or self.error <= TARGETS[-1]:
+        if self.left <= 0 or self.error <= TARGETS[-1]:  # A solver may have swallowed the first.
             raise Ended
+        value = self.problem(np.asarray(x, float))
+        self.left, self.error = self.left - 1, min(self.error, value - self.minimum)
         return value
 
 
 def with_jaxsa(box, bounds, seed):
     import jaxsa
 
-    jaxsa.minimize(jaxsa.numpy_energy(box), None, bounds, (), seed, maxfun=box.left, progress=False)
+    jaxsa.minimize(
+        jaxsa.numpy_energy(box), None, bounds, (), seed, maxfun=max(box.left, 1), progress=False
+    )
 
 
 def with_scipy(box, bounds, seed):
     from scipy.optimize import dual_annealing
 
-    dual_annealing(box, bounds, maxfun=box.left, rng=seed)
+    dual_annealing(box, bounds, maxfun=max(box.left, 1), rng=seed)
+
+
+def with_pycma(box, bounds, seed):
+    import cma
+
+    random, options = np.random.default_rng(seed), {"bounds": [-5, 5], "seed": seed, "verbose": -9}
+    cma.fmin2(box, lambda: random.uniform(-4, 4, len(bounds)), 2, options, restarts=9, bipop=True)
+
+
+def with_anneal(box, bounds, seed):
+    import anneal
+
+    anneal.global_optimize(box, *np.array(bounds, float).T.copy(), max(box.left, 100), seed)
+    box(np.zeros(len(bounds)))  # It turns an exception into a value, so raise `Ended` from here.
+
+
+SOLVERS = {"jaxsa": with_jaxsa, "pycma": with_pycma, "anneal": with_anneal, "SciPy": with_scipy}
 
 
 def case(job):
-    """Each solver's share of the targets, and its seconds."""
+    """The share of the targets, and the seconds."""
     import cocoex
 
-    (n, function, seed, budget), scores = job, []
-    for solver in with_jaxsa, with_scipy:
-        box, began = Box(cocoex.BareProblem("bbob", function, n, seed + 1), budget * n), time.time()
-        try:
-            for restart in itertools.count():
-                solver(box, [(-5, 5)] * n, 1000 * seed + restart)
-        except Ended:
-            scores.append(((box.error <= TARGETS).mean(), time.time() - began))
-    return scores
+    solver, function, instance, n, budget = job
+    box, began = Box(cocoex.BareProblem("bbob", function, n, instance), budget * n), time.time()
+    try:
+        for restart in itertools.count():
+            SOLVERS[solver](box, [(-5, 5)] * n, 1000 * instance + restart)
+    except Ended:
+        return (box.error <= TARGETS).mean(), time.time() - began
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--instances", type=int, nargs=2, default=[101, 110], help="first, last")
+    parser.add_argument("--dimensions", type=int, default=10)
     parser.add_argument("--budget", type=int, default=2000, help="evaluations for each dimension")
+    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     options = parser.parse_args()
-    describe("scipy", "coco-experiment")
-    for n in 5, 10:
-        jobs = itertools.product([n], GROUPS["All"], range(options.seeds), [options.budget])
-        scores = np.reshape(list(on_every_core(case, jobs)), (24, options.seeds, 2, 2))
-        print(f"{n} dimensions: jaxsa, SciPy, and their difference ± its standard error over seeds")
+    describe("scipy", "cma", "anneal", "coco-experiment")
+    instances = range(options.instances[0], options.instances[1] + 1)
+    for solver in options.solvers:
+        axes = [solver], GROUPS["All"], instances, [options.dimensions], [options.budget]
+        outcomes = list(on_every_core(case, itertools.product(*axes)))
+        scores, seconds = np.reshape(outcomes, (24, -1, 2)).transpose(2, 0, 1)
+        print(f"{solver}: {np.median(seconds):.2f} s a run; ± is the standard error over instances")
         for name, functions in GROUPS.items():
-            ours, theirs = scores[np.array(functions) - 1, :, :, 0].mean(axis=0).T
-            error = np.std(ours - theirs, ddof=1) / math.sqrt(options.seeds)
-            gain = f"{(ours - theirs).mean():+8.3f} ± {error:.3f}"
-            print(f"  {name:26}{ours.mean():7.3f}{theirs.mean():7.3f}{gain}")
-        print(
-            "  Median seconds a run: {:.2f}, {:.2f}".format(*np.median(scores[..., 1], (0, 1))),
-            end="",
-        )
-        print(f"; jaxsa's first: {scores[0, 0, 0, 1]:.1f}\n", flush=True)
+            own = scores[np.array(functions) - 1]
+            error = np.std(own.mean(axis=0), ddof=1) / math.sqrt(len(instances))
+            each = "" if name == "All" else " ".join(f"{one:.2f}" for one in own.mean(axis=1))
+            print(f"  {name:26}{own.mean():.3f} ± {error:.3f}   {each}", flush=True)
 
 
 if __name__ == "__main__":

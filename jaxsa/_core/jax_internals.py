@@ -22,6 +22,11 @@ def is_tracer(value: Any) -> bool:
     )
 
 
+def is_staging() -> bool:
+    """Whether this runs under `jax.jit` or the like. Unlike an operation, it compiles nothing."""
+    return is_tracer(jax.device_put(0))
+
+
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr's equations and variables, and the values of its constants.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 ANNEALING, POLISHING = 0, 1  # The `context` of SciPy's `dual_annealing` callback.
 UNLIMITED = 2**62  # Evaluations.
+_MOST_REFUSED = 20  # A budget also ends after so many times as many infeasible points.
 _TARGET_ROUNDING = 1e-6  # The relative error of a target that is quoted to a few places.
 
 
@@ -31,6 +32,9 @@ class Budget:
         x: The best point, flat. While `energy` is infinite, it is the first point tried.
         highest: The highest finite energy.
         unsettled: Points and energies that count only if the search is cut off.
+        violation: The least violation of the constraints. While it is above 0, `x` has it.
+        noise: The standard deviation of the function's values at `x`. If it is not 0, `energy` is
+            a mean that `noise.Averages` sets, and `luckiest` has the lowest single value.
     """
 
     maxfun: int
@@ -48,7 +52,11 @@ class Budget:
     first_energy: float = math.nan
     highest: float = -math.inf
     unsettled: tuple[np.ndarray, np.ndarray] | None = None
+    violation: float = math.inf
+    noise: float = 0.0
+    luckiest: tuple[np.ndarray, float] = np.empty(0), math.inf
     phase: int = ANNEALING
+    _refused: int = 0
     _reported: float = math.inf
 
     @property
@@ -69,8 +77,19 @@ class Budget:
             self.x, self.first_energy = x.copy(), energy
         if self.highest < energy < math.inf:
             self.highest = energy
-        if -math.inf < energy < self.energy:
+        if self.noise:
+            if -math.inf < energy < self.luckiest[1]:
+                self.luckiest = x.copy(), energy
+        elif -math.inf < energy < self.energy:
             self.x, self.energy = x.copy(), energy
+
+    def note_violations(self, points: np.ndarray, violations: np.ndarray) -> None:
+        """An infeasible point counts as work, but not as an evaluation of the function."""
+        least, refused = np.argmin(violations), int(np.count_nonzero(violations))
+        self.work, self._refused = self.work + refused, self._refused + refused
+        if not len(self.x) or (self.energy == math.inf and violations[least] < self.violation):
+            self.x = points[least].copy()
+        self.violation = min(self.violation, violations[least])
 
     def note_all(self, points: np.ndarray, energies: np.ndarray) -> None:
         finite = np.isfinite(energies)
@@ -88,12 +107,12 @@ class Budget:
         """Return the reason to make no more evaluations, or None to go on."""
         if self.energy <= self.target:
             return "target"
-        if self.left <= 0:
+        if self.left <= 0 or self._refused > _MOST_REFUSED * self.maxfun + 1000:
             return "maxfun"
-        return "time_limit" if self._late else None
+        return "time_limit" if self.is_late else None
 
     @property
-    def _late(self) -> bool:
+    def is_late(self) -> bool:
         return time.monotonic() >= self.deadline and len(self.x) > 0  # It must return some point.
 
     def accept_near_target(self, slack: float) -> None:
@@ -108,7 +127,7 @@ class Budget:
         search, so that the seed decides everything else.
         """
         self.on_tick()
-        if paced and not self._late:
+        if paced and not self.is_late:
             return
         asked = False
         if self.energy < self._reported:

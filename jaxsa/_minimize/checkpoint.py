@@ -9,6 +9,8 @@ import numpy as np
 from jaxsa._files import atomic, search
 from jaxsa._minimize.budget import UNLIMITED
 from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.methods.local.constrained import ConstrainedDescent
+from jaxsa._minimize.methods.local.patch import Patch
 from jaxsa._results.settings import plain
 from jaxsa._tracing.mismatch import is_close
 from jaxsa.problems._problem import Problem
@@ -16,6 +18,13 @@ from jaxsa.problems._problem import Problem
 _COUNTS = "nfev", "njev", "runs", "work", "gained"
 _EPS = 1e-10  # Energies must agree to one part in a million.
 _SOON, _AT_LATEST = 1.0, 30.0  # Seconds between saves, with and without a new minimum.
+
+
+def _are_allowed(context: SearchContext, points: np.ndarray) -> bool:
+    constraints = context.objective.constraints
+    descents = (ConstrainedDescent(Patch(context, x, math.inf)) for x in points)
+    whole = np.array_equal(constraints.rounded(points), points)
+    return whole and (not constraints.parts or all(one.holds() for one in descents))
 
 
 class Checkpoint:
@@ -53,16 +62,19 @@ class Checkpoint:
             vars(budget).update(maxfun=UNLIMITED, target=-math.inf, deadline=math.inf)
             budget.on_best = lambda: False
             try:
-                now = context.objective.energies(stored.x)
+                now, allowed = context.objective.values(stored.x), _are_allowed(context, stored.x)
             finally:
                 vars(budget).update(before)
+            if not allowed:
+                raise self._refusal("its points do not meet the constraints or the integrality")
+            noise = stored.counts.get("noise", 0.0)
             for old, new in zip(stored.energy, now, strict=True):
-                if not is_close(old, new, _EPS, 1e-9 * np.ptp(stored.energy)):
+                if not is_close(old, new, _EPS, 1e-9 * np.ptp(stored.energy) + 20 * noise):
                     raise self._refusal(f"a point had the energy {old:.9g}, and now has {new:.9g}")
             budget.note_all(stored.x, now)
             context.minima.keep = max(context.minima.keep, len(now) - 1)
             context.minima.restore(stored.x[1:], now[1:])
-            vars(budget).update({name: stored.counts[name] for name in _COUNTS})
+            vars(budget).update({name: stored.counts[name] for name in _COUNTS}, noise=noise)
         self._context = context
 
     def save(self, *, only_if_due: bool = False) -> None:
@@ -74,7 +86,7 @@ class Checkpoint:
         if only_if_due and time.monotonic() < self._saved_at + wait:
             return
         x = np.array([budget.x, *(one.x for one in found)])
-        counts = {name: getattr(budget, name) for name in _COUNTS}
+        counts = {name: getattr(budget, name) for name in (*_COUNTS, "noise")}
         counts = {name: np.asarray(value).item() for name, value in counts.items()}
         try:
             atomic.replace(

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.minima import Minima
-from jaxsa._minimize.objective import Objective
+from jaxsa._minimize.objectives import Objective
+from jaxsa._minimize.objectives.compiled import CompiledObjective
 from jaxsa._minimize.region import Region
 
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 256  # Heuristic defaults for a compiled energy.
+# These are heuristics. The least work is a fixed part plus a part for each coordinate.
+_LEAST_COMPILED, _LEAST_IN_PYTHON = (4000, 1000), (500, 500)
 _DEFAULT_BUDGET = 100  # In multiples of the least work, at the default patience of 3.
 _CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
 
@@ -28,6 +30,14 @@ def lowest(points: np.ndarray, energies: np.ndarray, so_far: Point | None = None
     if so_far is not None and so_far.energy <= energies[i]:
         return so_far
     return Point(points[i], float(energies[i]))
+
+
+class Iterates(NamedTuple):
+    """The points that some descents have reached, and whether each is a minimum."""
+
+    x: np.ndarray
+    energy: np.ndarray  # +inf if not finite.
+    done: np.ndarray
 
 
 class Options(NamedTuple):
@@ -56,21 +66,25 @@ class SearchContext:
     options: Options
     cleanup: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
 
-    def tiles(self, on_host: int, least_each: int) -> tuple[int, int]:
-        """Return (tiles, chains in each), leaving budget for `least_each` evaluations a chain.
+    @property
+    def compiled(self) -> CompiledObjective:
+        """The objective, for a method that runs only if `can_compile`."""
+        assert isinstance(self.objective, CompiledObjective)
+        return self.objective
 
-        A tile is the chains of one compiled call, and `on_host` is the default number of chains
-        for a `HostObjective`. The shape never depends on the machine's cores, so neither does
-        the answer.
-        """
-        compiled, on_cpu = self.objective.host is None, self.objective.workers.devices.on_cpu
-        default = on_host if not compiled else _CPU_CHAINS if on_cpu else _ACCELERATOR_CHAINS
-        count = max(min(self.options.chains or default, self.budget.left // least_each), 1)
-        splits = compiled and on_cpu and count >= 8 and count % 2 == 0
-        return (2, count // 2) if splits else (1, count)
+    @property
+    def can_compile(self) -> bool:
+        """Whether a method may evaluate the energy in a compiled loop of its own."""
+        return not (self.objective.on_host or self.objective.constraints)
+
+    @property
+    def least_work(self) -> float:
+        """The work that a search always does, for each unit of patience."""
+        fixed, each = _LEAST_IN_PYTHON if self.objective.in_python else _LEAST_COMPILED
+        return fixed + each * self.region.size
 
     def check_default_budget(self, done: float, least: float) -> None:
-        """End a search that never stops gaining, as on a noisy function."""
+        """End a search that never stops gaining."""
         allowed = _DEFAULT_BUDGET * least * max(self.options.patience / 3, 1)
         if self.options.capped and done > allowed:
             raise Stop("maxfun", _CAPPED)

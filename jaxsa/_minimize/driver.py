@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,21 +12,26 @@ from jaxsa._core.tree import evolve
 from jaxsa._minimize import outcome
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
+from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.context import Options, SearchContext
 from jaxsa._minimize.minima import Minima
-from jaxsa._minimize.objective import HostObjective, Objective
+from jaxsa._minimize.noise import Averages
+from jaxsa._minimize.objectives import Objective
+from jaxsa._minimize.objectives.compiled import CompiledObjective
+from jaxsa._minimize.objectives.host import Calling, HostObjective
+from jaxsa._minimize.objectives.worker import Call
 from jaxsa._minimize.region import Region
 from jaxsa._runner import memory
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.workers import Workers
-from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
-from jaxsa._tracing.user_function import host_device
-from jaxsa.problems._host import HostEnergy, HostTicket, Settings
+from jaxsa.problems._host import HostEnergy, Settings
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Terms
+from jaxsa.problems._tracing import trace_start
 
 _SLOWER = (
     "JAX cannot compile this function as it is, so it is called point by point, which is slower; "
@@ -33,43 +39,53 @@ _SLOWER = (
 )
 
 
-def drive(problem: Problem, args: tuple[Any, ...], budget: Budget, options: Options) -> Any:
+def drive(
+    problem: Problem,
+    args: tuple[Any, ...],
+    budget: Budget,
+    options: Options,
+    constraints: Constraints,
+    calling: Calling,
+) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
     memory.check_pairs_fit(problem)
-    energy = problem.energy
-    if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
+    energy, as_it_is = problem.energy, problem.on_host or calling.vectorized
+    if not as_it_is and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
         try:
             compiled = CompiledFunction.of(problem, args, budget)
-            return _drive(compiled.problem, budget, options, compiled)
+            with jax.enable_x64(True):
+                workers = Workers(Devices(jax.local_devices()[0]))
+                objective = CompiledObjective(compiled.problem, budget, constraints, workers)
+            with contextlib.closing(workers):
+                return _drive(objective, options, compiled)
         except NotCompiled as reason:
-            print(f"jaxsa: {f'{reason} ' if reason.args else ''}{_SLOWER}", file=sys.stderr)
+            if reason.args or calling.is_plain:
+                print(f"jaxsa: {f'{reason} ' if reason.args else ''}{_SLOWER}", file=sys.stderr)
             budget = Budget(budget.maxfun, budget.target, budget.deadline, nfev=budget.nfev)
     plain = energy.function if isinstance(energy, HostEnergy) else energy
-    function = energy.in_python if isinstance(energy, Terms) else plain
-    host = HostObjective(function, args, problem.space, budget)
-    hosted = {"energy": HostTicket.issue(host), "packed_args": Arguments.of(()), "change": None}
-    try:
+    call = Call(energy.in_python if isinstance(energy, Terms) else plain, args)
+    with contextlib.ExitStack() as stack:
+        bare = _without_energy(problem)
+        return _drive(HostObjective(bare, budget, constraints, call, calling, stack), options, None)
+
+
+def _without_energy(problem: Problem) -> Problem:
+    """What a search on the host needs: the states, and any function that draws starts, traced."""
+    draw = problem.draw_start
+    if draw is not None and not isinstance(draw, UniformStart):
         with jax.enable_x64(True):
-            problem = Door(problem.space.rows, np.float64).admit(evolve(problem, **hosted))
-        return _drive(problem, budget, options, host)
-    finally:
-        host.retired = True
+            draw = trace_start(Door(problem.space.rows, np.float64), draw, problem.space)
+    return evolve(problem, energy=None, change=None, packed_args=None, draw_start=draw, stamp=None)
 
 
-def _drive(
-    problem: Problem, budget: Budget, options: Options, function: CompiledFunction | HostObjective
-) -> Any:
-    host = function if isinstance(function, HostObjective) else None
-    compiled = function if isinstance(function, CompiledFunction) else None
-    device = jax.local_devices()[0] if host is None else host_device()
+def _drive(objective: Objective, options: Options, compiled: CompiledFunction | None) -> Any:
+    problem, budget = objective.problem, objective.budget
     with contextlib.ExitStack() as stack:
         report = Progress(problem.name, None, options.progress)
         stack.callback(report.close)
         _watch(budget, problem, report, options)
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
-        workers = stack.enter_context(contextlib.closing(Workers(Devices(device))))
-        objective = Objective(problem, budget, workers, host)
         region = Region(objective, options.random)
         minima = Minima(lambda x: x / region.unit, options.keep)
         context = SearchContext(objective, budget, region, minima, options.random, options, stack)
@@ -78,16 +94,22 @@ def _drive(
             stack.callback(checkpoint.save)
         notes, reserve = ([*compiled.notes], compiled.reserve) if compiled else ([], 0)
         budget.maxfun -= reserve
-        try:
-            reason = _search(context, notes)
-        except KeyboardInterrupt:
-            if not len(budget.x):
-                raise
-            reason = "interrupted"
+        averages = Averages(context)
+        reason = _or_interrupted(budget, lambda: _search(context, averages, notes))
+        reason = _or_interrupted(budget, lambda: averages.conclude(reason))
         budget.maxfun += reserve
         if compiled is not None:
             reason = _settle(compiled, context, reason)
-        return outcome.conclude(context, reason, notes)
+        return outcome.conclude(context, reason, notes, averages.error)
+
+
+def _or_interrupted(budget: Budget, run: Callable[[], str]) -> str:
+    try:
+        return run()
+    except KeyboardInterrupt:
+        if not len(budget.x):
+            raise
+        return "interrupted"
 
 
 def _settle(compiled: CompiledFunction, context: SearchContext, reason: str) -> str:
@@ -123,26 +145,25 @@ def _watch(budget: Budget, problem: Problem, report: Progress, options: Options)
     budget.on_best, budget.on_tick = on_best, on_tick
 
 
-def _search(context: SearchContext, notes: list[str]) -> str:
+def _search(context: SearchContext, averages: Averages, notes: list[str]) -> str:
     """Run the search, and return the reason why it ended."""
-    from jaxsa._minimize import methods, scheduler  # These load optax.
+    from jaxsa._minimize import methods, scheduler  # These load SciPy.
     from jaxsa._minimize.methods import hopping
 
     try:
         if len(context.budget.x):  # From a checkpoint, which may be at a limit already.
+            averages.look_for_noise()
             context.budget.check()
         if not context.region.free.any():
             context.objective.energies(context.region.low[None])
         elif not hopping.search_alone(context, notes):
-            scheduler.schedule(context, *methods.prepare(context))
+            scheduler.Scheduler(context, *methods.prepare(context, averages), averages).run()
     except Stop as stop:
         notes += [stop.note] if stop.note else []
         return stop.reason
-    except (KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
-        # Ctrl-C that lands in JAX's side of a host callback comes back as XLA's error.
-        if not isinstance(error, KeyboardInterrupt) and "KeyboardInterrupt" not in str(error):
+    except jax.errors.JaxRuntimeError as error:
+        # Ctrl-C that lands in a callback of the energy comes back as XLA's error.
+        if "KeyboardInterrupt" not in str(error):
             raise
-        if context.objective.host is not None:
-            context.objective.host.retired = True
         raise KeyboardInterrupt from None
     return "converged"

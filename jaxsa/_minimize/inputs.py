@@ -1,14 +1,19 @@
-"""This module reads the function, start, bounds and callback that the user passed."""
+"""This module reads the function, start, bounds, workers and callback that the user passed."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsa._core import checks
 from jaxsa._core.tree import evolve
+from jaxsa._minimize.objectives.host import Calling
+from jaxsa._runner.machine import core_count
 from jaxsa.problems._problem import Problem, name_of
+from jaxsa.problems._structure import Terms
 
 
 def _placeholder(x: Any) -> Any:
@@ -52,6 +57,22 @@ def _check_order(x0: Any, bounds: Any) -> None:
             "the second argument of minimize is x0, and this looks like bounds: write "
             "minimize(fun, bounds=...), or give x0 as an array"
         )
+
+
+def read_calling(workers: Any, vectorized: Any, problem: Problem) -> Calling:
+    vectorized = checks.flag("vectorized", vectorized)
+    if not callable(workers):
+        if not hasattr(workers, "__index__") and hasattr(workers, "map"):
+            raise TypeError("workers takes a count or a map: write workers=pool.map")
+        workers = (
+            -1 if np.ndim(workers) == 0 and workers == -1 else checks.integer("workers", workers)
+        )
+    if vectorized and workers != 1:
+        warnings.warn("workers overrides vectorized, as in SciPy", UserWarning, stacklevel=3)
+        vectorized = False
+    if vectorized and isinstance(problem.energy, Terms):
+        raise ValueError(f"{problem.name} takes one state at a time: leave out vectorized")
+    return Calling(core_count() if workers == -1 else workers, vectorized)
 
 
 def read_callback(callback: Any) -> Callable[[Any, int], Any]:

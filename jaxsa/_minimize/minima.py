@@ -22,6 +22,7 @@ class Minima:
         self._signature, self.keep = signature, keep
         self.found: list[Minimum] = []  # The lowest first.
         self.slack = np.inf  # Points whose energies differ by more are never one minimum.
+        self._has_dropped = False
 
     def compare_by(self, signature: Callable[[np.ndarray], np.ndarray]) -> None:
         self._signature = signature
@@ -32,15 +33,21 @@ class Minima:
         return bool(abs(self._signature(a) - self._signature(b)).max() < _APART)
 
     @property
+    def is_single(self) -> bool:
+        """Whether exactly one minimum has been seen."""
+        return len(self.found) == 1 and not self._has_dropped
+
+    @property
     def highest_wanted(self) -> float:
         """A new minimum is kept only if it lies below this."""
-        return self.found[-1].energy if len(self.found) >= self.keep else np.inf
+        return self.found[-1].energy if len(self.found) >= max(self.keep, 1) else np.inf
 
     def add(self, x: np.ndarray, energy: float) -> None:
         new = Minimum(x.copy(), float(energy), self._signature(x))
         twin = self._twin(new.signature, energy)
         if np.isfinite(energy) and (twin is None or energy <= twin.energy):
             others = [one for one in self.found if one is not twin]
+            self._has_dropped |= len(others) >= self.keep
             self.found = sorted([new, *others], key=lambda one: one.energy)[: self.keep]
 
     def restore(self, points: np.ndarray, energies: np.ndarray) -> None:

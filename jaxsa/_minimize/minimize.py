@@ -4,16 +4,17 @@ import contextlib
 import inspect
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import lax
 
 from jaxsa._core import checks
+from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.tree import is_traced
 from jaxsa._minimize import inputs
 from jaxsa._minimize.budget import UNLIMITED, Budget
+from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.context import Options
 from jaxsa._minimize.driver import drive
 from jaxsa._runner.loop import Interrupted
@@ -41,6 +42,10 @@ def minimize(
     chains: int | None = None,
     keep: int = 10,
     progress: bool | None = None,
+    constraints: Any = (),
+    integrality: Any = None,
+    workers: int | Callable[..., Iterable[Any]] = 1,
+    vectorized: bool = False,
     checkpoint: Any = None,
     **unknown: Any,
 ) -> "OptimizeResult":
@@ -50,7 +55,7 @@ def minimize(
 
     Args:
         fun: ``fun(x, *args)``, or a `Problem`, whose known minimum is not read. A function that
-            JAX cannot trace is called point by point with NumPy arrays, which is slower.
+            JAX cannot trace is called with NumPy arrays, and then nothing is compiled.
         x0: A first guess, or a function from a random key to a start. Needed if a side is open.
         bounds: One (low, high) pair per coordinate, one for all, or a `scipy.optimize.Bounds`.
         args: Further arguments of `fun`. New numbers in them do not recompile.
@@ -62,18 +67,26 @@ def minimize(
             ``(intermediate_result)``. Return True, or raise StopIteration, to stop.
         time_limit: Seconds, compiling included.
         method: "population" or "exchange" anneals chains that resample or swap; "hopping" anneals
-            over local minima. "auto" hops on particles, and else mixes "population" with hops.
+            over local minima. "auto" hops on particles, and else mixes all the methods.
         patience: Stop once the work since the last gain is this many times the work before it.
             By default 3; with a target, 10; with a target and a budget or time limit, infinite.
         chains: How many chains anneal or hop side by side.
         keep: How many distinct minima to report.
         progress: Whether to report on stderr; by default, once the search has taken a second.
+        constraints: One or several of SciPy's `LinearConstraint`, `NonlinearConstraint`, `Bounds`
+            and dicts such as ``{"type": "eq", "fun": g}``.
+        integrality: True for each coordinate that must be a whole number.
+        workers: So many processes share the evaluations of a function that is not compiled, with
+            -1 for one on each core; or a function like `map`. The answer stays the same.
+        vectorized: Whether `fun` and the constraints take many points at once, along the last
+            axis of x, as in `differential_evolution`.
         checkpoint: A file in which the minima are saved as they are found. If it is there, the
             search goes on from it.
 
     Returns:
         A `scipy.optimize.OptimizeResult` with `x`, `fun`, `nfev`, `njev`, `nit`, `success`,
-        `status`, `message`, `reason` (the status as a word) and `minima`, the lowest first.
+        `status`, `message`, `reason` (the status as a word), `minima` (the lowest first),
+        `constr_violation` and, for a noisy function, `standard_error`.
 
     >>> import jaxsa
     >>> result = jaxsa.minimize(lambda x: ((x - 2) ** 2).sum(), bounds=[(3, 6)], target=1.0)
@@ -82,7 +95,7 @@ def minimize(
     """
     began = time.monotonic()
     checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS)
-    if is_traced((x0, bounds, args, lax.iota(int, 1))):
+    if is_traced((x0, bounds, args)) or is_staging():
         raise TypeError("jaxsa.minimize runs on the host: under jit, vmap or grad, use jaxsa.sweep")
     limits = (
         UNLIMITED if maxfun is None else checks.integer("maxfun", maxfun),
@@ -101,6 +114,8 @@ def minimize(
         random=_read_seed(seed),
     )
     problem, args = inputs.read_problem(fun, x0, bounds, args)
+    calling = inputs.read_calling(workers, vectorized, problem)
+    rules = Constraints.read(problem.space, constraints, integrality, vectorized=calling.vectorized)
     with contextlib.ExitStack() as stack:
         if checkpoint is not None:  # The file's libraries are slow to import.
             from jaxsa._files.atomic import sole_writer
@@ -109,7 +124,7 @@ def minimize(
             stack.enter_context(sole_writer(checkpoint))
             file = Checkpoint(checkpoint, problem)
             options = options._replace(checkpoint=file, random=file.reseeded(options.random))
-        result = drive(problem, args, Budget(*limits), options)
+        result = drive(problem, args, Budget(*limits), options, rules, calling)
     if result.reason == "interrupted":
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result

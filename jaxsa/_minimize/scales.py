@@ -28,13 +28,14 @@ class Scales:
         self.cold = float(
             np.clip(change or math.inf, _COLDEST * self.hot, self.hot / _LEAST_COOLING)
         )
-        self._resolution = 1e-10 * min(change or math.inf, self.cold)
+        share = 1e-8 if self._context.objective.constraints.parts else 1e-10
+        self._resolution = share * min(change or math.inf, self.cold)
 
     @property
     def slack(self) -> float:
         """Energies near the best that differ by less than this are equal."""
-        energy = self._context.budget.energy
-        return self._resolution + ROUNDING * abs(energy) if math.isfinite(energy) else 0.0
+        energy, noise = self._context.budget.energy, self._context.budget.noise
+        return noise + self._resolution + ROUNDING * abs(energy) if math.isfinite(energy) else 0.0
 
     def _typical_change(
         self, points: np.ndarray, energies: np.ndarray, size: float, quantile: float
@@ -47,7 +48,7 @@ class Scales:
         chosen = np.resize(random.permutation(np.flatnonzero(region.free)), count)
         signs = random.choice([-1, 1], count)
         moved[np.arange(count), chosen] += size * region.unit[chosen] * signs
-        after = self._context.objective.energies(region.fold(moved))
+        after = self._context.objective.probe(region.fold(moved))
         changes = abs(after - np.resize(energies, count))
         changes = changes[np.isfinite(changes) & (changes > 0)]
         return float(np.quantile(changes, quantile)) if len(changes) else 0.0
@@ -55,4 +56,4 @@ class Scales:
 
 def sample_size(context: SearchContext) -> int:
     """Return how many points to spend on a first sample of the energy."""
-    return max(min(context.budget.left // 16, 64 if context.objective.host is None else 24), 1)
+    return max(min(context.budget.left // 16, 24 if context.objective.on_host else 64), 1)

@@ -3,14 +3,17 @@
 import dataclasses
 import math
 
-from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.context import Point, SearchContext
 from jaxsa._minimize.methods.interface import Method
+from jaxsa._minimize.noise import Averages
 from jaxsa._minimize.scales import Scales
 
-# These are heuristics. The least work is a fixed part plus a part for each coordinate.
-_LEAST_COMPILED, _LEAST_ON_HOST = (20_000, 1000), (500, 500)  # A call on the host costs more.
+# These are heuristics.
 _LEADER_BONUS = 4  # The share of a method that leads is multiplied by this.
+_HEAD_START = 0.25  # In least works. Each method begins with it, so small shares wait their turn.
 _WAIT_CUT, _MOST_CUTS = 3, 9  # Each restart that finds the best again divides the wait.
+_CONFIRMING = 3  # So many restarts must end at the best point, or else the least work is higher:
+_IN_DOUBT_COMPILED, _IN_DOUBT_IN_PYTHON = 30_000, 12_000  # by this much, and to this much.
 
 
 @dataclasses.dataclass
@@ -23,41 +26,85 @@ class _Record:
     lowest: float = math.inf
 
 
-def schedule(context: SearchContext, methods: list[Method], scales: Scales) -> None:
-    """Run methods until the work since the last gain is `patience` times the work before it.
+class Scheduler:
+    """It runs methods until the work since the last gain is `patience` times the work before it.
 
     The next to run is always the method that has had the least work for its share. A method
     leads if it made the last gain, or if no other that restarts has found a lower point.
     """
-    budget, patience, records = context.budget, context.options.patience, [*map(_Record, methods)]
-    fixed, each = _LEAST_COMPILED if context.objective.host is None else _LEAST_ON_HOST
-    least = fixed + each * context.region.size
-    best, hits, gainer = budget.energy, 0, None
-    budget.gained = budget.gained or budget.work
 
-    def work_for_share(one: _Record) -> float:
-        rivals = (other.lowest + scales.slack for other in records if other.method.restarts)
-        leads = one is gainer or (one.method.restarts and one.lowest <= min(rivals))
-        return one.work / one.method.share / (_LEADER_BONUS if leads else 1)
+    def __init__(
+        self, context: SearchContext, methods: list[Method], scales: Scales, averages: Averages
+    ) -> None:
+        self._context, self._budget, self._scales = context, context.budget, scales
+        self._records, self._averages = [*map(_Record, methods)], averages
+        self._budget.gained = self._budget.gained or self._budget.work
+        self._best, self._gainer = self._budget.energy, list[_Record]()
+        self._hits = self._confirmations = 0  # Restarts that found the best energy, and its point.
 
-    def converged() -> bool:
-        wait = patience / _WAIT_CUT ** min(hits, _MOST_CUTS)
-        waiting = budget.work < max(patience * least, budget.gained * (1 + wait))
-        return not waiting and all(one.runs >= one.method.least_runs for one in records)
+    def run(self) -> None:
+        budget = self._budget
+        while not self._has_converged() or self._finish():
+            budget.accept_near_target(0 if budget.noise else self._scales.slack)
+            self._context.check_default_budget(budget.work, self._least_in_doubt)
+            ready = [one for one in self._records if one.method.is_ready(self._scales)]
+            if all(one.work == math.inf for one in ready):  # None can afford a run.
+                self._context.objective.energies(self._context.region.starts(64))
+            else:
+                self._take_turn(min(ready, key=self._work_for_share))
+        budget.accept_near_target(0 if budget.noise else self._scales.slack)
 
-    while not converged():
-        budget.accept_near_target(scales.slack)
-        context.check_default_budget(budget.work, least)
-        ready = (one for one in records if one.method.is_ready(scales))
-        record, before = min(ready, key=work_for_share), budget.work
-        found = record.method.run(record.runs, scales)
+    def _finish(self) -> bool:
+        """Return whether the search must go on after all, because its best value was luck."""
+        if self._averages.look_for_noise():
+            self._best, self._hits, self._confirmations = self._budget.energy, 0, 0
+            self._budget.gained = self._budget.work
+            return True
+        for one in self._records:
+            one.method.finish(self._scales)
+        return False
+
+    def _take_turn(self, record: _Record) -> None:
+        budget, before = self._budget, self._budget.work
+        found = record.method.run(record.runs, self._scales)
+        if found is not None and budget.noise:
+            found = Point(found.x, self._averages.offer(found.x))
         record.runs, budget.runs = record.runs + 1, budget.runs + 1
         record.work += math.inf if found is None else max(budget.work - before, 1)
         record.lowest = min(record.lowest, math.inf if found is None else found.energy)
-        if budget.energy < best - scales.slack:
-            best, budget.gained, hits, gainer = budget.energy, budget.work, 0, record
-        elif found is not None and record.method.restarts:
-            hits += found.energy <= budget.energy + scales.slack
-    for method in methods:
-        method.finish(scales)
-    budget.accept_near_target(scales.slack)
+        if budget.energy < self._best - self._scales.slack:
+            self._best, budget.gained, self._gainer = budget.energy, budget.work, [record]
+            self._hits = self._confirmations = 0
+        elif (
+            found and record.method.restarts and found.energy <= budget.energy + self._scales.slack
+        ):
+            self._hits += 1
+            self._confirmations += bool(budget.noise) or self._context.minima.same(
+                found.x, budget.x
+            )
+
+    def _work_for_share(self, one: _Record) -> float:
+        slack, method = self._scales.slack, one.method
+        rivals = (other.lowest + slack for other in self._records if other.method.restarts)
+        leads = any(one is gainer for gainer in self._gainer)
+        leads |= method.restarts and one.lowest <= min(rivals)
+        share = method.share * _LEADER_BONUS ** (leads + 2 * method.is_promising)
+        begins = method.least_runs and not one.runs
+        return 0 if begins else (one.work + _HEAD_START * self._context.least_work) / share
+
+    @property
+    def _least_in_doubt(self) -> float:
+        least = self._context.least_work
+        if self._context.objective.in_python:
+            return max(least, _IN_DOUBT_IN_PYTHON)
+        return least + _IN_DOUBT_COMPILED
+
+    def _has_converged(self) -> bool:
+        budget, patience = self._budget, self._context.options.patience
+        if any(one.method.is_sure(self._scales) for one in self._records):
+            return all(one.runs >= min(one.method.least_runs, 1) for one in self._records)
+        confirmed = self._confirmations >= _CONFIRMING
+        least = self._context.least_work if confirmed else self._least_in_doubt
+        wait = patience / _WAIT_CUT ** min(self._hits, _MOST_CUTS)
+        waiting = budget.work < max(patience * least, budget.gained * (1 + wait))
+        return not waiting and all(one.runs >= one.method.least_runs for one in self._records)

@@ -38,6 +38,22 @@ def check_energy_value(value: Any) -> None:
         )
 
 
+def as_energy(value: Any) -> float:
+    """What a function on the host returned, checked."""
+    if not isinstance(value, float):
+        check_energy_value(value)
+        value = np.nan if np.ma.is_masked(value) else np.asarray(value).item()
+    return float(value)
+
+
+def state_of(space: Space, x: np.ndarray) -> Any:
+    """A flat point as a state that the user may change. Rows of points go along the last axis."""
+    if space.tree.num_nodes == 1:
+        return x.T.copy().reshape(space.shapes[0] + x.shape[:-1])
+    state = space.from_rows(x.copy().reshape(*x.shape[:-1], *space.rows))
+    return state if x.ndim == 1 else map_in_order(lambda leaf: np.moveaxis(leaf, 0, -1), state)
+
+
 class Settings(NamedTuple):
     """The caller's. A callback runs on XLA's thread, which has settings of its own."""
 
@@ -69,14 +85,7 @@ class HostFunction:
         self._function, self._space, self._settings = function, space, Settings.now()
 
     def energy(self, point: np.ndarray, args: tuple[Any, ...]) -> float:
-        space, x = self._space, point.copy()  # The function may change it.
-        plain = space.tree.num_nodes == 1
-        state = x.reshape(space.shapes[0]) if plain else space.from_rows(x.reshape(space.rows))
-        value = self._function(state, *args)
-        if not isinstance(value, float):
-            check_energy_value(value)
-            value = np.nan if np.ma.is_masked(value) else np.asarray(value).item()
-        return float(value)
+        return as_energy(self._function(state_of(self._space, point), *args))
 
     def energies(self, points: np.ndarray, args: Iterable[tuple[Any, ...]]) -> np.ndarray:
         try:
@@ -115,44 +124,28 @@ class HostTicket:
     def __call__(self, x: Any, *args: Any) -> Array:
         return _call_back(_ticketed.get, self.number, x, args)
 
-    def with_gradient(self, x: Array) -> tuple[Array, Array]:
-        """For a flat point, from a host that has `energies_and_gradients`."""
-        both = _call_back(_ticketed.get, self.number, x, (), gradient=True)
-        return both[0], both[1:]
-
 
 _numbers = itertools.count()
 _ticketed = weakref.WeakValueDictionary[int, HostFunction]()
 
 
-def _call_back(
-    find: Callable[[int], Any],
-    ticket: Any,
-    x: Any,
-    args: tuple[Any, ...],
-    *,
-    gradient: bool = False,
-) -> Array:
+def _call_back(find: Callable[[int], Any], ticket: Any, x: Any, args: tuple[Any, ...]) -> Array:
     """Floats travel as 32-bit words, since XLA's own threads would round float64 to float32."""
     point = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     dtype = jnp.promote_types(jnp.result_type(point, float), np.float32)
     leaves, tree = jax.tree.flatten(Arguments.of(args, exact=True))
-    count = 1 + gradient * point.size
     answer = jax.pure_callback(
-        functools.partial(_answer, find, dtype, tree, count),
-        jax.ShapeDtypeStruct((count * dtype.itemsize // 4,), np.uint32),
+        functools.partial(_answer, find, dtype, tree),
+        jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32),
         ticket,
         lax.bitcast_convert_type(point.astype(dtype), np.uint32).ravel(),
         *leaves,
         vmap_method="expand_dims",
     )
-    numbers = lax.bitcast_convert_type(answer.reshape(count, -1), dtype)
-    return numbers.reshape((count,) * gradient)
+    return lax.bitcast_convert_type(answer.reshape(1, -1), dtype).reshape(())
 
 
-def _answer(
-    find: Callable[[int], Any], dtype: Any, tree: Any, count: int, *given: Any
-) -> np.ndarray:
+def _answer(find: Callable[[int], Any], dtype: Any, tree: Any, *given: Any) -> np.ndarray:
     """Every array leads with the axes of `jax.vmap`, which are of length one where it is shared."""
     ticket, words, *leaves = map(np.asarray, given)
     depth = ticket.ndim
@@ -166,11 +159,7 @@ def _answer(
     columns = list(map(by_point, leaves))
     args = (tree.unflatten([one[i] for one in columns]).unpacked() for i in range(len(points)))
     host = find(ticket.flat[0])  # After Ctrl-C, a call can outlive the run that made it.
-    energies = np.full((len(points), count), np.nan)
-    if host is not None:
-        energies = (
-            host.energies(points, args) if count == 1 else host.energies_and_gradients(points)
-        )
+    energies = np.full(len(points), np.nan) if host is None else host.energies(points, args)
     with np.errstate(over="ignore"):
         return energies.astype(dtype).view(np.uint32).reshape(*batch, -1)
 

@@ -89,11 +89,16 @@ def counts_itself(x):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"maxfun": 1000, "chains": 512}, {"maxfun": 9001}, {"maxfun": 4001, "method": "hopping"}],
+    [
+        {"maxfun": 1000, "chains": 512, "method": "population"},
+        {"maxfun": 9001},
+        {"maxfun": 9001, "method": "exchange"},
+        {"maxfun": 4001, "method": "hopping"},
+    ],
 )
 def test_compiled_evaluations_are_counted_exactly_too(options):
     EVALUATED.clear()
-    result = jaxsa.minimize(counts_itself, [1, 2, 3], BOX, **options)
+    result = jaxsa.minimize(counts_itself, [1, 2, 3], BOX, patience=math.inf, **options)
     assert 0.99 * options["maxfun"] <= result.nfev == sum(EVALUATED) <= options["maxfun"]
     assert result.njev > 0
 

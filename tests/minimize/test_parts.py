@@ -10,7 +10,8 @@ import jaxsa
 from jaxsa import problems
 from jaxsa._engine.admission import traced
 from jaxsa._minimize.context import Point
-from jaxsa._minimize.methods.anneal import Anneal
+from jaxsa._minimize.methods.anneal.compiled import CompiledAnnealing
+from jaxsa._minimize.methods.anneal.host import HostAnnealing
 from jaxsa._minimize.methods.cma_es import CMAES
 from jaxsa._minimize.methods.coordinate_scan import scan
 from jaxsa._minimize.methods.lbfgs import LBFGS, iteration
@@ -32,6 +33,12 @@ def test_lbfgs_solves_bounded_least_squares(context_for, exact):
     assert reached.done.all() and np.count_nonzero(solution.active_mask) >= 3
     np.testing.assert_allclose(reached.x, np.tile(solution.x, (4, 1)), atol=1e-6 if exact else 1e-4)
     np.testing.assert_allclose(reached.energy, 2 * solution.cost, rtol=1e-13 if exact else 1e-10)
+
+
+def ready(kind, context):
+    method = kind(context, local=None)
+    assert method.is_ready(None)
+    return method
 
 
 def mixture(squared, i, j, charge):
@@ -62,28 +69,32 @@ def test_lbfgs_lowers_for_accelerators(problem, float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sites", [4, 64])
-def test_the_anneal_move_samples_the_boltzmann_law(context_for, sites, monkeypatch):
-    """On the wide kernel and on the local one. At one temperature, resampling does nothing."""
-    context, walk, last = context_for(springs(sites, bounds=(-8, 8)), chains=512), Anneal._walk, []
-    monkeypatch.setattr(Anneal, "_walk", lambda *given: last.append(walk(*given)) or last[-1])
-    Anneal(context, lbfgs=None).cool(0.5, 0.5, 100, 1)
+@pytest.mark.parametrize(
+    ("kind", "sites"), [(CompiledAnnealing, 4), (CompiledAnnealing, 64), (HostAnnealing, 4)]
+)
+def test_the_anneal_move_samples_the_boltzmann_law(context_for, kind, sites, monkeypatch):
+    """On the wide kernel, the local one and NumPy. At one temperature, resampling does nothing."""
+    context = context_for(springs(sites, bounds=(-8, 8)), chains=512, method="population")
+    walk, last = kind.walk, []
+    monkeypatch.setattr(kind, "walk", lambda *given: last.append(walk(*given)) or last[-1])
+    ready(kind, context).cool(0.5, 0.5, 100, 1)
     assert_agrees(last[-1].energy, sites * 0.5 / 2)
     assert_disagrees(last[-1].energy, sites * 0.7 / 2)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["population", "exchange"])
-def test_annealing_alone_finds_the_lowest_well(context_for, method):
+@pytest.mark.parametrize("kind", [CompiledAnnealing, HostAnnealing])
+def test_annealing_alone_finds_the_lowest_well(context_for, method, kind):
     context = context_for(problems.rastrigin(6), method=method)
-    points, energies = Anneal(context, lbfgs=None).cool(20, 0.01, 2000, 1)
+    points, energies = ready(kind, context).cool(20, 0.01, 2000, 1)
     assert abs(points[0]).max() < 0.1 and energies[0] == context.budget.energy
 
 
 def test_a_scan_puts_every_coordinate_in_its_best_well(context_for):
     context, x = context_for(problems.rastrigin(20)), np.full(20, 3.0)
     assert abs(scan(context, Point(x, 180.0), 128, 1).x).max() < 0.05
-    assert context.budget.nfev <= 20 * 192 + 8
+    assert context.budget.nfev <= 20 * 140
 
 
 @pytest.mark.parametrize(

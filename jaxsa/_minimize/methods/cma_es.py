@@ -22,6 +22,7 @@ _NUMBERS = 2**22  # One generation holds about this many coordinates at most.
 # These lengths are in units, and are heuristics.
 _WIDE_SIGMA, _LARGEST_SPREAD = 0.25, 0.35  # The second keeps most samples within closed bounds.
 _NARROW_SIGMA, _NARROW_RANGE = 0.2, 0.02  # A narrow run's sigma is log-uniform from 0.004 to 0.2.
+_FIRST_FACTOR = 4  # On the default population, which ends in the first ripple of a funnel.
 _LARGEST_FULL = 256  # Above this many coordinates, only the diagonal is learnt.
 
 
@@ -121,61 +122,65 @@ class CMAESRun:
         context, size = method.context, int(method.context.region.free.sum())
         samples = int(min(least_samples(size) * factor, _NUMBERS / context.region.size + 8))
         self._cma = CMAES(size, sigma, samples + -samples % context.objective.batch, context.random)
-        self._context, self._lbfgs, self._scales = context, method.lbfgs, scales
+        self._context, self._local, self._scales = context, method.local, scales
         self._centre, self._found = centre.copy(), Point(centre.copy(), math.inf)
+        self._rounded = context.objective.constraints.rounded
         self._medians: list[float] = []
         self._means = collections.deque[np.ndarray](maxlen=128)  # These follow the last polish.
         self._polished: Point | None = None
-        self._polished_at = context.budget.nfev
+        self._polished_at, self._polish_cost = context.budget.nfev, 0
 
     def run(self, *, polishes: bool = True) -> Point:
-        cma, budget, lbfgs = self._cma, self._context.budget, self._lbfgs
+        cma, budget, local = self._cma, self._context.budget, self._local
         due, size = 10, cma.sigma
         while True:
             points, energies = self._step()
             ending, spent = self._ending(energies.min()), budget.nfev - self._polished_at
-            last_chance = budget.left < 20 * lbfgs.cost + cma.samples <= spent
+            last_chance = budget.left < 20 * local.cost + cma.samples <= spent
             if ending or last_chance or cma.generation >= due or cma.spread.max() < size / 10:
                 due, size = 2 * cma.generation, cma.spread.max()
                 # Differences are dear, and wasted where the energy is not smooth.
-                if polishes and self._in_one_basin(points, spent if lbfgs.exact else spent // 2):
+                if polishes and self._in_one_basin(points, spent if local.exact else spent // 2):
                     ending = "converged"
+            if ending and budget.noise:  # The lowest sample is only the luckiest.
+                return Point(self._middle()[0], self._medians[-1])
             if ending == "converged":
+                self._found = Point(self._rounded(self._found.x), self._found.energy)
                 self._context.minima.add(*self._found)
             if ending:
                 return self._found
 
-    def _within(self, points: np.ndarray) -> np.ndarray:
-        region = self._context.region
-        return region.fold(points) if region.wraps else np.clip(points, region.low, region.high)
+    def _middle(self) -> np.ndarray:
+        """The average of the recent means, as one row."""
+        means = list(self._means)[len(self._means) // 2 :] or [self._centre]
+        return self._context.region.inside(np.mean(means, axis=0)[None])
 
     def _place(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return points within the bounds, and how many units each had to be pulled in."""
         region = self._context.region
         asked = np.tile(self._centre, (len(offsets), 1))
         asked[:, region.moving] += region.unit[region.moving] * offsets
-        points = self._within(asked)
-        if region.wraps:
-            return points, 0 * offsets
-        return points, (asked - points)[:, region.moving] / region.unit[region.moving]
+        points = region.inside(asked)
+        return points, (~region.wraps * (asked - points) / region.unit)[:, region.moving]
 
     def _step(self) -> tuple[np.ndarray, np.ndarray]:
         """Run one generation. Return its lowest few points, and all its energies."""
         cma, context, region = self._cma, self._context, self._context.region
         context.budget.phase = ANNEALING
         points, beyond = self._place(cma.ask())
-        energies = context.objective.energies(points)
-        order = np.argsort(energies)
+        energies, violations = context.objective.judge(points)
+        order = np.lexsort((energies, violations))
         finite = energies[order[: np.isfinite(energies).sum()]]
         # A penalty about as curved as the energy keeps a funnel's shape. Reflecting would give a
         # minimum near a wall a mirror image, and the mean would settle between the two.
         quartiles = finite[3 * len(finite) // 4] - finite[len(finite) // 4] if len(finite) else 0
         penalty = ((beyond / cma.spread) ** 2).sum(axis=1) / math.sqrt(len(cma.mean))
-        cma.tell(np.lexsort((penalty, energies + quartiles * penalty)))
+        cma.tell(np.lexsort((penalty, energies + quartiles * penalty, violations)))
         closed = region.closed[region.moving]
         cma.sigma /= max(cma.spread[closed].max(initial=0) / _LARGEST_SPREAD, 1)
         self._found = lowest(points, energies, self._found)
-        self._medians.append(energies[order[len(order) // 2]])
+        # Beside a constraint, half of the samples may be infeasible for good.
+        self._medians.append(finite[len(finite) // 2] if len(finite) else math.inf)
         # The origin follows the mean, so that a point is as precise as its own size allows.
         self._centre[region.moving] += region.unit[region.moving] * cma.mean
         cma.mean = 0 * cma.mean
@@ -187,16 +192,19 @@ class CMAESRun:
         cma, region, medians = self._cma, self._context.region, self._medians
         if cma.degenerate or not cma.spread.max() < 1e100:
             return "given up"
-        size = abs(self._found.x[region.moving]) / region.unit[region.moving]
-        if (cma.spread <= 4 * _EPS * (size + 1e-40)).all():
+        least = np.where(region.whole, 0.1, 4 * region.resolution(self._found.x)) / region.unit
+        if (cma.spread <= least[region.moving]).all():
             return "converged"
         window = 10 + 30 * len(cma.mean) // cma.samples
         if len(medians) < window:
             return None
-        change = max(medians[-window:]) - min(*medians[-window:], latest)
-        if not change > 4 * _EPS * abs(self._found.energy):
+        budget, recent = self._context.budget, [one for one in medians[-window:] if one < math.inf]
+        if not recent:
+            return "given up" if len(medians) >= 3 * window else None
+        change = max(recent) - min(*recent, latest)
+        if not change > 4 * _EPS * abs(self._found.energy) + 5 * budget.noise:
             return "converged"
-        if 20 * change < self._found.energy - self._context.budget.energy:
+        if 20 * change < self._found.energy - budget.energy:
             return "given up"  # It has too little fall left in it to beat the best.
         if len(medians) % window == 0 and len(medians) >= 100 + 4 * window:
             part = max(len(medians) // 5, 2 * window)
@@ -205,19 +213,20 @@ class CMAESRun:
         return None
 
     def _in_one_basin(self, points: np.ndarray, evaluations: int) -> bool:
-        """Return True if L-BFGS from several samples ends where the last polish did.
+        """Return True if a descent from the samples ends where the last polish did.
 
         The first starts from the average of recent means. Under ripples, that finds the bottom
         of the funnel long before any sample does.
         """
-        if evaluations < 8 * self._lbfgs.cost:
+        if evaluations < max(8 * self._local.cost, 2 * self._polish_cost):
             return False
-        middle = self._within(np.mean(list(self._means)[len(self._means) // 2 :], axis=0)[None])
-        reached = self._lbfgs.polish(np.concatenate([middle, points]), evaluations)
+        began = self._context.budget.nfev
+        reached = self._local.polish(np.concatenate([self._middle(), points]), evaluations)
         if reached is None:
             return False
         before, self._polished = self._polished, Point(reached.x[0], reached.energy[0])
         self._polished_at = self._context.budget.nfev
+        self._polish_cost = self._polished_at - began
         self._means.clear()
         self._found = lowest(reached.x, reached.energy, self._found)
         return (
@@ -234,9 +243,10 @@ class WideCMAES(Method):
     share, restarts, least_runs = 1, True, 2
 
     def run(self, runs: int, scales: Scales) -> Point:
-        region, compiled = self.context.region, self.context.objective.host is None
+        region, compiled = self.context.region, not self.context.objective.in_python
         affordable = self.context.budget.left / (100 * least_samples(region.size))
-        factor = max(min(2.0 ** min(runs + 2 * compiled, 40), affordable), 1)
+        first = 1 if self.context.minima.is_single and not compiled else _FIRST_FACTOR
+        factor = max(min(first * 2.0 ** min(runs, 40), affordable), 1)
         spread = 1.0 if region.closed.all() else start_spread(runs)
         centre = region.starts(4, spread).mean(axis=0)
         return CMAESRun(self, scales, centre, _WIDE_SIGMA * spread, factor).run()
@@ -265,13 +275,13 @@ class CMAESAtBest(NarrowCMAES):
         return self.context.budget.x
 
     def finish(self, scales: Scales) -> None:
-        """Find the last digits if L-BFGS used differences, which see nothing below `SPACING`.
+        """Find the last digits if descents used differences, which are blind at a kink.
 
         Bounds such as ±1e30 stand for infinity, and make a unit far too long to finish with. So
         the run is repeated with shorter units until they fit the best point.
         """
         unit, budget = self.context.region.unit, self.context.budget
-        while not self.lbfgs.exact:
+        while self.context.region.continuous.any() and not (self.local.exact or budget.noise):
             CMAESRun(self, scales, budget.x, SPACING).run(polishes=False)
             if not (unit > 2 * (fitting := np.maximum(abs(budget.x), 1) / SPACING)).any():
                 break

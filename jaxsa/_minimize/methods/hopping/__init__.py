@@ -3,12 +3,14 @@
 import itertools
 
 from jaxsa._minimize.context import Point, SearchContext
-from jaxsa._minimize.methods import lbfgs
-from jaxsa._minimize.methods.hopping.pools import Pool
+from jaxsa._minimize.methods.deferred import Deferred
+from jaxsa._minimize.methods.hopping.pools import pools_for
 from jaxsa._minimize.methods.hopping.trial import find_particles
 from jaxsa._minimize.methods.hopping.walkers import Walkers
 from jaxsa._minimize.methods.interface import Method
-from jaxsa._minimize.objective import is_pairwise
+from jaxsa._minimize.methods.local import LocalSearch
+from jaxsa._minimize.methods.local.limited_memory import LARGEST_DIFFERENCED
+from jaxsa._minimize.objectives import is_pairwise
 from jaxsa._minimize.scales import Scales
 
 # These are heuristics. The least descents of a search are a fixed part, and a part for each pair.
@@ -25,19 +27,21 @@ def search_alone(context: SearchContext, notes: list[str]) -> bool:
         context.options.method,
         context.objective.problem,
     )
-    slopes = context.region.size <= lbfgs.LARGEST_DIFFERENCED or lbfgs.differentiable(objective)
+    if objective.constraints:
+        return False
+    slopes = context.region.size <= LARGEST_DIFFERENCED or objective.has_gradient
     hops, pairs = slopes and method in ("auto", "hopping"), is_pairwise(problem)
     # Pairs are sure to hop, so their programs compile during the trial.
-    pools = Pool.on_every_device(context, problem.site_size) if hops and pairs else None
+    pools = pools_for(context, problem.site_size) if hops and pairs else None
     particles = find_particles(context) if hops or pairs else None
     if particles is not None:
         context.minima.compare_by(particles.signature)
     if not hops or not (pairs or particles or method == "hopping"):
         return False
     dimensions = None if particles is None else particles.dimensions
-    walkers = Walkers(context, pools or Pool.on_every_device(context, dimensions))
+    walkers = Walkers(context, pools or pools_for(context, dimensions))
     budget, n = context.budget, context.region.size // (dimensions or 1)
-    fixed, each = _LEAST_COMPILED if objective.host is None else _LEAST_ON_HOST
+    fixed, each = _LEAST_ON_HOST if objective.on_host else _LEAST_COMPILED
     before, runs = budget.work, budget.runs
 
     def is_enough() -> bool:
@@ -62,19 +66,25 @@ class Hopping(Method):
     share = 1
     _walkers: Walkers | None = None
 
+    def __init__(self, context: SearchContext, local: LocalSearch) -> None:
+        super().__init__(context, local)
+        self._pools = Deferred(context, lambda context: pools_for(context, None), at_once=False)
+
+    @staticmethod
+    def suits(context: SearchContext, local: LocalSearch) -> bool:
+        return context.can_compile and local.exact and context.options.method == "auto"
+
     def is_ready(self, scales: Scales) -> bool:
         context = self.context
         energies = (one.energy for one in context.minima.found)
         levels = 1 + sum(b - a > 1e6 * scales.slack for a, b in itertools.pairwise(energies))
-        compiled = self.lbfgs.exact and context.objective.host is None
-        rugged = levels >= min(_RUGGED, context.options.keep)
-        return compiled and rugged and context.options.method == "auto"
+        return levels >= min(_RUGGED, context.options.keep) and self._pools.get() is not None
 
     def run(self, runs: int, scales: Scales) -> Point | None:
         context, budget = self.context, self.context.budget
         if self._walkers is None:
             weight = 1 if budget.is_limited else _WEIGHT
-            self._walkers = Walkers(context, Pool.on_every_device(context, None), weight)
+            self._walkers = Walkers(context, self._pools.get() or [], weight)
             if not self._walkers.begin(None):
                 return None
         walkers = self._walkers

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.methods.lbfgs import Iterates, iteration
+from jaxsa._minimize.context import Iterates
+from jaxsa._minimize.methods.lbfgs import iteration
 
 CAPACITY = 24  # The most starts in a call.
 _MEMORY = 6
 # A run ends once it falls by less than this share of its height above the ceiling.
-_HOPELESS = 0.015
+HOPELESS = 0.015
 
 
 class Pressure(NamedTuple):
@@ -28,6 +29,34 @@ class Pressure(NamedTuple):
     weights: Any  # W: one over the diameter that is allowed along each axis.
     pull: Any
     squeeze: Any
+
+    def at(self, x: Any, xp: Any) -> tuple[Any, Any]:
+        """What it adds at a flat point, and the gradient of that, in JAX or in NumPy."""
+        columns = x.reshape(-1, len(self.weights)).T
+        u = self.weights[:, None] * (columns - columns.mean(axis=1, keepdims=True))
+        excess = xp.maximum(sum((row[:, None] - row[None]) ** 2 for row in u) - 1, 0)
+        sums = excess @ xp.ones_like(u[0])
+        inward = xp.stack([row * sums - excess @ row for row in u])
+        # Σ excess² follows from these sums, since |uᵢ − uⱼ|² = excess + 1 wherever it counts.
+        squeezed = (u * inward).sum() - sums.sum() / 2
+        slope = self.weights[:, None] * (2 * self.pull * u + 4 * self.squeeze * inward)
+        return self.pull * (u * u).sum() + self.squeeze * squeezed, slope.T.ravel()
+
+
+class Descend(Protocol):
+    """Descents that share an allowance of iterations. See `Request` for the arguments."""
+
+    allowed: int
+    taken: int
+
+    def __call__(
+        self,
+        starts: np.ndarray,
+        iterations: int,
+        tolerance: float,
+        ceiling: float = np.inf,
+        pressure: Pressure | None = None,
+    ) -> Iterates: ...
 
 
 class Request(NamedTuple):
@@ -41,15 +70,7 @@ class Request(NamedTuple):
 
 def _penalty(pressure: Pressure, x: Array) -> tuple[Array, Array]:
     def pressed() -> tuple[Array, Array]:
-        columns = x.reshape(-1, len(pressure.weights)).T
-        u = pressure.weights[:, None] * (columns - columns.mean(axis=1, keepdims=True))
-        excess = jnp.maximum(sum((row[:, None] - row[None]) ** 2 for row in u) - 1, 0)
-        sums = excess @ jnp.ones_like(u[0])
-        inward = jnp.stack([row * sums - excess @ row for row in u])
-        # Σ excess² follows from these sums, since |uᵢ − uⱼ|² = excess + 1 wherever it counts.
-        squeezed = (u * inward).sum() - sums.sum() / 2
-        slope = pressure.weights[:, None] * (2 * pressure.pull * u + 4 * pressure.squeeze * inward)
-        return pressure.pull * (u * u).sum() + pressure.squeeze * squeezed, slope.T.ravel()
+        return pressure.at(x, jnp)
 
     def free() -> tuple[Array, Array]:
         return jnp.zeros((), x.dtype), jnp.zeros_like(x)
@@ -78,7 +99,7 @@ def descend(
     def one(x: Array, limit: Array) -> tuple[Array, ...]:
         def turn(state: tuple[Any, Array]) -> tuple[Any, Array]:
             now, taken = state
-            tolerance = jnp.fmax(request.tolerance, _HOPELESS * (now.energy - request.ceiling))
+            tolerance = jnp.fmax(request.tolerance, HOPELESS * (now.energy - request.ceiling))
             return iteration.iterate(exact, bounded, now, tolerance, penalty), taken + 1
 
         first = (
@@ -113,7 +134,7 @@ def example(bounded: iteration.BoundedProblem, dimensions: int | None) -> tuple[
 
 @dataclasses.dataclass
 class Descents:
-    """Calls of the compiled `descend` that share an allowance of iterations."""
+    """A `Descend` that calls the compiled `descend`."""
 
     program: Callable[..., Any]
     bounded: iteration.BoundedProblem

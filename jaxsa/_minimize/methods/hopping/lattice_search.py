@@ -64,6 +64,21 @@ def fill(shared: tuple[Array, Array, Array], noise: Array) -> Array:
     return filled > 0
 
 
+def fill_on_host(shared: tuple[np.ndarray, np.ndarray, int], noise: np.ndarray) -> np.ndarray:
+    """`fill` in NumPy."""
+    pairs, field, count = shared
+    filled, energy = np.zeros((len(noise), _SITES), bool), np.tile(field, (len(noise), 1))
+    own, steps = np.arange(len(noise)), (_MOVES + 1) * int(count)
+    for i in range(steps):
+        heat = _HEAT * max(1 - 1.2 * i / steps, 0.02)
+        if i >= count:
+            worst = np.where(filled, energy + heat * noise[:, i : i + _SITES], -np.inf).argmax(1)
+            filled[own, worst], energy = False, energy - pairs[worst]
+        best = np.where(filled, np.inf, energy - heat * noise[:, i + 1 : i + 1 + _SITES]).argmin(1)
+        filled[own, best], energy = True, energy + pairs[best]
+    return filled
+
+
 def rearranged(
     points: np.ndarray,
     movable: np.ndarray,

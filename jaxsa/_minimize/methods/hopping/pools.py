@@ -12,6 +12,7 @@ from jaxsa._minimize.context import SearchContext
 from jaxsa._minimize.methods import lbfgs
 from jaxsa._minimize.methods.hopping import descent, lattice_search
 from jaxsa._minimize.methods.hopping.descent import Descents
+from jaxsa._minimize.methods.hopping.host_pool import HostPool
 from jaxsa._minimize.methods.hopping.trial import with_angles
 from jaxsa._minimize.methods.lbfgs import iteration
 from jaxsa._runner.devices import Devices
@@ -22,7 +23,7 @@ T = TypeVar("T")
 _LONGEST_STEP = 0.4  # In bonds: a heuristic.
 
 
-class Pool:
+class CompiledPool:
     """One device. `dimensions` is None unless the state may be one of particles.
 
     Attributes:
@@ -32,30 +33,21 @@ class Pool:
     def __init__(
         self, context: SearchContext, devices: Devices, problem: Any, dimensions: Any
     ) -> None:
-        objective, region = context.objective, context.region
+        objective, region = context.compiled, context.region
         self._objective, self._dimensions = objective, dimensions
-        self.exact = lbfgs.differentiable(objective)
-        self.cost = iteration.evaluations(problem, self.exact)
+        self.cost = iteration.evaluations(problem, objective.has_gradient)
         # With two threads for each core, none idles while a thread waits for Python or for XLA.
         self._workers = Workers(devices, 2 * core_count())
         context.cleanup.enter_context(contextlib.closing(self._workers))
         box = region.low, region.high, region.unit, np.float64(lbfgs.LONGEST_STEP)
         self._bounded = iteration.BoundedProblem(devices.put_shared(problem), *box)
-        fixed = self.exact, dimensions is not None, not devices.on_cpu
+        fixed = objective.has_gradient, dimensions is not None, not devices.on_cpu
         example = descent.example(self._bounded, dimensions)
         self._descend = objective.compile(descent.descend, fixed, *example, self._workers)
         self.fill: Callable[[], Any] = lambda: None
         if dimensions is not None:
             example = lattice_search.example()
             self.fill = objective.compile(lattice_search.fill, (), *example, self._workers)
-
-    @classmethod
-    def on_every_device(cls, context: SearchContext, dimensions: int | None) -> list["Pool"]:
-        objective = context.objective
-        problem = objective.bare if dimensions else with_angles(context)
-        others = jax.local_devices()[1:] if objective.host is None else []
-        devices = objective.workers.devices, *map(Devices, others)
-        return [cls(context, one, problem, dimensions) for one in devices]
 
     def measure_in(self, bond: float) -> None:
         unit = np.full(len(self._bounded.low), bond)
@@ -65,13 +57,23 @@ class Pool:
         return Descents(self._descend(), self._bounded, allowed, self._dimensions)
 
     def start(self, task: Callable[[], T]) -> Callable[[], T]:
-        """Return what waits for the task. A function on the host runs only then."""
+        """Return what waits for the task."""
 
         def quietly() -> T:
             with np.errstate(all="ignore"):
                 return task()
 
-        if self._objective.host is not None:
-            return quietly
         future = self._workers.submit(quietly)
         return lambda: self._objective.wait(future)
+
+
+Pool = CompiledPool | HostPool
+
+
+def pools_for(context: SearchContext, dimensions: int | None) -> list[Pool]:
+    """One for each device, or one for the host."""
+    if context.objective.on_host:
+        return [HostPool(context)]
+    problem = context.compiled.bare if dimensions else with_angles(context)
+    devices = context.compiled.workers.devices, *map(Devices, jax.local_devices()[1:])
+    return [CompiledPool(context, one, problem, dimensions) for one in devices]

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsa._core.lattice import Lattice
 from jaxsa._minimize.methods.hopping import geometry, lattice_search
-from jaxsa._minimize.methods.hopping.descent import CAPACITY, Descents, Pressure
+from jaxsa._minimize.methods.hopping.descent import CAPACITY, Descend, Pressure
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.region import Region
 
@@ -29,7 +29,7 @@ class Turn:
         x: The walker's minimum; or for a start, the best so far.
         fresh: Starts that the region has drawn.
         scale: The typical gap between neighbouring minima.
-        fill: The compiled `lattice_search.fill`.
+        fill: `lattice_search.fill` as compiled, or `fill_on_host`.
     """
 
     x: np.ndarray
@@ -38,7 +38,7 @@ class Turn:
     region: Region
     particles: Any  # `Particles`, for the proposals that need them.
     random: np.random.Generator
-    descend: Descents
+    descend: Descend
     fill: Any
 
     @property

@@ -9,7 +9,7 @@ from jaxsa._core.space import kinds_of
 from jaxsa._core.tree import evolve
 from jaxsa._minimize.context import SearchContext
 from jaxsa._minimize.methods.hopping import geometry
-from jaxsa._minimize.objective import is_pairwise
+from jaxsa._minimize.objectives import is_pairwise
 from jaxsa._minimize.scales import ROUNDING
 from jaxsa.problems._box import read_boundary
 from jaxsa.problems._problem import Problem
@@ -55,7 +55,7 @@ class Particles:
 
 def with_angles(context: SearchContext) -> Problem:
     """The problem, wrapping wherever the energy goes on smoothly from one bound to the other."""
-    objective, region = context.objective, context.region
+    objective, region = context.compiled, context.region
     closed = np.flatnonzero(region.closed & region.free)
     if (
         not len(closed)
@@ -85,7 +85,7 @@ def find_particles(context: SearchContext) -> Particles | None:
         return None
     if not sure and context.budget.left < _LEAST_BUDGET * region.size:
         return None
-    if region.x0 is not None and context.objective.host is not None:
+    if region.x0 is not None and context.objective.on_host:
         context.objective.energies(region.x0[None])  # It comes first, whatever follows.
     found = _Trial(context, size).run(sure=sure)
     if found is None or sure or found.is_free:
@@ -114,7 +114,7 @@ class _Trial:
         region, (n, size) = self._context.region, self._low.shape
         example = (region.starts(1)[0] if region.x0 is None else region.x0).reshape(n, size)
         objective = self._context.objective
-        from_ase = objective.host and objective.problem.species and region.x0 is not None
+        from_ase = objective.on_host and objective.problem.species and region.x0 is not None
         if self._lattice is not None or not self._movable.all() or from_ase:
             return [example]
         side = int(np.ceil(n ** (1 / size) - 1e-9))

@@ -16,15 +16,15 @@ import numpy as np
 
 from jaxsa._core.metropolis import accepts
 from jaxsa._minimize.budget import POLISHING, Stop
-from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.context import Iterates, SearchContext
 from jaxsa._minimize.methods.hopping import geometry, proposals
 from jaxsa._minimize.methods.hopping.allocation import Allocation
-from jaxsa._minimize.methods.hopping.descent import Descents
+from jaxsa._minimize.methods.hopping.descent import Descend
 from jaxsa._minimize.methods.hopping.pools import Pool
 from jaxsa._minimize.methods.hopping.proposals import BATCH, Proposal, Turn
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.methods.hopping.walks import Ends, Walk
-from jaxsa._minimize.methods.lbfgs import Iterates, polish_limit
+from jaxsa._minimize.methods.lbfgs import polish_limit
 from jaxsa._minimize.scales import ROUNDING
 
 # All these constants are heuristics.
@@ -41,7 +41,7 @@ _GOOD_END = 0.2  # A start has paid if its walk ends among this share of the low
 
 class _Begun(NamedTuple):
     walk: Walk
-    descend: Descents
+    descend: Descend
     outcome: Callable[[], Iterates]  # In which only polished minima are `done`.
 
 
@@ -55,7 +55,7 @@ class Walkers:
 
     def __init__(self, context: SearchContext, pools: list[Pool], weight: float = 1.0) -> None:
         self._context, self._pools, self._weight = context, itertools.cycle(pools), weight
-        self._all_pools, self._cost, self._exact = pools, pools[0].cost, pools[0].exact
+        self._all_pools, self._cost = pools, pools[0].cost
         self._iterations = _ITERATIONS + _ITERATIONS_EACH * context.region.size
         self._gaps: collections.deque[float] = collections.deque(maxlen=128)
         self._scale = 0.0  # The median of the gaps, each between one minimum and the next.
@@ -68,7 +68,7 @@ class Walkers:
         context, budget, x0 = self._context, self._context.budget, self._context.region.x0
         budget.phase, pool = POLISHING, self._all_pools[0]
         self._use(particles)
-        starts = self._fresh(1 if context.objective.host and x0 is not None else BATCH)
+        starts = self._fresh(1 if context.objective.on_host and x0 is not None else BATCH)
         if particles is not None:  # In a wide box, only the trial's shape may hold together.
             starts[-1] = budget.x
         starts[0] = starts[0] if x0 is None else x0
@@ -91,7 +91,7 @@ class Walkers:
         openings, self._after_gain, hops = proposals.proposals_for(self._particles)
         self._starts, self._hops = Allocation(openings), Allocation(hops)
         wanted = context.options.chains or (
-            _WALKERS_ON_HOST if context.objective.host else _WALKERS
+            _WALKERS_ON_HOST if context.objective.on_host else _WALKERS
         )
         count = max(min(wanted, budget.left // (self._cost * BATCH * self._iterations)), 1)
         known = context.minima.found[: -(-count // 4)]
@@ -201,20 +201,21 @@ class Walkers:
 
         return _Begun(walk, descend, pool.start(task))
 
-    def _record(self, descend: Descents, reached: Iterates) -> None:
+    def _record(self, descend: Descend, reached: Iterates) -> None:
         objective, budget, minima = (
             self._context.objective,
             self._context.budget,
             self._context.minima,
         )
-        objective.charge(descend.taken * self._cost, self._weight)
-        budget.njev += descend.taken * self._exact
         self.descents += len(reached.x)
         if self._particles is not None:
             minima.slack = self._slack(reached.energy.min())
         for i in np.flatnonzero(reached.done):
             minima.add(reached.x[i], reached.energy[i])
-        objective.report(reached.x, reached.energy)
+        if not objective.on_host:  # There, each call has been counted already.
+            budget.spend(descend.taken * self._cost, self._weight)
+            budget.njev += descend.taken * objective.has_gradient
+            self._context.compiled.report(reached.x, reached.energy)
         if minima.found and minima.found[0].energy <= budget.energy + ROUNDING * abs(budget.energy):
             budget.accept_near_target(self._slack(budget.energy))
 

@@ -1,47 +1,24 @@
-"""Bounded L-BFGS, the local method. This file drives the compiled `iteration` from the host."""
+"""Bounded L-BFGS in a compiled loop. This file drives the `iteration` from the host."""
 
 import time
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.budget import POLISHING
-from jaxsa._minimize.context import Point, SearchContext, lowest
+from jaxsa._minimize.context import Iterates, SearchContext
 from jaxsa._minimize.methods.lbfgs import iteration
-from jaxsa._minimize.objective import Objective, is_pairwise
+from jaxsa._minimize.objectives import is_pairwise
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
-LARGEST_DIFFERENCED = 1000  # Differences hold 2n points at once.
-# The rest are heuristics.
+# These are heuristics.
 LONGEST_STEP = 0.25  # In units. It applies within closed bounds and to particles.
 _LANES, _LANES_BUDGET = 4, 2000  # With this budget and a gradient, so many points descend at once.
 _ITERATIONS, _ITERATIONS_EACH = 1000, 300  # The limit of a polish: fixed, and for each coordinate.
 
 
-class Iterates(NamedTuple):
-    """The point that each run of L-BFGS has reached."""
-
-    x: np.ndarray
-    energy: np.ndarray  # +inf if not finite.
-    done: np.ndarray
-
-
 def polish_limit(size: int) -> int:
     """The most iterations of a descent to full precision."""
     return _ITERATIONS + _ITERATIONS_EACH * size
-
-
-def differentiable(objective: Objective) -> bool:
-    problem = objective.problem
-    if objective.host is not None:
-        return objective.host.has_gradient
-    try:
-        jax.eval_shape(jax.grad(problem.energy_of_rows), np.ones(problem.space.rows))
-    except Exception:  # It has been traced already, so whatever fails is the derivative.
-        return False
-    return True
 
 
 class LBFGS:
@@ -51,39 +28,28 @@ class LBFGS:
     """
 
     def __init__(self, context: SearchContext, exact: bool, lanes: int, *, memory: int) -> None:
-        objective, region = context.objective, context.region
+        objective, region = context.compiled, context.region
         self._objective, self._region, self._minima = objective, region, context.minima
         self.exact, self.lanes = exact, lanes
         self.cost = lanes * iteration.evaluations(objective.problem, exact)
-        self.usable = exact or region.size <= LARGEST_DIFFERENCED
         self._blank, self._sizer = iteration.blank(objective.problem, lanes, memory), ChunkSizer(1)
         limited = region.closed.all() or is_pairwise(objective.problem)
         longest = np.float64(LONGEST_STEP if limited else np.inf)
         box = region.low, region.high, region.unit  # The units can change, but only in place.
         self._shared = iteration.BoundedProblem(objective.shared, *box, longest)
-        if self.usable:
-            example = (self._shared, np.int32(1)), self._blank
-            self._program = objective.compile(iteration.iterate_all, (exact,), *example)
+        example = (self._shared, np.int32(1)), self._blank
+        self._program = objective.compile(iteration.iterate_all, (exact,), *example)
 
     @classmethod
     def for_polishing(cls, context: SearchContext) -> "LBFGS":
         """Build the instance that the scheduled methods share."""
-        exact = differentiable(context.objective)
-        compiled = exact and context.objective.host is None
-        lanes = _LANES if compiled and context.budget.left >= _LANES_BUDGET else 1
+        exact = context.objective.has_gradient
+        lanes = _LANES if exact and context.budget.left >= _LANES_BUDGET else 1
         return cls(context, exact, lanes, memory=min(max(2 * context.region.size, 8), 32))
 
-    def improve(self, points: np.ndarray, energies: np.ndarray, evaluations: int) -> Point:
-        """Polish with at most half the remaining budget, and return the lowest point of all."""
-        reached = self.polish(points, min(evaluations, self._objective.budget.left // 2))
-        found = lowest(points, energies)
-        return found if reached is None else lowest(reached.x, reached.energy, found)
-
-    def polish(self, points: np.ndarray, evaluations: int) -> Iterates | None:
-        """Descend from the first few points and record the minima, or return None if too costly."""
+    def polish(self, points: np.ndarray, evaluations: int) -> Iterates:
+        """Descend from the first few points and record the minima."""
         iterations = min(evaluations, self._objective.budget.left) / self.cost
-        if iterations < 3 or not self.usable:
-            return None
         starts = np.resize(points, (self.lanes, self._region.size))
         state = evolve(self._blank, x=starts)
         left, stride = int(min(iterations, polish_limit(self._region.size))), 8
@@ -100,14 +66,13 @@ class LBFGS:
     ) -> tuple[iteration.LBFGSState, Iterates]:
         """Take so many iterations, in calls that are short enough to interrupt."""
         objective = self._objective
-        objective.budget.phase = POLISHING
         program = self._program()
         while True:
             steps, began = min(self._sizer.stop_after(0), iterations), time.perf_counter()
             state, taken = program((self._shared, np.int32(steps)), state)
             x, energy, done = map(np.asarray, (state.x, state.energy, state.done))
             self._sizer.learn(max(int(taken), 1), [time.perf_counter() - began], 1)
-            objective.charge(int(taken) * self.cost)
+            objective.budget.spend(int(taken) * self.cost)
             objective.budget.njev += int(taken) * self.lanes * self.exact
             ends = (iterations := iterations - steps) <= 0 or done.all()
             # A run can rise by rounding, so points that the clock picked must not count.

@@ -12,14 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jaxsa._core.tree import node, select
-from jaxsa._minimize.objective import is_pairwise
+from jaxsa._minimize.objectives import compiled
 from jaxsa.problems._box import wrap
-from jaxsa.problems._host import HostTicket
-from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 
 _EPS = np.finfo(np.float64).eps
@@ -58,6 +55,8 @@ class LBFGSState:
 
 def blank(problem: Problem, lanes: int, memory: int) -> LBFGSState:
     """Return NumPy states for runs that have not started."""
+    import optax  # It is slow to import, and most searches never get here.
+
     point, number = np.zeros((lanes, problem.space.size)), np.zeros(lanes)
     pairs = np.zeros((lanes, memory, point.shape[1]))
     history = optax.ScaleByLBFGSState(np.int32(1), None, None, pairs, pairs, pairs[..., 0])
@@ -82,14 +81,7 @@ def energy_and_gradient(exact: bool, bounded: BoundedProblem, x: Array) -> tuple
         energies = jax.vmap(problem.energy_of_rows)(points.reshape(-1, *rows))
         apart = jnp.diagonal(points) - jnp.diagonal(points[len(x) :])
         return energies[-1], (energies[: len(x)] - energies[len(x) : -1]) / apart
-    if isinstance(problem.energy, HostTicket):
-        return problem.energy.with_gradient(x)
-    if is_pairwise(problem):
-        assert isinstance(problem.energy, Pairwise)
-        energy, gradient = problem.energy.energy_and_gradient(x.reshape(rows))
-    else:
-        energy, gradient = jax.value_and_grad(problem.energy_of_rows)(x.reshape(rows))
-    return energy, gradient.ravel()
+    return compiled.energy_and_gradient(problem, x)
 
 
 def iterate(
@@ -155,6 +147,8 @@ def _direction(history: Any, pair: tuple[Array, Array], gradient: Array) -> tupl
 
     Repeating a pair, as a refused step does, leaves the estimate of the Hessian as it was.
     """
+    import optax
+
     step, change = (jnp.where(jnp.isfinite(part), part, 0) for part in pair)
     earlier = history._replace(params=-step, updates=gradient - change)
     update = optax.scale_by_lbfgs(len(history.weights_memory)).update

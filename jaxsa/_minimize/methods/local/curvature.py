@@ -1,0 +1,120 @@
+"""Coordinates in which the energy curves equally in every direction, from second differences.
+
+A fit's Hessian can span twenty orders of magnitude, far more than one set of differences can
+resolve. So each measurement is made along the axes that the last one found, with each step as long
+as that axis needs, and has only to correct them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsa._minimize.methods.local.patch import EPS, Patch
+
+# These are heuristics. Lengths are shares of `Region.lengths`.
+_FIRST_STEP, _LONGEST_STEP, _REACH = 1e-4, 1e-2, 0.25
+_TRIES = 6  # To find the length of a step.
+_SIGNAL = 1e5  # A second difference should be so many times the error of an energy.
+
+
+class Frame(NamedTuple):
+    """Along each row of `axes` the curvature is 1, or less where a Newton step would go too far."""
+
+    axes: np.ndarray
+    aligned: np.ndarray  # Whether row k is along coordinate k, which no other row then moves.
+    fall: float  # What a Newton step promises.
+    blur: float  # The size of the point's rounding, along the axes.
+
+    def error(self, energy: float) -> float:
+        """The rounding of an energy. In a sum of squares, that of the residuals is the most."""
+        return EPS * abs(energy) + self.blur * math.sqrt(abs(energy)) + self.blur * self.blur
+
+
+def along_coordinates(patch: Patch, error: float | None = None) -> Frame | None:
+    """From 2n evaluations or a few times that. None if the energy is flat here."""
+    steps, slopes, bends = _differences(patch, np.diag(_FIRST_STEP * patch.lengths()), error)
+    return _frame(patch, steps, slopes, bends, np.ones(len(steps), bool))
+
+
+def in_full(patch: Patch, before: Frame, error: float) -> Frame | None:
+    """From about n² evaluations. A coordinate at a bound keeps an axis of its own."""
+    room = np.minimum(patch.y - patch.low, patch.high - patch.y)
+    steps = _within(before.axes * math.sqrt(_SIGNAL * error), _LONGEST_STEP * patch.lengths())
+    walled = room < np.minimum(abs(steps).max(axis=0), 1e-6 * patch.lengths())
+    if (walled != before.aligned).any() and not before.aligned.all():
+        steps = np.diag(abs(steps).max(axis=0))
+    origin, energy, inner = patch.y, patch.energy, np.flatnonzero(~walled)
+    limit = np.where(walled, np.inf, room / 2)
+    steps, slopes, bends = _differences(patch, steps, error, limit)
+    if len(inner) > 1:
+        i, j = np.triu_indices(len(inner), 1)
+        pairs = steps[inner[i]] + steps[inner[j]]
+        rises = patch.energies(origin + np.concatenate([pairs, -pairs])).reshape(2, -1) - energy
+        mixed = (rises.sum(axis=0) - bends[inner[i]] - bends[inner[j]]) / 2
+        hessian = np.diag(bends[inner])
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0)
+        size = np.sqrt(np.maximum(abs(bends[inner]), error))
+        if np.isfinite(scaled := hessian / size / size[:, None]).all():
+            curvatures, turn = np.linalg.eigh(scaled)
+            steps[inner], slopes[inner] = (
+                (turn.T / size) @ steps[inner],
+                (turn.T / size) @ slopes[inner],
+            )
+            bends[inner] = np.maximum(abs(curvatures), 1e-8)
+    return _frame(patch, steps, slopes, bends, walled)
+
+
+def _within(steps: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    return np.asarray(steps / np.maximum((abs(steps) / longest).max(axis=1, keepdims=True), 1))
+
+
+def _differences(
+    patch: Patch, steps: np.ndarray, error: float | None, limit: float | np.ndarray = np.inf
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Steps of a suitable length along these rows, and the first and second difference of each."""
+    y, energy, resolution = patch.y, patch.energy, patch.resolution()
+    longest = np.minimum(_LONGEST_STEP * patch.lengths(), limit)
+    wanted = _SIGNAL * (EPS * abs(energy) if error is None else error)
+    most = np.inf if error is None else 1e3 * wanted
+    steps, todo = _within(steps, longest), np.arange(len(steps))
+    slopes, bends = np.zeros((2, len(steps)))
+    for left in reversed(range(_TRIES)):
+        own = steps[todo]
+        up, down = (((z < patch.low) | (z > patch.high)).any(axis=1) for z in (y + own, y - own))
+        steps[todo] = own = np.where(up[:, None], -own, own)
+        other = np.where((up | down)[:, None], 2 * own, -own)  # At a bound, both are on one side.
+        first, second = patch.energies(y + np.concatenate([own, other])).reshape(2, -1) - energy
+        bend = np.where(up | down, second - 2 * first, first + second)
+        defined = np.isfinite(bend)
+        bends[todo], slopes[todo] = np.where(defined, [bend, first - bend / 2], 0)
+        longer = defined & (abs(bend) <= wanted / 100) & ((abs(own) / longest).max(axis=1) < 0.5)
+        shorter = ~defined | (abs(bend) > most)
+        again = longer | (shorter & (abs(own) > 1e3 * resolution).any(axis=1))
+        if not left or not again.any():
+            break
+        factor = np.clip(np.nan_to_num(np.sqrt(wanted / abs(bend)), nan=1e2), 1e-3, 1e2)
+        todo = todo[again]
+        steps[todo] = _within((own * np.where(defined, factor, 0.03)[:, None])[again], longest)
+    return steps, slopes, bends
+
+
+def _frame(
+    patch: Patch, steps: np.ndarray, slopes: np.ndarray, bends: np.ndarray, aligned: np.ndarray
+) -> Frame | None:
+    lengths = patch.lengths()
+    share = (abs(steps) / lengths).max(axis=1) / _REACH
+    bends = np.maximum(abs(bends), abs(slopes) * share)
+    if not bends.any():
+        return None
+    flattest = (bends / share**2)[bends > 0].min()
+    bends = np.where(bends > 0, bends, flattest * share**2)
+    axes, slopes = steps / np.sqrt(bends)[:, None], slopes / np.sqrt(bends)
+    downhill = -slopes * axes.diagonal()
+    pressed = np.where(downhill < 0, patch.y <= patch.low, patch.y >= patch.high) & aligned
+    try:
+        blur = np.linalg.inv(axes / lengths) * (patch.resolution() / lengths)[:, None]
+    except np.linalg.LinAlgError:
+        return None
+    frame = Frame(axes, aligned, float((slopes[~pressed] ** 2).sum() / 2), math.hypot(*blur.flat))
+    return frame if math.isfinite(frame.fall + frame.blur) else None
