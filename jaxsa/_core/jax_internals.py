@@ -24,7 +24,12 @@ def is_tracer(value: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether this runs under `jax.jit` or the like. Unlike an operation, it compiles nothing."""
-    return is_tracer(jax.device_put(0))
+    from jax.extend.core import find_top_trace
+
+    trace = find_top_trace(())
+    while trace is not None and type(trace).__name__ != "DynamicJaxprTrace":
+        trace = getattr(trace, "parent_trace", None)
+    return trace is not None
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:

@@ -29,6 +29,7 @@ class Budget:
         on_best: This is called with each new best, and returns True to stop the search.
         work: This is like `nfev`, but counts a change of a few terms as a fraction.
         gained: The `work` at the last gain.
+        unconverged: The `work` when the search was last found to need more.
         x: The best point, flat. While `energy` is infinite, it is the first point tried.
         highest: The highest finite energy.
         unsettled: Points and energies that count only if the search is cut off.
@@ -47,6 +48,7 @@ class Budget:
     runs: int = 0
     work: float = 0.0
     gained: float = 0.0
+    unconverged: float = 0.0
     x: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     energy: float = math.inf
     first_energy: float = math.nan

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.space import Space
+from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems._host import describe_value, state_of
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -61,8 +62,7 @@ class Constraints:
         return np.where(self.whole, np.round(points) + 0.0, points) if self.has_whole else points
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):  # In float32, no equality written in jax.numpy could be met.
-            blocks = [part.values(points) for part in self.parts]
+        blocks = [part.values(points) for part in self.parts]
         sizes = [block.shape[1] for block in blocks]
         if not self._sizes:
             sides = (_sides(part, size) for part, size in zip(self.parts, sizes, strict=True))
@@ -71,6 +71,11 @@ class Constraints:
         elif sizes != self._sizes:
             raise ValueError(f"the constraints gave {self._sizes} values, and then {sizes}")
         return np.hstack(blocks)
+
+    def close(self) -> None:
+        """Leave nothing of float64 in JAX's caches for the user's own calls."""
+        if any(isinstance(part.values, _Function) and part.values.widened for part in self.parts):
+            jax.clear_caches()
 
     def calibrate(self, points: np.ndarray) -> None:
         """Measure each row in how much it varies, so that its units do not matter."""
@@ -125,10 +130,10 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
         kind = checks.one_of(f"type of {name}", str(given.get("type")).lower(), ("eq", "ineq"))
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
-        values = _caller(name, given.get("fun"), args, space, vectorized)
+        values = _Function(name, given.get("fun"), args, space, vectorized)
         return _Part(name, values, 0, 0 if kind == "eq" else np.inf)
     if isinstance(given, NonlinearConstraint):
-        values = _caller(name, given.fun, (), space, vectorized)
+        values = _Function(name, given.fun, (), space, vectorized)
     elif isinstance(given, LinearConstraint):
         if given.A.shape[1] != space.size:
             raise ValueError(
@@ -144,39 +149,57 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
     return _Part(name, values, given.lb, given.ub, given.keep_feasible)
 
 
-def _caller(
-    name: str, function: Any, args: tuple[Any, ...], space: Space, vectorized: bool
-) -> Callable[[np.ndarray], np.ndarray]:
-    if not callable(function):
-        raise TypeError(f"the fun of {name} must be a function, got {function!r}")
+class _Function:
+    """A user's constraint, for points as rows.
 
-    def numbers(value: Any) -> np.ndarray:
-        array = np.asarray(value)
-        if array.dtype.kind not in "fiu":
+    One that returns JAX's arrays runs in float64, since no equality could be met in float32. JAX's
+    caches would mix the two precisions, so they are cleared first.
+    """
+
+    def __init__(
+        self, name: str, function: Any, args: tuple[Any, ...], space: Space, vectorized: bool
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"the fun of {name} must be a function, got {function!r}")
+        self._name, self._function, self._args, self._space = name, function, args, space
+        self._vectorized, self._x64, self._tried, self.widened = vectorized, is_x64(), False, False
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if not (self._tried or self._x64):
+            with jax.enable_x64(False):
+                first = self._function(
+                    state_of(self._space, points if self._vectorized else points[0]), *self._args
+                )
+            self._tried = True
+            if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first)):
+                self._x64 = self.widened = True
+                jax.clear_caches()
+        with jax.enable_x64(self._x64):
+            return self._at_once(points) if self._vectorized else self._one_by_one(points)
+
+    def _numbers(self, x: np.ndarray) -> np.ndarray:
+        value = self._function(state_of(self._space, x), *self._args)
+        if (array := np.array(value)).dtype.kind not in "fiu":
             raise ValueError(
-                f"{name} must return real numbers, such as a - b for a >= b, but it returned "
+                f"{self._name} must return real numbers, such as a - b for a >= b, but it returned "
                 f"{describe_value(value)}"
             )
         return array
 
-    def one_by_one(points: np.ndarray) -> np.ndarray:
-        rows = [numbers(function(state_of(space, x), *args)).flatten() for x in points]
+    def _one_by_one(self, points: np.ndarray) -> np.ndarray:
+        rows = [self._numbers(x).ravel() for x in points]
         if len(sizes := sorted({len(row) for row in rows})) > 1:
-            raise ValueError(
-                f"{name} gave {sizes[0]} values at one point, and {sizes[1]} at another"
-            )
+            raise ValueError(f"{self._name} gave {sizes[0]} values, and elsewhere {sizes[1]}")
         return np.array(rows, float)
 
-    def at_once(points: np.ndarray) -> np.ndarray:
-        values = numbers(function(state_of(space, points), *args))
-        if values.shape[-1:] != (len(points),) and not values.size == len(points) == 1:
+    def _at_once(self, points: np.ndarray) -> np.ndarray:
+        values, count = self._numbers(points), len(points)
+        if values.shape[-1:] != (count,) and not values.size == count == 1:
             raise ValueError(
-                f"with vectorized=True, {name} must return the shape (M, {len(points)}) for "
-                f"{len(points)} points, but it returned {values.shape}"
+                f"with vectorized=True, {self._name} must return the shape (M, {count}) for "
+                f"{count} points, but it returned {values.shape}"
             )
-        return values.reshape(-1, len(points)).T.astype(float)
-
-    return at_once if vectorized else one_by_one
+        return values.reshape(-1, count).T.astype(float)
 
 
 def _read_integrality(given: Any, space: Space) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxsa._minimize.objectives.compiled import CompiledObjective
 from jaxsa._minimize.region import Region
 
 # These are heuristics. The least work is a fixed part plus a part for each coordinate.
-_LEAST_COMPILED, _LEAST_IN_PYTHON = (4000, 1000), (500, 500)
+_LEAST_COMPILED, _LEAST_IN_PYTHON = (3000, 1000), (200, 500)
 _DEFAULT_BUDGET = 100  # In multiples of the least work, at the default patience of 3.
 _CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
 

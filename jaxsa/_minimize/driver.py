@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsa._core.tree import evolve
+from jaxsa._core.tree import evolve, map_in_order
 from jaxsa._minimize import outcome
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
@@ -49,10 +49,11 @@ def drive(
 ) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
     memory.check_pairs_fit(problem)
-    energy, as_it_is = problem.energy, problem.on_host or calling.vectorized
-    if not as_it_is and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
+    energy = problem.energy
+    if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
         try:
-            compiled = CompiledFunction.of(problem, args, budget)
+            source = evolve(problem, energy=_for_one(energy)) if calling.vectorized else problem
+            compiled = CompiledFunction.of(source, args, budget)
             with jax.enable_x64(True):
                 workers = Workers(Devices(jax.local_devices()[0]))
                 objective = CompiledObjective(compiled.problem, budget, constraints, workers)
@@ -67,6 +68,11 @@ def drive(
     with contextlib.ExitStack() as stack:
         bare = _without_energy(problem)
         return _drive(HostObjective(bare, budget, constraints, call, calling, stack), options, None)
+
+
+def _for_one(vectorized: Callable[..., Any]) -> Callable[..., Any]:
+    """As a function of one state, since the compiled form is batched anyway."""
+    return lambda x, *args: vectorized(map_in_order(lambda leaf: leaf[..., None], x), *args)
 
 
 def _without_energy(problem: Problem) -> Problem:

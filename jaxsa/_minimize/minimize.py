@@ -117,6 +117,7 @@ def minimize(
     calling = inputs.read_calling(workers, vectorized, problem)
     rules = Constraints.read(problem.space, constraints, integrality, vectorized=calling.vectorized)
     with contextlib.ExitStack() as stack:
+        stack.callback(rules.close)
         if checkpoint is not None:  # The file's libraries are slow to import.
             from jaxsa._files.atomic import sole_writer
             from jaxsa._minimize.checkpoint import Checkpoint

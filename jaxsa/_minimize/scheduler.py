@@ -44,15 +44,27 @@ class Scheduler:
 
     def run(self) -> None:
         budget = self._budget
-        while not self._has_converged() or self._finish():
+        while (ready := self._candidates()) or self._finish():
             budget.accept_near_target(0 if budget.noise else self._scales.slack)
             self._context.check_default_budget(budget.work, self._least_in_doubt)
-            ready = [one for one in self._records if one.method.is_ready(self._scales)]
             if all(one.work == math.inf for one in ready):  # None can afford a run.
                 self._context.objective.energies(self._context.region.starts(64))
             else:
                 self._take_turn(min(ready, key=self._work_for_share))
         budget.accept_near_target(0 if budget.noise else self._scales.slack)
+
+    def _candidates(self) -> list[_Record]:
+        """The methods that may run next. There are none once the search has converged."""
+        if any(one.method.is_sure(self._scales) for one in self._records):
+            return [one for one in self._records if one.method.least_runs and not one.runs]
+        if self._has_waited_enough():
+            return [
+                one
+                for one in self._records
+                if one.runs < one.method.least_runs and one.work < math.inf
+            ]
+        self._budget.unconverged = self._budget.work
+        return [one for one in self._records if one.method.is_ready(self._scales)]
 
     def _finish(self) -> bool:
         """Return whether the search must go on after all, because its best value was luck."""
@@ -99,12 +111,9 @@ class Scheduler:
             return max(least, _IN_DOUBT_IN_PYTHON)
         return least + _IN_DOUBT_COMPILED
 
-    def _has_converged(self) -> bool:
+    def _has_waited_enough(self) -> bool:
         budget, patience = self._budget, self._context.options.patience
-        if any(one.method.is_sure(self._scales) for one in self._records):
-            return all(one.runs >= min(one.method.least_runs, 1) for one in self._records)
         confirmed = self._confirmations >= _CONFIRMING
         least = self._context.least_work if confirmed else self._least_in_doubt
         wait = patience / _WAIT_CUT ** min(self._hits, _MOST_CUTS)
-        waiting = budget.work < max(patience * least, budget.gained * (1 + wait))
-        return not waiting and all(one.runs >= one.method.least_runs for one in self._records)
+        return budget.work >= max(patience * least, budget.gained * (1 + wait))

@@ -2,15 +2,19 @@
 
 import itertools
 import math
+import pickle
+import re
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import OptimizeResult
 
 import jaxsa
 from jaxsa import numpy_energy
+from tests.support import lennard_jones_energy
 
 BOX = [(-5, 5), (0, 6), (-1, 4)]
 
@@ -47,11 +51,41 @@ def test_a_numpy_function_works_with_a_notice(capsys):
     assert "slower" in notice
 
 
-def test_a_new_numpy_function_does_not_recompile(compilations):
-    run(maxfun=3000)
-    compilations.clear()
-    assert run(lambda x: bumps(x - 1), maxfun=3000).x == pytest.approx(2)
-    assert not compilations
+@pytest.mark.parametrize("method", ["auto", "population", "exchange", "hopping"])
+def test_a_numpy_function_compiles_nothing(compilations, method):
+    result = jaxsa.minimize(bumps, bounds=BOX, maxfun=6000, patience=math.inf, method=method)
+    assert result.x == pytest.approx(1) and not compilations
+
+
+def test_particles_in_numpy_compile_nothing(compilations):
+    x0 = np.random.default_rng(0).uniform(-1, 1, (6, 3))
+    result = run(lambda x: lennard_jones_energy(x), x0, None, target=-12.712062, maxfun=10**6)
+    assert result.reason == "target" and not compilations
+
+
+def test_an_easy_jax_function_compiles_no_method(compilations):
+    result = jaxsa.minimize(lambda x: jnp.sum(jnp.cosh(x - 1.25)), bounds=BOX)
+    assert result.x == pytest.approx(1.25) and any("_energies" in name for name in compilations)
+    assert not [name for name in compilations if re.search("advance|iterate|descend", name)]
+
+
+def test_a_single_minimum_ends_the_search_sooner():
+    bowl, rugged = run(lambda x: np.sum((x - 1) ** 2)), run()
+    assert bowl.success and len(bowl.minima) == 1 and 2 * bowl.nfev < rugged.nfev
+    assert run(keep=1).nfev > 2 * bowl.nfev
+
+
+def test_a_result_prints_briefly_and_is_still_scipys():
+    result = run(x0=np.full(40, 3.0), bounds=(-5, 5), maxfun=20_000, keep=30)
+    lines = repr(result).splitlines()
+    assert len(lines) <= 18 and max(map(len, lines)) <= 100 and str(result) == repr(result)
+    assert f"{result.fun:.12g}" in lines[2] and "(40,)" in lines[3]
+    assert f"{result.minima[1].fun:.12g}" in lines[8]
+    again = pickle.loads(pickle.dumps(result))
+    assert isinstance(again, OptimizeResult) and again["fun"] == result.fun
+    assert (result.constr_violation, result.standard_error) == (0, 0)
+    del result["minima"]
+    assert "nfev" in repr(result)
 
 
 @pytest.mark.parametrize(

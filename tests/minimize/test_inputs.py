@@ -145,9 +145,10 @@ def test_the_clock_does_not_change_the_answer(target, monkeypatch):
 def test_bad_input_is_refused_before_compiling(options, message, compilations):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxsa.minimize(**{"fun": bumps, "bounds": BOX, **options})
-    assert not [name for name in compilations if "iota" not in name]
+    assert not compilations
 
 
-def test_it_refuses_to_be_traced():
+@pytest.mark.parametrize("inner", [lambda f: f, jax.grad])
+def test_it_refuses_to_be_traced(inner):
     with pytest.raises(TypeError, match="runs on the host"):
-        jax.jit(lambda: run().fun)()
+        jax.jit(inner(lambda a: a * run().fun))(1.0)

@@ -63,8 +63,10 @@ def test_an_octahedron_has_a_vacancy_on_each_face():
     np.testing.assert_allclose(np.sort(geometry.squared(sites, OCTAHEDRON))[:, :3], np.ones((8, 3)))
 
 
-def test_lattice_search_brings_a_stray_particle_to_a_face_and_leaves_frozen_ones():
+@pytest.mark.parametrize("on_host", [False, True])
+def test_lattice_search_brings_a_stray_particle_to_a_face_and_leaves_frozen_ones(on_host):
     cluster, fill = np.vstack([OCTAHEDRON, [[6, 0, 0]]]), jax.jit(lattice_search.fill)
+    fill = lattice_search.fill_on_host if on_host else fill
     movable, random = np.arange(7) > 3, np.random.default_rng(0)
     for _ in range(5):
         best = lattice_search.rearranged(cluster, movable, None, fill, random, 2)[0]

@@ -44,7 +44,7 @@ def prepare(context: SearchContext, averages: Averages) -> tuple[list[Method], S
         averages.look_for_noise()
         region.measure(energy if energy < np.inf else float(objective.probe(given)[0]))
         if not budget.noise:
-            local.polish(given, budget.left * 9 // 10, thorough=True)
+            local.polish(given, max(budget.left // 2, 200 * local.cost), thorough=True)
     starts = region.starts(sample_size(context))
     energies, violations = objective.judge(starts)
     averages.look_for_noise()

@@ -27,7 +27,7 @@ class Deferred(Generic[T]):
 
     def get(self) -> T | None:
         """None until its turn has come."""
-        work = self._context.budget.work
+        work = self._context.budget.unconverged
         if not self._built and work >= self._begins:
             self._built, self._begins = [self._build(self._context)], work
         return self._built[0] if work >= self._begins + self._meanwhile else None

@@ -75,7 +75,10 @@ class Multistart(Method):
 
 
 class StartsNearBest(Multistart):
-    """A start is the best point with a few coordinates redrawn or stepped, or all shaken."""
+    """A start is the best point with a few coordinates redrawn or stepped, or all shaken.
+
+    The first of each run is the middle of the lowest minima.
+    """
 
     share, restarts, least_runs = 0.1, False, 0
 
@@ -99,6 +102,10 @@ class StartsNearBest(Multistart):
                 point[chosen] = other[chosen]
             else:
                 point += 0.3 * 0.05 ** random.random() * (other - point)
+        if len(known := self.context.minima.found) > 2:  # Ripples often lie around the minimum.
+            points[0] = np.mean(
+                [one.x for one in known[: random.integers(3, len(known) + 1)]], axis=0
+            )
         return region.fold(points)
 
 

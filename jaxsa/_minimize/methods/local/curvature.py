@@ -15,7 +15,7 @@ from jaxsa._minimize.methods.local.patch import EPS, Patch
 # These are heuristics. Lengths are shares of `Region.lengths`.
 _FIRST_STEP, _LONGEST_STEP, _REACH = 1e-4, 1e-2, 0.25
 _TRIES = 6  # To find the length of a step.
-_SIGNAL = 1e5  # A second difference should be so many times the error of an energy.
+_SIGNAL = 3e3  # A second difference should be so many times the error of an energy.
 
 
 class Frame(NamedTuple):
@@ -75,8 +75,8 @@ def _differences(
     """Steps of a suitable length along these rows, and the first and second difference of each."""
     y, energy, resolution = patch.y, patch.energy, patch.resolution()
     longest = np.minimum(_LONGEST_STEP * patch.lengths(), limit)
-    wanted = _SIGNAL * (EPS * abs(energy) if error is None else error)
-    most = np.inf if error is None else 1e3 * wanted
+    wanted = _SIGNAL * (30 * EPS * abs(energy) if error is None else error)
+    most = np.inf if error is None else 100 * wanted
     steps, todo = _within(steps, longest), np.arange(len(steps))
     slopes, bends = np.zeros((2, len(steps)))
     for left in reversed(range(_TRIES)):
@@ -88,7 +88,7 @@ def _differences(
         bend = np.where(up | down, second - 2 * first, first + second)
         defined = np.isfinite(bend)
         bends[todo], slopes[todo] = np.where(defined, [bend, first - bend / 2], 0)
-        longer = defined & (abs(bend) <= wanted / 100) & ((abs(own) / longest).max(axis=1) < 0.5)
+        longer = defined & (abs(bend) <= wanted / 30) & ((abs(own) / longest).max(axis=1) < 0.5)
         shorter = ~defined | (abs(bend) > most)
         again = longer | (shorter & (abs(own) > 1e3 * resolution).any(axis=1))
         if not left or not again.any():

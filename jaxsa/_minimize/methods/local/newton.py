@@ -19,7 +19,9 @@ from jaxsa._minimize.methods.local.patch import Patch
 # These are heuristics.
 _ROUNDS = 200
 _DEPTH = 1e-10  # A round ends once it expects less than this share of its first step's fall.
-_COARSER, _COARSEST = 1e4, 1e8  # Factors on the assumed error, for a function with fewer digits.
+# When a round fails, the differences are tried with the next of these factors on the error: finer
+# for a tightly bent valley, and then coarser for a function with fewer digits, as in float32.
+_FACTORS = 1.0, 1e-2, 1e4, 1e8
 _LONGEST_DIFFERENCE = 1e-3  # As a share of `Region.lengths`.
 
 
@@ -39,18 +41,18 @@ def descend(patch: Patch, is_worth: Callable[[float, float], bool], failures: in
     noise = patch.objective.budget.noise
     if patch.energy == math.inf or (frame := curvature.along_coordinates(patch)) is None:
         return False
-    coarse = 1.0
+    coarse, *untried = _FACTORS
     for number in range(_ROUNDS):
         before, error = patch.energy, frame.error(patch.energy) + noise
         converged = frame.fall <= error or _Round(patch, frame, coarse, not number).run()
         fall = before - patch.energy
-        failed = frame.fall > 100 * error and fall < frame.fall / 100
-        if number and fall <= 10 * error and (not failed or coarse >= _COARSEST):
+        failed = frame.fall > 100 * error and fall < frame.fall / 20
+        if number and fall <= 10 * error and (not failed or not untried):
             return True
-        failures -= failed or (fall < 1e-3 * abs(before) and not converged)
+        failures -= failed
         if failures < 0 or not is_worth(patch.energy, fall if number else math.nan):
             return converged and not failed
-        coarse = min(coarse * _COARSER, _COARSEST) if failed else coarse
+        coarse = untried.pop(0) if failed and untried and number else coarse
         error = coarse * frame.error(patch.energy) + noise
         if (frame := curvature.in_full(patch, frame, error)) is None:
             return True
@@ -128,7 +130,7 @@ class _Round:
         if gradient is not None and np.isfinite(gradient).all() and gradient.any():
             return np.asarray(self._axes @ gradient / self._unit)
         error = self._coarse * self._error(energy)
-        sizes = np.minimum(math.sqrt((16 if self._first else 1e4) * error), self._longest)
+        sizes = np.minimum(math.sqrt((16 if self._first else 100) * error), self._longest)
         steps = sizes[:, None] * self._frame.axes
         slopes = patch.slopes(patch.energies, y, energy, steps, central=not self._first)
         return np.asarray(np.nan_to_num(slopes / sizes / math.sqrt(self._unit)))
