@@ -32,7 +32,9 @@ def minimize(options: argparse.Namespace) -> int:
     commands.check_free(output, options.force or checkpoint.exists())
     if options.force:
         with atomic.sole_writer(checkpoint) as path:
-            path.unlink(missing_ok=True)
+            if path.exists():
+                search.load(path)  # It refuses any other file, such as the result of a sweep.
+                path.unlink()
 
     def interrupt(number: int, frame: Any) -> None:
         received.append(number)

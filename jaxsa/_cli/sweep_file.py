@@ -30,7 +30,10 @@ _PARTS = {"schedule": schedules, "move": moves, "cooperation": cooperation}
 _KEYS = {
     "grid": [name for name in grid.OPTIONS if name not in ("problem", *_PARTS)],
     "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
-    "minimize": "output seed target maxfun time_limit method patience chains keep".split(),  # noqa: SIM905
+    "minimize": [
+        *("output", "seed", "target", "maxfun", "time_limit", "method", "patience", "chains"),
+        *("keep", "integrality", "workers"),
+    ],
 }
 _TABLES = ("problem", "grid", *_PARTS, "run", "minimize")
 

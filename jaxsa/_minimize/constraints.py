@@ -125,6 +125,7 @@ def _sides(part: _Part, size: int) -> tuple[np.ndarray, ...]:
 def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
     from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+    values: Callable[[np.ndarray], np.ndarray]
     if isinstance(given, dict):
         checks.no_unknown(name, given, ("type", "fun", "jac", "args"))
         kind = checks.one_of(f"type of {name}", str(given.get("type")).lower(), ("eq", "ineq"))

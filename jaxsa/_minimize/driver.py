@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -92,6 +93,8 @@ def _drive(objective: Objective, options: Options, compiled: CompiledFunction | 
         _watch(budget, problem, report, options)
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SLSQP's rounding.
         region = Region(objective, options.random)
         minima = Minima(lambda x: x / region.unit, options.keep)
         context = SearchContext(objective, budget, region, minima, options.random, options, stack)
@@ -151,10 +154,24 @@ def _watch(budget: Budget, problem: Problem, report: Progress, options: Options)
     budget.on_best, budget.on_tick = on_best, on_tick
 
 
+def _take_turns(context: SearchContext, averages: Averages) -> None:
+    """Run the methods, and again if the best value turns out to have been luck."""
+    from jaxsa._minimize import methods, scheduler
+
+    while True:
+        try:
+            scheduler.Scheduler(context, *methods.prepare(context, averages), averages).run()
+        except Stop as stop:
+            if stop.reason != "target" or not averages.look_for_noise():
+                raise
+        else:
+            if not averages.look_for_noise():
+                return
+
+
 def _search(context: SearchContext, averages: Averages, notes: list[str]) -> str:
     """Run the search, and return the reason why it ended."""
-    from jaxsa._minimize import methods, scheduler  # These load SciPy.
-    from jaxsa._minimize.methods import hopping
+    from jaxsa._minimize.methods import hopping  # It loads SciPy.
 
     try:
         if len(context.budget.x):  # From a checkpoint, which may be at a limit already.
@@ -162,8 +179,8 @@ def _search(context: SearchContext, averages: Averages, notes: list[str]) -> str
             context.budget.check()
         if not context.region.free.any():
             context.objective.energies(context.region.low[None])
-        elif not hopping.search_alone(context, notes):
-            scheduler.Scheduler(context, *methods.prepare(context, averages), averages).run()
+        elif not hopping.search_alone(context, averages, notes):
+            _take_turns(context, averages)
     except Stop as stop:
         notes += [stop.note] if stop.note else []
         return stop.reason

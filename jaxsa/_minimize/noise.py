@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 from jaxsa._minimize.budget import UNLIMITED, Stop
-from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.context import Point, SearchContext
 from jaxsa._minimize.objectives.host import HostObjective
 from jaxsa._minimize.response_surface import refine
 
@@ -33,27 +33,32 @@ class Averages:
     def __init__(self, context: SearchContext) -> None:
         self._context, self._budget, self.error = context, context.budget, 0.0
         self._limits = self._budget.maxfun, self._budget.deadline
-        self.target, self._looked_at = self._budget.target, list[bytes]()
+        self.target, self._looked_at = self._budget.target, set[bytes]()
         self._values = list[float]()  # At the best point.
 
-    def look_for_noise(self) -> bool:
-        """Evaluate the best point again, and return whether that shows noise for the first time."""
+    def look_for_noise(self, at: Point | None = None) -> bool:
+        """Evaluate a point again, by default the best. True if that is the first sign of noise."""
         budget, objective = self._budget, self._context.objective
         if not isinstance(objective, HostObjective) or objective.has_gradient or self._values:
             return False
-        x, first = budget.x, budget.energy
+        (x, first), best = at or (budget.x, budget.energy), budget.x
         if first == math.inf or budget.left < _LEAST_BUDGET or x.tobytes() in self._looked_at:
             return False
-        self._looked_at.append(x.tobytes())
-        values = self._repeat(x, 2)
-        if np.ptp([first, *values]) <= _ROUNDING * abs(first) and not budget.noise:
-            return False
-        if len(values := [*values, *self._repeat(x, _REPEATS)]) < 2:
-            return False
-        if np.ptp(values) > _ROUNDING * abs(first):
+        self._looked_at.add(x.tobytes())
+        budget.target = -math.inf  # A lucky value may have reached it.
+        try:
+            values = self._repeat(x, 2)
+            if np.ptp([first, *values]) <= _ROUNDING * abs(first) and not budget.noise:
+                return False
+            values += self._repeat(x, _REPEATS)
+        finally:
+            budget.target = self.target
+        if len(values) > 1 and np.ptp(values) > _ROUNDING * abs(first):
             self._begin(x, values)
+            if at is not None:
+                self.offer(best)
             return True
-        if abs(first - values[0]) > 1e-7 * abs(first) and not objective.calling.is_plain:
+        if values and abs(first - values[0]) > 1e-7 * abs(first) and not objective.calling.is_plain:
             raise ValueError(
                 f"the function gave {first:.9g} at a point that was evaluated among others, and "
                 f"{values[0]:.9g} there alone. With workers, it may read data that was changed "

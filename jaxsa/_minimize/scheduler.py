@@ -44,13 +44,15 @@ class Scheduler:
 
     def run(self) -> None:
         budget = self._budget
-        while (ready := self._candidates()) or self._finish():
+        while ready := self._candidates():
             budget.accept_near_target(0 if budget.noise else self._scales.slack)
             self._context.check_default_budget(budget.work, self._least_in_doubt)
             if all(one.work == math.inf for one in ready):  # None can afford a run.
                 self._context.objective.energies(self._context.region.starts(64))
             else:
                 self._take_turn(min(ready, key=self._work_for_share))
+        for one in self._records:
+            one.method.finish(self._scales)
         budget.accept_near_target(0 if budget.noise else self._scales.slack)
 
     def _candidates(self) -> list[_Record]:
@@ -66,21 +68,13 @@ class Scheduler:
         self._budget.unconverged = self._budget.work
         return [one for one in self._records if one.method.is_ready(self._scales)]
 
-    def _finish(self) -> bool:
-        """Return whether the search must go on after all, because its best value was luck."""
-        if self._averages.look_for_noise():
-            self._best, self._hits, self._confirmations = self._budget.energy, 0, 0
-            self._budget.gained = self._budget.work
-            return True
-        for one in self._records:
-            one.method.finish(self._scales)
-        return False
-
     def _take_turn(self, record: _Record) -> None:
         budget, before = self._budget, self._budget.work
         found = record.method.run(record.runs, self._scales)
         if found is not None and budget.noise:
             found = Point(found.x, self._averages.offer(found.x))
+        elif budget.energy < self._best - self._scales.slack and self._averages.look_for_noise():
+            self._best = math.inf  # The values so far were luck.
         record.runs, budget.runs = record.runs + 1, budget.runs + 1
         record.work += math.inf if found is None else max(budget.work - before, 1)
         record.lowest = min(record.lowest, math.inf if found is None else found.energy)

@@ -80,6 +80,21 @@ def test_a_killed_search_loses_no_minimum(tmp_path, number):
 
 
 @slow
+def test_the_command_takes_workers_and_whole_numbers_and_spares_a_sweep(tmp_path, capsys):
+    (tmp_path / "own.py").write_text("def energy(x):\n    return float(((x - 1.3) ** 2).sum())")
+    problem = '[problem]\nname = "own.py:energy"\nnumpy = true\nbounds = [[0, 4], [0, 4]]\n'
+    options = "[minimize]\nmaxfun = 300\nworkers = 2\nintegrality = [true, false]"
+    (file := tmp_path / "run.toml").write_text(problem + options)
+    assert main(["minimize", str(file), "--quiet"]) == 0
+    best = np.loadtxt(tmp_path / "run.minima.csv", delimiter=",", skiprows=1, ndmin=2)[0]
+    assert best == pytest.approx([0.09, 1, 1.3])
+    grid = jaxsa.Grid(jaxsa.problems.rastrigin(2), chains=2, steps=8)
+    jaxsa.sweep(grid, progress=False).save(tmp_path / "run.nc")
+    assert main(["minimize", str(file), "--force", "--output", str(tmp_path / "run.csv")]) == 1
+    assert "untouched" in capsys.readouterr().err and jaxsa.load(tmp_path / "run.nc")
+
+
+@slow
 def test_the_command_writes_other_minima_as_csv(tmp_path, capsys):
     (tmp_path / "bumpy.py").write_text("from tests.minimize.test_calls import bumps")
     problem = f'[problem]\nname = "bumpy.py:bumps"\nnumpy = true\nbounds = {list(map(list, BOX))}\n'

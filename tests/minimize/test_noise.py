@@ -50,6 +50,15 @@ def test_luck_does_not_reach_a_target():
     assert met.reason == "target" and bowl(met.x) < 6.5 and is_honest(met)
 
 
+def test_a_lucky_first_sample_does_not_reach_a_target():
+    result = run(noisy(size=30), target=0, maxfun=2000)
+    assert is_honest(result) and not result.success
+
+
+def test_noise_is_noticed_when_hopping_is_asked_for():
+    assert is_honest(run(noisy(), method="hopping", maxfun=1000))
+
+
 def test_a_search_that_is_cut_off_still_reports_a_mean():
     function, calls = noisy(), itertools.count()
 

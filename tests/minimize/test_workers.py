@@ -111,10 +111,12 @@ def shifted(x):
 
 
 @slow
-def test_data_that_the_workers_do_not_see_is_noticed(monkeypatch, started):
+def test_changed_data_reaches_the_workers_or_is_noticed(monkeypatch, started):
     monkeypatch.setattr(sys.modules[__name__], "SHIFT", 1)
+    assert run(shifted, workers=2, maxfun=500).x == pytest.approx(1)
+    monkeypatch.setattr(np, "euler_gamma", 1)
     with pytest.raises(ValueError, match="changed after import"):
-        run(shifted, workers=2)
+        run(lambda x: shifted(x - np.euler_gamma), workers=2)
 
 
 @slow

@@ -6,7 +6,7 @@ To add a method, subclass `interface.Method` in a new file and list the class in
 
 import numpy as np
 
-from jaxsa._minimize.context import SearchContext
+from jaxsa._minimize.context import SearchContext, lowest
 from jaxsa._minimize.methods import cma_es, coordinate_scan, evolution, hopping, multistart
 from jaxsa._minimize.methods.anneal.compiled import CompiledAnnealing
 from jaxsa._minimize.methods.anneal.host import HostAnnealing
@@ -47,13 +47,14 @@ def prepare(context: SearchContext, averages: Averages) -> tuple[list[Method], S
             local.polish(given, max(budget.left // 2, 200 * local.cost), thorough=True)
     starts = region.starts(sample_size(context))
     energies, violations = objective.judge(starts)
-    averages.look_for_noise()
+    averages.look_for_noise(lowest(starts, energies))
     finite = energies[energies < np.inf]
     local.usable &= not budget.noise or (len(finite) > 0 and budget.noise < _LOUD * np.ptp(finite))
     allowed = max(budget.left // 8, min(budget.left // 2, 100 * local.cost))
     ranked = starts[np.lexsort((energies, violations))]
     local.polish(np.concatenate([given, ranked]) if budget.noise else ranked, allowed)
-    averages.offer(budget.luckiest[0])
+    if not averages.look_for_noise():
+        averages.offer(budget.luckiest[0])
     scales = Scales(context, starts, objective.probe(starts) if violations.any() else energies)
     local.scales = scales
     return [method(context, local) for method in METHODS if method.suits(context, local)], scales

@@ -50,10 +50,12 @@ def _serve(requests: BinaryIO, answers: BinaryIO) -> None:
     np.seterr(**errors)
     call = None
     while requests.peek(1):  # type: ignore[attr-defined]
-        state, forgiving = pickle.load(requests)
+        states, forgiving = pickle.load(requests)
         try:
             call = call or Call(*pickle.loads(packed))
-            answer = pickle.dumps((call.forgiving(state) if forgiving else call(state), None))
+            answer = pickle.dumps(
+                ([call.forgiving(one) if forgiving else call(one) for one in states], None)
+            )
         except BaseException as error:
             answer = _failure(error)
         sys.stdout.flush()

@@ -10,6 +10,7 @@ from jaxsa._minimize.methods.hopping.walkers import Walkers
 from jaxsa._minimize.methods.interface import Method
 from jaxsa._minimize.methods.local import LocalSearch
 from jaxsa._minimize.methods.local.limited_memory import LARGEST_DIFFERENCED
+from jaxsa._minimize.noise import Averages
 from jaxsa._minimize.objectives import is_pairwise
 from jaxsa._minimize.scales import Scales
 
@@ -20,14 +21,18 @@ _FIRST_RUN = 256  # Descents. Later runs are longer.
 _WEIGHT = 1 / 8  # An evaluation in a long compiled loop takes far less time than other methods'.
 
 
-def search_alone(context: SearchContext, notes: list[str]) -> bool:
+def search_alone(context: SearchContext, averages: Averages, notes: list[str]) -> bool:
     """Hop until more work no longer helps. False if the other methods suit the problem better."""
     objective, method, problem = (
         context.objective,
         context.options.method,
         context.objective.problem,
     )
-    if objective.constraints:
+    if method == "hopping" and objective.on_host and not objective.has_gradient:
+        x0 = context.region.x0
+        objective.energies(context.region.starts(1) if x0 is None else x0[None])
+        averages.look_for_noise()
+    if objective.constraints or context.budget.noise:
         return False
     slopes = context.region.size <= LARGEST_DIFFERENCED or objective.has_gradient
     hops, pairs = slopes and method in ("auto", "hopping"), is_pairwise(problem)

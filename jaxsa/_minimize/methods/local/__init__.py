@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 
 import numpy as np
 
@@ -111,10 +110,7 @@ class LocalSearch:
                 return cheap or energy < record + 1e8 * self.slack
             return 100 * fall > energy - record
 
-        with contextlib.suppress(Spent), warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Values in x were outside bounds"
-            )  # SLSQP's rounding.
+        with contextlib.suppress(Spent):
             if context.objective.constraints.parts:
                 done = ConstrainedDescent(patch).run()
             elif self._size <= FEW:

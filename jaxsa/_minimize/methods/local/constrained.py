@@ -94,7 +94,8 @@ class ConstrainedDescent:
 
     def _energy(self, y: np.ndarray) -> tuple[float, Any]:
         def compute() -> tuple[float, Any]:
-            if self._objective.has_gradient:
+            allowed = self._constraints.may_evaluate
+            if self._objective.has_gradient and allowed(self._patch.points(y[None]))[0]:
                 return self._patch.energy_and_gradient(y, feasible=False)
             return self._probe(y[None])[0], None
 

@@ -22,6 +22,9 @@ _DEPTH = 1e-10  # A round ends once it expects less than this share of its first
 # When a round fails, the differences are tried with the next of these factors on the error: finer
 # for a tightly bent valley, and then coarser for a function with fewer digits, as in float32.
 _FACTORS = 1.0, 1e-2, 1e4, 1e8
+# With so few coordinates, a step and the differences at its end are evaluated at once. Most steps
+# are accepted, so little is wasted, and workers do not wait for a lone point.
+_TOGETHER = 5
 _LONGEST_DIFFERENCE = 1e-3  # As a share of `Region.lengths`.
 
 
@@ -69,7 +72,7 @@ class _Round:
         self._longest = _LONGEST_DIFFERENCE / (abs(frame.axes) / patch.lengths()).max(axis=1)
         self._exact = patch.objective.has_gradient
         self._latest: tuple[Any, float, Any] = np.zeros(len(patch.y)), patch.energy, None
-        self._accepted, self._rises = math.inf, 0
+        self._accepted, self._rises, self._is_first_try = math.inf, 0, False
 
     def run(self) -> bool:
         patch, aligned, size = self._patch, self._frame.aligned, len(self._origin)
@@ -112,9 +115,12 @@ class _Round:
     def _value(self, z: np.ndarray) -> float:
         if (z != self._latest[0]).any():
             if self._exact:
-                self._latest = z.copy(), *self._patch.energy_and_gradient(self._at(z))
+                self._latest = z.copy(), *self._exactly(self._at(z))
+            elif self._is_first_try and len(z) <= _TOGETHER:
+                self._latest = z.copy(), *self._differences(self._at(z), None)
             else:
                 self._latest = z.copy(), self._patch.energies(self._at(z)[None])[0], None
+            self._is_first_try = False
         return min((self._latest[1] - self._level) / self._unit, 1e10)
 
     def _gradient(self, z: np.ndarray) -> np.ndarray:
@@ -124,13 +130,30 @@ class _Round:
         at_new_wall = ((y <= patch.low) | (y >= patch.high)) & ~self._frame.aligned
         if energy > self._level or self._rises > 1 or at_new_wall.any():
             raise _Over
-        self._accepted = energy
+        self._accepted, self._is_first_try = energy, True
         if self._exact and gradient is None:
-            gradient = patch.energy_and_gradient(y)[1]
-        if gradient is not None and np.isfinite(gradient).all() and gradient.any():
-            return np.asarray(self._axes @ gradient / self._unit)
-        error = self._coarse * self._error(energy)
+            gradient = self._exactly(y)[1]
+        return np.asarray(self._differences(y, energy)[1] if gradient is None else gradient)
+
+    def _exactly(self, y: np.ndarray) -> tuple[float, np.ndarray | None]:
+        energy, gradient = self._patch.energy_and_gradient(y)
+        useful = np.isfinite(gradient).all() and gradient.any()
+        return energy, self._axes @ gradient / self._unit if useful else None
+
+    def _differences(self, y: np.ndarray, energy: float | None) -> tuple[float, np.ndarray]:
+        """The energy, which is evaluated too unless it is given, and the gradient."""
+
+        def rises(rows: np.ndarray) -> np.ndarray:
+            nonlocal energy
+            if energy is not None:
+                return self._patch.energies(rows) - energy
+            values = self._patch.energies(np.vstack([y, rows]))
+            energy = float(values[0])
+            return values[1:] - energy
+
+        error = self._coarse * self._error(self._accepted)
         sizes = np.minimum(math.sqrt((16 if self._first else 100) * error), self._longest)
         steps = sizes[:, None] * self._frame.axes
-        slopes = patch.slopes(patch.energies, y, energy, steps, central=not self._first)
-        return np.asarray(np.nan_to_num(slopes / sizes / math.sqrt(self._unit)))
+        slopes = self._patch.slopes(rises, y, 0.0, steps, central=not self._first) / sizes
+        assert energy is not None
+        return energy, np.where(np.isfinite(slopes), slopes, 0) / math.sqrt(self._unit)
