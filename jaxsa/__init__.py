@@ -6,23 +6,28 @@
 (1, 2, 8)
 """
 
-from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
-from jaxsa._core.checks import SweepWarning
-from jaxsa._engine.grid import Grid
-from jaxsa._engine.single_chain import kernel
-from jaxsa._files.points import read_points
-from jaxsa._minimize.minimize import minimize
-from jaxsa._result import Result, load
-from jaxsa._results.data import Trace
-from jaxsa._results.tuning import Tuning
-from jaxsa._runner.loop import Interrupted, UnsavedError
-from jaxsa._runner.sweep import sweep
-from jaxsa._tuning.equilibrium import acceptance, jump_distance
-from jaxsa._tuning.tune import tune
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxsa._version import __version__
-from jaxsa.problems._host import numpy_energy
-from jaxsa.problems._problem import Problem
-from jaxsa.schedules._curve import Curve
+
+if TYPE_CHECKING:
+    from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
+    from jaxsa._core.checks import SweepWarning
+    from jaxsa._engine.grid import Grid
+    from jaxsa._engine.single_chain import kernel
+    from jaxsa._files.points import read_points
+    from jaxsa._minimize.minimize import minimize
+    from jaxsa._result import Result, load
+    from jaxsa._results.data import Trace
+    from jaxsa._results.tuning import Tuning
+    from jaxsa._runner.loop import Interrupted, UnsavedError
+    from jaxsa._runner.sweep import sweep
+    from jaxsa._tuning.equilibrium import acceptance, jump_distance
+    from jaxsa._tuning.tune import tune
+    from jaxsa.problems._host import numpy_energy
+    from jaxsa.problems._problem import Problem
+    from jaxsa.schedules._curve import Curve
 
 __all__ = [
     "Curve",
@@ -52,3 +57,38 @@ __all__ = [
     "theory",
     "tune",
 ]
+
+# Each name is imported when it is first used, so that a small search does not wait for the engine.
+# Those that are not listed here are subpackages.
+_HOMES = {
+    "Curve": "schedules._curve",
+    "Grid": "_engine.grid",
+    "Interrupted": "_runner.loop",
+    "Problem": "problems._problem",
+    "Result": "_result",
+    "SweepWarning": "_core.checks",
+    "Trace": "_results.data",
+    "Tuning": "_results.tuning",
+    "UnsavedError": "_runner.loop",
+    "acceptance": "_tuning.equilibrium",
+    "jump_distance": "_tuning.equilibrium",
+    "kernel": "_engine.single_chain",
+    "load": "_result",
+    "minimize": "_minimize.minimize",
+    "numpy_energy": "problems._host",
+    "read_points": "_files.points",
+    "sweep": "_runner.sweep",
+    "tune": "_tuning.tune",
+}
+
+if not TYPE_CHECKING:  # A type checker would otherwise accept any name.
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxsa' has no attribute {name!r}")
+        module = importlib.import_module(f"jaxsa.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *(name for name in globals() if name.startswith("_"))})

@@ -22,13 +22,13 @@ from jaxsa._minimize.objectives.compiled import CompiledObjective
 from jaxsa._minimize.objectives.host import Calling, HostObjective
 from jaxsa._minimize.objectives.worker import Call
 from jaxsa._minimize.region import Region
-from jaxsa._runner import memory
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.workers import Workers
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
 from jaxsa.problems._host import HostEnergy, Settings
+from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Terms
@@ -49,7 +49,10 @@ def drive(
     calling: Calling,
 ) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
-    memory.check_pairs_fit(problem)
+    if isinstance(problem.energy, Pairwise):
+        from jaxsa._runner import memory  # It loads the engine, which most searches do without.
+
+        memory.check_pairs_fit(problem)
     energy = problem.energy
     if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
         try:

@@ -17,7 +17,6 @@ from jaxsa._minimize.budget import UNLIMITED, Budget
 from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.context import Options
 from jaxsa._minimize.driver import drive
-from jaxsa._runner.loop import Interrupted
 from jaxsa.problems._problem import Problem
 
 if TYPE_CHECKING:
@@ -127,6 +126,8 @@ def minimize(
             options = options._replace(checkpoint=file, random=file.reseeded(options.random))
         result = drive(problem, args, Budget(*limits), options, rules, calling)
     if result.reason == "interrupted":
+        from jaxsa._runner.loop import Interrupted
+
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result
 

@@ -132,12 +132,27 @@ def test_importing_is_light_and_changes_no_setting():
     code = """
         import sys, jax
         before = dict(jax.config.values)
-        import jaxsa
+        from jaxsa import *
         print(before == dict(jax.config.values))
         print({"matplotlib", "xarray", "optax"} & set(sys.modules))
         print(jax._src.xla_bridge.backends_are_initialized())
     """
     assert finish(python(code)).split() == ["True", "set()", "False"]
+
+
+@pytest.mark.slow
+def test_a_small_search_leaves_the_engine_unloaded_and_a_name_can_be_first_used_under_jit():
+    code = """
+        import sys, jax, jaxsa, numpy as np
+        print(jaxsa.minimize(lambda x: np.cosh(x).sum(), bounds=[(-1, 2)]).fun)
+        print({"jaxsa._engine", "optax"} & set(sys.modules))
+        def rate(sigma2):
+            problem = jaxsa.problems.rastrigin(2)
+            return jaxsa.sweep(jaxsa.Grid(problem, sigma2=sigma2, steps=8, chains=2)).best_energy
+        with jax.checking_leaks():
+            print(jax.jit(rate)(1.0).size)
+    """
+    assert finish(python(code)).split() == ["1.0", "set()", "2"]
 
 
 OFFSET = 0.0

@@ -1,6 +1,6 @@
 """Simulated annealing from fresh starts, with cooperating chains.
 
-This file holds the cooling. The steps are in `compiled`, on the kernels of `sweep`, and in `host`.
+This file holds the cooling. The steps are in `kernels`, which are those of `sweep`, and in `host`.
 """
 
 import abc
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsa._engine.advance import ERA
 from jaxsa._minimize.budget import ANNEALING
 from jaxsa._minimize.context import Point, SearchContext
 from jaxsa._minimize.methods.cma_es import CMAESRun
@@ -24,6 +23,7 @@ FITTED, ALONG = 0.25, 0.2  # The shares of learnt steps and of differences. The 
 FIRST_STEP, SHORTEST_JUMP, _REFINING_SIGMA = 0.1, 0.04, 1e-3  # In units.
 _STAGES, ARCHIVE = 24, 64  # A run has so many temperatures, and remembers so many states.
 _FIRST_VISITS = 64  # The steps for each site in the first run. Each later run doubles them.
+_MOST_STEPS = 2**29  # The kernels count the steps of a run in 32 bits.
 _BUDGET_SHARE = 0.7  # A run leaves the rest of the budget for the polish.
 
 
@@ -87,7 +87,9 @@ class Annealing(Method):
         The run is shortened to fit the budget. If too little is left, the result is None.
         """
         context, random, count = self.context, self.context.random, self.count
-        total = min(visits * self._sites, _BUDGET_SHARE * context.budget.left / count - 1, ERA // 2)
+        total = min(
+            visits * self._sites, _BUDGET_SHARE * context.budget.left / count - 1, _MOST_STEPS
+        )
         if (stages := int(min(_STAGES, total // 8))) < 2:
             return None
         steps, ladder = int(total / stages), context.options.method == "exchange" and count > 1

@@ -1,4 +1,4 @@
-"""The steps of annealing in NumPy, with the same mixture of moves as `compiled.AnnealMove`."""
+"""The steps of annealing in NumPy, with the same mixture of moves as `kernels.AnnealMove`."""
 
 import math
 from typing import NamedTuple
