@@ -85,29 +85,25 @@ class LocalSearch:
 
     def _descend(self, x: np.ndarray, evaluations: int, thorough: bool) -> Iterates:
         context, record = self._context, self._context.budget.energy
-        patch, done = Patch(context, x, evaluations), False
+        patch, done, slack = Patch(context, x, evaluations), False, self.slack
 
         def known() -> Point | None:
             """The recorded minimum that the descent has all but reached."""
-            x, energy = patch.lowest
-            level = (
-                one
-                for one in context.minima.found
-                if 0 <= energy - one.energy + self.slack <= _NEARLY * self.slack
-            )
-            return next(
-                (Point(one.x, one.energy) for one in level if context.minima.same(x, one.x)), None
-            )
+            for one in context.minima.found if not thorough else ():
+                is_level = 0 < patch.energy - one.energy <= _NEARLY * slack
+                if is_level and context.minima.same(patch.lowest.x, one.x):
+                    return Point(one.x, one.energy)
+            return None
 
         def is_worth(energy: float, fall: float) -> bool:
             """`fall` is NaN after the first round, which says little of what is left."""
-            if thorough or energy < record - self.slack:
+            if thorough or energy < record - slack:
                 return True
-            if energy <= record + self.slack or known() is not None:
+            if energy <= record + slack:
                 return False
             if math.isnan(fall):
                 cheap = self.exact or self._size <= _CHEAP_HESSIAN or not context.budget.is_limited
-                return cheap or energy < record + 1e8 * self.slack
+                return cheap or energy < record + 1e8 * slack
             return 100 * fall > energy - record
 
         with contextlib.suppress(Spent):
@@ -115,14 +111,17 @@ class LocalSearch:
                 done = ConstrainedDescent(patch).run()
             elif self._size <= FEW:
                 done = newton.descend(
-                    patch, is_worth, _THOROUGH_FAILURES if thorough else _FAILURES
+                    patch,
+                    is_worth,
+                    lambda: known() is not None,
+                    _THOROUGH_FAILURES if thorough else _FAILURES,
                 )
             else:
                 start, goal = patch.y, Goal(polish_limit(self._size))
                 done = Relaxation(patch, patch.lengths(), goal, central=True).run()
                 done &= bool((patch.y != start).any())
         found = patch.lowest
-        if (twin := known()) is not None and twin.energy < found.energy:
+        if (twin := known()) is not None:
             found, done = twin, True
         elif done:
             context.minima.add(*found)

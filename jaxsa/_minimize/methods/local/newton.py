@@ -32,12 +32,18 @@ class _Over(Exception):
     """The round can go no further in its frame."""
 
 
-def descend(patch: Patch, is_worth: Callable[[float, float], bool], failures: int) -> bool:
+def descend(
+    patch: Patch,
+    is_worth: Callable[[float, float], bool],
+    is_known: Callable[[], bool],
+    failures: int,
+) -> bool:
     """Return whether it ended at a minimum.
 
     Args:
         patch: It holds the start, and then the end.
         is_worth: Whether another round is worth its cost, from the energy and the last fall.
+        is_known: Whether it has all but reached a minimum that is known already.
         failures: How many rounds may fall far short of what they promised, as at a kink.
     """
     patch.energies(patch.y[None])
@@ -47,7 +53,9 @@ def descend(patch: Patch, is_worth: Callable[[float, float], bool], failures: in
     coarse, *untried = _FACTORS
     for number in range(_ROUNDS):
         before, error = patch.energy, frame.error(patch.energy) + noise
-        converged = frame.fall <= error or _Round(patch, frame, coarse, not number).run()
+        converged = frame.fall <= error or _Round(patch, frame, coarse, not number).run(is_known)
+        if is_known():
+            return True
         fall = before - patch.energy
         failed = frame.fall > 100 * error and fall < frame.fall / 20
         if number and fall <= 10 * error and (not failed or not untried):
@@ -74,7 +82,7 @@ class _Round:
         self._latest: tuple[Any, float, Any] = np.zeros(len(patch.y)), patch.energy, None
         self._accepted, self._rises, self._is_first_try = math.inf, 0, False
 
-    def run(self) -> bool:
+    def run(self, is_known: Callable[[], bool]) -> bool:
         patch, aligned, size = self._patch, self._frame.aligned, len(self._origin)
         ends = np.array([patch.low - self._origin, patch.high - self._origin])
         bounds = np.where(
@@ -91,12 +99,18 @@ class _Round:
             "maxiter": 30 + 10 * size if self._first else 20 + 5 * size,
             "ftol": max(_DEPTH, self._error(self._level) / self._unit),
         }
+
+        def gradient(z: np.ndarray) -> np.ndarray:
+            if is_known():
+                raise _Over
+            return self._gradient(z)
+
         with contextlib.suppress(_Over):
             found = minimize(
                 self._value,
                 np.zeros(size),
                 method="SLSQP",
-                jac=self._gradient,
+                jac=gradient,
                 bounds=bounds.T if np.isfinite(bounds).any() else None,
                 constraints=walls if near.any() else (),
                 options=options,
