@@ -10,6 +10,7 @@ import argparse
 import itertools
 import math
 import time
+import warnings
 
 import numpy as np
 
@@ -69,7 +70,8 @@ def with_pycma(box, bounds, seed):
 def with_anneal(box, bounds, seed):
     import anneal
 
-    anneal.global_optimize(box, *np.array(bounds, float).T.copy(), max(box.left, 100), seed)
+    with warnings.catch_warnings(action="ignore"):
+        anneal.global_optimize(box, *np.array(bounds, float).T.copy(), max(box.left, 100), seed)
     box(np.zeros(len(bounds)))  # It turns an exception into a value, so raise `Ended` from here.
 
 

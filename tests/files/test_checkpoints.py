@@ -32,6 +32,7 @@ def path(tmp_path):
     return tmp_path / "run.nc"
 
 
+@pytest.mark.slow
 def test_any_number_of_pauses_gives_the_unbroken_run(path):
     handlers = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
 

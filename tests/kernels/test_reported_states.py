@@ -25,7 +25,7 @@ def close(a, b):
     np.testing.assert_allclose(a, b, rtol=2e-5, atol=2e-5)
 
 
-@kernels(quick=["local"])
+@kernels(quick=[])
 def test_against_a_trace_of_every_step(kernel):
     grid = crowded_grid(**kernel)
     assert lennard_jones_energy(grid.starts).min() > 1e10

@@ -21,6 +21,7 @@ def mixed_grid(**options):
     return jaxsa.Grid(jaxsa.problems.rosenbrock(12), schedule=schedule, **defaults | options)
 
 
+@pytest.mark.slow
 def test_a_jitted_sweep_is_the_plain_sweep():
     grid = mixed_grid()
     plain, jitted = jaxsa.sweep(grid), jax.jit(jaxsa.sweep)(grid)

@@ -149,7 +149,9 @@ EDITS = {
 }
 
 
-@pytest.mark.parametrize("name", EDITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i > 1)) for i, name in enumerate(EDITS)]
+)
 def test_an_edit_is_seen_by_a_new_grid_and_by_the_old_one(name):
     before, edit = EDITS[name]
     notebook = Notebook(before + WELL)
