@@ -20,7 +20,7 @@ from benchmarks.common import describe, on_every_core
 from benchmarks.minimize import cluster_peers, landscapes
 
 TOLERANCE = 1e-4  # Some records are given to four places.
-LIMIT = 60
+LIMIT, PEER_LIMIT = 60, 100
 
 
 def search(problem, record, seed, *, cold=True, told=True):
@@ -57,8 +57,8 @@ def peer(job):
     from jaxsa.problems._lennard_jones_minima import MINIMA
 
     n, seed, name = job
-    took = getattr(cluster_peers, f"with_{name}")(n, MINIMA[n] + TOLERANCE, seed, LIMIT)
-    return min(took, LIMIT), 0 if took < math.inf else math.inf
+    took = getattr(cluster_peers, f"with_{name}")(n, MINIMA[n] + TOLERANCE, seed, PEER_LIMIT)
+    return min(took, PEER_LIMIT), 0 if took < math.inf else math.inf
 
 
 def report(title, task, jobs, name=str):
@@ -108,10 +108,10 @@ def main():
         for n, count in (38, 10), (55, 10), (75, 5):
             report(f"{n} atoms, not told", cluster, seeds(n, count, "untold"))
     if "peers" in options.tables:
-        for n in 38, 75, 98:
-            report(f"{n} atoms, jaxsa warm", cluster, seeds(n, 4, "warm"))
-            report(f"{n} atoms, anneal", peer, seeds(n, 4, "anneal"))
-            report(f"{n} atoms, pele", peer, seeds(n, 4, "pele"))
+        for n, count in (38, 8), (75, 2), (98, 2):
+            report(f"{n} atoms, jaxsa warm", cluster, seeds(n, max(count, 6), "warm"))
+            report(f"{n} atoms, anneal", peer, seeds(n, count, "anneal"))
+            report(f"{n} atoms, pele", peer, seeds(n, count, "pele"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The region holds the bounds and each coordinate's unit of length, and draws starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -61,15 +62,18 @@ class Region:
         """Steps shorter than this are lost in rounding or, at 0, of no interest."""
         return np.asarray(np.finfo(float).eps * (abs(x) + 1e-12 * self.lengths(x)))
 
-    def measure(self, energy: float) -> None:
-        """Give each open coordinate the distance from x0 over which the energy keeps falling."""
+    def measure(self, function: Callable[[np.ndarray], np.ndarray], energy: float) -> None:
+        """Give each open coordinate the distance from x0 over which a function keeps falling."""
         open_, allowed = np.flatnonzero(~self.closed), self._objective.budget.left // 4
         step, first, lowest = self.unit.copy(), self.unit.copy(), np.full(self.size, energy)
         for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
             for _ in range(_PROBES):  # Widen while it falls; or from 0, narrow until it does.
                 if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
                     break
-                widening, levels = lowest[part] < energy, self._either_way(part, step[part])
+                widening, levels = (
+                    lowest[part] < energy,
+                    self._either_way(function, part, step[part]),
+                )
                 falls = levels < lowest[part]
                 # A step that rounds away, as from x0 = 1e-30, says nothing yet.
                 lost = ~widening & (abs(levels - energy) <= 64 * np.spacing(abs(energy)))
@@ -84,13 +88,13 @@ class Region:
                 step[tiny], first[tiny], self.unit[tiny], self._at_zero[tiny] = 1, 1, 1, True
                 part = part[widens | narrows]
 
-    def _either_way(self, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _either_way(self, function: Any, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Step each chosen coordinate both ways from x0, and return the lower energy of each."""
         assert self.x0 is not None
         points = np.tile(self.x0, (2, len(chosen), 1))
         points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], steps)
         points = np.clip(points, self.low, self.high).reshape(-1, self.size)
-        return np.minimum(*self._objective.probe(points).reshape(2, -1))
+        return np.minimum(*function(points).reshape(2, -1))
 
     def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
         """Draw starts as the problem does; or else uniformly, and about x0 on an open side."""

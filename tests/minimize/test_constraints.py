@@ -65,6 +65,14 @@ def test_an_inequality_holds_exactly_and_an_equality_to_rounding():
     assert all(one.x @ one.x <= 2 for one in result.minima) and "constr_violation" in repr(result)
 
 
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.parametrize("radius", [1e-6, 1, 1e6])
+def test_only_the_constraint_holds_a_linear_function(kind, radius):
+    circle = {"type": kind, "fun": lambda x: radius**2 - x @ x}
+    result = run(circle, np.sum, [0, 0], None, patience=0.3)
+    assert result.success and result.fun / radius == pytest.approx(-(2**0.5), abs=1e-9)
+
+
 @pytest.mark.parametrize("options", [{}, {"target": 1e9}, {"maxfun": 5, "patience": math.inf}])
 def test_an_infeasible_point_is_never_a_success(options):
     result = run(LinearConstraint([1, 1, 1], lb=10), **options)

@@ -40,9 +40,11 @@ def prepare(context: SearchContext, averages: Averages) -> tuple[list[Method], S
     if objective.constraints.parts:
         objective.constraints.calibrate(np.concatenate([given, region.starts(32)]))
     if len(given):
-        energy = float(objective.energies(given)[0])
+        (energy,), (violation,) = objective.judge(given)
         averages.look_for_noise()
-        region.measure(energy if energy < np.inf else float(objective.probe(given)[0]))
+        region.measure(
+            objective.violations if violation else objective.energies, violation or energy
+        )
         if not budget.noise:
             local.polish(given, max(budget.left // 2, 200 * local.cost), thorough=True)
     starts = region.starts(sample_size(context))
