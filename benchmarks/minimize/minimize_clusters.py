@@ -1,7 +1,7 @@
 """How soon `minimize` finds record structures, with its defaults and from random starts.
 
 One process runs on each core, so every search has one core. Its seconds include compiling, unless
-they are called warm.
+they are called warm. With --all-cores the landscapes run one by one instead.
 
     sizes       Lennard-Jones 2 to 150, given the record
     hard        the sizes whose record is not icosahedral, five seeds each
@@ -61,8 +61,8 @@ def peer(job):
     return min(took, PEER_LIMIT), 0 if took < math.inf else math.inf
 
 
-def report(title, task, jobs, name=str):
-    outcomes = list(on_every_core(task, jobs))
+def report(title, task, jobs, name=str, run=on_every_core):
+    outcomes = list(run(task, jobs))
     misses = [
         f"{name(job)} by {gap:.2g}"
         for job, (_, gap) in zip(jobs, outcomes, strict=True)
@@ -89,15 +89,20 @@ def main():
         "tables", nargs="+", choices=["sizes", "hard", "stopping", "landscapes", "peers"]
     )
     parser.add_argument("--data", type=Path, help="a folder of the tables that landscapes.py lists")
+    parser.add_argument("--energies", nargs="+", type=float, help="only the rows with these")
+    parser.add_argument("--all-cores", action="store_true")
     options = parser.parse_args()
     if "landscapes" in options.tables and options.data is None:
         parser.error("landscapes needs --data")
     describe("scipy")
     if "landscapes" in options.tables:
-        rows = list(landscapes.rows(options.data))
+        rows, run = list(landscapes.rows(options.data)), map if options.all_cores else on_every_core
+        if options.energies:
+            rows = [job for job in rows if float(job[1]["energy"]) in options.energies]
         for title in "clusters", "proteins":
             own = [job for job in rows if ("sequence" in job[1]) == (title == "proteins")]
-            report(title, landscape, own, lambda job: f"{job[0]} {list(job[1].values())}")
+            if own:
+                report(title, landscape, own, lambda job: f"{job[0]} {list(job[1].values())}", run)
     if "sizes" in options.tables:
         report("2 to 150 atoms", cluster, [(n, 0, "cold") for n in range(150, 1, -1)])
     if "hard" in options.tables:
