@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsa._core.tree import evolve, map_in_order
-from jaxsa._minimize import outcome
+from jaxsa._minimize import blas, outcome
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
 from jaxsa._minimize.constraints import Constraints
@@ -96,6 +96,7 @@ def _drive(objective: Objective, options: Options, compiled: CompiledFunction | 
         _watch(budget, problem, report, options)
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
+        stack.enter_context(blas.threads())
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SLSQP's rounding.
         region = Region(objective, options.random)

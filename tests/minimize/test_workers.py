@@ -11,9 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, rosen
+from threadpoolctl import threadpool_limits
 
 import jaxsa
+from jaxsa._minimize import blas
 from tests.minimize.test_calls import BOX, run
 from tests.support import python
 
@@ -66,6 +68,20 @@ def test_the_answer_is_the_same_however_the_points_are_shared(options, started):
         for way in {"workers": 3}, {"workers": map}, {"workers": pool.map}, {"vectorized": True}:
             assert outcome(run(ridges(), **options, **way)) == alone
     assert len(started) == 3
+
+
+def test_the_threads_of_blas_change_no_answer_and_the_function_keeps_them():
+    def energy(x):
+        seen.update(blas.counts())
+        return rosen(x) + np.cos(9 * x).sum()
+
+    outcomes = []
+    for count in 1, 2:
+        with threadpool_limits(count, "blas"):
+            seen, before = set(), blas.counts()
+            outcomes.append(outcome(run(energy, bounds=[(-3, 3)] * 8, maxfun=400)))
+            assert seen == set(before) and blas.counts() == before
+    assert outcomes[0] == outcomes[1]
 
 
 def test_workers_do_most_of_the_evaluations_and_may_print(tmp_path, started):

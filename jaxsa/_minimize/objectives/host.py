@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsa._minimize import blas
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.objectives import Objective
@@ -46,7 +47,7 @@ class HostObjective(Objective):
     ) -> None:
         super().__init__(problem, budget, constraints)
         self._call, self.calling, self._settings = call, calling, Settings.now()
-        self._processes = None
+        self._threads, self._processes = blas.counts(), None
         if isinstance(calling.workers, int) and calling.workers > 1:
             processes = Processes(calling.workers, call, self._settings)
             self._processes = cleanup.enter_context(contextlib.closing(processes))
@@ -62,7 +63,7 @@ class HostObjective(Objective):
                 raise Stop("maxfun")
             group = points[first : first + min(_GROUP, budget.left)]
             at_once = self.calling.vectorized or callable(self.calling.workers)
-            with self._settings.restored():
+            with self._settings.restored(), blas.threads(self._threads):
                 values = self._evaluate(group, forgiving=not feasible)
                 for i, x in enumerate(group, first):
                     if not at_once and budget.is_late:
@@ -82,7 +83,7 @@ class HostObjective(Objective):
         if (energy := float(self.values(x[None], feasible=feasible)[0])) == math.inf:
             return energy, np.full(len(x), np.nan)
         self.budget.njev += 1
-        with self._settings.restored():
+        with self._settings.restored(), blas.threads(self._threads):
             return energy, np.ravel(function.gradient(x))
 
     def _evaluate(self, points: np.ndarray, *, forgiving: bool) -> Iterator[Any]:
