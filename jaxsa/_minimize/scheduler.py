@@ -39,7 +39,8 @@ class Scheduler:
         self._context, self._budget, self._scales = context, context.budget, scales
         self._records, self._averages = [*map(_Record, methods)], averages
         self._budget.gained = self._budget.gained or self._budget.work
-        self._best, self._gainer = self._budget.energy, list[_Record]()
+        self._best = self._budget.energy
+        self._gainer: _Record | None = None
         self._hits = self._confirmations = 0  # Restarts that found the best energy, and its point.
 
     def run(self) -> None:
@@ -79,7 +80,7 @@ class Scheduler:
         record.work += math.inf if found is None else max(budget.work - before, 1)
         record.lowest = min(record.lowest, math.inf if found is None else found.energy)
         if budget.energy < self._best - self._scales.slack:
-            self._best, budget.gained, self._gainer = budget.energy, budget.work, [record]
+            self._best, budget.gained, self._gainer = budget.energy, budget.work, record
             self._hits = self._confirmations = 0
         elif (
             found and record.method.restarts and found.energy <= budget.energy + self._scales.slack
@@ -92,8 +93,7 @@ class Scheduler:
     def _work_for_share(self, one: _Record) -> float:
         slack, method = self._scales.slack, one.method
         rivals = (other.lowest + slack for other in self._records if other.method.restarts)
-        leads = any(one is gainer for gainer in self._gainer)
-        leads |= method.restarts and one.lowest <= min(rivals)
+        leads = one is self._gainer or (method.restarts and one.lowest <= min(rivals))
         share = method.share * _LEADER_BONUS ** (leads + 2 * method.is_promising)
         begins = method.least_runs and not one.runs
         return 0 if begins else (one.work + _HEAD_START * self._context.least_work) / share

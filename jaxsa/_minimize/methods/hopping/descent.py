@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,22 +41,6 @@ class Pressure(NamedTuple):
         squeezed = (u * inward).sum() - sums.sum() / 2
         slope = self.weights[:, None] * (2 * self.pull * u + 4 * self.squeeze * inward)
         return self.pull * (u * u).sum() + self.squeeze * squeezed, slope.T.ravel()
-
-
-class Descend(Protocol):
-    """Descents that share an allowance of iterations. See `Request` for the arguments."""
-
-    allowed: int
-    taken: int
-
-    def __call__(
-        self,
-        starts: np.ndarray,
-        iterations: int,
-        tolerance: float,
-        ceiling: float = np.inf,
-        pressure: Pressure | None = None,
-    ) -> Iterates: ...
 
 
 class Request(NamedTuple):
@@ -134,7 +118,7 @@ def example(bounded: iteration.BoundedProblem, dimensions: int | None) -> tuple[
 
 @dataclasses.dataclass
 class Descents:
-    """A `Descend` that calls the compiled `descend`."""
+    """Calls of the compiled `descend` that share an allowance of iterations."""
 
     program: Callable[..., Any]
     bounded: iteration.BoundedProblem

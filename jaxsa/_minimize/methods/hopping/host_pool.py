@@ -10,6 +10,7 @@ import numpy as np
 from jaxsa._minimize.context import Iterates, Point, SearchContext
 from jaxsa._minimize.methods.hopping import lattice_search
 from jaxsa._minimize.methods.hopping.descent import HOPELESS, Pressure
+from jaxsa._minimize.methods.lbfgs import iteration
 from jaxsa._minimize.methods.local.limited_memory import Goal, Relaxation
 from jaxsa._minimize.methods.local.patch import Patch
 
@@ -21,7 +22,7 @@ class HostPool:
 
     def __init__(self, context: SearchContext) -> None:
         self._context, self._unit = context, context.region.unit
-        self.cost = 1 if context.objective.has_gradient else 2 * context.region.size + 1
+        self.cost = iteration.evaluations(context.objective.problem, context.objective.has_gradient)
 
     def fill(self) -> Any:
         return lattice_search.fill_on_host
@@ -39,7 +40,7 @@ class HostPool:
 
 @dataclasses.dataclass
 class HostDescents:
-    """A `descent.Descend`. Only a descent to full precision pays for central differences."""
+    """As `descent.Descents`. Only a descent to full precision pays for central differences."""
 
     context: SearchContext
     unit: np.ndarray

@@ -12,7 +12,7 @@ from jaxsa._minimize.context import SearchContext
 from jaxsa._minimize.methods import lbfgs
 from jaxsa._minimize.methods.hopping import descent, lattice_search
 from jaxsa._minimize.methods.hopping.descent import Descents
-from jaxsa._minimize.methods.hopping.host_pool import HostPool
+from jaxsa._minimize.methods.hopping.host_pool import HostDescents, HostPool
 from jaxsa._minimize.methods.hopping.trial import with_angles
 from jaxsa._minimize.methods.lbfgs import iteration
 from jaxsa._runner.devices import Devices
@@ -68,6 +68,7 @@ class CompiledPool:
 
 
 Pool = CompiledPool | HostPool
+Descend = Descents | HostDescents
 
 
 def pools_for(context: SearchContext, dimensions: int | None) -> list[Pool]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxsa._core.lattice import Lattice
 from jaxsa._minimize.methods.hopping import geometry, lattice_search
-from jaxsa._minimize.methods.hopping.descent import CAPACITY, Descend, Pressure
+from jaxsa._minimize.methods.hopping.descent import CAPACITY, Pressure
+from jaxsa._minimize.methods.hopping.pools import Descend
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.region import Region
 

@@ -19,8 +19,7 @@ from jaxsa._minimize.budget import POLISHING, Stop
 from jaxsa._minimize.context import Iterates, SearchContext
 from jaxsa._minimize.methods.hopping import geometry, proposals
 from jaxsa._minimize.methods.hopping.allocation import Allocation
-from jaxsa._minimize.methods.hopping.descent import Descend
-from jaxsa._minimize.methods.hopping.pools import Pool
+from jaxsa._minimize.methods.hopping.pools import Descend, Pool
 from jaxsa._minimize.methods.hopping.proposals import BATCH, Proposal, Turn
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.methods.hopping.walks import Ends, Walk

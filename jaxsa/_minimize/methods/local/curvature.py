@@ -31,9 +31,9 @@ class Frame(NamedTuple):
         return EPS * abs(energy) + self.blur * math.sqrt(abs(energy)) + self.blur * self.blur
 
 
-def along_coordinates(patch: Patch, error: float | None = None) -> Frame | None:
+def along_coordinates(patch: Patch) -> Frame | None:
     """From 2n evaluations or a few times that. None if the energy is flat here."""
-    steps, slopes, bends = _differences(patch, np.diag(_FIRST_STEP * patch.lengths()), error)
+    steps, slopes, bends = _differences(patch, np.diag(_FIRST_STEP * patch.lengths()), None)
     return _frame(patch, steps, slopes, bends, np.ones(len(steps), bool))
 
 
