@@ -69,8 +69,8 @@ class Averages:
     def _repeat(self, x: np.ndarray, count: int) -> list[float]:
         """The finite ones of so many values. None of them is recorded as a best."""
         objective = self._context.objective
-        values = (objective.values(x[None], feasible=False)[0] for _ in range(count))
-        return [float(one) for one in values if one < math.inf]
+        assert isinstance(objective, HostObjective)
+        return [one for _ in range(count) if (one := objective.again(x)) < math.inf]
 
     def _begin(self, x: np.ndarray, values: list[float]) -> None:
         budget, minima = self._budget, self._context.minima

@@ -113,3 +113,16 @@ def test_a_noisy_search_goes_on_from_its_checkpoint(tmp_path):
 def test_rounding_that_varies_is_not_noise():
     result = run(noisy(size=1e-15))
     assert result.standard_error == 0 and result.x == pytest.approx(1, abs=1e-6)
+
+
+def test_an_error_in_a_repeated_evaluation_reaches_the_user():
+    seen = set()
+
+    def once(x):
+        if x.tobytes() in seen:
+            raise OSError("the licence has expired")
+        seen.add(x.tobytes())
+        return bowl(x)
+
+    with pytest.raises(OSError, match="licence"):
+        run(once, method="hopping", maxfun=100)

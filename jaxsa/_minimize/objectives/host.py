@@ -57,6 +57,13 @@ class HostObjective(Objective):
         return isinstance(self._call.function, WithGradient)
 
     def values(self, points: np.ndarray, *, feasible: bool = True) -> np.ndarray:
+        return self._values(points, feasible=feasible, noted=feasible)
+
+    def again(self, x: np.ndarray) -> float:
+        """The function at a feasible point, which does not become the result by this value."""
+        return float(self._values(x[None], feasible=True, noted=False)[0])
+
+    def _values(self, points: np.ndarray, *, feasible: bool, noted: bool) -> np.ndarray:
         budget, energies = self.budget, np.empty(len(points))
         for first in range(0, len(points), _GROUP):
             if budget.left <= 0:
@@ -70,7 +77,7 @@ class HostObjective(Objective):
                         break
                     budget.spend(1)
                     energies[i] = energy = as_energy(next(values))
-                    if feasible:
+                    if noted:
                         budget.note(x, energy)
             budget.check()
         return np.where(np.isfinite(energies), energies, np.inf)
