@@ -112,7 +112,7 @@ def _trace_once(
     def params(equation: Any) -> dict[str, Any]:
         inner = jax_internals.inner_jaxprs(equation.params)
         parts.extend(weakref.ref(one) for one in inner if not jax_internals.is_from_jax(one))
-        return _in_full_precision(equation)
+        return in_full_precision(equation)
 
     def jaxpr_of(function: Callable[..., Any]) -> tuple[Any, Any]:
         # A new lambda each time, since JAX would find the function itself in its cache.
@@ -150,7 +150,7 @@ def _is_passed(constant: Any) -> bool:
     return is_traced(constant) or (_is_array(constant) and constant.nbytes > _LARGEST_COMPILED_IN)
 
 
-def _in_full_precision(equation: Any) -> dict[str, Any]:
+def in_full_precision(equation: Any) -> dict[str, Any]:
     """By default a GPU multiplies matrices in TF32 and a TPU in bfloat16, which ruins a residual.
 
     A precision that the user chose, in the call or as JAX's default, is left alone.

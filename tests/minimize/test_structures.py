@@ -9,8 +9,9 @@ from ase.calculators.emt import EMT
 
 import jaxsa
 from jaxsa import problems
-from jaxsa._minimize.methods.hopping import descent, geometry, lattice_search
+from jaxsa._minimize.methods.hopping import descent, geometry, lattice_search, point_groups
 from jaxsa._minimize.methods.hopping.allocation import Allocation
+from jaxsa._minimize.methods.hopping.host_pool import HostPool
 from jaxsa._minimize.methods.hopping.trial import find_particles, with_angles
 from jaxsa._minimize.methods.lbfgs import iteration
 from tests.materials.systems import points
@@ -83,6 +84,20 @@ def test_a_grown_shape_has_its_symmetry_and_no_overlap(order):
     assert geometry.squared(shape @ group[1].T, shape).min(axis=1).max() < 1e-20
 
 
+ORDERS = {"C3": 3, "C2v": 4, "C3h": 6, "D5": 10, "D2d": 8, "D6h": 24, "D5d": 20}
+ORDERS |= {"T": 12, "Td": 24, "Th": 24, "O": 24, "Oh": 48, "I": 60}
+
+
+@pytest.mark.parametrize("name", ORDERS)
+def test_point_groups_have_their_orders_and_shapes_grow_with_them(name):
+    group = point_groups.group(name)
+    inverts = any(np.allclose(one, -np.eye(3)) for one in group)
+    assert len(group) == ORDERS[name] and inverts == (name in ("D6h", "D5d", "Th", "Oh"))
+    shape = geometry.grown(np.random.default_rng(0).normal(size=(40, 3)), group, 80)
+    assert len(shape) > 20
+    assert max(geometry.squared(shape @ one, shape).min(axis=1).max() for one in group) < 1e-20
+
+
 def test_the_pressure_is_as_defined(float64):
     pressure, x = descent.Pressure(np.array([0.5, 0.6, 0.9]), 0.7, 1.3), points().ravel()
 
@@ -96,7 +111,7 @@ def test_the_pressure_is_as_defined(float64):
 
 
 @slow
-def test_descents_together_reach_what_they_do_in_turn_and_lower_for_a_gpu(context_for):
+def test_descents_agree_together_in_turn_and_in_float32_and_lower_for_a_gpu(context_for):
     problem, ones = context_for(problems.lennard_jones(5)).objective.bare, np.ones(15)
     bounded = iteration.BoundedProblem(problem, -9 * ones, 9 * ones, ones, np.float64(0.4))
     starts, found = np.array([points(5, seed).ravel() for seed in range(3)]), []
@@ -104,9 +119,35 @@ def test_descents_together_reach_what_they_do_in_turn_and_lower_for_a_gpu(contex
         program = jax.jit(
             lambda *both, together=together: descent.descend(True, True, together, *both)
         )
-        found.append(descent.Descents(program, bounded, 3000, 3)(starts, 1000, 0.0))
+        for float32 in False, True:
+            found.append(descent.Descents(program, bounded, 3000, 3, float32)(starts, 1000, 1e-9))
     np.testing.assert_allclose([one.energy for one in found], -9.103852, atol=1e-6)
+    for x, energy, _ in found:
+        exact = [lennard_jones_energy(one.reshape(5, 3)) for one in x]
+        np.testing.assert_allclose(energy, exact, rtol=1e-13)
+    assert (found[0].x != found[1].x).any()
+    short = descent.Descents(program, bounded, 9, 3, float32=True)
+    short(starts, 1000, 1e-9)
+    assert (short.taken, short.gradients) == (9, 6)
     assert jax.export.export(program, platforms=["cuda"])(*descent.example(bounded, 3)).out_avals
+
+
+@slow
+@pytest.mark.parametrize(
+    ("size", "depth", "serves"), [(3.4, 0.0104, True), (3.4e-10, 1.65e-21, False)]
+)
+def test_float32_is_used_only_in_units_where_it_serves(monkeypatch, size, depth, serves):
+    """Argon, in ångströms and electronvolts, and in metres and joules."""
+    used, call = [], descent.Descents.__call__
+    monkeypatch.setattr(
+        descent.Descents,
+        "__call__",
+        lambda self, *args, **named: used.append(self.float32) or call(self, *args, **named),
+    )
+    argon = in_box(lambda x: depth * plain(x, size), shape=(13, 3), side=4 * size)
+    result = jaxsa.minimize(argon, patience=0.3)
+    assert result.fun / depth == pytest.approx(-44.326801, abs=1e-6)
+    assert used[-1] == serves
 
 
 def test_work_goes_to_what_pays_for_its_cost():
@@ -161,6 +202,19 @@ def test_a_calculator_hops_from_a_square_to_the_tetrahedron():
     result = jaxsa.minimize(problems.from_atoms(square), maxfun=1500)
     assert np.ptp(geometry.squared(result.x, result.x)[np.triu_indices(4, 1)]) < 1e-4
     assert result.nfev <= 1500 and len(result.minima) > 1
+
+
+def test_a_descent_on_the_host_never_throws_particles_far(context_for):
+    """L-BFGS-B would leap to the corners of the box down a slope that hardly curves."""
+    context = context_for(in_box(lambda x: (x + 1e-6 * x**2).sum(), shape=6, side=50))
+    seen, evaluate = [], context.objective.value_and_gradient
+    context.objective.value_and_gradient = lambda x, **named: seen.append(x) or evaluate(x, **named)
+    pool = HostPool(context)
+    pool.measure_in(2.0)
+    reached = pool.descents(2000)(np.zeros((1, 6)), 2000, 1e-6)
+    assert (reached.x == -50).all()
+    lowest = np.minimum.accumulate(np.array(seen), axis=0)
+    assert abs(np.diff(lowest, axis=0)).max() < 2.0 * descent.LONGEST_STEP + 1e-5
 
 
 def protein(x):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import evolve
 from jaxsa._minimize.budget import Budget, Stop
 from jaxsa._minimize.constraints import Constraints
@@ -48,6 +49,11 @@ def energy_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
     return energy, gradient.ravel()
 
 
+@bounded_jit  # So that the next search finds it traced.
+def _gradient(problem: Problem, rows: Array) -> Any:
+    return jax.grad(problem.energy_of_rows)(rows)
+
+
 def _both_in_one(problem: Problem, x: Array) -> Array:
     return jax.numpy.append(*energy_and_gradient(problem, x))
 
@@ -73,7 +79,7 @@ class CompiledObjective(Objective):
     @functools.cached_property
     def has_gradient(self) -> bool:
         try:
-            jax.eval_shape(jax.grad(self.problem.energy_of_rows), np.ones(self.problem.space.rows))
+            jax.eval_shape(_gradient, self.bare, np.ones(self.problem.space.rows))
         except Exception:  # It has been traced already, so whatever fails is the derivative.
             return False
         return True

@@ -15,7 +15,9 @@ from jaxsa._minimize.context import Iterates
 from jaxsa._minimize.methods.lbfgs import iteration
 
 CAPACITY = 24  # The most starts in a call.
+LONGEST_STEP = 0.4  # Of a particle, in bonds: a heuristic.
 _MEMORY = 6
+_NUMBERS = 8  # Those of a `Request`, less the weights of its pressure.
 # A run ends once it falls by less than this share of its height above the ceiling.
 HOPELESS = 0.015
 
@@ -44,12 +46,22 @@ class Pressure(NamedTuple):
 
 
 class Request(NamedTuple):
+    """It is passed as one array, since each argument of a compiled call costs as much as a step."""
+
     count: Any  # Of starts.
     iterations: Any  # The most for each start.
     allowed: Any  # The most for all together.
+    rough: Any  # Whether to descend in float32.
     tolerance: Any  # A fall smaller than this is not progress.
     ceiling: Any  # Minima above this are of no interest.
     pressure: Pressure
+
+    @classmethod
+    def unpack(cls, numbers: Array) -> "Request":
+        count, iterations, allowed = numbers[:3].astype(jnp.int32)
+        rough, tolerance, ceiling, pull, squeeze = numbers[3:_NUMBERS]
+        pressure = Pressure(numbers[_NUMBERS:], pull, squeeze)
+        return cls(count, iterations, allowed, rough > 0, tolerance, ceiling, pressure)
 
 
 def _penalty(pressure: Pressure, x: Array) -> tuple[Array, Array]:
@@ -65,66 +77,74 @@ def _penalty(pressure: Pressure, x: Array) -> tuple[Array, Array]:
 
 def descend(
     exact: bool,
-    presses: bool,
+    particles: bool,
     together: bool,
-    shared: tuple[iteration.BoundedProblem, Request],
+    shared: tuple[iteration.BoundedProblem, Array],
     starts: Array,
-) -> tuple[Array, ...]:
-    """The points reached, their energies, whether each is a minimum, and its iterations.
+) -> Array:
+    """For each start: the point reached, its energy, whether it is a minimum, and its iterations.
 
     A CPU takes the starts in turn, so that none waits for the slowest. An accelerator takes them
-    `together`.
+    `together`. Only a descent of `particles` can be under pressure, or rough.
     """
-    bounded, request = shared
+    bounded, request = shared[0], Request.unpack(shared[1])
     blank = iteration.blank(bounded.problem, 1, _MEMORY)
     blank = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, blank)
-    penalty = functools.partial(_penalty, request.pressure) if presses else None
+    penalty = functools.partial(_penalty, request.pressure) if particles else None
 
-    def one(x: Array, limit: Array) -> tuple[Array, ...]:
+    def one(x: Array, limit: Array) -> Array:
         def turn(state: tuple[Any, Array]) -> tuple[Any, Array]:
             now, taken = state
             tolerance = jnp.fmax(request.tolerance, HOPELESS * (now.energy - request.ceiling))
-            return iteration.iterate(exact, bounded, now, tolerance, penalty), taken + 1
+            return iteration.iterate(exact, bounded, now, tolerance, penalty, rough), taken + 1
 
-        first = (
-            evolve(blank, x=x, energy=np.float64(np.nan), reach=bounded.longest / 4),
-            jnp.int32(0),
+        rough = request.rough if particles and exact else None
+        first = evolve(blank, x=x, energy=np.float64(np.nan), reach=bounded.longest / 4)
+        extra = jnp.int32(request.rough & (limit > 0))  # The energy at the end, in float64.
+        last, taken = lax.while_loop(
+            lambda state: ~state[0].done & (state[1] < limit), turn, (first, extra)
         )
-        last, taken = lax.while_loop(lambda state: ~state[0].done & (state[1] < limit), turn, first)
-        return last.x, last.energy, last.done, taken
+        energy, problem = last.energy, bounded.problem
+        if rough is not None:
+            rows = last.x.reshape(problem.space.rows)
+            energy = lax.cond(extra > 0, problem.energy_of_rows, lambda _: energy, rows)
+        return jnp.concatenate([last.x, jnp.stack([energy, last.done, taken])])
 
     if together:
         limit = jnp.minimum(request.iterations, request.allowed // request.count)
         return jax.vmap(one)(starts, limit * (jnp.arange(len(starts)) < request.count))
 
-    def add(k: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-        limit = jnp.minimum(request.iterations, request.allowed - found[-1].sum())
-        return tuple(
-            rows.at[k].set(new) for rows, new in zip(found, one(starts[k], limit), strict=True)
-        )
+    def add(k: Array, found: Array) -> Array:
+        left = request.allowed - found[:, -1].sum().astype(jnp.int32)
+        return found.at[k].set(one(starts[k], jnp.minimum(request.iterations, left)))
 
-    empty = (jnp.zeros(len(starts), dtype) for dtype in (starts.dtype, bool, jnp.int32))
-    found: tuple[Array, ...] = lax.fori_loop(0, request.count, add, (starts, *empty))
+    found: Array = lax.fori_loop(
+        0, request.count, add, jnp.zeros((len(starts), starts.shape[1] + 3))
+    )
     return found
 
 
 def example(bounded: iteration.BoundedProblem, dimensions: int | None) -> tuple[Any, np.ndarray]:
-    """Arguments for `descend` of the right shapes, with no starts and no pressure."""
-    count, number = np.int32(0), np.float64(0)
-    pressure = Pressure(np.ones(dimensions or 1), number, number)
-    request = Request(count, count, count, number, number, pressure)
+    """Arguments for `descend` of the right shapes."""
+    request = np.zeros(_NUMBERS + (dimensions or 1))
     return (bounded, request), np.zeros((CAPACITY, len(bounded.low)))
 
 
 @dataclasses.dataclass
 class Descents:
-    """Calls of the compiled `descend` that share an allowance of iterations."""
+    """Calls of the compiled `descend` that share an allowance of iterations.
+
+    With `float32`, a descent that has a tolerance runs in that precision. Its energy at the end
+    is still that of float64.
+    """
 
     program: Callable[..., Any]
     bounded: iteration.BoundedProblem
     allowed: int
     dimensions: int | None
+    float32: bool
     taken: int = 0
+    gradients: int = 0  # All but the last evaluation of each descent in float32.
 
     def __call__(
         self,
@@ -134,14 +154,15 @@ class Descents:
         ceiling: float = np.inf,
         pressure: Pressure | None = None,
     ) -> Iterates:
-        (_, blank), buffer = example(self.bounded, self.dimensions)
+        (_, numbers), buffer = example(self.bounded, self.dimensions)
         buffer[: len(starts)] = starts
-        allowed = min(self.allowed - self.taken, 2**30)
-        given = Request(
-            len(starts), iterations, allowed, tolerance, ceiling, pressure or blank.pressure
-        )
-        request = jax.tree.map(lambda value, like: np.asarray(value, like.dtype), given, blank)
-        outputs = self.program((self.bounded, request), buffer)
-        x, energy, done, taken = (np.array(part)[: len(starts)] for part in outputs)
+        allowed, rough = min(self.allowed - self.taken, 2**30), self.float32 and tolerance > 0
+        weights, pull, squeeze = pressure or (0, 0, 0)
+        request = len(starts), iterations, allowed, rough, tolerance, ceiling, pull, squeeze
+        numbers[:_NUMBERS], numbers[_NUMBERS:] = request, weights
+        rows = np.asarray(self.program((self.bounded, numbers), buffer))[: len(starts)]
+        energy, done, taken = rows[:, -3:].T
         self.taken += int(taken.sum())
-        return Iterates(x, np.where(np.isfinite(energy), energy, np.inf), done)
+        self.gradients += int(np.maximum(taken - rough, 0).sum())
+        energy = np.where(np.isfinite(energy), energy, np.inf)
+        return Iterates(rows[:, :-3].copy(), energy, done > 0)

@@ -8,6 +8,8 @@ from jaxsa._core.lattice import Lattice
 _NEIGHBOURS, _CAPPED = 1.3, 1.5  # The longest bond, and the longest side that a site can cap.
 _CLEAR, _MERGED = 0.85, 0.3  # A site is this far from any particle, and from any better site.
 _PACKED = 0.75  # The least distance in a shape that is grown.
+_SAME = 1e-12  # A squared distance that is only rounding.
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
 
 
 def nearest(separations: np.ndarray, lattice: Lattice | None) -> np.ndarray:
@@ -52,8 +54,8 @@ def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
         edge, c = np.nonzero(near[a] & near[b])
         a = a[edge]
         u, v = (nearest(points[other] - points[a], lattice) for other in (b[edge], c))
-        normal = np.cross(u, v)
-        centre = np.cross(_norm2(u) * v - _norm2(v) * u, normal) / (2 * _norm2(normal))
+        normal = _cross(u, v)
+        centre = _cross(_norm2(u) * v - _norm2(v) * u, normal) / (2 * _norm2(normal))
     height = normal * np.sqrt((1 - _norm2(centre)) / _norm2(normal))
     sites = np.concatenate([points[a] + centre + height, points[a] + centre - height])
     apart = squared(sites, points, lattice)
@@ -62,13 +64,19 @@ def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
     return sites[~np.tril(squared(sites, sites, lattice) < _MERGED**2, -1).any(axis=1)]
 
 
+def _cross(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """`np.cross` for rows, without its checks, which take longer than the products."""
+    a, b = [1, 2, 0], [2, 0, 1]
+    return np.asarray(u[:, a] * v[:, b] - u[:, b] * v[:, a])
+
+
 def _norm2(vectors: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("ij,ij->i", vectors, vectors)[:, None])
 
 
 def rotations(axes: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Rodrigues's matrices, about unit axes in three dimensions."""
-    cross = np.cross(axes[:, None], np.eye(3))
+    cross = (axes @ _LEVI_CIVITA).reshape(-1, 3, 3)
     sine, cosine = np.sin(angles)[:, None, None], np.cos(angles)[:, None, None]
     return np.asarray(np.eye(3) + sine * cross + (1 - cosine) * cross @ cross)
 
@@ -85,15 +93,16 @@ def grown(seeds: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
 
     A seed that would clash with its own images moves onto the axis or mirror between them.
     """
-    for _ in range(2):
-        orbits = np.einsum("gij,sj->sgi", group, seeds)
-        close = ((orbits - seeds[:, None]) ** 2).sum(axis=2) < _PACKED**2
-        seeds = (orbits * close[..., None]).sum(axis=1) / close.sum(axis=1, keepdims=True)
-    orbits = np.einsum("gij,sj->sgi", group, seeds)
-    within = ((orbits[:, :, None] - orbits[:, None]) ** 2).sum(axis=3) < _PACKED**2 / 4
-    distinct = ~np.tril(within, -1).any(axis=2)
+    maps = group.reshape(-1, seeds.shape[1]).T
+    for _ in range(3 * (len(group) > 1)):
+        orbits = (seeds @ maps).reshape(len(seeds), len(group), -1)
+        close = orbits @ seeds[..., None] > _norm2(seeds)[..., None] - _PACKED**2 / 2
+        seeds = (close.swapaxes(1, 2) @ orbits)[:, 0] / close.sum(axis=1)
+    orbits = (seeds @ maps).reshape(len(seeds), len(group), -1)
+    apart = 2 * (_norm2(seeds)[..., None] - orbits @ orbits.swapaxes(1, 2))
+    distinct = ~np.tril(apart < _SAME, -1).any(axis=2)
     clashes = np.any([squared(images, seeds) < _PACKED**2 for images in orbits.swapaxes(0, 1)], 0)
-    blocked, taken = np.zeros(len(seeds), bool), []
+    blocked, taken = ((apart[:, 0] > _SAME) & (apart[:, 0] < _PACKED**2)).any(axis=1), []
     for i, size in enumerate(distinct.sum(axis=1).tolist()):
         if size <= count and not blocked[i]:
             taken.append(i)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsa._minimize.context import Iterates, Point, SearchContext
 from jaxsa._minimize.methods.hopping import lattice_search
-from jaxsa._minimize.methods.hopping.descent import HOPELESS, Pressure
+from jaxsa._minimize.methods.hopping.descent import HOPELESS, LONGEST_STEP, Pressure
 from jaxsa._minimize.methods.lbfgs import iteration
 from jaxsa._minimize.methods.local.limited_memory import Goal, Relaxation
 from jaxsa._minimize.methods.local.patch import Patch
@@ -20,18 +20,20 @@ T = TypeVar("T")
 class HostPool:
     """It stands in for `pools.CompiledPool`, and compiles nothing."""
 
+    has_float32 = False
+
     def __init__(self, context: SearchContext) -> None:
-        self._context, self._unit = context, context.region.unit
+        self._context, self._unit, self._longest = context, context.region.unit, math.inf
         self.cost = iteration.evaluations(context.objective.problem, context.objective.has_gradient)
 
     def fill(self) -> Any:
         return lattice_search.fill_on_host
 
     def measure_in(self, bond: float) -> None:
-        self._unit = np.full(len(self._unit), bond)
+        self._unit, self._longest = np.full(len(self._unit), bond), LONGEST_STEP
 
-    def descents(self, allowed: int) -> "HostDescents":
-        return HostDescents(self._context, self._unit, allowed)
+    def descents(self, allowed: int, *, float32: bool = False) -> "HostDescents":
+        return HostDescents(self._context, self._unit, self._longest, allowed)
 
     def start(self, task: Callable[[], T]) -> Callable[[], T]:
         """The task runs only when its outcome is wanted."""
@@ -44,6 +46,7 @@ class HostDescents:
 
     context: SearchContext
     unit: np.ndarray
+    longest: float
     allowed: int
     taken: int = 0
 
@@ -61,6 +64,7 @@ class HostDescents:
                 min(iterations, self.allowed - self.taken),
                 lambda energy: max(tolerance, HOPELESS * (energy - ceiling)),
                 None if pressure is None else lambda x: pressure.at(x, np),
+                self.longest,
             )
             patch = Patch(self.context, x, math.inf)
             relaxation = Relaxation(patch, patch.own(self.unit), goal, central=not tolerance)

@@ -20,7 +20,6 @@ from jaxsa._runner.machine import core_count
 from jaxsa._runner.workers import Workers
 
 T = TypeVar("T")
-_LONGEST_STEP = 0.4  # In bonds: a heuristic.
 
 
 class CompiledPool:
@@ -28,19 +27,21 @@ class CompiledPool:
 
     Attributes:
         cost: The evaluations in one iteration of a descent.
+        has_float32: Whether its descents can run in float32.
     """
 
     def __init__(
         self, context: SearchContext, devices: Devices, problem: Any, dimensions: Any
     ) -> None:
         objective, region = context.compiled, context.region
-        self._objective, self._dimensions = objective, dimensions
+        self._objective, self._devices, self._dimensions = objective, devices, dimensions
+        self.has_float32 = objective.has_gradient and dimensions is not None
         self.cost = iteration.evaluations(problem, objective.has_gradient)
         # With two threads for each core, none idles while a thread waits for Python or for XLA.
         self._workers = Workers(devices, 2 * core_count())
         context.cleanup.enter_context(contextlib.closing(self._workers))
         box = region.low, region.high, region.unit, np.float64(lbfgs.LONGEST_STEP)
-        self._bounded = iteration.BoundedProblem(devices.put_shared(problem), *box)
+        self._bounded = devices.put_shared(iteration.BoundedProblem(problem, *box))
         fixed = objective.has_gradient, dimensions is not None, not devices.on_cpu
         example = descent.example(self._bounded, dimensions)
         self._descend = objective.compile(descent.descend, fixed, *example, self._workers)
@@ -51,10 +52,11 @@ class CompiledPool:
 
     def measure_in(self, bond: float) -> None:
         unit = np.full(len(self._bounded.low), bond)
-        self._bounded = evolve(self._bounded, unit=unit, longest=np.float64(_LONGEST_STEP))
+        unit, longest = self._devices.put_shared((unit, np.float64(descent.LONGEST_STEP)))
+        self._bounded = evolve(self._bounded, unit=unit, longest=longest)
 
-    def descents(self, allowed: int) -> Descents:
-        return Descents(self._descend(), self._bounded, allowed, self._dimensions)
+    def descents(self, allowed: int, *, float32: bool = False) -> Descents:
+        return Descents(self._descend(), self._bounded, allowed, self._dimensions, float32)
 
     def start(self, task: Callable[[], T]) -> Callable[[], T]:
         """Return what waits for the task."""

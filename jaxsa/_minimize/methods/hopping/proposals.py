@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsa._core.lattice import Lattice
-from jaxsa._minimize.methods.hopping import geometry, lattice_search
+from jaxsa._minimize.methods.hopping import geometry, lattice_search, point_groups
 from jaxsa._minimize.methods.hopping.descent import CAPACITY, Pressure
 from jaxsa._minimize.methods.hopping.pools import Descend
 from jaxsa._minimize.methods.hopping.trial import Particles
@@ -75,7 +75,7 @@ def proposals_for(particles: Particles | None) -> tuple[list[Proposal], ...]:
     if particles.is_free:
         starts, hops = [two_phase_start], [*hops, slip]
         if particles.dimensions == 3:
-            starts, hops = [*starts, symmetric_start], [*hops, symmetrise]
+            starts, hops = [*starts, axial_start, polyhedral_start], [*hops, symmetrise]
     swaps: list[Proposal] = [exchange] * particles.is_mixed
     return starts, [*swaps, *swaps, search_lattice], hops + swaps
 
@@ -112,14 +112,14 @@ def _pressed(turn: Turn, points: np.ndarray) -> np.ndarray:
     if not particles.is_free or pull + squeeze == 0 or turn.descend.allowed < 1000 * len(points):
         return points
     pressure = Pressure(weights, turn.scale * pull, turn.scale * squeeze)
-    return turn.descend(points, 200, 1e-2 * turn.scale, pressure=pressure).x
+    return turn.descend(points, 60, 1e-2 * turn.scale, pressure=pressure).x
 
 
 def shake_particles(turn: Turn) -> np.ndarray:
     """Displace all particles at random, or else only those near one of them, and further."""
     points, random, states = turn.points, turn.random, []
     for _ in range(BATCH // 2):
-        size = np.full((len(points), 1), random.uniform(0.25, 0.5))
+        size = np.full((len(points), 1), random.uniform(0.2, 0.45))
         if random.random() < 0.5:
             centre = random.choice(points[turn.particles.movable])
             apart = geometry.squared(points, centre[None], _scaled_lattice(turn.particles))
@@ -160,7 +160,8 @@ def _scaled_lattice(particles: Particles) -> Lattice | None:
 
 def search_lattice(turn: Turn) -> np.ndarray:
     lattice, movable = _scaled_lattice(turn.particles), turn.particles.movable
-    states = lattice_search.rearranged(turn.points, movable, lattice, turn.fill, turn.random, BATCH)
+    count = int(turn.random.integers(2, BATCH + 1))
+    states = lattice_search.rearranged(turn.points, movable, lattice, turn.fill, turn.random, count)
     return turn.placed(states) if states else shake_particles(turn)
 
 
@@ -198,7 +199,7 @@ def exchange(turn: Turn) -> np.ndarray:
     pairs, states = movable[np.stack([a, b], axis=1)[order]], np.tile(points, (len(order), 1, 1))
     for state, pair in zip(states, pairs, strict=True):
         state[pair] = state[pair[::-1]]
-    tried = turn.descend(turn.placed(states), 6, 0.0)
+    tried = turn.descend(turn.placed(states), 6, 1e-5 * turn.scale)
     best = np.argsort(tried.energy, kind="stable")[: BATCH - 1]
     for pair in pairs[best[1:]]:  # And the best few at once.
         states[best[0]][pair] = states[best[0]][pair[::-1]]
@@ -253,12 +254,10 @@ def two_phase_start(turn: Turn) -> np.ndarray:
     return _starts(turn, lambda: _cloud(turn, 4 * len(turn.particles.kinds), 1), alone)
 
 
-def symmetric_start(turn: Turn) -> np.ndarray:
+def axial_start(turn: Turn) -> np.ndarray:
     """Random points with a random symmetry, which a descent keeps, so that far fewer are free."""
     random, n = turn.random, len(turn.particles.kinds)
-    group = geometry.cyclic_group(np.array([0, 0, 1.0]), random.choice(_ORDERS))
-    if (kind := random.integers(5)) < 3:  # With a mirror along or across the axis, or a half turn.
-        group = np.concatenate([group, group * [[1, -1, 1], [1, 1, -1], [1, -1, -1]][kind]])
+    group = point_groups.group(random.choice(point_groups.AXIAL).format(random.choice(_ORDERS)))
 
     def seeds() -> np.ndarray:
         height = turn.between(0.8, 1.2)
@@ -267,6 +266,19 @@ def symmetric_start(turn: Turn) -> np.ndarray:
             return cloud
         count = max(round(n ** (1 / 3) * height * random.uniform(0.9, 1.4)), 1)
         return np.concatenate([np.outer(np.arange(count) - (count - 1) / 2, [0, 0, 1]), cloud])
+
+    return _starts(turn, seeds, group)
+
+
+def polyhedral_start(turn: Turn) -> np.ndarray:
+    """The same with the symmetry of a Platonic solid, so that only a few points are drawn."""
+    random, n = turn.random, len(turn.particles.kinds)
+    group = point_groups.group(random.choice(point_groups.POLYHEDRAL))
+
+    def seeds() -> np.ndarray:
+        cloud = _cloud(turn, 4 * n // len(group) + 8, 1)
+        cloud[0] *= random.random() < 0.7  # Or else there is a particle at the centre.
+        return cloud
 
     return _starts(turn, seeds, group)
 
@@ -294,7 +306,7 @@ def symmetrise(turn: Turn) -> np.ndarray:
     maps = geometry.rotations(axes, 2 * np.pi / abs(orders))
     maps[orders < 0] -= 2 * (axes[:, :, None] * axes[:, None])[orders < 0]
     origins[orders < 0] = ((origins + others) / 2)[orders < 0]
-    images = np.einsum("aij,acj->aci", maps, core - origins[:, None]) + origins[:, None]
+    images = (core - origins[:, None]) @ maps.swapaxes(1, 2) + origins[:, None]
     misses = geometry.squared(images.reshape(-1, 3), points).min(axis=1).reshape(_AXES, -1)
     score = np.exp(-misses / 0.3**2).mean(axis=1) + 0.1 * random.standard_normal(_AXES)
     seeds, states = np.concatenate([points, geometry.vacancies(points, None)[: n // 2]]), []

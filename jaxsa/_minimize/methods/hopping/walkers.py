@@ -16,10 +16,12 @@ import numpy as np
 
 from jaxsa._core.metropolis import accepts
 from jaxsa._minimize.budget import POLISHING, Stop
-from jaxsa._minimize.context import Iterates, SearchContext
+from jaxsa._minimize.context import Iterates, Point, SearchContext
 from jaxsa._minimize.methods.hopping import geometry, proposals
 from jaxsa._minimize.methods.hopping.allocation import Allocation
+from jaxsa._minimize.methods.hopping.descent import Descents
 from jaxsa._minimize.methods.hopping.pools import Descend, Pool
+from jaxsa._minimize.methods.hopping.precision import float32_serves
 from jaxsa._minimize.methods.hopping.proposals import BATCH, Proposal, Turn
 from jaxsa._minimize.methods.hopping.trial import Particles
 from jaxsa._minimize.methods.hopping.walks import Ends, Walk
@@ -27,7 +29,7 @@ from jaxsa._minimize.methods.lbfgs import polish_limit
 from jaxsa._minimize.scales import ROUNDING
 
 # All these constants are heuristics.
-_WALKERS, _WALKERS_ON_HOST = 16, 2
+_WALKERS, _WALKERS_ON_HOST, _FIRST_WALKERS = 16, 2, 3
 _LOOSE, _EQUAL = 1e-5, 5e-4  # The tolerances of a descent and of equal minima, in typical gaps.
 _PATIENCE, _MIXED_PATIENCE, _GENERAL_PATIENCE = 1.5, 6, 12  # Turns; see `Ends.is_over`.
 _ITERATIONS, _ITERATIONS_EACH = 500, 10  # The limit of a descent: fixed, and for each coordinate.
@@ -59,7 +61,7 @@ class Walkers:
         self._gaps: collections.deque[float] = collections.deque(maxlen=128)
         self._scale = 0.0  # The median of the gaps, each between one minimum and the next.
         self._particles: Particles | None = None
-        self._ends, self._best = Ends(), math.inf
+        self._ends, self._best, self._float32 = Ends(), math.inf, False
         self.descents, self.gained = 0, context.budget.gained
 
     def begin(self, particles: Particles | None) -> bool:
@@ -87,6 +89,7 @@ class Walkers:
             apart = bond > 1e-3 * particles.bond  # Or else they have all fallen into one point.
             self._use(dataclasses.replace(particles, bond=bond) if apart else None)
             self._scale = self._scale or particles.depth
+            self._float32 = self._float32_serves(pool, Point(best.ravel(), reached.energy.min()))
         openings, self._after_gain, hops = proposals.proposals_for(self._particles)
         self._starts, self._hops = Allocation(openings), Allocation(hops)
         wanted = context.options.chains or (
@@ -95,9 +98,17 @@ class Walkers:
         count = max(min(wanted, budget.left // (self._cost * BATCH * self._iterations)), 1)
         known = context.minima.found[: -(-count // 4)]
         self._idle = collections.deque(Walk.new(context.random, one.x, one.energy) for one in known)
-        self._idle.extend(Walk.new(context.random) for _ in range(count - len(known)))
+        self._waiting = count - len(known)
+        for _ in range(_FIRST_WALKERS):
+            self._add_walker()
         self._best = budget.energy
         return True
+
+    def _add_walker(self) -> None:
+        """One joins whenever a walk ends, so that the first walks are not spread thin."""
+        if self._waiting:
+            self._waiting -= 1
+            self._idle.append(Walk.new(self._context.random))
 
     def _has_slope(self, pool: Pool, x: np.ndarray) -> bool:
         """Whether a descent moves from near x, which may itself be a minimum already."""
@@ -107,6 +118,19 @@ class Walkers:
         reached = pool.start(lambda: descend(near, 3, 0.0))()
         self._record(descend, reached._replace(done=np.array([False])))
         return bool((reached.x != near).any())
+
+    def _float32_serves(self, pool: Pool, best: Point) -> bool:
+        context, particles, whole = self._context, self._particles, self._iterations
+        if particles is None or not pool.has_float32 or context.budget.left < 4 * whole:
+            return False
+
+        def relax(start: np.ndarray, limit: int, float32: bool) -> tuple[Point, int]:
+            descend = pool.descents(whole, float32=float32)
+            reached = pool.start(lambda: descend(start[None], limit, _LOOSE * self._scale))()
+            self._record(descend, reached._replace(done=np.array([False])))
+            return Point(reached.x[0], reached.energy[0]), descend.taken
+
+        return float32_serves(context, relax, best.x, particles.bond, self._slack(best.energy))
 
     def _use(self, particles: Particles | None) -> None:
         self._particles = particles
@@ -153,6 +177,8 @@ class Walkers:
                 self._starts.report(
                     walk.start, self._ends.rank(walk.lowest, slack) < _GOOD_END, walk.cost
                 )
+            if walk.x is not None:
+                self._add_walker()
             walk = self._ends.after(walk, slack, random)
         if walk.x is None:
             walk.latest = walk.start = self._starts.draw(random)
@@ -164,7 +190,8 @@ class Walkers:
 
     def _begin_turn(self, walk: Walk, allowed: int) -> _Begun:
         context, pool, scale = self._context, next(self._pools), self._scale
-        descend, free = pool.descents(allowed), self._particles and self._particles.is_free
+        descend = pool.descents(allowed, float32=self._float32)
+        free = self._particles and self._particles.is_free
         turn = Turn(
             context.budget.x if walk.x is None else walk.x,
             np.empty(0) if free else self._fresh(BATCH),
@@ -211,9 +238,9 @@ class Walkers:
             minima.slack = self._slack(reached.energy.min())
         for i in np.flatnonzero(reached.done):
             minima.add(reached.x[i], reached.energy[i])
-        if not objective.on_host:  # There, each call has been counted already.
+        if isinstance(descend, Descents):  # On the host, each call has been counted already.
             budget.spend(descend.taken * self._cost, self._weight)
-            budget.njev += descend.taken * objective.has_gradient
+            budget.njev += descend.gradients * objective.has_gradient
             self._context.compiled.report(reached.x, reached.energy)
         if minima.found and minima.found[0].energy <= budget.energy + ROUNDING * abs(budget.energy):
             budget.accept_near_target(self._slack(budget.energy))

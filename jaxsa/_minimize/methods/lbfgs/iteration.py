@@ -16,10 +16,12 @@ from jax import Array, lax
 
 from jaxsa._core.tree import node, select
 from jaxsa._minimize.objectives import compiled
+from jaxsa._tracing.single_precision import in_float32
 from jaxsa.problems._box import wrap
 from jaxsa.problems._problem import Problem
 
 _EPS = np.finfo(np.float64).eps
+_FLOAT32_NOISE = 16 * float(np.finfo(np.float32).eps)  # As a share of the energy.
 SPACING = 1e-7  # The step of central differences, in units.
 _ARMIJO = 1e-4  # The usual fraction of the predicted fall that a step must achieve.
 _FIRST_REACH = 0.01  # In units.
@@ -90,8 +92,12 @@ def iterate(
     now: LBFGSState,
     tolerance: Any = 0.0,
     penalty: Callable[[Array], tuple[Array, Array]] | None = None,
+    rough: Array | None = None,
 ) -> LBFGSState:
-    """One iteration of one run. A fall smaller than `tolerance` is not progress."""
+    """One iteration of one run. A fall smaller than `tolerance` is not progress.
+
+    If `rough` is true, the energy and its gradient are computed in float32.
+    """
     low, high, unit = bounded.low, bounded.high, bounded.unit
     fresh, trial = now.idle < 0, now.x + unit * now.step
     if (wraps := np.equal(bounded.problem.boundary, "wrap")).any():
@@ -99,7 +105,12 @@ def iterate(
         trial = jnp.where(inside | (low == high), trial, wrap(trial, low, high))
     trial = jnp.clip(trial, low, high)
     step = jnp.where(wraps, now.step, (trial - now.x) / unit)
-    energy, gradient = energy_and_gradient(exact, bounded, trial)
+    evaluate = functools.partial(energy_and_gradient, exact, bounded)
+    if rough is None:
+        energy, gradient = evaluate(trial)
+    else:
+        precise = jax.jit(evaluate)  # So that it is traced once.
+        energy, gradient = lax.cond(rough, functools.partial(in_float32, precise), precise, trial)
     if penalty is not None:
         energy, gradient = map(jnp.add, (energy, gradient), penalty(trial))
     gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
@@ -107,6 +118,9 @@ def iterate(
     # Armijo's rule decides. Where rounding hides the fall, Hager and Zhang's uses slopes alone.
     before, after = jnp.minimum(now.gradient @ step, 0), gradient @ step
     fall, noise = now.energy - energy, 4 * _EPS * abs(now.energy)
+    if rough is not None:  # The trapezoid rule gives a fall that float32 is too coarse for.
+        hidden = rough & (abs(fall) <= _FLOAT32_NOISE * abs(now.energy))
+        fall = jnp.where(hidden, -(before + after) / 2, fall)
     good = (fall >= -_ARMIJO * before) | ((fall >= -noise) & (after < -before))
     good = fresh | (good & jnp.isfinite(energy) & ~now.done)
     x, energy, slope = select(good, (trial, energy, gradient), (now.x, now.energy, now.gradient))

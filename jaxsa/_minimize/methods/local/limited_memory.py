@@ -21,11 +21,13 @@ class Goal(NamedTuple):
     Attributes:
         tolerance: From the energy, the least fall that is progress.
         penalty: From a whole point, its value and gradient.
+        longest: The most that a step may move a coordinate, in units.
     """
 
     iterations: int
     tolerance: Callable[[float], float] = lambda energy: 0.0
     penalty: Callable[[np.ndarray], tuple[float, np.ndarray]] | None = None
+    longest: float = math.inf
 
 
 class Relaxation:
@@ -86,9 +88,11 @@ class Relaxation:
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
             if not np.isfinite(z).all():
                 raise StopIteration
-            energy, gradient = (
-                self._evaluate(patch.arrive(origin, z * unit)) if z.any() else (level, first)
-            )
+            y, energy, gradient = patch.arrive(origin, z * unit), level, first
+            if (abs(y - self.y) > self._goal.longest * self._unit).any():
+                energy = math.inf  # L-BFGS-B has no limit of its own, so it is shown a wall.
+            elif z.any():
+                energy, gradient = self._evaluate(y)
             if energy > level + 1e3 * scale:  # A wall would make the next step far too short.
                 return level / scale + 1, np.zeros(len(z))
             return energy / scale, gradient * unit / scale
