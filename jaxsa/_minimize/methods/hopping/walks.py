@@ -11,6 +11,7 @@ import numpy as np
 _TEMPERATURES = 0.15, 1.2  # In typical gaps between minima. Each walk draws its own.
 _STAMINA = {1: 0.85, 4: 0.12, 16: 0.03}  # A few walks last far longer, for the roughest landscapes.
 _LEAST_RANK = 0.06
+_SURVEY = 16  # So many walks come first that are short, and from new starts.
 _ELITE = 12  # Some walks go on from one of so many best ends so far.
 _REVISITS = 0.05, 0.45  # The range of their share, which follows how often they have gained.
 
@@ -52,6 +53,8 @@ class Ends:
 
     def is_over(self, walk: Walk, patience: float, slack: float) -> bool:
         """A walk may go without a gain for longer, the fewer walks have done as well."""
+        if len(self._energies) < _SURVEY:
+            return walk.stale >= patience
         allowed = patience * walk.stamina / max(self.rank(walk.lowest, slack), _LEAST_RANK)
         return walk.stale >= allowed
 
@@ -65,7 +68,7 @@ class Ends:
             if all(abs(walk.lowest - energy) > slack for energy, _ in self._elite):
                 bisect.insort(self._elite, (walk.lowest, walk.lowest_x), key=lambda one: one[0])
                 del self._elite[_ELITE:]
-        if self._elite and random.random() < np.clip(2 * self._revisits_pay, *_REVISITS):
+        if len(self._energies) >= _SURVEY and random.random() < np.clip(2 * self._revisits_pay, *_REVISITS):
             energy, x = self._elite[random.integers(len(self._elite))]
             return Walk.new(random, x, energy)
         return Walk.new(random)
