@@ -1,7 +1,7 @@
 """How soon `minimize` finds record structures, with its defaults and from random starts.
 
-One process runs on each core, so every search has one core. Its seconds include compiling, unless
-they are called warm. With --all-cores the landscapes run one by one instead.
+The searches run one by one, on all cores, and their seconds include compiling unless they are
+called warm. With --one-core, and always beside the peers, one runs on each core.
 
     sizes       Lennard-Jones 2 to 150, given the record
     hard        the sizes whose record is not icosahedral, five seeds each
@@ -20,7 +20,7 @@ from benchmarks.common import describe, on_every_core
 from benchmarks.minimize import cluster_peers, landscapes
 
 TOLERANCE = 1e-4  # Some records are given to four places.
-LIMIT, PEER_LIMIT = 60, 100
+LIMIT = 60
 
 
 def search(problem, record, seed, *, cold=True, told=True):
@@ -57,11 +57,11 @@ def peer(job):
     from jaxsa.problems._lennard_jones_minima import MINIMA
 
     n, seed, name = job
-    took = getattr(cluster_peers, f"with_{name}")(n, MINIMA[n] + TOLERANCE, seed, PEER_LIMIT)
-    return min(took, PEER_LIMIT), 0 if took < math.inf else math.inf
+    took = getattr(cluster_peers, f"with_{name}")(n, MINIMA[n] + TOLERANCE, seed, LIMIT)
+    return min(took, LIMIT), 0 if took < math.inf else math.inf
 
 
-def report(title, task, jobs, name=str, run=on_every_core):
+def report(run, title, task, jobs, name=str):
     outcomes = list(run(task, jobs))
     misses = [
         f"{name(job)} by {gap:.2g}"
@@ -90,33 +90,34 @@ def main():
     )
     parser.add_argument("--data", type=Path, help="a folder of the tables that landscapes.py lists")
     parser.add_argument("--energies", nargs="+", type=float, help="only the rows with these")
-    parser.add_argument("--all-cores", action="store_true")
+    parser.add_argument("--one-core", action="store_true")
     options = parser.parse_args()
     if "landscapes" in options.tables and options.data is None:
         parser.error("landscapes needs --data")
     describe("scipy")
+    run = on_every_core if options.one_core else map
     if "landscapes" in options.tables:
-        rows, run = list(landscapes.rows(options.data)), map if options.all_cores else on_every_core
+        rows = list(landscapes.rows(options.data))
         if options.energies:
             rows = [job for job in rows if float(job[1]["energy"]) in options.energies]
         for title in "clusters", "proteins":
             own = [job for job in rows if ("sequence" in job[1]) == (title == "proteins")]
             if own:
-                report(title, landscape, own, lambda job: f"{job[0]} {list(job[1].values())}", run)
+                report(run, title, landscape, own, lambda job: f"{job[0]} {list(job[1].values())}")
     if "sizes" in options.tables:
-        report("2 to 150 atoms", cluster, [(n, 0, "cold") for n in range(150, 1, -1)])
+        report(run, "2 to 150 atoms", cluster, [(n, 0, "cold") for n in range(150, 1, -1)])
     if "hard" in options.tables:
         for n in 38, 75, 76, 77, 98, 102, 103, 104:
-            report(f"{n} atoms", cluster, seeds(n, 5, "cold"))
-        report("38 atoms, warm", cluster, seeds(38, 20, "warm"))
+            report(run, f"{n} atoms", cluster, seeds(n, 5, "cold"))
+        report(run, "38 atoms, warm", cluster, seeds(38, 60, "warm"))
     if "stopping" in options.tables:
         for n, count in (38, 10), (55, 10), (75, 5):
-            report(f"{n} atoms, not told", cluster, seeds(n, count, "untold"))
+            report(run, f"{n} atoms, not told", cluster, seeds(n, count, "untold"))
     if "peers" in options.tables:
-        for n, count in (38, 8), (75, 2), (98, 2):
-            report(f"{n} atoms, jaxsa warm", cluster, seeds(n, max(count, 6), "warm"))
-            report(f"{n} atoms, anneal", peer, seeds(n, count, "anneal"))
-            report(f"{n} atoms, pele", peer, seeds(n, count, "pele"))
+        for n, count in (38, 12), (75, 6), (98, 6):
+            for name in "cold", "warm", "anneal", "pele":
+                task = cluster if name in ("cold", "warm") else peer
+                report(on_every_core, f"{n} atoms, {name}", task, seeds(n, count, name))
 
 
 if __name__ == "__main__":

@@ -68,7 +68,9 @@ class Ends:
             if all(abs(walk.lowest - energy) > slack for energy, _ in self._elite):
                 bisect.insort(self._elite, (walk.lowest, walk.lowest_x), key=lambda one: one[0])
                 del self._elite[_ELITE:]
-        if len(self._energies) >= _SURVEY and random.random() < np.clip(2 * self._revisits_pay, *_REVISITS):
+        if len(self._energies) >= _SURVEY and random.random() < np.clip(
+            2 * self._revisits_pay, *_REVISITS
+        ):
             energy, x = self._elite[random.integers(len(self._elite))]
             return Walk.new(random, x, energy)
         return Walk.new(random)
