@@ -8,7 +8,7 @@ PACKAGE = $(or $(WHEEL),.)
 COMPILERS = $(VENV)-compilers
 ISOLATED = unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
 
-.PHONY: demo test test-slow test-accelerators lint docs benchmark
+.PHONY: demo test test-slow compilers test-accelerators lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsa demo --output demo.png --force
@@ -21,13 +21,17 @@ test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-slow
 
 # libtpu looks for a cloud metadata server, so the compilers have an environment of their own, and
 # run with no network.
-test-accelerators:
+compilers:
 	@if ! $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))'; then \
 	    echo "skipped: JAX 0.12 needs Python 3.12; give PYTHON=python3.12"; \
 	elif ! $(ISOLATED) true 2>/dev/null; then \
 	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; \
 	else \
-	    $(MAKE) VENV=$(COMPILERS) $(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers && \
+	    $(MAKE) VENV=$(COMPILERS) $(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers; \
+	fi
+
+test-accelerators: compilers
+	@if [ -f $(COMPILERS)/.installed-compilers ]; then \
 	    JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/pytest -n auto --maxprocesses 8 \
 	        --dist worksteal tests/accelerators; \
 	fi

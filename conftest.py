@@ -5,6 +5,7 @@ import os
 import signal
 import tempfile
 import threading
+import zlib
 
 import jax
 import matplotlib
@@ -26,6 +27,15 @@ def pytest_configure(config):
     os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)  # A limit makes JAX lock the cache.
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_compilation_cache_max_size", 2**32)
+
+
+def pytest_collection_modifyitems(items):
+    """With JAXSA_TEST_SAMPLE set, every third long test runs. Its text decides which third."""
+    if sample := os.environ.get("JAXSA_TEST_SAMPLE"):
+        long = (item for item in items if item.get_closest_marker("long"))
+        for place, item in enumerate(long, zlib.crc32(sample.encode())):
+            if place % 3:
+                item.add_marker(pytest.mark.skip(reason="not in this sample of the long tests"))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -66,6 +66,7 @@ def check_fused(target):
 
 
 @pytest.mark.parametrize("target", toolchain.CARDS)
+@pytest.mark.long
 def test_the_fused_kernel_meets_its_counts_and_every_operation_compiles(target):
     in_new_process(check_fused, target)
 
@@ -126,6 +127,7 @@ def test_the_counts_would_tell_a_wide_kernel():
 
 
 @pytest.mark.parametrize("target", [*toolchain.CARDS, "tpu"])
+@pytest.mark.long
 def test_sweeps_and_gradients(target):
     problem, platform = problems.rosenbrock(32), "tpu" if target == "tpu" else "gpu"
 

@@ -221,7 +221,9 @@ def assert_lanes_agree(shape, steps):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-9), found, expected)
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "count", [4, pytest.param(100, marks=[pytest.mark.slow, pytest.mark.long])]
+)
 def test_lanes_give_what_vmap_gives(count, float64):
     # Shrinking a failure would compile for many minutes.
     @settings(max_examples=count, phases=[Phase.generate])

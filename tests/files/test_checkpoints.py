@@ -358,6 +358,7 @@ def test_host_options_are_refused_under_jit():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.long
 def test_kill_9_then_resume():
     command = [sys.executable, "-m", "benchmarks", "interruptions", "--kills=3", "--signals=1"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)

@@ -122,6 +122,7 @@ FEATURES = {
 @slow
 @pytest.mark.filterwarnings("ignore:.*started where the energy is NaN")
 @pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.long
 def test_it_follows_the_local_kernel(name):
     grid = FEATURES[name]()
     with interpreted():
@@ -129,6 +130,7 @@ def test_it_follows_the_local_kernel(name):
 
 
 @slow
+@pytest.mark.long
 def test_it_follows_in_float64_under_jit(request):
     # For every thread, since the interpreter has its own.
     jax.config.update("jax_enable_x64", True)
@@ -200,6 +202,7 @@ def test_tiles_that_wrote_to_one_place_would_race(races, monkeypatch):
 
 
 @slow
+@pytest.mark.long
 def test_pauses_and_checkpoints_change_nothing(tmp_path):
     grid, path = fused(atoms(), trace_every=5), tmp_path / "run.nc"
     with interpreted():
@@ -210,6 +213,7 @@ def test_pauses_and_checkpoints_change_nothing(tmp_path):
 
 
 @slow
+@pytest.mark.long
 def test_two_devices():
     code = """
         import jaxsa
@@ -241,6 +245,7 @@ def card(monkeypatch):
 
 
 @slow
+@pytest.mark.long
 def test_auto_takes_it_where_it_gains_and_a_resumed_run_keeps_its_kernels(card, monkeypatch):
     grid = fused(atoms(), kernel="auto", d=[1, 5], steps=8)
     half = pause(grid, 3)

@@ -140,7 +140,8 @@ def test_changed_data_reaches_the_workers_or_is_noticed(monkeypatch, started):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_workers_end_with_a_search_that_is_stopped(tmp_path, number):
     code = """
-        import os, pathlib, sys, time, jaxsa
+        import os, pathlib, signal, sys, time, jaxsa
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         folder = pathlib.Path(sys.argv[1])
         def energy(x):
             (folder / str(os.getpid())).touch()
