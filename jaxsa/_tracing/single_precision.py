@@ -1,4 +1,4 @@
-"""Run a float64 function in float32, which is up to three times as fast on a CPU.
+"""Run a float64 function in float32, which is faster.
 
 Nothing here judges whether float32 is accurate enough. The caller must try that.
 """

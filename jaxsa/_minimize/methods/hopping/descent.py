@@ -46,7 +46,7 @@ class Pressure(NamedTuple):
 
 
 class Request(NamedTuple):
-    """It is passed as one array, since each argument of a compiled call costs as much as a step."""
+    """It reaches the compiled call as one array, in this order, with the weights last."""
 
     count: Any  # Of starts.
     iterations: Any  # The most for each start.
