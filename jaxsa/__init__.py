@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from jaxsa._core.checks import SweepWarning
     from jaxsa._engine.grid import Grid
     from jaxsa._engine.single_chain import kernel
-    from jaxsa._files.points import read_points
     from jaxsa._minimize.minimize import minimize
+    from jaxsa._readers.points import read_points
     from jaxsa._result import Result, load
     from jaxsa._results.data import Trace
     from jaxsa._results.tuning import Tuning
@@ -76,7 +76,7 @@ _HOMES = {
     "load": "_result",
     "minimize": "_minimize.minimize",
     "numpy_energy": "problems._host",
-    "read_points": "_files.points",
+    "read_points": "_readers.points",
     "sweep": "_runner.sweep",
     "tune": "_tuning.tune",
 }

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
-    from jaxsa._files.atomic import FileName
+    from jaxsa._core.paths import FileName
 
 
 @node
@@ -93,7 +93,8 @@ class Result(ResultData):
         Args:
             path: The file to write.
             symbols: One chemical element for all particles, or one for each. Species that are
-                elements take the place of the default. Other species are written as tags.
+                elements take the place of the default. Other species get a column of their own,
+                from which `jaxsa.problems.from_atoms` reads them, and are the atoms' tags.
             chain: To write a trajectory instead, the indices (d, sigma2, chain) of a chain whose
                 "x" was traced. With one cell, the chain's number is enough.
         """

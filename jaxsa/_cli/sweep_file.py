@@ -16,8 +16,8 @@ import jaxsa
 from jaxsa import cooperation, moves, problems, schedules
 from jaxsa._core import checks
 from jaxsa._engine import grid
-from jaxsa._files.points import read_points
-from jaxsa._files.text import read_text
+from jaxsa._readers.points import read_points
+from jaxsa._readers.text import read_text
 from jaxsa.problems import _problem
 
 _BUILDERS = ("separable", "chained", "pairwise", "embedded_atom")

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxsa._core.fallback import SWITCH
 from jaxsa._core.tree import evolve, is_traced, to_host
-from jaxsa._engine.grid import Grid, check_functions
+from jaxsa._engine import trials
+from jaxsa._engine.grid import USUAL_STEP, Grid
 from jaxsa._kernels.state import Chain, with_best
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.door import Door, pass_through
 from jaxsa.problems import _trial_states
 from jaxsa.problems._structure import Terms
-
-_USUAL_STEP = 0.1  # That of the default σ², for when the grid's own is a tracer.
+from jaxsa.schedules._schedules import check_schedule
 
 
 @dataclasses.dataclass
@@ -37,12 +37,14 @@ class Admitted:
     remarks: list[str] = dataclasses.field(default_factory=list)
 
     def check_best(self, chains: Chain) -> None:
-        """`check_at` the lowest state of these chains."""
-        if not self.door.checked("energy") or is_traced(chains):
+        """Add to the doubts, from the lowest state of these chains."""
+        if is_traced(chains) or not (self.door.checked("energy") or self.source.problem.change):
             return
         chains = with_best(to_host(chains), np)
         best = np.argmin(chains.best_energy)
         self.check_at(chains.best_x[best], float(chains.best_energy[best]))
+        if not self.doubts:
+            self.doubts += trials.doubts_near(self.grid.trial, chains.best_x[best])
 
     def check_at(self, rows: Any, reported: float | None = None) -> None:
         """Add to the doubts, from a state of the finished work and the energy reported for it."""
@@ -90,10 +92,13 @@ def admit(grid: Grid, *, tickets: bool = True) -> Admitted:
     admitted, found = pass_through(build, states)
     if found is not None and found.fatal:
         raise ValueError(found.text)
+    check_schedule(admitted.grid.schedule, grid.steps)
+    trial = admitted.grid.trial
+    trials.check_change(trial)
+    doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
     if real is not grid:
         admitted = traced(grid)
-    admitted.doubts += [found.text] if found else []
-    check_functions(admitted.grid, admitted.grid.problem, admitted.grid.schedule)
+    admitted.doubts += [found.text, *doubts] if found else doubts
     return admitted
 
 
@@ -109,7 +114,7 @@ def _with_real_numbers(grid: Grid) -> Grid:
 def typical_step(grid: Grid) -> Any:
     """The shortest typical move of each coordinate."""
     if is_traced((grid.sigma2, grid.curve, grid.move)):
-        return _USUAL_STEP
+        return USUAL_STEP
     space, sigma2 = grid.problem.space, grid.sigma2 if grid.curve is None else grid.curve.sigma2
     move = grid.move.fitted(space, grid.dtype)
     memory = jax.tree.map(lambda leaf: np.asarray(leaf)[None], move.init_memory(space, grid.dtype))

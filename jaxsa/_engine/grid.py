@@ -9,6 +9,7 @@ import numpy as np
 from jaxsa import moves
 from jaxsa._core import checks
 from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static
+from jaxsa._engine import trials
 from jaxsa._engine.options import (
     read_box,
     read_d,
@@ -19,20 +20,21 @@ from jaxsa._engine.options import (
     read_starts,
     read_trace,
 )
+from jaxsa._kernels.state import Model
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
 from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
-from jaxsa.problems._change_check import check_change
 from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Terms, UserChange
 from jaxsa.schedules._curve import Curve
-from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule
+from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule, has_function
 
 KERNELS = ("auto", "fused", "local", "indexed", "wide", "reference")
+USUAL_STEP = 0.1  # That of the default σ², for checks of a grid whose own is a tracer.
 
 
 @node
@@ -155,8 +157,10 @@ class Grid:
         assign(self, chosen=None, stamp=None)
         _check_together(self)
         door = self.new_door()
-        changed = door.admit(problem) if isinstance(problem.structure, UserChange) else None
-        check_functions(self, changed, door.admit(self.schedule))
+        if has_function(self.schedule):
+            check_schedule(door.admit(self.schedule), self.steps)
+        if isinstance(problem.structure, UserChange):
+            trials.check_change(self.traced_by(door).trial)
 
     def __repr__(self) -> str:
         return (
@@ -202,6 +206,15 @@ class Grid:
 
     def new_stamp(self) -> Stamp:
         return Stamp.of(self, self.new_door())
+
+    @property
+    def trial(self) -> trials.Trial:
+        """What the trials of a user's `change` and joint move need, from a traced grid."""
+        move = self.move.fitted(self.problem.space, self.dtype)
+        model = Model(evolve(self.problem, name=""), self.box, move, None, None, None)  # type: ignore[arg-type]
+        start = None if self.start_rows is None else self.start_rows[0, 0, 0].astype(self.dtype)
+        sigma2 = np.array([USUAL_STEP**2]) if is_traced(self.sigma2) else self.sigma2
+        return trials.Trial(model, start, sigma2, self.d, self.variance, self.dtype)
 
     @property
     def typed_steps(self) -> Any:
@@ -289,14 +302,3 @@ def _check_swaps(grid: Grid) -> None:
             raise ValueError(
                 "particles that swap must have the same bounds: to hold some still, give frozen=..."
             )
-
-
-def check_functions(grid: Grid, problem: Problem | None, schedule: Schedule) -> None:
-    """Try a user's schedule across the run, and a user's `change` against the energy.
-
-    `problem` and `schedule` are the grid's, once through the door.
-    """
-    check_schedule(schedule, grid.steps)
-    if problem is not None and problem.traced_changes and not is_traced((problem, grid.sigma2)):
-        for d in problem.traced_changes:
-            check_change(problem, grid.box, d, np.sqrt(grid.sigma2 / d).astype(grid.dtype))

@@ -179,7 +179,13 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
 
 
 def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
-    """An accelerator merges the upkeep of neighbouring small steps, which saves launches."""
+    """An accelerator merges the upkeep of neighbouring small steps, which saves launches.
+
+    A loop of fixed length also evaluates the steps that it ignores, which a NumPy energy must be
+    spared. Its every step waits for the host in any case.
+    """
+    if grid.problem.on_host:
+        return None
     if grid.unroll or grid.platform == "cpu":
         return grid.unroll
     return _UNROLL if isinstance(kernel, Indexed) and waves is None else 1
@@ -236,16 +242,25 @@ def _apart(grid: Grid) -> bool:
     return all(d == grid.problem.sites or kernel_name(grid, d) != "wide" for d in grid.d)
 
 
+def image_count(problem: Problem) -> int:
+    """How many periodic images of each pair the energy sums."""
+    images = problem.energy.images if isinstance(problem.energy, Pairwise) else None
+    return 1 if images is None else len(images)
+
+
 def full_energy_terms(problem: Problem) -> int:
     """Roughly how much work a full energy is."""
-    pairs = problem.sites**2 // 2 if isinstance(problem.energy, Pairwise) else 0
+    pairs = (
+        problem.sites**2 // 2 * image_count(problem) if isinstance(problem.energy, Pairwise) else 0
+    )
     return problem.space.size + pairs * (3 if isinstance(problem.energy, EmbeddedAtom) else 1)
 
 
 def full_energy_numbers(problem: Problem) -> int:
     """Roughly how many numbers a full energy holds at once."""
     in_strips = isinstance(problem.energy, Pairwise) and problem.sites > LARGEST_WHOLE
-    return problem.space.size + STRIP * problem.sites if in_strips else full_energy_terms(problem)
+    strip = STRIP * problem.sites * image_count(problem)
+    return problem.space.size + strip if in_strips else full_energy_terms(problem)
 
 
 def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_block: int) -> int:
@@ -260,6 +275,10 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
         tiles = math.ceil(chains / max(1, largest))
         if chains >= 16 and limits.threads:
             tiles += tiles % 2  # An even count keeps two cores busy.
+    if grid.problem.on_host and limits.devices == 1:
+        # Filling up the last tile would cost calls of the user's function, so the tiles are equal.
+        teams = chains // grid.team_size
+        tiles = max(count for count in range(1, tiles + 1) if teams % count == 0)
     return math.ceil(chains / tiles)
 
 
@@ -292,7 +311,8 @@ def plan(
         moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
         per_step = full
         if isinstance(kernel, Local):
-            per_step = kernel.d * size if isinstance(grid.problem.energy, Pairwise) else 8 * moved
+            pairs = kernel.d * size * image_count(grid.problem)
+            per_step = pairs if isinstance(grid.problem.energy, Pairwise) else 8 * moved
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
         if waves := _waves(grid, kernel) if in_waves else None:
             per_step = max(per_step, 16 * moved * waves.width)

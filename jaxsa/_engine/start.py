@@ -1,7 +1,7 @@
 """From a grid to the inputs of the kernels, and to chains at step 0."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,25 +46,34 @@ def start_tile(grid: Grid, limits: plan.DeviceLimits = plan.ONE_DEVICE) -> int:
     return plan.tile_size(grid, limits, math.prod(grid.shape), numbers, 4 * numbers)
 
 
-def origins_of(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:
-    """Keys for the starts of the chains at these positions, and any starts given for them."""
+class Origins(NamedTuple):
+    """Where states come from. Each array leads with the same axes, such as (tiles, tile)."""
+
+    key: Any  # The data of a key, from which the problem draws a start.
+    rows: Any  # A state to take in its place.
+    given: Any  # Whether to take `rows`.
+
+
+def origins_of(grid: Grid, positions: np.ndarray) -> Origins:
+    """The origins of the chains at these positions in the flattened grid."""
     index = np.unravel_index(positions, grid.shape)
-    rows = grid.start_rows
-    if rows is not None:
-        own = tuple(i % size for i, size in zip(index, rows.shape, strict=False))
-        rows = _as_array(rows)[own].astype(grid.dtype)
-    return streams.chain_streams(grid.seed, *index)[1], rows
+    if grid.start_rows is None:
+        rows = np.broadcast_to(np.zeros((), grid.dtype), positions.shape + grid.problem.space.rows)
+    else:
+        own = tuple(i % size for i, size in zip(index, grid.start_rows.shape, strict=False))
+        rows = _as_array(grid.start_rows)[own].astype(grid.dtype)
+    given = np.full(positions.shape, grid.start_rows is not None)
+    return Origins(streams.chain_streams(grid.seed, *index)[1], rows, given)
 
 
-def first_states(dtype: str, model: Model, origins: Any) -> tuple[Array, Array, Array]:
+def first_states(model: Model, origins: Origins) -> tuple[Array, Array, Array]:
     """For (tiles, tile) origins: the start as given, as rounded into the box, and its energy."""
 
-    def one(origin: tuple[Array, Array | None]) -> tuple[Array, Array, Array]:
-        key, given = origin
-        if given is None:
-            given = model.problem.first_state(key, model.box).astype(dtype)
-        x = given if model.box is None else model.box.admit(given)
-        return given, x, model.problem.energy_of_rows(x)
+    def one(origin: Origins) -> tuple[Array, Array, Array]:
+        drawn = model.problem.first_state(origin.key, model.box).astype(origin.rows.dtype)
+        rows = jnp.where(origin.given, origin.rows, drawn)
+        x = rows if model.box is None else model.box.admit(rows)
+        return rows, x, model.problem.energy_of_rows(x)
 
     states: tuple[Array, Array, Array] = lax.map(jax.vmap(one), origins)
     return states

@@ -24,7 +24,10 @@ def new_tally(chain: np.ndarray) -> dict[str, Any]:
 def meet_if_due(
     model: Model, team: int, chains: Chain, axis: int, era: Array, offset: Array, step: Array
 ) -> Chain:
-    """Teams meet before a step and not after one, so that a run ends on its last record."""
+    """Teams meet before a step and not after one, so that a run ends on its last record.
+
+    A population meets before step 0 too, if its first steps are colder or hotter than its starts.
+    """
     cooperation = model.cooperation
     assert cooperation is not None
 
@@ -32,10 +35,11 @@ def meet_if_due(
         key = streams.fused_key(streams.derive(stream, era.astype(jnp.uint32) | _MEETINGS, offset))
         return random.exponential(key, (), chains.x.dtype)
 
+    previous = step - 1 if cooperation.holds_temperature else step
+    before, now = model.schedule(jnp.stack([previous, step]), model.steps).astype(chains.x.dtype)
+
     def meet(chains: Chain) -> Chain:
         chains = move_axis(chains, axis, 0)
-        last = jnp.maximum(step - cooperation.every, 0)
-        before, now = model.schedule(jnp.stack([last, step]), model.steps).astype(chains.x.dtype)
         number = offset // cooperation.every
         own = chains.energy.reshape(-1, team), jax.vmap(draw)(chains.stream).reshape(-1, team)
         axes = Meeting(0, 0, None, None, None)
@@ -48,6 +52,6 @@ def meet_if_due(
         }
         return move_axis(evolve(traded(chains, source), team=tally), 0, axis)
 
-    due = (offset % cooperation.every == 0) & (step > 0)
+    due = (offset % cooperation.every == 0) & ((step > 0) | (before != now))
     met: Chain = lax.cond(due, meet, lambda chains: chains, chains)
     return met

@@ -26,7 +26,7 @@ def begin(grid: Grid, model: Model) -> Chain:
     """Every chain at step 0, along one axis."""
     count = math.prod(grid.shape)
     origins = start.origins_of(grid, plan.tiled(np.arange(count), start.start_tile(grid)))
-    _, x, energy = untiled(start.first_states(grid.dtype, model, origins), count)
+    _, x, energy = untiled(start.first_states(model, origins), count)
     return start.new_chains(grid, model, x, energy)
 
 

@@ -12,16 +12,10 @@ from pathlib import Path
 
 import filelock
 
-FileName = str | os.PathLike[str]
+from jaxsa._core.paths import FileName, as_path
 
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 _WAITS = 0.01, 0.03, 0.1, 0.3, 0.5, 1, 1, 2  # Seconds, for a reader to let go of the file.
-
-
-def as_path(name: FileName) -> Path:
-    if not isinstance(name, str | os.PathLike):
-        raise TypeError(f"expected the name of a file, got {name!r}")
-    return Path(name).expanduser()
 
 
 def _writable(name: FileName) -> Path:

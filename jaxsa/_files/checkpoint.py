@@ -1,5 +1,6 @@
 """The file that a sweep continues from and saves to."""
 
+from jaxsa._core.paths import FileName, as_path
 from jaxsa._engine.admission import Admitted
 from jaxsa._files import atomic, netcdf
 from jaxsa._results import provenance, resuming
@@ -10,10 +11,13 @@ from jaxsa._results.settings import settings
 class Checkpoint:
     """A checkpoint file. The one process that `writes` must hold `atomic.sole_writer` for it."""
 
-    def __init__(self, name: atomic.FileName, grid: Admitted, writes: bool) -> None:
+    def __init__(
+        self, name: FileName, grid: Admitted, evaluate: provenance.Evaluate, writes: bool
+    ) -> None:
         self._name, self._grid, self._writes = name, grid, writes
-        self._path = atomic.as_path(name).resolve()
-        self._fingerprint = provenance.fingerprint(grid)
+        self._path = as_path(name).resolve()
+        self._evaluate = evaluate
+        self._fingerprint = provenance.fingerprint(grid, evaluate)
         settings(grid.source)  # A grid that cannot be described should fail before it runs.
         self._saved: tuple[int, str] | None = None
 
@@ -26,8 +30,8 @@ class Checkpoint:
             stored,
             self._grid,
             f"{self._name} is untouched (overwrite=True or --force replaces it), since it",
+            self._evaluate,
             new_schedule=resume is not None,
-            known=self._fingerprint,
         )
         self._saved = stored.steps, stored.status
         return resume if resume is not None and resume.steps > stored.steps else stored

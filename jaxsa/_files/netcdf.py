@@ -13,8 +13,9 @@ import jax
 import numpy as np
 import xarray
 
+from jaxsa._core.paths import FileName, as_path
 from jaxsa._core.tree import key_order, sorted_dicts
-from jaxsa._files import atomic, dataset
+from jaxsa._files import dataset
 from jaxsa._kernels.state import Chain, Tally
 from jaxsa._results import provenance
 from jaxsa._results.data import ResultData, Trace, by_path
@@ -126,8 +127,8 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
     )
 
 
-def load(name: atomic.FileName) -> ResultData:
-    path = atomic.as_path(name)
+def load(name: FileName) -> ResultData:
+    path = as_path(name)
     with path.open("rb") as file:  # One open file, so that a run may replace it meanwhile.
         try:
             with xarray.open_datatree(file, engine="h5netcdf") as tree:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
+from jaxsa._core.paths import FileName, as_path
 from jaxsa._core.space import Space
-from jaxsa._files import atomic
 from jaxsa._files.exports import csv_bytes
 from jaxsa.problems._particles import UNNAMED, Particles
 
@@ -35,8 +35,8 @@ def encode(saved: SavedSearch) -> memoryview:
     return memoryview(data.to_netcdf(engine="h5netcdf"))
 
 
-def load(name: atomic.FileName) -> SavedSearch:
-    with atomic.as_path(name).open("rb") as file:
+def load(name: FileName) -> SavedSearch:
+    with as_path(name).open("rb") as file:
         try:
             with xarray.open_dataset(file, engine="h5netcdf") as data:
                 if (version := data.attrs["jaxsa_search_format"]) == FORMAT:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, random
@@ -42,6 +42,42 @@ class Carry:
     cache: Any = None  # The structure's, in the local kernel.
 
 
+class Proposal(NamedTuple):
+    """New values for the selected rows, inside the bounds. The rest is as in `Outcome`."""
+
+    selection: Selection
+    new: Array
+    log_ratio: Array
+    shift: Array
+    inside: Array
+    lapped: Array
+    idle: Array
+
+
+def propose(
+    model: Model,
+    memory: Any,
+    selection: Selection,
+    draw: Draw,
+    keep: Callable[[Array], Array] = stored,
+) -> Proposal:
+    """Ask the move, and apply the bounds. `keep` marks cheap values that are used several times."""
+    old = selection.values
+    if model.box is not None and model.box.pins:
+        pinned = selection.take(model.box.low) == selection.take(model.box.high)
+        selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
+    new, log_ratio = model.move.make_proposal(memory, draw.noise, selection)
+    new = keep(selection.keep(new.astype(old.dtype), old))
+    shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
+    if model.box is not None:
+        width = model.box.width(selection.take)
+        free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
+        lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
+        new, shift, inside = model.box.confine(old, new, selection.take)
+        new = stored(new)
+    return Proposal(selection, new, log_ratio, shift, inside, lapped, idle)
+
+
 def attempt(
     model: Model,
     carry: Carry,
@@ -51,25 +87,12 @@ def attempt(
     evaluate: Callable[[Array], tuple[Array, Array]],
     keep: Callable[[Array], Array] = stored,
 ) -> tuple[Carry, Array, Outcome]:
-    """Propose, apply the bounds, evaluate and decide. `evaluate` gives (change, energy).
-
-    `keep` marks the cheap values that are used several times.
+    """Propose, evaluate and decide. `evaluate` gives (change, energy).
 
     Returns the carry with all but its state and lead updated, the rows kept, and the outcome.
     """
-    old = selection.values
-    if model.box is not None and model.box.pins:
-        pinned = selection.take(model.box.low) == selection.take(model.box.high)
-        selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
-    new, log_ratio = model.move.make_proposal(carry.memory, draw.noise, selection)
-    new = keep(selection.keep(new.astype(old.dtype), old))
-    shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
-    if model.box is not None:
-        width = model.box.width(selection.take)
-        free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
-        lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
-        new, shift, inside = model.box.confine(old, new, selection.take)
-        new = stored(new)
+    old, proposal = selection.values, propose(model, carry.memory, selection, draw, keep)
+    selection, new, log_ratio, shift, inside, lapped, idle = proposal
     change, energy = evaluate(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
     accepted = keep(accepted.astype(old.dtype)) > 0

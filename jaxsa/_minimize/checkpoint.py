@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 
+from jaxsa._core.paths import FileName, as_path
 from jaxsa._files import atomic, search
 from jaxsa._minimize.budget import UNLIMITED
 from jaxsa._minimize.context import SearchContext
@@ -30,8 +31,8 @@ def _are_allowed(context: SearchContext, points: np.ndarray) -> bool:
 class Checkpoint:
     """The caller must hold `atomic.sole_writer` for the file."""
 
-    def __init__(self, name: atomic.FileName, problem: Problem) -> None:
-        self._name, self._path = name, atomic.as_path(name).resolve()
+    def __init__(self, name: FileName, problem: Problem) -> None:
+        self._name, self._path = name, as_path(name).resolve()
         allowed = {"shapes": problem.space.shapes, "bounds": problem.bounds}
         self._problem = plain(allowed, "float64") | problem.particles.as_settings()
         self._stored = search.load(name) if self._path.exists() else None

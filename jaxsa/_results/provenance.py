@@ -11,17 +11,19 @@ import functools
 import json
 import platform
 import types
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import evolve, to_host
 from jaxsa._engine import admission, start
+from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Model
 from jaxsa._results.data import ResultData
 from jaxsa._results.notes import notes_of
@@ -36,22 +38,62 @@ R = TypeVar("R", bound=ResultData)
 PROBES = 16  # States at which the energy is recorded, and at which stored chains are checked.
 
 
-def _probe_states(dtype: str, model: Model) -> Array:
+# `start.first_states` for any number of origins along one axis, in NumPy. A sweep passes its own
+# compiled program, so that a checkpoint compiles nothing.
+Evaluate = Callable[[start.Origins], tuple[Any, Any, Any]]
+
+
+def plain_evaluation(admitted: admission.Admitted) -> Evaluate:
+    """An `Evaluate` that needs no running sweep. It takes the states one after another."""
+    model = to_host(start.model_of(admitted.grid))
+
+    def evaluate(origins: start.Origins) -> Any:
+        tiles = jax.tree.map(lambda leaf: leaf[:, None], origins)
+        states = to_host(bounded_jit(start.first_states)(model, tiles))
+        return jax.tree.map(lambda leaf: leaf[:, 0], states)
+
+    return evaluate
+
+
+def energies_at(evaluate: Evaluate, states: np.ndarray) -> np.ndarray:
+    keys, given = np.zeros((len(states), 2), np.uint32), np.ones(len(states), bool)
+    return np.asarray(evaluate(start.Origins(keys, states, given))[2])
+
+
+def _probe_states(grid: Grid, evaluate: Evaluate) -> np.ndarray:
     """Points scattered about the starts, at several distances."""
+    i = np.arange(PROBES)[:, None]
+    blank = np.zeros((PROBES, *grid.problem.space.rows), grid.dtype)
+    keys = np.repeat(i, 2, axis=1).astype(np.uint32)
+    x = evaluate(start.Origins(keys, blank, np.zeros(PROBES, bool)))[0]
+    # This pattern is arbitrary, but stored fingerprints depend on it, so it must not change.
+    pattern = ((np.arange(x[0].size) % 97 + 1) * (7 * i + 3) % 101 / 50 - 1) * 0.25 ** (i % 4)
+    with np.errstate(all="ignore"):
+        x = (x + (1 + abs(x)) * pattern.reshape(x.shape)).astype(grid.dtype)
+    box = to_host(grid.box)
+    return np.asarray(x if box is None else np.clip(x, box.low, box.high))
 
-    def one(i: Array) -> Array:
-        x = model.problem.first_state(jnp.full(2, i, jnp.uint32), model.box).astype(dtype)
-        # This pattern is arbitrary, but stored fingerprints depend on it, so it must not change.
-        pattern = ((jnp.arange(x.size) % 97 + 1) * (7 * i + 3) % 101 / 50 - 1).reshape(x.shape)
-        x += ((1 + abs(x)) * pattern * 0.25 ** (i % 4)).astype(dtype)
-        return x if model.box is None else jnp.clip(x, model.box.low, model.box.high)
 
-    return jnp.asarray(jax.lax.map(one, jnp.arange(PROBES)))
+def _own_proposals(admitted: admission.Admitted) -> np.ndarray:
+    """The start of what each of the user's own moves proposes from a fixed state and key.
+
+    The check of their traces has compiled them already. The settings identify a built-in move.
+    """
+    space, dtype = admitted.grid.problem.space, admitted.grid.dtype
+    state = np.linspace(1, 2, space.size, dtype=dtype).reshape(1, *space.rows)
+    values = []
+    for user in admitted.door.checked("move"):
+        (inputs,) = user.examples(state)
+        with jax.ensure_compile_time_eval():  # As in that check, or JAX would compile again.
+            proposal = user.compiled(jax.tree.map(lambda leaf: leaf[0], inputs))
+        values += [*proposal[:-1][:32], proposal[-1]]
+    return np.array(values, dtype)
 
 
-@bounded_jit
-def energies_at(model: Model, states: Array) -> Array:
-    return jnp.asarray(jax.lax.map(model.problem.energy_of_rows, states))
+def earlier_proposal(admitted: admission.Admitted) -> Any:
+    """What the first two releases stored as a fingerprint's "proposal"."""
+    dtype, model = admitted.grid.dtype, to_host(start.model_of(admitted.grid))
+    return plain(bounded_jit(_probe_proposal, 1)(dtype, model), dtype)
 
 
 def _probe_proposal(dtype: str, model: Model) -> Any:
@@ -95,12 +137,12 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     }
 
 
-def fingerprint(admitted: admission.Admitted) -> dict[str, Any]:
+def fingerprint(admitted: admission.Admitted, evaluate: Evaluate | None = None) -> dict[str, Any]:
     """Identify the grid's functions by digests of their code and their values at fixed points."""
-    dtype, model = admitted.grid.dtype, to_host(start.model_of(admitted.grid))
-    energies = energies_at(model, bounded_jit(_probe_states, 1)(dtype, model))
-    values = {"energies": energies, "proposal": bounded_jit(_probe_proposal, 1)(dtype, model)}
-    return {"tracer": _software_digest(), "code": _code_digests(admitted), **plain(values, dtype)}
+    grid, evaluate = admitted.grid, evaluate or plain_evaluation(admitted)
+    energies = energies_at(evaluate, _probe_states(grid, evaluate))
+    values = plain({"energies": energies, "own_proposals": _own_proposals(admitted)}, grid.dtype)
+    return {"tracer": _software_digest(), "code": _code_digests(admitted), **values}
 
 
 def temperature_history(admitted: admission.Admitted, steps: int) -> list[Any]:
@@ -141,6 +183,6 @@ def record_of(result: ResultData, known: Any = None) -> dict[str, Any]:
         "tracer": _software_digest(),
         "code": run["code"],
         "energies": now["energies"] if "energy or start" in same else None,
-        "proposal": now["proposal"] if "move" in same else None,
+        "own_proposals": now["own_proposals"] if "move" in same else None,
     }
     return {**record, "fingerprint": stored, "temperatures": temperatures}

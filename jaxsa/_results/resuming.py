@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsa._core.tree import evolve, to_host
-from jaxsa._engine import admission, start
+from jaxsa._core.tree import evolve
+from jaxsa._engine import admission
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
@@ -19,9 +19,10 @@ from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
 _ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack these settings.
-_ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen"))  # The problem's.
+# The settings of the problem that a file has only if they are set.
+_ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen", "pinned", "atoms"))
 # Settings that may differ: they change no step, or are compared by other means.
-_HARMLESS = ("name", "minimum", "energy", "steps", "unroll")
+_HARMLESS = ("name", "minimum", "energy", "steps", "unroll", "pinned", "atoms")
 
 
 def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> list[str]:
@@ -38,6 +39,8 @@ def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> lis
 def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
     """Compare two lists up to rounding. A large common offset does not widen the tolerance."""
     a, b = np.array(old, float), np.array(new, float)
+    if a.shape != b.shape:
+        return False
     finite = np.isfinite(a)
     if not finite.any() or not np.array_equal(a[~finite], b[~finite], equal_nan=True):
         return np.array_equal(a, b, equal_nan=True)
@@ -47,26 +50,27 @@ def _close(old: list[Any], new: list[Any], dtype: str) -> bool:
     return bool((abs(a - b) <= slack).all())
 
 
-def _energies_match(admitted: Admitted, chains: Chain) -> bool:
+def _energies_match(admitted: Admitted, evaluate: provenance.Evaluate, chains: Chain) -> bool:
     """Return True if most of a sample of stored states still have their stored energies."""
-    grid, model = admitted.grid, to_host(start.model_of(admitted.grid))
+    grid = admitted.grid
     chosen = np.linspace(0, len(chains.x) - 1, provenance.PROBES).astype(int)
     states, stored = np.asarray(chains.x)[chosen], np.asarray(chains.energy)[chosen].tolist()
     eps = [float(np.finfo(grid.dtype).eps)] * len(chosen)
-    now = np.asarray(provenance.energies_at(model, states)).tolist()
+    now = provenance.energies_at(evaluate, states).tolist()
     if all(map(mismatch.is_close, stored, now, eps)):
         return True
     step = admission.typical_step(grid)
     around = np.stack([_trial_states.around(grid.problem, one, step) for one in states], axis=1)
-    nearby = np.transpose([provenance.energies_at(model, one) for one in around]).tolist()
+    nearby = np.transpose([provenance.energies_at(evaluate, one) for one in around]).tolist()
     return 2 * sum(map(mismatch.is_among, stored, nearby, eps)) > len(chosen)
 
 
 def _conflicts(
-    result: ResultData, admitted: Admitted, now: dict[str, Any], new_schedule: bool
+    result: ResultData, admitted: Admitted, evaluate: provenance.Evaluate, new_schedule: bool
 ) -> Iterator[list[str]]:
     """Yield the differences between a result's run and the grid, the most telling kind first."""
     record, grid = provenance.record_of(result), admitted.source
+    now = provenance.fingerprint(admitted, evaluate)
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
     old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], settings(grid)))
     old, new = ({**one, "problem": _ONLY_IF_SET | one["problem"]} for one in (old, new))
@@ -77,15 +81,18 @@ def _conflicts(
     changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]
     if traced_alike:
         yield [f"the code of the {name} has changed" for name in changed if name not in ignored]
+    proposal = "proposal" if "proposal" in then else "own_proposals"
+    if proposal not in now:
+        now[proposal] = provenance.earlier_proposal(admitted)
     for name, fault in (
         ("energies", "the energy gives other values, or the chains start elsewhere"),
-        ("proposal", "the move proposes other values"),
+        (proposal, "the move proposes other values"),
     ):
         if then[name] is not None and not _close(then[name], now[name], grid.dtype):
             yield [fault]
-    if then["proposal"] is None and not traced_alike:
+    if then[proposal] is None and not traced_alike:
         yield ["its move was edited between the run and the save"]
-    if not _energies_match(admitted, result.chain_states):
+    if not _energies_match(admitted, evaluate, result.chain_states):
         yield ["the energy gives other values at its states than those stored with them"]
     if result.steps > grid.steps:
         yield [f"it has taken {result.steps:,} steps, and the grid has only {grid.steps:,}"]
@@ -106,11 +113,16 @@ def _conflicts(
 
 
 def check_continues(
-    result: ResultData, admitted: Admitted, source: str, *, new_schedule: bool, known: Any = None
+    result: ResultData,
+    admitted: Admitted,
+    source: str,
+    evaluate: provenance.Evaluate | None = None,
+    *,
+    new_schedule: bool,
 ) -> None:
     """Raise a ValueError unless the steps of `result` are the first steps of the grid."""
-    now = known or provenance.fingerprint(admitted)
-    for faults in filter(None, _conflicts(result, admitted, now, new_schedule)):
+    evaluate = evaluate or provenance.plain_evaluation(admitted)
+    for faults in filter(None, _conflicts(result, admitted, evaluate, new_schedule)):
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")
 
 

@@ -55,7 +55,7 @@ def _described(energy: Any) -> Any:
     if not isinstance(energy, Pairwise):
         return energy
     bare = energy.mapped(lambda term, _: term.function if isinstance(term, BySpecies) else term)
-    apart = "species", "lattice", "cutoff", "mutual"
+    apart = "species", "lattice", "cutoff", "mutual", "element"
     fields = {name: value for name, value in vars(bare).items() if name not in apart}
     return {"kind": type(energy).__name__.lower(), **fields}
 
@@ -83,7 +83,7 @@ def settings(grid: Grid) -> dict[str, Any]:
         ],
     }
     found: dict[str, Any] = plain(described, grid.dtype)
-    found["problem"] |= problem.particles.as_settings()
+    found["problem"] |= problem.particles.as_settings() | problem.particles.export_settings()
     if isinstance(problem.energy, Pairwise) and problem.energy.cutoff is not None:
         found["problem"]["cutoff"] = problem.energy.cutoff
     if grid.cooperation is not None:

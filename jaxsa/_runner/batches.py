@@ -27,9 +27,12 @@ class Batch:
             target[positions] = leaf.reshape(self.tiles.size, *leaf.shape[2:])[: self.count]
 
 
-def split(chains: np.ndarray, tile: int, devices: int) -> list[Batch]:
-    """Split chains into equal batches: enough to share out, but too few for overhead to show."""
-    tiles = devices * min(max(math.ceil(len(chains) / tile) // _BATCHES, 1), _MOST_TILES)
+def split(chains: np.ndarray, tile: int, devices: int, tiles: int | None = None) -> list[Batch]:
+    """Split chains into equal batches: enough to share out, but too few for overhead to show.
+
+    `tiles` sets the number of tiles in a batch, to fit a program that is already compiled.
+    """
+    tiles = tiles or devices * min(max(math.ceil(len(chains) / tile) // _BATCHES, 1), _MOST_TILES)
     parts = np.split(chains, range(tiles * tile, len(chains), tiles * tile))
     return [Batch(plan.tiled(part, tile, tiles), len(part)) for part in parts]
 

@@ -15,6 +15,7 @@ from jaxsa._results.data import ResultData
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.run import Run
+from jaxsa._runner.starts import GRACE_SECONDS, too_short_for_starts
 from jaxsa._runner.summary import resume_state
 from jaxsa._runner.workers import Workers
 
@@ -51,7 +52,7 @@ class UnsavedError(OSError):
 
 
 class _Stop(Exception):
-    """Leaves a chunk, or the compiler, in the middle."""
+    """Leaves a chunk, or the compiler, in the middle. Its argument is the run's status."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,11 +89,16 @@ class Loop:
         try:
             return self._conclude(self._run_chunks(earlier))
         except (KeyboardInterrupt, _Stop) as interruption:
+            status = str(interruption) if isinstance(interruption, _Stop) else "interrupted"
+            if self._run is None and status == "time_limit":
+                raise ValueError(
+                    too_short_for_starts(self._grid, self._options.time_limit)
+                ) from None
             # One process alone cannot gather the chains.
             if self._run is None or self._devices.many_hosts:
                 raise KeyboardInterrupt from None
             self._workers.close()
-            result = self._conclude("interrupted")
+            result = self._conclude(status)
             if isinstance(interruption, _Stop):
                 return result
             raise Interrupted(result) from None
@@ -147,8 +153,14 @@ class Loop:
 
     def _tick(self) -> None:
         self._progress.add(0)
-        if self._options.stop and self._options.stop.is_set() and not self._devices.many_hosts:
-            raise _Stop
+        if self._devices.many_hosts:
+            return
+        if self._options.stop and self._options.stop.is_set():
+            raise _Stop("interrupted")
+        if (limit := self._options.time_limit) is not None:
+            due = max(self._began + limit, self._workers.calling_since)
+            if time.monotonic() > due + GRACE_SECONDS:
+                raise _Stop("time_limit")
 
     def _save_interval(self, seconds_to_save: float) -> float:
         given = self._options.checkpoint_seconds

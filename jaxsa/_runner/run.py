@@ -16,32 +16,10 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, finite_or_inf
 from jaxsa._result import Result
 from jaxsa._runner import batches, chunk_sizer, memory, summary
+from jaxsa._runner.starts import fresh_chains
 from jaxsa._runner.workers import Workers
 
 _RECORD_BYTES, _MOST_RECORDS = 2**22, 512  # These cap the trace buffer of one compiled call.
-
-
-def fresh_chains(
-    grid: Grid, workers: Workers, meanwhile: Callable[[], None] | None = None
-) -> Chain:
-    """Return every chain at step 0, on the host. `meanwhile` is called as their start compiles."""
-    count, model, devices = math.prod(grid.shape), start.model_of(grid), workers.devices
-    tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
-    parts, shared = batches.split(np.arange(count), tile, devices.count), devices.put_shared(model)
-    example = start.origins_of(grid, parts[0].tiles)
-    compiling = workers.compile(start.first_states, (grid.dtype,), shared, example)
-    if meanwhile is not None:
-        meanwhile()
-    compiled = workers.wait(compiling)
-    given, x, energy = states = batches.allocate(count, compiled.out_info)
-
-    def fill(batch: batches.Batch) -> None:
-        origins = devices.put_tiles(start.origins_of(grid, batch.tiles))
-        batch.store(states, devices.get(compiled(shared, origins)))
-
-    list(workers.map(fill, parts))
-    grid.problem.check_start("x0", given)
-    return start.new_chains(grid, model, x, energy)
 
 
 def _lowest(*energies: np.ndarray) -> float:

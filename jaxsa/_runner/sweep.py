@@ -20,9 +20,10 @@ from jaxsa._result import Result, load
 from jaxsa._results import notes, provenance, resuming
 from jaxsa._results.data import ResultData
 from jaxsa._results.settings import settings
-from jaxsa._runner import kernel_choice, memory, transformed
+from jaxsa._runner import kernel_choice, memory, starts, transformed
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options, Save
+from jaxsa._runner.workers import Workers
 from jaxsa.problems._host import original_errors
 
 _OLDER_CONTAINER = (
@@ -64,7 +65,8 @@ def sweep(
             made it, but for the steps still to come and their temperatures.
         callback: Called between chunks with the result so far. Return True to stop.
         target: Stop after the chunk in which any chain's energy falls this low.
-        time_limit: Stop after the chunk in which so many seconds have passed.
+        time_limit: Stop after the chunk in which so many seconds have passed, or without it if
+            it takes some seconds more. If even the starts take too long, that is an error.
         stop: An event that ends the run once it is set, from a signal handler or another thread.
         chunk: The steps between looks at `callback` and `target`. By default, about half a
             second's worth; give a number to make the step at which they stop reproducible.
@@ -85,6 +87,8 @@ def sweep(
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
     memory.check_fits(grid)
+    if time_limit is not None:
+        starts.check_fits_in_time(grid, checks.seconds("time_limit", time_limit))
     if grid.chosen is not None:  # It is the grid of an earlier result.
         grid = evolve(grid, chosen=None)
     if resume is not None or checkpoint is not None:
@@ -154,15 +158,20 @@ def _prepare(
     """
     earlier: ResultData | None = options.resume
     resume, save = options.resume, None
+    if devices.many_hosts:  # A process that fails must not leave the others in a shared call.
+        evaluate = provenance.plain_evaluation(grid)
+    else:
+        workers = stack.enter_context(contextlib.closing(Workers(devices, threads=1)))
+        evaluate = partial(starts.evaluate, grid.grid, workers)
     try:
         if resume is not None:
-            resuming.check_continues(resume, grid, "resume", new_schedule=True)
+            resuming.check_continues(resume, grid, "resume", evaluate, new_schedule=True)
         if path is not None:
             from jaxsa._files import atomic, checkpoint
 
             if devices.leads:
                 stack.enter_context(atomic.sole_writer(path))
-            file = checkpoint.Checkpoint(path, grid, writes=devices.leads)
+            file = checkpoint.Checkpoint(path, grid, evaluate, writes=devices.leads)
             earlier, save = resume if options.overwrite else file.furthest(resume), file.save
     except Exception:
         devices.gather(True, 0)

@@ -1,5 +1,7 @@
 """Threads for compiling and calling. A compiled loop uses one CPU core, so each core gets one."""
 
+import math
+import time
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -21,6 +23,7 @@ class Workers:
         self.devices = devices
         # A call on many devices fills them all, and such calls must come in one order.
         self.threads = (threads or core_count()) if devices.on_cpu and devices.count == 1 else 1
+        self.calling_since = math.inf  # When the present `map` began, if there is one.
         self._tick, self._closed = tick, False
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._compilers = ThreadPoolExecutor(core_count(), "jaxsa-compile")
@@ -40,10 +43,12 @@ class Workers:
     def map(self, task: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
         futures = [self.submit(task, item) for item in items]
         futures.reverse()
+        self.calling_since = time.monotonic()
         try:
             while futures:
                 yield self.wait(futures.pop())
         finally:
+            self.calling_since = math.inf
             for future in futures:
                 future.cancel()
 

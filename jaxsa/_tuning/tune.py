@@ -13,7 +13,7 @@ from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
 from jaxsa._results.table import Estimate
 from jaxsa._results.tuning import Tuning, choose
-from jaxsa._runner import memory, run
+from jaxsa._runner import memory, starts
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.workers import Workers
 from jaxsa._tracing.user_function import host_device
@@ -122,7 +122,7 @@ def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> l
     device = host_device() if on_host else jax.local_devices()[0]
     workers = Workers(Devices(device), 1 if on_host else None)
     try:
-        chains = run.fresh_chains(grids[0], workers)
+        chains = starts.fresh_chains(grids[0], workers)
         if chains.bad_start.all():
             raise ValueError("every chain starts where the energy is NaN or infinite")
         searches = [Search(grid, goal, chains, workers) for grid in grids]

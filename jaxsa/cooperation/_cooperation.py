@@ -123,9 +123,10 @@ def population(size: int | None = None, *, every: int = 64) -> Cooperation:
     """Population annealing: as T falls, low states are copied and high ones dropped.
 
     The temperature is held between meetings, at the schedule's value for the last of those
-    steps. A meeting resamples with weights exp(−(1/T_next − 1/T_last)·f). A population that
-    starts at equilibrium then keeps to the Boltzmann law, even across barriers that no chain can
-    cross any more, with a bias of order 1/size.
+    steps. A meeting resamples with weights exp(−(1/T_next − 1/T_last)·f). The first one comes
+    before step 0, and takes the schedule's first value as T_last. A population that starts at
+    equilibrium at that temperature then keeps to the Boltzmann law, even across barriers that no
+    chain can cross any more, with a bias of order 1/size.
 
     Args:
         size: The chains in a population; by default all of a cell's. Several populations in a

@@ -114,6 +114,7 @@ def joint(propose: Callable[..., Any]) -> Move:
 
     ``propose(key, rows, mask, variance)`` returns ``(new_rows, log_ratio)``. `rows` is the state
     as (sites, site_size), and `mask` marks the d chosen sites: changes to others are dropped.
-    It runs on the wide kernel, so each step costs a full energy.
+    So a move that chooses its own sites, such as the reversal of a stretch of a tour, needs d = n.
+    A run refuses it at a smaller d. It runs on the wide kernel, so each step costs a full energy.
     """
     return Joint(_function(propose))

@@ -13,8 +13,8 @@ from jaxsa._results.settings import particles_of
 from jaxsa.plots._style import axes, colours_for, short
 from jaxsa.problems._box import read_bounds
 from jaxsa.problems._host import original_errors
-from jaxsa.problems._particles import read_species
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._sites import read_species
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

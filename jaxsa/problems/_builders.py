@@ -12,8 +12,8 @@ from jaxsa._tracing.species import BySpecies
 from jaxsa.problems._container import Container
 from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._pairwise import Pairwise
-from jaxsa.problems._particles import read_species
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._sites import read_species
 from jaxsa.problems._structure import Chained, Separable, Terms
 
 T = TypeVar("T", bound=Terms)
@@ -22,7 +22,7 @@ T = TypeVar("T", bound=Terms)
 def _terms(kind: type[T], term: Any, n: int, site_size: int, indexed: bool) -> T:
     if not callable(term):
         raise TypeError(f"the term of the energy must be a function, got {term!r}")
-    n = checks.integer("n", n, low=1 if kind is Separable else 2)
+    n = checks.integer("n", n, low=2 if kind is Chained else 1)
     return kind(term, n, checks.integer("site_size", site_size), checks.flag("indexed", indexed))
 
 
@@ -86,8 +86,10 @@ def pairwise(
         species: A whole number or a name for each particle. The call is then
             ``pair_energy(r², a, b, *args)``, with the two species as given, and a ≤ b.
         periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
-            open direction. Each pair counts once, at its nearest image.
-        cutoff: Pairs this far apart, or further, count for nothing. The energy is not shifted.
+            open direction. Without a cutoff each pair counts once, at its nearest image.
+        cutoff: Pairs this far apart, or further, count for nothing. The energy is not shifted. In
+            a periodic box every image within the cutoff counts. If a particle's own images are
+            that near, they count too, and an indexed energy then gets i = j.
 
     >>> float(pairwise(lambda r2: r2, 2)([[0, 0, 0], [0, 3, 4]]))
     25.0
@@ -158,5 +160,7 @@ def _build_particles(
         evolve(energy, cutoff=cutoff).with_lattice(lattice),
         Container(length).less(options),
     )
+    if not len(energy.own_images):  # With them, even one particle has pairs.
+        checks.integer("n", energy.n, low=2)
     options = container.complete(energy, options) | {"periodic": lattice}
     return assign(_build(energy, options), container=container)

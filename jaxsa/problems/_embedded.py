@@ -53,18 +53,18 @@ class EmbeddedAtom(Pairwise):
     def with_lattice(self, lattice: Lattice | None) -> Self:
         if lattice is not None and any(lattice.periodic) and self.cutoff is None:
             raise ValueError(
-                "an embedded-atom energy in a periodic box needs a cutoff, of at most "
-                f"{lattice.longest_cutoff:.6g}"
+                "an embedded-atom energy in a periodic box needs a cutoff: give cutoff=..."
             )
         return super().with_lattice(lattice)
 
     def in_python(self, x: np.ndarray, *args: Any) -> float:
         rows, energy = x.reshape(1, self.n, self.site_size), super().in_python(x, *args)
-        for i, row in enumerate(self.squared(rows[0], rows[0])):
-            near = np.flatnonzero(~(row >= (self.cutoff or np.inf) ** 2) & (np.arange(self.n) != i))
-            kinds = ([kind[0] for kind in self._indices(rows, i, j)] for j in near.tolist())
+        for i in range(self.n):
+            squared, others = self.neighbours(rows, i, np.delete(np.arange(self.n), i))
+            near = [*zip(squared[0], others, strict=True), *((one, i) for one in self.own_images)]
             parts = (
-                self.density(one, *own, *args) for one, own in zip(row[near], kinds, strict=True)
+                self.density(one, *(kind[0] for kind in self._indices(rows, i, j)), *args)
+                for one, j in near
             )
             own = [kind[0] for kind in self._indices(rows, i)]
             energy += float(self.embedding(sum(parts, np.float64(0)), *own, *args))
@@ -92,7 +92,13 @@ class EmbeddedAtom(Pairwise):
         """Those of `sites`, if they were at `points`. The sum leads, which lanes vectorise."""
         j, i = jnp.arange(self.n, dtype=jnp.int32)[:, None], sites[None]
         squared = jnp.where(i != j, self.squared(rows, points), 1)
-        return jnp.where(i != j, self._given(squared, i, j), 0).sum(axis=0)
+        return self._with_own(jnp.where(i != j, self._given(squared, i, j), 0).sum(axis=0), sites)
+
+    def _with_own(self, density: Array, sites: Array) -> Array:
+        """Add what these atoms get from their own images."""
+        if not len(self.own_images):
+            return density
+        return density + self._with_own_images(self._given, sites, density.dtype)
 
     def _given(self, squared: Array, to: Array, by: Array) -> Array:
         return self._cut(self.density, squared, self._kinds(to, by))
@@ -121,7 +127,7 @@ class EmbeddedAtom(Pairwise):
             if self.mutual
             else (self._given(after, j, i), self._given(before, j, i))
         )
-        own = jnp.stack([total(row) for row in jnp.where(resting, taken, 0)])
+        own = self._with_own(jnp.stack([total(row) for row in jnp.where(resting, taken, 0)]), sites)
         if len(sites) > 1:
             own += jnp.where(i != i.T, self._given(self.squared(new, new), i, i.T), 0).sum(axis=1)
         moved = jnp.where(i == j, own[:, None], 0).sum(axis=0)
@@ -148,6 +154,8 @@ class EmbeddedAtom(Pairwise):
         return lax.while_loop(lambda state: state[1].any(), mend, (density, drifted))[0]
 
     def energy_and_gradient(self, rows: Array) -> tuple[Array, Array]:
+        if self.images is not None:
+            return super().energy_and_gradient(rows)
         rows = rows - rows.mean(axis=0, keepdims=True)
         columns, ones = padded(rows), jnp.ones(self.n, rows.dtype)
         squared = self.squared(rows, columns)

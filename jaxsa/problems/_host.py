@@ -78,6 +78,12 @@ class WithGradient(abc.ABC):
         """At a flat point, whose energy has just been asked for."""
 
 
+class OfElements:
+    """A function on the host that is the energy of atoms of these elements, and of no others."""
+
+    elements: tuple[str, ...]
+
+
 class HostFunction:
     """A user's function of one state, called on flat float64 points."""
 

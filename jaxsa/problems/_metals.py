@@ -13,11 +13,12 @@ from jax import Array
 from jaxsa._core import checks
 from jaxsa._core.tree import evolve
 from jaxsa.problems._builders import embedded_atom
-from jaxsa.problems._particles import read_labels
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._sites import read_labels
 
 # A, ξ, p, q and r₀. Cleri and Rosato, Phys. Rev. B 48, 22 (1993). Au-Cu is from Darby et al.,
-# J. Chem. Phys. 116, 1536 (2002).
+# J. Chem. Phys. 116, 1536 (2002). Zinc's r₀ is its nearest-neighbour distance, the lattice constant
+# a = 2.6648 Å of Wyckoff, Crystal Structures 1 (1963), as NCrystal's Zn_sg194.ncmat gives it.
 GUPTA = {
     "Ag": (0.1028, 1.178, 10.928, 3.139, 2.889),
     "Al": (0.1221, 1.316, 8.612, 2.516, 2.864),
@@ -78,10 +79,8 @@ def _band(density: Array, a: str, table: Any) -> Array:
 def _read_atoms(formula: Any) -> tuple[tuple[str, ...], str]:
     """The element of each atom, and their formula."""
     names = read_labels(formula)
-    if len(names) < 2 or not isinstance(names[0], str):
-        raise ValueError(
-            f'expected two or more atoms, as a formula such as "Cu38" or a list, got {formula!r}'
-        )
+    if not isinstance(names[0], str):
+        raise ValueError(f'expected atoms, as a formula such as "Cu38" or a list, got {formula!r}')
     return names, "".join(f"{name}{count}" for name, count in collections.Counter(names).items())
 
 
@@ -176,5 +175,7 @@ def sutton_chen(
         "args": (float(checks.scalar("c", c)), *own[3:]),
     }
     terms = functools.partial(_core, p), functools.partial(_electrons, q), _cohesion
+    species = options.pop("species", names)  # They are only labels here.
     problem = embedded_atom(*terms, n, **defaults | options)
-    return problem.replace(species=names, minimum=problem.minimum) if names else problem
+    problem = evolve(problem, energy=evolve(problem.energy, element=names and names[0]))
+    return problem if species is None else problem.replace(species=species, minimum=problem.minimum)

@@ -33,6 +33,7 @@ class Pairwise(Terms):
     species: tuple[Any, ...] | None = static(default=None)
     lattice: Lattice | None = static(default=None)
     cutoff: float | None = static(default=None)
+    element: str | None = static(default=None)  # Set if its parameters are those of one element.
 
     def with_species(self, species: tuple[Any, ...]) -> Self:
         labels = tuple(sorted(set(species)))
@@ -42,15 +43,19 @@ class Pairwise(Terms):
     def with_lattice(self, lattice: Lattice | None) -> Self:
         if lattice is None or not any(lattice.periodic):
             return evolve(self, lattice=None)
-        limit = f"{lattice.longest_cutoff:.6g}, half the least distance between opposite faces"
         if self.cutoff is None and not lattice.is_rectangular:
-            raise ValueError(f"a skewed box needs a cutoff, of at most {limit}")
-        if self.cutoff is not None and self.cutoff > lattice.longest_cutoff * (1 + 1e-9):
-            raise ValueError(
-                f"cutoff={self.cutoff:g} reaches beyond the nearest image. This box allows at most "
-                f"{limit}: shorten the cutoff, or repeat the cell"
-            )
+            raise ValueError("a skewed box needs a cutoff: give cutoff=...")
+        if self.cutoff is not None:
+            lattice.images(self.cutoff)  # It refuses a cutoff that reaches absurdly many.
         return evolve(self, lattice=lattice)
+
+    @property
+    def images(self) -> np.ndarray | None:
+        """The shifts from a pair's nearest image to all in reach; None if the nearest is enough."""
+        if self.lattice is None or self.cutoff is None:
+            return None
+        shifts = self.lattice.images(self.cutoff)
+        return shifts if len(shifts) > 1 else None
 
     def separations(self, points: Any, others: Any) -> list[Any]:
         """(..., k, site_size) less (..., m, site_size): (..., k, m) for each axis, to fuse."""
@@ -59,17 +64,42 @@ class Pairwise(Terms):
         return parts if self.lattice is None else self.lattice.nearest(parts)
 
     def squared(self, points: Any, others: Any) -> Any:
-        squares = [part**2 for part in self.separations(points, others)]
+        """The squares of the `separations`. If there are `images`, they are a new first axis."""
+        parts = self.separations(points, others)
+        if (images := self.images) is not None:
+            shifts = images.T.reshape(self.site_size, -1, *[1] * parts[0].ndim)
+            parts = [one[None] + shifts[c].astype(one.dtype) for c, one in enumerate(parts)]
+        squares = [part**2 for part in parts]
         return sum(squares[1:], squares[0])
+
+    @property
+    def own_images(self) -> np.ndarray:
+        """The squared distances from a particle to those of its own images that are in reach."""
+        if self.images is None or self.cutoff is None:
+            return np.empty(0)
+        squared = (self.images[1:] ** 2).sum(axis=1)
+        return np.asarray(squared[squared < self.cutoff**2])
+
+    def neighbours(self, rows: np.ndarray, site: int, others: np.ndarray) -> tuple[Any, Any]:
+        """The images of `others` within the cutoff of a site in the first state, the nearest first.
+
+        Returns their squared distances, as (state, image), and which particle each one is.
+        """
+        squared = self.squared(rows[:, site, None], rows[:, others])[..., 0, :]
+        if self.images is not None:
+            squared, others = np.concatenate(squared, axis=1), np.tile(others, len(self.images))
+        order = np.argsort(squared[0])
+        order = order[~(squared[0, order] >= (self.cutoff or np.inf) ** 2)]
+        return squared[:, order], others[order]
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
         """The telling pairs are the nearest and the furthest."""
-        squared = self.squared(rows[:, site, None], rows[:, site + 1 :])[:, 0]
-        order = np.argsort(squared[0])
-        if self.cutoff is not None:
-            order = order[~(squared[0, order] >= self.cutoff**2)]
-        for k in order if every or len(order) < 2 else order[[0, -1]]:
-            yield squared[:, k], *self._indices(rows, site, site + 1 + k)
+        squared, others = self.neighbours(rows, site, np.arange(site + 1, self.n))
+        for k in range(len(others)) if every or len(others) < 2 else (0, -1):
+            yield squared[:, k], *self._indices(rows, site, others[k])
+        own = np.sort(self.own_images)[::2]  # Opposite images make one pair.
+        for one in own if every else own[:1]:
+            yield np.full(len(rows), one, rows.dtype), *self._indices(rows, site, site)
 
     def _indices(self, rows: np.ndarray, *sites: int) -> list[np.ndarray]:
         if self.species is None:
@@ -82,6 +112,18 @@ class Pairwise(Terms):
         return each(self.term, squared, *keys, depth=0)
 
     def energy(self, rows: Array) -> Array:
+        if not len(self.own_images):
+            return self._between_particles(rows)
+        own = self._with_own_images(self._pairs, jnp.arange(self.n, dtype=jnp.int32), rows.dtype)
+        return self._between_particles(rows) + total(own) / 2
+
+    def _with_own_images(self, pair: Any, sites: Array, dtype: Any) -> Array:
+        """For each site, the sum of ``pair(r², site, site)`` over its own images."""
+        squared = self.own_images.astype(dtype)[:, None, None]
+        squared = np.broadcast_to(squared, (len(squared), 1, len(sites)))
+        return jnp.asarray(pair(jnp.asarray(squared), sites[None], sites[None])[0])
+
+    def _between_particles(self, rows: Array) -> Array:
         """In a large cluster, each particle pairs with the n/2 that follow it round a ring."""
         if self.n <= LARGEST_WHOLE:
             return super().energy(rows)
@@ -112,7 +154,7 @@ class Pairwise(Terms):
         half, last = (self.n + 1) // 2, self.n - 1
         ahead = self.squared(rows[:half], padded(rows))
         behind = self.squared(rows[::-1][:half], padded(rows[::-1]))
-        i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape))
+        i, j = (index.astype(jnp.int32) for index in jnp.indices(ahead.shape[-2:]))
         right = j > i
         counted = jnp.where(right, j < self.n, (j < i) & (2 * i < last))
         i, j = jnp.where(right, i, last - i), jnp.where(right, j, last - j)
@@ -156,6 +198,8 @@ class Pairwise(Terms):
 
     def energy_and_gradient(self, rows: Array) -> tuple[Array, Array]:
         """Several times faster than `jax.grad`, from strips of pairs that stay in cache."""
+        if self.images is not None:
+            return jax.value_and_grad(self.energy)(rows)  # type: ignore[no-any-return]
         rows = rows - rows.mean(axis=0, keepdims=True)  # `_pulls` would cancel far from 0.
         size = -(-self.n // -(-self.n // _GRADIENT_STRIP))
         across, strips = padded(rows).T, jnp.pad(rows, ((0, -self.n % size), (0, 0)))
@@ -211,5 +255,14 @@ class Pairwise(Terms):
         return jnp.broadcast_arrays(*(table.at[one].get(mode="clip") for one in sites))
 
     def _cut(self, term: Any, squared: Array, keys: list[Array]) -> Array:
-        values = each(term, squared, *keys, depth=2)
-        return values if self.cutoff is None else jnp.where(squared >= self.cutoff**2, 0, values)
+        """The term of each pair within the cutoff, summed over any first axis of images."""
+        if self.cutoff is None or squared.ndim == 2:
+            values = each(term, squared, *keys, depth=2)
+            return (
+                values if self.cutoff is None else jnp.where(squared >= self.cutoff**2, 0, values)
+            )
+        beyond = squared >= self.cutoff**2
+        # A term may be NaN beyond the cutoff, which would spoil the gradient even though it is cut.
+        squared = jnp.where(beyond, self.cutoff**2 / 2, squared)
+        keys = [jnp.broadcast_to(key, squared.shape) for key in keys]
+        return jnp.where(beyond, 0, each(term, squared, *keys, depth=3)).sum(axis=0)

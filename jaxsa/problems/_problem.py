@@ -19,8 +19,10 @@ from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.problems import _box, _host, _tracing
 from jaxsa.problems._pairwise import Pairwise
-from jaxsa.problems._particles import Particles, read_frozen, read_species
+from jaxsa.problems._particles import AtomData, Particles
 from jaxsa.problems._shapes import example_state
+from jaxsa.problems._sites import read_frozen, read_species
+from jaxsa.problems._species import check_elements, in_step
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure, Terms, UserChange
 
@@ -74,6 +76,7 @@ class Problem:
     packed_args: Arguments
     traced_changes: dict[int, Any] | None  # `change` as traced for each d, once through the door.
     container: Any = static()  # Of a builder, if they follow from the energy and its `args`.
+    atom_data: AtomData | None = static()  # What else the atoms of `from_atoms` had.
     stamp: Stamp | None = stamp_field()
 
     def __init__(
@@ -108,7 +111,8 @@ class Problem:
         species, frozen = read_species(species, space.sites), read_frozen(frozen, space.sites)
         if isinstance(energy, Pairwise) and (energy.n, energy.site_size) == space.rows:
             lattice, species = lattice or energy.lattice, species or energy.species
-            energy = _in_step(energy, species).with_lattice(lattice)
+            energy = in_step(energy, species).with_lattice(lattice)
+        check_elements(energy, species)
         space = dataclasses.replace(space, species=species, frozen=frozen)
         _box.warn_of_two_readings(bounds)  # First, since the wrong reading may be refused.
         low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
@@ -130,6 +134,7 @@ class Problem:
             packed_args=Arguments.of(args, exact=isinstance(energy, _host.HostEnergy)),
             traced_changes=None,
             container=None,
+            atom_data=None,
             stamp=None,
         )
         _check_start_is_possible(self)
@@ -190,9 +195,10 @@ class Problem:
         return self.space.frozen
 
     def to_atoms(self, x: Any, *, symbols: str | Sequence[str] = "Ar") -> Any:
-        """A state as `ase.Atoms`, with the problem's species, cell and frozen atoms.
+        """A state as `ase.Atoms`, with the problem's species, cell and fixed coordinates.
 
-        `symbols` is as for `Result.to_xyz`.
+        After `problems.from_atoms` they also have the other properties of those atoms, such as
+        their magnetic moments and `info`. `symbols` is as for `Result.to_xyz`.
         """
         if self.site_size != 3 or np.size(x) != self.space.size:
             raise ValueError(
@@ -227,12 +233,12 @@ class Problem:
         elif self.low is not None and self.space.order:  # Flat, they would draw a warning.
             options["bounds"] = _box.InSiteOrder(*options["bounds"].T)
         options |= changes
-        if "energy" in changes or self.container is None:
-            return Problem(**options)
-        defaults = self.container.less(changes)
-        if ("args" in changes and defaults.length is None) or "periodic" in changes:
+        defaults = None if "energy" in changes else self.container and self.container.less(changes)
+        if defaults and (("args" in changes and defaults.length is None) or "periodic" in changes):
             options = defaults.complete(options["energy"], options) | {"shape": self.space.rows}
-        return assign(Problem(**options), container=defaults)
+        problem = Problem(**options)
+        same_atoms = (problem.space.rows, problem.species) == (self.space.rows, self.species)
+        return assign(problem, container=defaults, atom_data=self.atom_data if same_atoms else None)
 
     # The inner interface, for the rest of jaxsa.
 
@@ -254,12 +260,15 @@ class Problem:
             draw_start=draw,
             packed_args=args if self.on_host else Arguments.of(()),
             container=None,
+            atom_data=None,
             stamp=ADMITTED,
         )
 
     @property
     def particles(self) -> Particles:
-        return Particles(self.species, self.lattice, self.frozen)
+        known = self.low is not None and self.site_size == 3 and not is_traced(self.low)
+        pinned = np.flatnonzero(np.equal(self.low, self.high)).tolist() if known else []
+        return Particles(self.species, self.lattice, self.frozen, tuple(pinned), self.atom_data)
 
     def new_stamp(self) -> Stamp:
         return Stamp.of(self, Door(self.space.rows, jnp.result_type(float), d=[1]))
@@ -302,24 +311,6 @@ class Problem:
 
 
 OPTIONS = tuple(inspect.signature(Problem.__init__).parameters)[1:-1]
-
-
-def _in_step(energy: Pairwise, species: tuple[Any, ...] | None) -> Pairwise:
-    """Give a term by species the problem's. Names may also stand for the term's own numbers."""
-    if energy.species is None or species is None:
-        return energy
-    if type(species[0]) is type(energy.species[0]):
-        return energy.with_species(species)
-    if (
-        not len(set(zip(species, energy.species, strict=True)))
-        == len({*species})
-        == len({*energy.species})
-    ):
-        raise ValueError(
-            f"the energy takes the species {sorted(set(energy.species))}, which do not group the "
-            f"particles as {sorted(set(species))} do"
-        )
-    return energy
 
 
 def name_of(energy: Any) -> str:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
-from jaxsa._core.tree import is_traced, node, static, user_function
+from jaxsa._core.tree import is_traced, node, static, to_host, user_function
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.traced import Traced
 
@@ -114,14 +114,20 @@ class _Joined(Schedule):
 
 @node
 class Held(Schedule):
-    """Holds `schedule` for `every` steps at its value for the last of them, so both end alike."""
+    """Holds `schedule` for `every` steps at its value for the last of them, so both end alike.
+
+    Before step 0 it has the schedule's first value, which is the temperature of the starts.
+    """
 
     schedule: Schedule
     every: int = static()
 
     def _at(self, step: Array, steps: Any) -> Any:
-        last = (step // self.every) * self.every + (self.every - 1)
-        return self.schedule(jnp.minimum(last, steps - 1), steps)
+        return self.schedule(self.deciding_step(step, steps, jnp), steps)
+
+    def deciding_step(self, step: Any, steps: Any, xp: Any) -> Any:
+        """The step whose temperature is held at `step`. `xp` is `jax.numpy` or `numpy`."""
+        return xp.clip((step // self.every) * self.every + (self.every - 1), 0, steps - 1)
 
 
 @node
@@ -246,14 +252,21 @@ def as_schedule(value: Any) -> Schedule:
 
 
 def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Array]:
-    """256 steps spread over the first `taken` of a run, and their temperatures."""
+    """256 steps spread over the first `taken` of a run, and their temperatures.
+
+    A held schedule is sampled through the one that it holds, so that both share a compilation.
+    """
     at = np.linspace(0, max(taken - 1, 0), 256).round().astype(np.int32 if steps < 2**31 else float)
-    return at, bounded_jit(Schedule.__call__)(schedule, at, at.dtype.type(steps))
+    own = at
+    if isinstance(schedule, Held):
+        own = schedule.deciding_step(at, steps, np)
+        schedule = schedule.schedule
+    return at, bounded_jit(Schedule.__call__)(to_host(schedule), own, at.dtype.type(steps))
 
 
 def check_schedule(schedule: Schedule, steps: int) -> None:
-    """Try a user's function across the run. The kernels catch a bad value between these steps."""
-    if not _has_function(schedule) or is_traced(schedule):
+    """Try a schedule across the run. The kernels catch a bad value between these steps."""
+    if is_traced(schedule):
         return
     at, values = sample(schedule, steps, steps)
     if not is_traced(values):
@@ -264,6 +277,7 @@ def check_schedule(schedule: Schedule, steps: int) -> None:
             )
 
 
-def _has_function(schedule: Schedule) -> bool:
+def has_function(schedule: Schedule) -> bool:
+    """Whether any part of the schedule is a user's function."""
     parts = getattr(schedule, "parts", ())
-    return isinstance(schedule, _Function) or any(map(_has_function, parts))
+    return isinstance(schedule, _Function) or any(map(has_function, parts))

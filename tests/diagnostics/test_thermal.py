@@ -10,7 +10,7 @@ from scipy import special
 import jaxsa
 from jaxsa import cooperation, diagnostics, problems, schedules
 from jaxsa._core.tree import evolve
-from tests.support import normal_starts, springs
+from tests.support import assert_agrees, assert_disagrees, normal_starts, springs
 
 slow = pytest.mark.slow
 N = 4
@@ -151,3 +151,25 @@ def test_other_runs():
         diagnostics.free_energy(alone)
     with pytest.raises(ValueError, match="only a population stays at equilibrium"):
         diagnostics.heat_capacity(run(schedule=schedules.linear(2, 1)))
+
+
+@slow
+@pytest.mark.parametrize("drawn_at", [2.0, 3.0])
+def test_a_population_is_reweighted_from_its_starts_to_its_first_temperature(drawn_at):
+    """Starts that are not of the schedule's first temperature are the negative control."""
+    wells = problems.separable(lambda x: x**2 / 2, 16, x0=np.zeros(16))
+    grid = jaxsa.Grid(
+        wells,
+        schedule=schedules.geometric(2, 0.5),
+        steps=512,
+        chains=64 * 128,
+        starts=normal_starts(64 * 128, 16, drawn_at),
+        cooperation=cooperation.population(128),
+        trace_every=64,
+    )
+    result = jaxsa.sweep(grid)
+    hottest = result.trace.energy[0, 0, :, 0].reshape(64, 128).astype(float)
+    temperature = result.trace.temperature[0]
+    compare = assert_agrees if drawn_at == 2 else assert_disagrees
+    compare(hottest.mean(axis=1), 8 * temperature)
+    compare(hottest.var(axis=1, ddof=1) / temperature**2, 8)

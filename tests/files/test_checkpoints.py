@@ -177,7 +177,7 @@ def test_the_fingerprint_sees_changes_far_from_any_probe():
     assert known() == same
     for changes in {"wall": 901.0}, {"data": 2.0}, {"drift": 1.0}:
         assert known(**changes)["code"] != same["code"]
-    assert known(drift=1.0)["proposal"] != same["proposal"]
+    assert known(drift=1.0)["own_proposals"] != same["own_proposals"]
 
 
 def test_the_software_digest_covers_the_whole_package(monkeypatch):
@@ -358,7 +358,6 @@ def test_host_options_are_refused_under_jit():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
-@pytest.mark.long
 def test_kill_9_then_resume():
     command = [sys.executable, "-m", "benchmarks", "interruptions", "--kills=3", "--signals=1"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)

@@ -86,6 +86,7 @@ def test_shapes(read):
         (CLEAN.replace("1.5", "nan"), ".csv", "line 1: 'nan'"),
         (CLEAN + "1,2\n", ".csv", "line 3: it has 2 values"),
         (CLEAN + "Total,1,2\n", ".csv", "line 3: 'Total'"),
+        ("Ar,1.5,2,3\nAr,4,5,6\nTotal,5.5,7,9\n", ".csv", "line 3: 'Total' marks a summary"),
         (CLEAN.replace("1.5", "#DIV/0!"), ".csv", "line 1: '#DIV/0!'"),
         (CLEAN.replace("0.001", "#N/A"), ".csv", "line 2: '#N/A'"),
         ("x,y,z\n1.5,2,\n3,4,\n", ".csv", "the header names"),
@@ -97,7 +98,7 @@ def test_shapes(read):
         (
             XYZ.replace("comment", "Properties=species:S:1:mass:R:1:pos:R:3"),
             ".xyz",
-            "species and pos",
+            "Properties names 5",
         ),
         (CLEAN, ".npy", "not a plain array"),
         (CLEAN, ".xlsx", "unknown kind of start file"),

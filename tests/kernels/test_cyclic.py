@@ -13,7 +13,8 @@ from jaxsa._engine import plan
 from jaxsa._engine.advance import ERA
 from jaxsa._kernels.cycle import Cycle
 from jaxsa._runner.devices import Devices
-from jaxsa._runner.run import Run, fresh_chains
+from jaxsa._runner.run import Run
+from jaxsa._runner.starts import fresh_chains
 from jaxsa._runner.workers import Workers
 from tests.stored import pause
 from tests.support import (

@@ -89,7 +89,6 @@ def test_full_moves_jump_furthest_at_0234(kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_fast_kernels_anneal_a_cluster_as_the_reference_does():
     grid = jaxsa.Grid(
         jaxsa.problems.lennard_jones(9),

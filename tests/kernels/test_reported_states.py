@@ -7,7 +7,8 @@ from jaxsa._core.tree import evolve
 from jaxsa._engine import start
 from jaxsa._kernels.state import totals
 from jaxsa._runner.devices import Devices
-from jaxsa._runner.run import Run, fresh_chains
+from jaxsa._runner.run import Run
+from jaxsa._runner.starts import fresh_chains
 from jaxsa._runner.workers import Workers
 from tests.support import assert_identical, kernels, lennard_jones_energy, springs
 

@@ -137,13 +137,10 @@ def test_the_parameters_give_the_measured_crystal(element):
 
 
 REFUSALS = {
-    r"cutoff=1.6 .* at most 1\.5,": lambda: problems.pairwise(
-        well, 4, periodic=[3, 4, 5], cutoff=1.6
-    ),
-    r"skewed box needs a cutoff, of at most 1\.78": lambda: problems.pairwise(
-        well, 4, periodic=SKEWED
-    ),
-    "periodic box needs a cutoff, of at most 5": lambda: problems.gupta("Cu4", periodic=10),
+    "give both in the same units": lambda: problems.pairwise(well, 4, periodic=3e-10, cutoff=2.5),
+    "skewed box needs a cutoff": lambda: problems.pairwise(well, 4, periodic=SKEWED),
+    "periodic box needs a cutoff": lambda: problems.gupta("Cu4", periodic=10),
+    "n must be at least 2": lambda: problems.gupta("Cu"),
     "finite and independent": lambda: problems.pairwise(well, 4, periodic=np.ones((3, 3))),
     "must be 3 positive sides": lambda: problems.pairwise(well, 4, periodic=[3, 3]),
     "another period": lambda: problems.pairwise(

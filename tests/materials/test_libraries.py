@@ -183,7 +183,7 @@ def test_atoms_that_cannot_be_taken_are_refused():
     faults = {
         "not FixBondLength": (tied, "gupta"),
         "no calculator": (slab(), None),
-        "needs a cutoff, of at most 4.42": (slab(), "gupta"),
+        "needs a cutoff": (slab(), "gupta"),
         "need a cutoff": (
             ase.Atoms("H4", points(4), cell=[5] * 3, pbc=True),
             problems.pairwise(well, 4),

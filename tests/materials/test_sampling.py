@@ -170,7 +170,6 @@ def test_an_adaptive_step_stops_growing_at_the_size_of_the_box():
     ("density", "sigma2", "steps", "published", "error"),
     [(0.86, 0.005, 1_200_000, -6.0305, 0.0024), (0.009, 100, 1_200_000, -0.093973, 0.00013)],
 )
-@pytest.mark.long
 def test_nists_lennard_jones_fluid(density, sigma2, steps, published, error):
     """From NIST's Standard Reference Simulation Website: 500 atoms, cut at 3σ, at T = 0.85."""
     side = (500 / density) ** (1 / 3)
@@ -209,7 +208,6 @@ def test_an_angle_wraps_beside_a_length_that_does_not(kernel):
 
 @slow
 @pytest.mark.parametrize(("d", "chains"), [(1, 64), (3, 16)])
-@pytest.mark.long
 def test_running_densities_take_the_steps_of_full_sums(d, chains):
     move = moves.mixture([moves.gaussian(), moves.swap()])
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[3])
@@ -276,7 +274,6 @@ def test_atoms_that_coincide_part_with_a_warning():
 
 
 @slow
-@pytest.mark.long
 def test_an_alloy_continues_from_its_checkpoint_and_no_other(tmp_path):
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[3])
     move = moves.mixture([moves.adaptive(), moves.swap()])
@@ -296,7 +293,6 @@ def test_an_alloy_continues_from_its_checkpoint_and_no_other(tmp_path):
 
 
 @slow
-@pytest.mark.long
 def test_every_entry_point_takes_a_periodic_alloy_with_frozen_atoms():
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[0, 3])
     init, step = jaxsa.kernel(problem, move=moves.mixture([moves.gaussian(), moves.swap()]))

@@ -1,0 +1,171 @@
+"""Compare a user's `change` with the full energy, at every site and under the grid's own move.
+
+A trial walk takes every proposal whose change is finite, and visits each site several times. It is
+cut into stretches, over each of which the changes must add up to the difference of the full
+energies. So the number of full energies does not grow with the sites. A stretch that disagrees is
+cut again, down to the single step that is wrong.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, tree
+
+from jaxsa._core.cache import bounded_jit
+from jaxsa._core.tree import to_host
+from jaxsa._kernels.indexed import Indexed
+from jaxsa._kernels.kernel import Draw, propose
+from jaxsa._kernels.state import Model
+from jaxsa.moves._move import Selection
+from jaxsa.problems._structure import read, write
+
+_STRETCHES = 32
+# A wrong neighbour shows only while it differs from the right one, which for spins is about half
+# of the time. So a walk visits every site this often, unless that would exceed `_MOST_STEPS`.
+_FEWEST_VISITS, _MOST_VISITS = 2, 16
+_FEWEST_STEPS, _MOST_STEPS = 2 * _STRETCHES, 2**15
+_RELATIVE_TOLERANCE = 1e-3  # Of the changes themselves.
+# The rounding of a full energy is allowed this many times its median over the walk, but at least
+# and at most these multiples of the machine epsilon.
+_BEYOND_MEDIAN, _LEAST_ROUNDING, _MOST_ROUNDING = 20, 16, 200
+_AS_GOOD_AS_INFINITE = 1e6  # A change of so many times the energy can stand for a hard wall.
+
+
+class _Stretches(NamedTuple):
+    """What a walk found in each stretch."""
+
+    before: Any  # The full energies at its two ends.
+    after: Any
+    change: Any  # The sum of its changes.
+    largest: Any  # The largest of them in size.
+    skipped: Any  # The last of its steps whose change was not finite, or −1.
+    sites: Any  # Those of its last step.
+
+
+def _walk(
+    d: int, model: Model, start: Any, subsets: Array, sigma: Array, edges: Array
+) -> _Stretches:
+    """Take the steps between each pair of `edges`. A stretch of one step takes any change."""
+    problem, move, structure = model.problem, model.move, model.problem.structure
+    assert structure is not None
+    kernel, seed = Indexed(len(subsets), d), jnp.zeros(2, jnp.uint32)
+    if start is None:
+        start = problem.first_state(seed + 1, model.box).astype(sigma.dtype)
+    start = start if model.box is None else model.box.admit(start)
+    shape = len(subsets), kernel.rows(model), problem.site_size
+    draws = Draw(subsets, move.draw_noise(kernel.key(seed), shape, sigma.dtype), None)  # type: ignore[arg-type]
+    if move.swaps:
+        draws = kernel.with_swaps(draws, *move.swapped(draws.noise), problem.space)
+    memory = tree.map(jnp.asarray, move.init_memory(problem.space, sigma.dtype))
+
+    def stretch(carry: tuple[Array, Array], limits: tuple[Array, Array]) -> tuple[Any, _Stretches]:
+        (x, before), (begin, end) = carry, limits
+
+        def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, total, largest, skipped = state
+            draw = tree.map(lambda rows: rows[i], draws)
+            old = read(x, draw.subset)
+            selection = Selection(old, sigma, draw.subset, draw.counted)
+            new = propose(model, memory, selection, draw).new
+            new = jnp.where(jnp.isfinite(new).all(), new, old)
+            change = structure.change(x, draw.subset, old, new)
+            taken = jnp.isfinite(change) | (end == begin + 1)
+            change = jnp.where(taken, change, 0)
+            x = write(x, draw.subset, jnp.where(taken, new, old))
+            largest = jnp.maximum(largest, abs(change))
+            return x, total + change, largest, jnp.where(taken, skipped, i)
+
+        zero = jnp.zeros_like(before)
+        moved, *sums = lax.fori_loop(begin, end, step, (x, zero, zero, jnp.int32(-1)))
+        after = problem.energy_of_rows(moved)
+        found = _Stretches(before, after, *sums, draws.subset[end - 1])  # type: ignore[call-arg]
+        stays = jnp.isfinite(after) | ~jnp.isfinite(before)
+        return (jnp.where(stays, moved, x), jnp.where(stays, after, before)), found
+
+    first = start, problem.energy_of_rows(start)
+    return lax.scan(stretch, first, (edges[:-1], edges[1:]))[1]
+
+
+def _subsets(model: Model, d: int) -> np.ndarray:
+    """The d sites of each step: in turn neighbours in the numbering, and sites at random."""
+    space, random = model.problem.space, np.random.default_rng(0)
+    sites = space.movable
+    if (weights := model.move.site_weights(model.move.init_memory(space, float))) is not None:
+        sites = sites[np.asarray(weights)[sites] > 0]
+    steps = math.ceil(len(sites) / d)  # For one visit to every site.
+    visits = int(np.clip(_MOST_STEPS // steps, _FEWEST_VISITS, _MOST_VISITS))
+    laps = []
+    for lap in range(max(visits, math.ceil(_FEWEST_STEPS / steps))):
+        order = random.permutation(sites) if lap % 2 else np.roll(sites, lap // 2)
+        laps.append(random.permutation(np.resize(order, (steps, d))))
+    return np.concatenate(laps)
+
+
+def _sizes(found: _Stretches) -> np.ndarray:
+    """The size of the energy in each stretch, to which its rounding is in proportion."""
+    sizes = np.maximum(abs(found.before), abs(found.after))
+    finite = sizes[np.isfinite(sizes)]
+    return np.asarray(sizes + (np.median(finite) if len(finite) else 0))
+
+
+def _rounding(found: _Stretches) -> float:
+    """The error to allow a full energy, as a share of its size."""
+    errors = abs(found.change - (found.after - found.before)) / _sizes(found)
+    errors, eps = errors[np.isfinite(errors)], np.finfo(found.change.dtype).eps
+    usual = np.median(errors) if len(errors) else 0
+    return float(np.clip(_BEYOND_MEDIAN * usual, _LEAST_ROUNDING * eps, _MOST_ROUNDING * eps))
+
+
+def _wrong(found: _Stretches, rounding: float) -> np.ndarray:
+    """Which stretches disagree with the full energy."""
+    tolerance = _RELATIVE_TOLERANCE * np.nan_to_num(found.largest, posinf=0)
+    tolerance += rounding * _sizes(found)
+    differs = ~(abs(found.change - (found.after - found.before)) <= tolerance)
+    misses_a_wall = found.largest < _AS_GOOD_AS_INFINITE * (1 + abs(found.before))
+    in_range = abs(found.before) < np.finfo(found.before.dtype).max / _AS_GOOD_AS_INFINITE
+    return in_range & np.where(np.isfinite(found.after), differs, misses_a_wall)
+
+
+def disagreement(model: Model, d: int, start: Any, sigma: Any) -> str | None:
+    """Describe a step for which `change` is not the difference of the energies, if there is one.
+
+    Args:
+        model: With a traced problem and a fitted move.
+        d: The number of sites that the move takes.
+        start: The rows at which the walk begins, or None for the problem's own start.
+        sigma: The standard deviation of an increment, in the precision of the run.
+    """
+    subsets = _subsets(model, d)
+
+    def walk(cuts: Any) -> tuple[np.ndarray, _Stretches]:
+        edges = np.unique(np.append(0, cuts)).astype(np.int32)
+        edges = np.pad(edges, (0, _STRETCHES + 2 - len(edges)), mode="edge")
+        found = bounded_jit(_walk, static=1)(d, model, start, subsets, sigma, edges)
+        return edges, to_host(found)
+
+    def evenly(begin: int, end: int) -> np.ndarray:
+        return np.linspace(begin, end, _STRETCHES + 1).round()
+
+    with np.errstate(all="ignore"):
+        edges, found = walk(evenly(0, len(subsets)))
+        rounding = _rounding(found)
+        skipped = found.skipped[found.skipped >= 0][: _STRETCHES // 2]
+        if len(skipped) and not _wrong(found, rounding).any():
+            edges, found = walk([*skipped, *(skipped + 1)])  # Is the energy not finite there too?
+        while (wrong := _wrong(found, rounding)).any():
+            i = int(wrong.argmax())
+            if edges[i + 1] - edges[i] <= 1:
+                return _described(tree.map(lambda rows, i=i: rows[i], found))
+            edges, found = walk(evenly(edges[i], edges[i + 1]))
+    return None
+
+
+def _described(step: _Stretches) -> str:
+    return (
+        f"moving sites {step.sites.tolist()} takes the energy from {step.before:.7g} to "
+        f"{step.after:.7g}, a change of {step.after - step.before:.7g}, but it returned "
+        f"{step.change:.7g}. It must be for all {len(step.sites)} sites moving at once; "
+        'kernel="indexed" runs without it'
+    )

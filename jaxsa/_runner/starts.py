@@ -1,0 +1,76 @@
+"""Draw the chains' starts and evaluate their energies, on the workers of a run."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsa._engine import plan, start
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.state import Chain
+from jaxsa._runner import batches
+from jaxsa._runner.machine import core_count
+from jaxsa._runner.workers import Workers
+
+GRACE_SECONDS = 5.0  # How long a sweep waits for its compiled calls once its time is up.
+# Several times what a core reaches on the cheapest pair energy, so that no sweep is refused that
+# could have taken a step in time.
+_MOST_TERMS_A_SECOND = 5e9
+_ENERGIES_FOR_A_STEP = 3  # That of the start, and after a pause those of the last and lowest state.
+
+
+def evaluate(
+    grid: Grid,
+    workers: Workers,
+    origins: start.Origins,
+    meanwhile: Callable[[], None] | None = None,
+) -> tuple[Any, Any, Any]:
+    """`start.first_states` for any number of origins, in the one program that a grid has for it.
+
+    `meanwhile` is called while that program compiles.
+    """
+    devices, count = workers.devices, len(origins.key)
+    tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
+    tiles = len(batches.split(np.arange(math.prod(grid.shape)), tile, devices.count)[0].tiles)
+    parts = batches.split(np.arange(count), tile, devices.count, tiles)
+    shared = devices.put_shared(start.model_of(grid))
+    compiling = workers.compile(start.first_states, (), shared, parts[0].take(origins))
+    if meanwhile is not None:
+        meanwhile()
+    compiled = workers.wait(compiling)
+    states: tuple[Any, Any, Any] = batches.allocate(count, compiled.out_info)
+
+    def fill(batch: batches.Batch) -> None:
+        batch.store(states, devices.get(compiled(shared, devices.put_tiles(batch.take(origins)))))
+
+    list(workers.map(fill, parts))
+    return states
+
+
+def fresh_chains(
+    grid: Grid, workers: Workers, meanwhile: Callable[[], None] | None = None
+) -> Chain:
+    """Return every chain at step 0, on the host."""
+    origins = start.origins_of(grid, np.arange(math.prod(grid.shape)))
+    given, x, energy = evaluate(grid, workers, origins, meanwhile)
+    grid.problem.check_start("x0", given)
+    return start.new_chains(grid, start.model_of(grid), x, energy)
+
+
+def too_short_for_starts(grid: Grid, time_limit: Any) -> str:
+    return (
+        f"time_limit={time_limit:g} is too short even to evaluate the full energy of "
+        f"{math.prod(grid.shape):,} chains of {grid.problem.sites:,} sites: allow more time, or "
+        "use fewer chains or sites"
+    )
+
+
+def check_fits_in_time(grid: Grid, time_limit: float) -> None:
+    """Refuse at once a sweep whose first step must come too late. A compiled call cannot be cut."""
+    chains = math.prod(grid.shape)
+    terms = _ENERGIES_FOR_A_STEP * chains * plan.full_energy_terms(grid.problem)
+    seconds = terms / (_MOST_TERMS_A_SECOND * min(chains, core_count()))
+    if grid.platform == "cpu" and seconds > time_limit + GRACE_SECONDS:
+        message = too_short_for_starts(grid, time_limit)
+        raise ValueError(f"{message}. The first step would take over {seconds:,.0f} s.")
