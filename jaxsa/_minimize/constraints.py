@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.space import Space
+from jaxsa._tracing.traced import trace
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems._host import describe_value, state_of
 
@@ -74,7 +75,10 @@ class Constraints:
 
     def close(self) -> None:
         """Leave nothing of float64 in JAX's caches for the user's own calls."""
-        if any(isinstance(part.values, _Function) and part.values.widened for part in self.parts):
+        if any(
+            isinstance(part.values, _Function) and part.values.is_cached_in_float64
+            for part in self.parts
+        ):
             jax.clear_caches()
 
     def calibrate(self, points: np.ndarray) -> None:
@@ -153,8 +157,8 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
 class _Function:
     """A user's constraint, for points as rows.
 
-    One that returns JAX's arrays runs in float64, since no equality could be met in float32. JAX's
-    caches would mix the two precisions, so they are cleared first.
+    One that returns JAX's arrays runs in float64, since no equality could be met in float32. If
+    JAX's caches hold a part of it, they would mix the two precisions, so they are cleared first.
     """
 
     def __init__(
@@ -163,20 +167,29 @@ class _Function:
         if not callable(function):
             raise TypeError(f"the fun of {name} must be a function, got {function!r}")
         self._name, self._function, self._args, self._space = name, function, args, space
-        self._vectorized, self._x64, self._tried, self.widened = vectorized, is_x64(), False, False
+        self._vectorized, self._x64, self._tried = vectorized, is_x64(), False
+        self.is_cached_in_float64 = False
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if not (self._tried or self._x64):
-            with jax.enable_x64(False):
-                first = self._function(
-                    state_of(self._space, points if self._vectorized else points[0]), *self._args
-                )
-            self._tried = True
-            if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first)):
-                self._x64 = self.widened = True
-                jax.clear_caches()
+            self._choose_precision(state_of(self._space, points if self._vectorized else points[0]))
         with jax.enable_x64(self._x64):
             return self._at_once(points) if self._vectorized else self._one_by_one(points)
+
+    def _choose_precision(self, state: Any) -> None:
+        with jax.enable_x64(False):
+            first = self._function(state, *self._args)
+            self._tried = True
+            self._x64 = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
+            self.is_cached_in_float64 = self._x64 and self._may_be_cached(state)
+        if self.is_cached_in_float64:
+            jax.clear_caches()
+
+    def _may_be_cached(self, state: Any) -> bool:
+        try:
+            return trace(lambda inputs, _: self._function(*inputs, *self._args), (state,), ())[1]
+        except Exception:  # It cannot be traced as a whole, so there is no telling.
+            return True
 
     def _numbers(self, x: np.ndarray) -> np.ndarray:
         value = self._function(state_of(self._space, x), *self._args)

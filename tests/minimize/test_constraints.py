@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -139,8 +140,6 @@ def test_whole_numbers_beside_continuous_ones(bounds):
 
 @slow
 def test_jax_functions_run_in_float64_and_work_afterwards():
-    import jax
-
     weights = np.array([1.0, 1, 1]) / 3
     rule = jax.jit(lambda x: jnp.sum(weights * x**2))
     assert rule(jnp.ones(3)) == pytest.approx(1)
@@ -202,3 +201,13 @@ def test_a_checkpoint_goes_on_only_under_constraints_that_it_meets(tmp_path):
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
+
+
+def test_a_plain_jax_constraint_is_exact_and_leaves_jaxs_caches_alone(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("the caches were cleared"))
+    edge = np.array([1000000.1])
+    rule = {"type": "eq", "fun": lambda x: jnp.sum(x - jnp.asarray(edge))}
+    bounds = [(999_990, 1_000_010)]
+    found = jaxsa.minimize(jaxsa.numpy_energy(np.sum), bounds=bounds, constraints=rule, maxfun=200)
+    assert found.x[0] == pytest.approx(1000000.1, abs=1e-6)
+    assert rule["fun"](jnp.zeros(1)).dtype == np.float32
