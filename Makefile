@@ -3,38 +3,48 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # With WHEEL=file, that is installed in place of this checkout.
-INSTALL = $(BIN)/python -m pip install --quiet $(if $(WHEEL),,--editable)
+INSTALL = $(BIN)/python -m pip install --quiet $(PIP_OPTIONS) $(if $(WHEEL),,--editable)
 PACKAGE = $(or $(WHEEL),.)
 COMPILERS = $(VENV)-compilers
 ISOLATED = unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
 
-.PHONY: demo test test-slow compilers test-accelerators lint docs benchmark
+PYTEST = pytest -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: demo test test-slow test-all compilers test-accelerators lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsa demo --output demo.png --force
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-slow
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m slow
+	$(BIN)/$(PYTEST) -m slow
+
+# Python 3.11 gets JAX 0.10, and 3.12 gets 0.12. Each has an environment of its own.
+test-all:
+	@set -e; older=$$(.ci/find-python 3.11); newer=$$(.ci/find-python 3.12); \
+	export JAXSA_TEST_SAMPLE=; \
+	$(MAKE) PYTHON="$$older" VENV=$(VENV)-3.11 test test-slow; \
+	$(MAKE) PYTHON="$$newer" VENV=$(VENV)-3.12 test test-slow test-accelerators
 
 # libtpu looks for a cloud metadata server, so the compilers have an environment of their own, and
-# run with no network.
-compilers:
-	@if ! $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))'; then \
-	    echo "skipped: JAX 0.12 needs Python 3.12; give PYTHON=python3.12"; \
+# run with no network. Where that cannot be had, this ends the recipe that it begins.
+SKIP_WITHOUT_COMPILERS = \
+	if ! $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))'; then \
+	    echo "skipped: JAX 0.12 needs Python 3.12; give PYTHON=python3.12"; exit; \
 	elif ! $(ISOLATED) true 2>/dev/null; then \
-	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; \
-	else \
-	    $(MAKE) VENV=$(COMPILERS) $(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers; \
+	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; exit; \
 	fi
+INSTALL_COMPILERS = $(MAKE) VENV=$(COMPILERS) \
+	$(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers
 
-test-accelerators: compilers
-	@if [ -f $(COMPILERS)/.installed-compilers ]; then \
-	    JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/pytest -n auto --maxprocesses 8 \
-	        --dist worksteal tests/accelerators; \
-	fi
+compilers:
+	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS)
+
+test-accelerators:
+	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS) && \
+	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/$(PYTEST) tests/accelerators
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import _thread
+import functools
 import os
 import signal
 import tempfile
@@ -12,6 +13,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxsa._core import cache
+from jaxsa._cpu import compiler
+from jaxsa._runner import devices
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -19,23 +24,51 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling takes most of the time, so workers share a cache for the length of the run."""
+    """Compiling takes most of the time, so workers and subprocesses share every compiled program.
+
+    The cache has no lock, which would make JAX list the whole folder at every write. A process that
+    meets a half-written entry compiles for itself, with a warning that pyproject.toml ignores.
+    """
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)  # A limit makes JAX lock the cache.
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_compilation_cache_max_size", 2**32)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_collection_modifyitems(items):
-    """With JAXSA_TEST_SAMPLE set, every third long test runs. Its text decides which third."""
+    """With JAXSA_TEST_SAMPLE set, a third of the `sampled` tests run. Its text decides which."""
+    sampled = [item for item in items if item.get_closest_marker("sampled")]
+    for item in sampled:
+        if item.path.name != "test_notebooks.py":
+            raise pytest.UsageError(f"{item.nodeid} must always run: only notebooks are sampled")
     if sample := os.environ.get("JAXSA_TEST_SAMPLE"):
-        long = (item for item in items if item.get_closest_marker("long"))
-        for place, item in enumerate(long, zlib.crc32(sample.encode())):
+        for place, item in enumerate(sampled, zlib.crc32(sample.encode())):
             if place % 3:
-                item.add_marker(pytest.mark.skip(reason="not in this sample of the long tests"))
+                item.add_marker(pytest.mark.skip(reason="not in this sample of the notebooks"))
+
+
+@functools.lru_cache(maxsize=cache.KEPT)
+def _unoptimized_programs(*key):
+    return []
+
+
+@pytest.fixture(autouse=True)
+def _optimization(request):
+    """Compiles the programs of an `unoptimized` test without LLVM's optimiser, which is sooner.
+
+    They are kept apart, so that every other test runs the machine code that users get.
+    """
+    marker = request.node.get_closest_marker("unoptimized")
+    if marker is None or marker.args == (False,):
+        yield
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(compiler.CPU_OPTIONS, "xla_backend_optimization_level", 0)
+        patch.setattr(devices, "_programs", _unoptimized_programs)
+        yield
 
 
 @pytest.fixture(params=["float32", "float64"])

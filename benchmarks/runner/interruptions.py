@@ -34,7 +34,7 @@ def interrupt(file, number, delay):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(file.parent / "cache")}
     cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-m", "jaxsa", "sweep", "--quiet", file]
-    with subprocess.Popen(command, env=os.environ | cache, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, env=cache | os.environ, stdout=subprocess.DEVNULL) as process:
         while not output.exists() and process.poll() is None:
             time.sleep(0.01)
         time.sleep(delay)

@@ -11,10 +11,11 @@ from benchmarks.accelerators import toolchain
 from jaxsa import moves, problems
 from jaxsa._core.cache import bind
 from jaxsa._engine import plan, start, whole
-from jaxsa._engine.admission import admit
+from jaxsa._engine.admission import admit, traced
 from jaxsa._engine.advance import Span, advance
 from jaxsa._gpu import cards
 from jaxsa._runner import devices
+from jaxsa._runner.transformed import run_traced
 from tests.gpu import terms
 from tests.materials.systems import KINDS, SKEWED, alloy, mixed, points
 from tests.support import finish, python
@@ -34,8 +35,9 @@ def large(problem, **options):
 
 
 def compiled(target, grid):
+    """The functions are traced without their checks, which would compile for the CPU too."""
     with toolchain.as_if_on(target):
-        text, report = toolchain.compile_for(target, jaxsa.sweep, grid)
+        text, report = toolchain.compile_for(target, run_traced, traced(grid).grid)
     return toolchain.Program(text).per_proposal(grid), report
 
 
@@ -66,7 +68,6 @@ def check_fused(target):
 
 
 @pytest.mark.parametrize("target", toolchain.CARDS)
-@pytest.mark.long
 def test_the_fused_kernel_meets_its_counts_and_every_operation_compiles(target):
     in_new_process(check_fused, target)
 
@@ -127,7 +128,6 @@ def test_the_counts_would_tell_a_wide_kernel():
 
 
 @pytest.mark.parametrize("target", [*toolchain.CARDS, "tpu"])
-@pytest.mark.long
 def test_sweeps_and_gradients(target):
     problem, platform = problems.rosenbrock(32), "tpu" if target == "tpu" else "gpu"
 

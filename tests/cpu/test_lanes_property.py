@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxsa._cpu.lanes import batching
 
+pytestmark = pytest.mark.unoptimized
 CHAINS = 6  # As many as some axes have entries, so that a rule which mixes them up still runs.
 SHAPES = [(6,), (6, 3), (3, 6), (6, 2, 3), (140,), (6, 24)]
 MODES = ["promise_in_bounds", "clip", "fill", "drop", None]
@@ -221,9 +222,7 @@ def assert_lanes_agree(shape, steps):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-9), found, expected)
 
 
-@pytest.mark.parametrize(
-    "count", [4, pytest.param(100, marks=[pytest.mark.slow, pytest.mark.long])]
-)
+@pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.slow)])
 def test_lanes_give_what_vmap_gives(count, float64):
     # Shrinking a failure would compile for many minutes.
     @settings(max_examples=count, phases=[Phase.generate])

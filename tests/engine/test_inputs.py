@@ -9,6 +9,8 @@ import jaxsa
 from jaxsa.problems._box import Box
 from tests.support import assert_agrees, assert_identical, springs
 
+pytestmark = pytest.mark.unoptimized
+
 
 def _roots(x):
     return jnp.sum(jnp.sqrt(x))

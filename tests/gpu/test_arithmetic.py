@@ -7,6 +7,7 @@ from jax import lax
 
 from jaxsa._gpu import arithmetic
 
+pytestmark = pytest.mark.unoptimized
 EDGES = [0, 1, 0.5, 1.5, 2.5, 2, 3, 1e-7, 1e-20, 0.3, 7.7, 30, 2**24 + 2, np.inf]
 VALUES = np.resize([*EDGES, *np.negative(EDGES), np.nan], arithmetic.THREADS)
 UNARY = "ceil cosh exp2 expm1 floor is_finite log1p logistic sign sinh square tan"

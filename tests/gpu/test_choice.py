@@ -58,7 +58,6 @@ def test_a_tile_holds_the_chains_that_fit(capability, numbers, chains):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_check_passes_on_a_cpu(capsys):
     assert main(["check"]) == 0
     report = capsys.readouterr().out

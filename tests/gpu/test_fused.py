@@ -26,7 +26,10 @@ from tests.support import (
     springs,
 )
 
-pytestmark = pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="needs JAX 0.12")
+pytestmark = [
+    pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="needs JAX 0.12"),
+    pytest.mark.unoptimized,  # What XLA compiles here is the interpreter, which no user runs.
+]
 slow = pytest.mark.slow
 
 
@@ -115,6 +118,7 @@ FEATURES = {
         atoms(periodic=[3, 3, None], frozen=[0], boundary=["reject", "reject", "reflect"]),
         order="cyclic",
     ),
+    "images beyond the nearest": lambda: fused(atoms(periodic=[3, 3, 4], cutoff=1.9)),
     "undefined energies": lambda: fused(problems.separable(jnp.sqrt, 3, bounds=(-0.2, 1))),
 }
 
@@ -122,7 +126,6 @@ FEATURES = {
 @slow
 @pytest.mark.filterwarnings("ignore:.*started where the energy is NaN")
 @pytest.mark.parametrize("name", FEATURES)
-@pytest.mark.long
 def test_it_follows_the_local_kernel(name):
     grid = FEATURES[name]()
     with interpreted():
@@ -130,7 +133,6 @@ def test_it_follows_the_local_kernel(name):
 
 
 @slow
-@pytest.mark.long
 def test_it_follows_in_float64_under_jit(request):
     # For every thread, since the interpreter has its own.
     jax.config.update("jax_enable_x64", True)
@@ -202,7 +204,6 @@ def test_tiles_that_wrote_to_one_place_would_race(races, monkeypatch):
 
 
 @slow
-@pytest.mark.long
 def test_pauses_and_checkpoints_change_nothing(tmp_path):
     grid, path = fused(atoms(), trace_every=5), tmp_path / "run.nc"
     with interpreted():
@@ -213,7 +214,6 @@ def test_pauses_and_checkpoints_change_nothing(tmp_path):
 
 
 @slow
-@pytest.mark.long
 def test_two_devices():
     code = """
         import jaxsa
@@ -245,7 +245,6 @@ def card(monkeypatch):
 
 
 @slow
-@pytest.mark.long
 def test_auto_takes_it_where_it_gains_and_a_resumed_run_keeps_its_kernels(card, monkeypatch):
     grid = fused(atoms(), kernel="auto", d=[1, 5], steps=8)
     half = pause(grid, 3)

@@ -7,6 +7,7 @@ import pytest
 import jaxsa
 from jaxsa.problems import pairwise
 
+pytestmark = pytest.mark.unoptimized
 ICOSAHEDRON = -44.326801
 
 

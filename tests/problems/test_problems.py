@@ -10,6 +10,7 @@ import jaxsa
 from jaxsa import problems
 from tests.support import lennard_jones_energy
 
+pytestmark = pytest.mark.unoptimized
 N = 6
 INDEX = np.arange(1, N + 1)
 TEXTBOOK = {

@@ -25,7 +25,8 @@ def blocks(page, language):
 )
 def test_the_examples_of_a_page_run_in_order_without_warnings(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
-    finish(python(code, cwd=tmp_path, env={"PYTHONWARNINGS": "error"}), timeout=600)
+    filters = "error,ignore:Error reading persistent compilation cache"  # See conftest.py.
+    finish(python(code, cwd=tmp_path, env={"PYTHONWARNINGS": filters}), timeout=600)
 
 
 @pytest.mark.slow

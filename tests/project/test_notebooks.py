@@ -26,8 +26,8 @@ def test_they_are_stored_with_figures_and_without_warnings():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @every_notebook
-@pytest.mark.long
 def test_it_runs_and_draws_as_many_figures(path, tmp_path):
     notebook = nbformat.read(path, 4)
     stored = figures(notebook)

@@ -7,6 +7,8 @@ from jaxsa._core.tree import evolve
 from jaxsa._results.table import plus_minus
 from tests.runner.test_sweep import mixed_grid
 
+pytestmark = pytest.mark.unoptimized
+
 
 @pytest.fixture(scope="module")
 def result():

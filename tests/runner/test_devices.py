@@ -21,7 +21,6 @@ def uneven_grid():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_one_two_and_eight_devices_and_a_checkpoint_that_moves_between_them(tmp_path):
     code = """
         import sys, jax, jaxsa

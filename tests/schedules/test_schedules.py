@@ -8,6 +8,7 @@ from jaxsa import schedules
 from jaxsa.schedules._schedules import as_schedule
 from tests.support import springs
 
+pytestmark = pytest.mark.unoptimized
 STEP = np.arange(9)
 CASES = {
     "constant": (schedules.constant(2), np.full(9, 2)),

@@ -9,6 +9,8 @@ import jaxsa
 from jaxsa import theory
 from tests.support import assert_agrees, assert_disagrees, spring_acceptance
 
+pytestmark = pytest.mark.unoptimized
+
 
 def random_model(seed, k=4):
     generator = np.random.default_rng(seed)

@@ -18,6 +18,8 @@ from jaxsa._core import cache
 from jaxsa._runner import devices
 from tests.support import finish, python, springs
 
+pytestmark = pytest.mark.unoptimized
+
 
 class Notebook:
     """Runs cells in one namespace."""

@@ -7,6 +7,8 @@ import pytest
 
 import jaxsa
 
+pytestmark = pytest.mark.unoptimized
+
 
 def _bowl(x):
     return jnp.sum((x - 2) ** 2)

@@ -12,6 +12,7 @@ import jaxsa
 from jaxsa import numpy_energy, problems
 from jaxsa._cpu.lanes import batching
 
+pytestmark = pytest.mark.unoptimized
 T = np.linspace(0, 9, 10)
 MASKED = np.ma.masked_equal(np.where(T == 4, -999, 2 * np.exp(0.3 * T)), -999)
 BOX = [(0, 10), (0, 5)]
@@ -232,6 +233,7 @@ HONEST = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HONEST)
+@pytest.mark.unoptimized(False)  # The optimiser changes the rounding.
 def test_rounding_alone_raises_no_alarm(name, capsys):
     problem = jaxsa.Problem(HONEST[name], [0, 0], (-0.4, 0.4))
     assert not jaxsa.sweep(grid_of(problem, sigma2=[1e-3, 1e-2], schedule=1e-2, steps=500)).notes
