@@ -39,20 +39,19 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """With JAXSA_TEST_SAMPLE set, a third of the `sampled` tests run. Its text decides which."""
+    """With JAXSA_TEST_SAMPLE set, one of the `sampled` tests runs. Its text decides which."""
     sampled = [item for item in items if item.get_closest_marker("sampled")]
     for item in sampled:
         if item.path.name != "test_notebooks.py":
             raise pytest.UsageError(f"{item.nodeid} must always run: only notebooks are sampled")
     if sample := os.environ.get("JAXSA_TEST_SAMPLE"):
         for place, item in enumerate(sampled, zlib.crc32(sample.encode())):
-            if place % 3:
+            if place % len(sampled):
                 item.add_marker(pytest.mark.skip(reason="not in this sample of the notebooks"))
 
 
-@functools.lru_cache(maxsize=cache.KEPT)
-def _unoptimized_programs(*key):
-    return []
+_unoptimized_programs = functools.lru_cache(cache.KEPT)(devices._programs.__wrapped__)
+_unoptimized_jitted = functools.lru_cache(cache.KEPT)(cache._jitted.__wrapped__)
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +67,10 @@ def _optimization(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(compiler.CPU_OPTIONS, "xla_backend_optimization_level", 0)
         patch.setattr(devices, "_programs", _unoptimized_programs)
+        patch.setattr(cache, "_jitted", _unoptimized_jitted)
+        jax.config.update("jax_disable_most_optimizations", True)  # For plain uses of `jax.jit`.
         yield
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(params=["float32", "float64"])

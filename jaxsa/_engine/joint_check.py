@@ -21,6 +21,7 @@ from jaxsa.moves._move import Move
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 256
 _MOST_NUMBERS = 2**20  # Large states get fewer trials.
 _ROUNDING = 64  # Two numbers are the same if they agree to this many machine epsilons.
+_LEAST_STEP = 4096  # In machine epsilons of the start, so that a trial does not round away.
 # A proposal that leaves the choice to the mask changes nearly every site. Rounding or a symmetry
 # may leave a few of them where they were.
 _NEARLY_ALL = 0.95
@@ -65,14 +66,20 @@ def _keeps_sum(power: int, rows: np.ndarray, new: np.ndarray) -> bool:
 
 
 def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Finding | None:
-    """Try the move at a start and near it, with masks of d sites. The arguments are as for
-    `change_check.disagreement`.
+    """Try the move at a start and near it, with masks of d sites.
+
+    The other arguments are as for `change_check.disagreement`.
     """
     space, random, dtype = model.problem.space, np.random.default_rng(0), sigma.dtype
+    low, high = (-np.inf, np.inf) if model.box is None else (model.box.low, model.box.high)
+    pinned = np.broadcast_to(low == high, space.rows).all(axis=1)  # No mask has these sites.
+    if d == space.sites and not pinned.any():
+        return None
     if start is None:
         start = _own_start(model, np.ones(2, np.uint32))
+    sigma = np.maximum(sigma, _LEAST_STEP * np.finfo(dtype).eps * abs(np.asarray(start)).max())
+    sigma = sigma.astype(dtype)
     count = int(np.clip(_MOST_NUMBERS // space.size, _FEWEST_TRIALS, _MOST_TRIALS))
-    low, high = (-np.inf, np.inf) if model.box is None else (model.box.low, model.box.high)
 
     def near_start() -> np.ndarray:
         """Inside the bounds, but not on them, so that no two sites have the same value."""
@@ -87,6 +94,7 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
     rows[::2] = start  # Some moves act only on exact values, such as spins of ±1.
     for mask in masks:
         mask[random.choice(space.movable, d, replace=False)] = True
+    masks &= ~pinned
     chosen = masks[..., None]
     new, log_ratio = propose(rows, masks)
     with np.errstate(all="ignore"):
@@ -101,7 +109,7 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
         ratio_ignores_mask = (abs(log_ratio) > 0).any() and (log_ratio == ratio_for_all).all()
         among_others = propose(np.where(chosen, rows, near_start()), masks)[0]
         reads_others = (chosen & _differ(among_others, new, sigma)).any()
-    chooses_sites = changed[1::2].mean() < _NEARLY_ALL
+    chooses_sites = (new != rows).any(axis=2)[1::2, ~pinned].mean() < _NEARLY_ALL
     harms = {
         "breaks a sum that the whole proposal keeps, as a permutation does": loses_a_sum,
         "does not fit its Hastings term, which ignores the mask": ratio_ignores_mask,
@@ -110,11 +118,11 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
     harm = next((text for text, found in harms.items() if found), None)
     if harm is None and not (chooses_sites or reads_others):
         return None
-    frozen = " and without frozen sites" if space.frozen else ""
+    held = " and with no site frozen or pinned" if space.frozen or pinned.any() else ""
     return Finding(
         f"The joint move changes sites outside its mask at d={d}. Those changes are dropped, which "
         f"{harm or 'may make it another move than you meant'}. To make the whole proposal, run it "
-        f"with d = n = {space.sites}{frozen}; or else return the other rows as they were, as "
+        f"with d = n = {space.sites}{held}; or else return the other rows as they were, as "
         "jnp.where(mask[:, None], new, rows) does.",
         fatal=harm is not None,
     )

@@ -77,7 +77,7 @@ def check_joint_moves(trial: Trial) -> list[str]:
     if not moves or is_traced(trial):
         return []
     model, doubts = to_host(trial.model), []
-    for d in sorted(set(trial.d) - {model.problem.sites}):
+    for d in sorted(set(trial.d)):
         for move in moves:
             with _on_real_numbers():
                 found = joint_check.cut_short(model, move, d, trial.start, trial.sigmas(d)[-1])

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -89,14 +90,25 @@ class HostFunction:
 
     def __init__(self, function: Callable[..., Any], space: Space) -> None:
         self._function, self._space, self._settings = function, space, Settings.now()
+        self._calling, self._retired = threading.Lock(), False
+
+    def retire(self) -> None:
+        """Wait for any call that is under way, and answer NaN from then on.
+
+        A run that leaves a chunk behind must not go on using the function behind the user's back.
+        """
+        self._retired = True
+        with self._calling:
+            pass
 
     def energy(self, point: np.ndarray, args: tuple[Any, ...]) -> float:
         return as_energy(self._function(state_of(self._space, point), *args))
 
     def energies(self, points: np.ndarray, args: Iterable[tuple[Any, ...]]) -> np.ndarray:
         try:
-            with self._settings.restored():
-                return np.array(list(map(self.energy, points, args)))
+            with self._calling, self._settings.restored():
+                pairs = zip(points, args, strict=True)
+                return np.array([np.nan if self._retired else self.energy(*one) for one in pairs])
         except BaseException as error:
             for failures in _watchers:
                 failures.append(error)

@@ -118,6 +118,7 @@ class Particles(NamedTuple):
         atoms.set_constraint(held_by(self._held(len(points))))
         if energy is not None:
             known = import_ase("ase.calculators.singlepoint").SinglePointCalculator
+            atoms.info.pop("energy", None)  # It would be that of the start.
             atoms.calc = known(atoms, energy=float(energy))
         return atoms
 

@@ -94,6 +94,9 @@ def test_materials_compile():
     move = moves.mixture([moves.gaussian(), moves.swap()])
     pairs = large(problems.pairwise(mixed, 8, species=KINDS, **options), kernel="fused", move=move)
     assert toolchain.registers_and_spills(compiled("8.6", pairs)[1])[1] == 0
+    in_a_small_cell = pairs.replace(problem=pairs.problem.replace(periodic=0.8 * SKEWED), move=None)
+    assert len(in_a_small_cell.problem.energy.images) > 1
+    assert "Compiling entry function" in compiled("8.6", in_a_small_cell)[1]
     assert compiled("8.6", large(alloy(**options), move=move))[0].launches < 20
 
 

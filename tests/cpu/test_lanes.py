@@ -88,6 +88,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.unoptimized
 def test_a_function_in_lanes_is_the_function_under_vmap(name, float64):
     random = np.random.default_rng(0)
     x = random.normal(size=(CHAINS, 7, 3))
@@ -148,6 +149,7 @@ GRIDS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.unoptimized
 def test_a_sweep_in_lanes_takes_the_steps_of_one_under_vmap(name, float64, monkeypatch):
     grid = GRIDS[name]().replace(chains=39, steps=600, schedule=jaxsa.schedules.linear(1, 0.1))
     assert all(group.program.lanes for group in plan.plan(grid))

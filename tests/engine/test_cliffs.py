@@ -49,6 +49,7 @@ def assert_as_with_pauses(grid):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DENSE)
+@pytest.mark.unoptimized
 def test_a_dense_trace_has_the_true_energies_however_it_is_paused(name, tmp_path):
     grid = crowded(**DENSE[name])
     found = assert_as_with_pauses(grid)

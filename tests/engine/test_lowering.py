@@ -11,6 +11,7 @@ import jaxsa
 from jaxsa import moves
 from jaxsa._engine import plan
 
+pytestmark = pytest.mark.unoptimized
 PLATFORMS = {"cuda": "gpu", "tpu": "tpu"}
 EVERYTHING = moves.adaptive_weights(moves.mixture([moves.adaptive(per_site=True), moves.cauchy()]))
 

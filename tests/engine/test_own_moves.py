@@ -67,11 +67,13 @@ def log_walk_of_all(key, rows, mask, variance):
         pytest.param(log_walk_of_all, "Hastings term", marks=slow),
     ],
 )
+@pytest.mark.unoptimized
 def test_a_joint_move_that_the_mask_would_spoil_is_refused(propose, message):
     with pytest.raises(ValueError, match=f"outside its mask at d=1.*{message}.*d = n = 8"):
         jaxsa.sweep(jaxsa.Grid(TOUR, move=moves.joint(propose)))
 
 
+@pytest.mark.unoptimized
 def test_it_is_refused_at_every_entry_point_and_inside_other_moves():
     move = moves.joint(reverse)
     for run in (
@@ -79,6 +81,7 @@ def test_it_is_refused_at_every_entry_point_and_inside_other_moves():
             jaxsa.Grid(TOUR, d=[8, 7], move=moves.mixture([moves.gaussian(), move]))
         ),
         lambda: jaxsa.sweep(jaxsa.Grid(TOUR.replace(frozen=[0]), d=7, move=move)),
+        lambda: jaxsa.kernel(TOUR.replace(bounds=[(0, 0)] + [(0, 7)] * 7), 8, move=move),
         lambda: jax.jit(jaxsa.sweep)(jaxsa.Grid(TOUR, move=move)),
         lambda: jaxsa.kernel(TOUR, move=move),
         lambda: jaxsa.acceptance(TOUR, 0.1, move=move),
@@ -88,6 +91,7 @@ def test_it_is_refused_at_every_entry_point_and_inside_other_moves():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_at_d_equal_to_n_reversals_find_the_shortest_tour():
     grid = jaxsa.Grid(TOUR, d=8, move=moves.joint(reverse), schedule=0.1, chains=8, steps=300)
     result = jaxsa.sweep(grid)
@@ -110,12 +114,14 @@ def _masked_reflection(key, rows, mask, variance):
 
 @slow
 @pytest.mark.parametrize("propose", [_noise_for_all, _scaled_together, _masked_reflection])
+@pytest.mark.unoptimized
 def test_a_joint_move_may_leave_the_choice_of_sites_to_the_mask(propose):
     grid = jaxsa.Grid(TOUR, d=[1, 3], move=moves.joint(propose))
     assert admit(grid).doubts == []
 
 
 @slow
+@pytest.mark.unoptimized
 def test_a_joint_move_that_may_be_spoilt_gets_a_warning():
     def flip_a_stretch(key, rows, mask, variance):
         return jnp.where(_stretch(key, rows)[3][:, None], -rows, rows), 0.0
@@ -210,6 +216,7 @@ def _walled_grid(fault, **options):
 
 @slow
 @pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.unoptimized
 def test_changes_that_are_not_finite(d):
     assert admit(_walled_grid(0, d=d)).doubts == []
     for fault, message in (1, "to inf"), (2, r"17.* returned nan"):
@@ -227,6 +234,7 @@ def test_a_change_that_is_wrong_only_elsewhere_gets_a_warning():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_a_change_is_tried_under_jit_and_grad_and_with_swaps():
     def change(x, sites, new, wrong):
         weights = jnp.arange(1.0, 13)

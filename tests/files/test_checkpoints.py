@@ -240,6 +240,7 @@ def test_a_full_disk_keeps_the_last_good_file_and_the_work(path, monkeypatch):
         for name in stored_functions.GRIDS
     ],
 )
+@pytest.mark.unoptimized
 def test_a_released_checkpoint_of_a_users_function_continues_to_its_result(name, path, recwarn):
     path.write_bytes(stored_functions.fixture(name, "checkpoint").read_bytes())
     assert jaxsa.load(path).steps == stored_functions.PAUSED

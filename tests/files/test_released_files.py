@@ -34,6 +34,7 @@ def test_a_stored_slab_has_its_elements_cell_and_frozen_atoms():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.unoptimized
 def test_a_checkpoint_continues_to_its_result(name, tmp_path):
     path = shutil.copy(fixture(name, "checkpoint"), tmp_path)
     assert jaxsa.load(path).steps == PAUSED

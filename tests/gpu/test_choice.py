@@ -58,7 +58,8 @@ def test_a_tile_holds_the_chains_that_fit(capability, numbers, chains):
 
 
 @pytest.mark.slow
-def test_the_check_passes_on_a_cpu(capsys):
+def test_the_check_passes_on_a_cpu(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_CHAINS", 256)
     assert main(["check"]) == 0
     report = capsys.readouterr().out
     assert report.count(" ok ") == 20 and report.count("not run  it needs an NVIDIA GPU") == 8

@@ -60,6 +60,7 @@ def visits(order, d, begin, end):
 
 
 @kernels(quick=["local"])
+@pytest.mark.unoptimized
 def test_the_order_is_as_documented(kernel):
     flat = {
         (0, 1, 2, 3, 4, 5, 6): springs(7, 0.0, x0=np.zeros(7)),
@@ -74,6 +75,7 @@ def test_the_order_is_as_documented(kernel):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 4])
+@pytest.mark.unoptimized
 def test_the_order_carries_on_past_two_to_the_32(d):
     begin, end, n = 4 * ERA - 1024, 4 * ERA + 301, 33  # Fresh chains begin a block.
     grid = cyclic(
@@ -177,6 +179,7 @@ WAVES = {
 
 
 @pytest.mark.parametrize("name", slow_but("plain")(WAVES))
+@pytest.mark.unoptimized
 def test_waves_take_the_steps_of_the_local_kernel_however_they_are_paused(
     name, float64, monkeypatch
 ):
@@ -233,6 +236,7 @@ def test_atoms_in_order_follow_the_indexed_kernel_and_keep_their_best_state(case
 
 @pytest.mark.slow
 @pytest.mark.parametrize("undefined", [jnp.nan, jnp.inf, -jnp.inf])
+@pytest.mark.unoptimized
 def test_chains_leave_an_undefined_energy_and_never_enter_it(undefined):
     problem = problems.separable(lambda x: jnp.where(x < 0, undefined, x), 16, x0=np.full(16, 0.1))
     grid = cyclic(problem, sigma2=1, chains=4, steps=1000)

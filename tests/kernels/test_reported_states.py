@@ -1,6 +1,7 @@
 """Reported energies belong to reported points, and the best state is the best."""
 
 import numpy as np
+import pytest
 
 import jaxsa
 from jaxsa._core.tree import evolve
@@ -27,6 +28,7 @@ def close(a, b):
 
 
 @kernels(quick=[])
+@pytest.mark.unoptimized
 def test_against_a_trace_of_every_step(kernel):
     grid = crowded_grid(**kernel)
     assert lennard_jones_energy(grid.starts).min() > 1e10
@@ -63,6 +65,7 @@ def test_against_a_trace_of_every_step(kernel):
 
 
 @kernels(quick=[])
+@pytest.mark.unoptimized
 def test_a_thinned_trace_whose_records_straddle_blocks(kernel):
     grid = crowded_grid(trace_every=60, steps=690, **kernel)
     result = jaxsa.sweep(grid)

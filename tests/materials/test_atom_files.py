@@ -16,6 +16,7 @@ from jaxsa._minimize.result import OptimizeResult
 from jaxsa.problems._metals import GUPTA
 from tests.materials.systems import points
 
+pytestmark = pytest.mark.unoptimized
 POINTS = [[0.5, 0.25, 0.125], [2.75, 0.5, 0.25], [0.25, 2.5, 1.5]]
 ROWS = ["0.5 0.25 0.125", "2.75 0.5 0.25", "0.25 2.5 1.5"]
 CUBE = 'Lattice="9 0 0 0 9 0 0 0 9"'

@@ -16,6 +16,7 @@ from jaxsa._engine.admission import traced
 from jaxsa.problems._metals import GUPTA, SUTTON_CHEN
 from tests.materials.systems import KINDS, SKEWED, alloy, by_hand, mixed, points, well
 
+pytestmark = pytest.mark.unoptimized
 BOX, SLAB = np.diag([3.0, 4, 5]), [SKEWED[0], SKEWED[1], None]
 CASES = {
     "box": (lambda: problems.pairwise(well, 8, periodic=[3, 4, 5]), (well, BOX)),

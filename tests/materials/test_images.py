@@ -74,6 +74,7 @@ def test_the_pairs_in_reach_are_those_of_ases_neighbour_list(system):
     max_examples=12, phases=[Phase.generate]
 )  # To shrink a failure would compile for minutes.
 @given(systems(), st.integers(1, 2))
+@pytest.mark.unoptimized
 def test_the_compiled_energy_change_and_gradient_are_ases(system, d):
     x, cell, cutoff, metal = system
     random = np.random.default_rng(0)
@@ -119,6 +120,7 @@ def _sheared(atoms):
     ],
     ids=["slab", "32 atoms", "sheared", "one atom"],
 )
+@pytest.mark.unoptimized
 def test_copper_with_a_cutoff_beyond_the_nearest_image(atoms, energy):
     problem = problems.from_atoms(atoms(), "gupta", cutoff=4.0)
     assert float(jax.jit(problem)(problem.x0)) == pytest.approx(energy, rel=2e-6)
@@ -147,6 +149,7 @@ def test_a_sheared_basis_of_a_rectangular_box_needs_no_cutoff():
         (True, {"chains": 32, "d": 2, "move": moves.mixture([moves.gaussian(), moves.swap()])}),
     ],
 )
+@pytest.mark.unoptimized
 def test_the_local_kernel_takes_the_steps_of_the_full_energy(metal, options, float64):
     cell = SHEAR @ SKEWED / 2
     grid = jaxsa.Grid(built(5, cell, 2.5, metal), sigma2=0.1, schedule=0.1, steps=300, **options)

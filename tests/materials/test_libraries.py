@@ -16,6 +16,7 @@ from jaxsa import moves, problems
 from jaxsa._cli.main import main
 from tests.materials.systems import points, well
 
+pytestmark = pytest.mark.unoptimized
 slow = pytest.mark.slow
 SIGMA, DEPTH, CUTOFF = 3.4, 0.0104, 5.5
 

@@ -208,6 +208,7 @@ def test_an_angle_wraps_beside_a_length_that_does_not(kernel):
 
 @slow
 @pytest.mark.parametrize(("d", "chains"), [(1, 64), (3, 16)])
+@pytest.mark.unoptimized
 def test_running_densities_take_the_steps_of_full_sums(d, chains):
     move = moves.mixture([moves.gaussian(), moves.swap()])
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[3])
@@ -274,6 +275,7 @@ def test_atoms_that_coincide_part_with_a_warning():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_an_alloy_continues_from_its_checkpoint_and_no_other(tmp_path):
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[3])
     move = moves.mixture([moves.adaptive(), moves.swap()])

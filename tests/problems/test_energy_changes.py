@@ -13,6 +13,7 @@ import jaxsa
 from jaxsa import problems
 from jaxsa._engine.admission import traced
 
+pytestmark = pytest.mark.unoptimized
 TYPES = np.array([0, 1, 1, 0, 1, 0, 0])
 DEPTH = np.array([[1.0, 1.5], [0.3, 0.5]])  # Not symmetric, so it shows the order of i and j.
 

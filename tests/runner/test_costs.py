@@ -1,6 +1,6 @@
 """A sweep makes no more calls and compilations than it needs, and heeds its time limit."""
 
-import threading
+import time
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ slow = pytest.mark.slow
         pytest.param({"chains": 18, "cooperation": cooperation.population(2)}, marks=slow),
     ],
 )
+@pytest.mark.unoptimized
 def test_a_numpy_energy_is_called_once_for_each_start_and_proposal(options):
     calls = []
     energy = jaxsa.numpy_energy(lambda x: calls.append(x) or np.sum(x**2))
@@ -75,27 +76,26 @@ def test_a_sweep_that_cannot_take_a_step_in_time_is_refused_at_once(compilations
     assert not compilations
 
 
-@pytest.mark.parametrize("answered", [0, 1])
-def test_a_call_that_outlasts_the_time_limit_is_left_behind(answered, monkeypatch):
-    calls, released = [], threading.Event()
+@pytest.mark.parametrize("quick_calls", [0, 200])
+def test_a_call_that_outlasts_the_time_limit_is_left_behind(quick_calls, monkeypatch):
+    calls = []
 
     def energy(x):
         calls.append(x)
-        if len(calls) > answered:
-            released.wait(60)
+        time.sleep(0.1 * (len(calls) > quick_calls))
         return np.sum(x**2)
 
     problem = jaxsa.Problem(jaxsa.numpy_energy(np.sum), np.ones(3))
-    grid = jaxsa.Grid(problem, chains=1, steps=40)
+    grid = jaxsa.Grid(problem, chains=200, steps=2)
     jaxsa.sweep(grid)  # So that no time goes into compiling.
     grid = grid.replace(problem=problem.replace(energy=jaxsa.numpy_energy(energy)))
     monkeypatch.setattr(loop, "GRACE_SECONDS", 0.5)
-    try:
-        if answered:
-            result = jaxsa.sweep(grid, time_limit=1)
-            assert (result.status, result.steps, result.best[1]) == ("time_limit", 0, 3)
-        else:
-            with pytest.raises(ValueError, match="time_limit=1 is too short"):
-                jaxsa.sweep(grid, time_limit=1)
-    finally:
-        released.set()
+    if quick_calls:
+        result = jaxsa.sweep(grid, time_limit=1.5)
+        assert (result.status, result.steps, result.best[1]) == ("time_limit", 0, 3)
+    else:
+        with pytest.raises(ValueError, match=r"time_limit=1\.5 is too short"):
+            jaxsa.sweep(grid, time_limit=1.5)
+    made = len(calls)
+    time.sleep(0.3)
+    assert len(calls) == made < quick_calls + 200

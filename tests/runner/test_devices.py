@@ -91,6 +91,7 @@ def test_two_processes_continue_the_checkpoint_of_one(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_grid_larger_than_the_device_runs_in_waves(monkeypatch):
     grid = stored_grid(platform="gpu", chains=50)
     assert [group.tile for group in plan.plan(grid)] == [100]
