@@ -135,7 +135,10 @@ def _reduced_basis(vectors: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def _images(lattice: Lattice, cutoff: float) -> np.ndarray:
-    """A separation lies in the centred cell. Keep the copies of it that the cutoff reaches."""
+    """The shifts to every copy of the cell that comes within the cutoff of the origin.
+
+    The cell is centred on the origin, because that is where `Lattice.nearest` puts a separation.
+    """
     vectors = lattice.vectors
     heights = 1 / np.linalg.norm(np.linalg.pinv(vectors), axis=0)  # Between opposite faces.
     reach = np.ceil(cutoff * (1 - _SLACK) / heights - 0.5)

@@ -27,9 +27,9 @@ _STRETCHES = 32
 _FEWEST_VISITS, _MOST_VISITS = 2, 16
 _FEWEST_STEPS, _MOST_STEPS = 2 * _STRETCHES, 2**15
 _RELATIVE_TOLERANCE = 1e-3  # Of the changes themselves.
-# The rounding of a full energy is allowed this many times its median over the walk, but at least
-# and at most these multiples of the machine epsilon.
-_BEYOND_MEDIAN, _LEAST_ROUNDING, _MOST_ROUNDING = 20, 16, 200
+# A stretch may disagree by this many times the walk's median error, which measures the rounding.
+_BEYOND_MEDIAN = 20
+_LEAST_ROUNDING, _MOST_ROUNDING = 16, 200  # The limits on that allowance, in machine epsilons.
 _AS_GOOD_AS_INFINITE = 1e6  # A change of so many times the energy can stand for a hard wall.
 
 
@@ -89,7 +89,7 @@ def _walk(
 
 
 def _subsets(model: Model, d: int) -> np.ndarray:
-    """The d sites of each step: in turn neighbours in the numbering, and sites at random."""
+    """The d sites of each step. Even laps take consecutive sites, and odd laps random ones."""
     space, random = model.problem.space, np.random.default_rng(0)
     sites = space.movable
     if (weights := model.move.site_weights(model.move.init_memory(space, float))) is not None:

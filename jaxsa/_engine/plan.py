@@ -181,8 +181,8 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
 def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
     """An accelerator merges the upkeep of neighbouring small steps, which saves launches.
 
-    A loop of fixed length also evaluates the steps that it ignores, which a NumPy energy must be
-    spared. Its every step waits for the host in any case.
+    A loop of fixed length also evaluates the steps that it ignores, which would waste calls of a
+    NumPy energy. Such an energy waits for the host at every step, so it gains nothing from one.
     """
     if grid.problem.on_host:
         return None

@@ -157,7 +157,7 @@ def _with_potential(atoms: Any, potential: Any, options: dict[str, Any]) -> Prob
         options["species"] = _read_species(atoms, potential)
     options.setdefault("name", atoms.get_chemical_formula())
     if hasattr(potential, "get_potential_energy"):
-        _elements(atoms)
+        _elements(atoms)  # It raises unless the calculator will get real elements.
         forces = "forces" in getattr(potential, "implemented_properties", ())
         potential = HostEnergy((_CalculatorWithForces if forces else _Calculator)(atoms, potential))
     if isinstance(potential, Problem):

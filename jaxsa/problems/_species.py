@@ -70,7 +70,7 @@ def for_term(labels: Species, own: Species) -> Species:
     """The species to give a problem of atoms with these labels, whose term was built with `own`."""
     known = set(labels) <= set(own) or (are_elements(labels) and are_elements(own))
     if known or type(labels[0]) is not type(own[0]):
-        return labels  # `in_step` sees to the second case.
+        return labels  # `in_step` matches names to numbers, and numbers to names.
     if _group_alike(labels, own):
         return own
     advice = f"{_other_groups(own, labels)}: give species=... to say which atom is which"
