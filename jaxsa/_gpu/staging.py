@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxsa._core import jax_internals
+from jaxsa._core.interpreter import as_array, called_jaxpr, interpret
 from jaxsa._core.tree import is_traced
 from jaxsa._cpu.lanes import marks
-
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
 class Unsupported(ValueError):
@@ -79,19 +78,13 @@ def _known(value: Any) -> Any:
 
 
 def _inline(traced: Any, inputs: Sequence[Any], operations: list[Operation]) -> list[Any]:
-    jaxpr, constants = jax_internals.open_jaxpr(traced)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    def apply(equation: Any, values: list[Any]) -> list[Any]:
+        return _apply(equation, list(map(_known, values)), operations)
 
-    def read(atom: Any) -> Any:
-        if jax_internals.is_literal(atom):
-            return np.asarray(atom.val, atom.aval.dtype)
-        values[atom] = _known(values[atom])
-        return values[atom]
+    def constant(value: Any, atom: Any) -> Any:
+        return _known(as_array(value, atom))
 
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, list(map(read, equation.invars)), operations)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(_known, interpret(traced, inputs, apply, constant)))
 
 
 def _evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -111,8 +104,8 @@ def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> lis
         return _evaluate(equation, inputs)
     if name == "jit" and params["name"] in (marks.TOTAL, marks.FOLDED):
         name, params = "reduce_sum", {"axes": range(len(inputs[0].shape))}
-    elif name in _CALLS:
-        return _inline(next(jax_internals.inner_jaxprs(params)), inputs, operations)
+    elif (inner := called_jaxpr(equation)) is not None:
+        return _inline(inner, inputs, operations)
     elif name in ("copy", "optimization_barrier", "stop_gradient"):
         return inputs
     outputs = list(map(Variable.like, equation.outvars))

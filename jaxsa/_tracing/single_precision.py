@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxsa._core import jax_internals
+from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._tracing.traced import in_full_precision
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _CONTROL_FLOW = {"cond", "scan", "while"}
 # Any other operation stays in float64, since it may depend on the bits, as a callback does.
 _NARROWED = {
@@ -69,25 +69,25 @@ def _narrowed(closed: Any) -> Any:
 
 
 def _run(closed: Any, *inputs: Any) -> list[Any]:
-    jaxpr, constants = jax_internals.open_jaxpr(closed)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    outputs = interpret(closed, inputs, _apply, lambda constant, _: constant)
+    return _in_narrow_types(outputs, jax_internals.open_jaxpr(closed)[0].outvars)
 
-    def read(atom: Any, *, narrow: bool = True) -> Any:
-        value = atom.val if jax_internals.is_literal(atom) else values[atom]
-        return _cast(value, _narrow(atom.aval.dtype) if narrow else atom.aval.dtype)
 
-    for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, in_full_precision(equation)
-        if name in _CALLS:
-            outputs = _run(next(jax_internals.inner_jaxprs(params)), *map(read, equation.invars))
-        elif name in _NARROWED | _CONTROL_FLOW and not _has_complex(equation):
-            narrowed = equation.replace(params={key: _param(one) for key, one in params.items()})
-            outputs = jax_internals.run_equation(narrowed, map(read, equation.invars))
-        else:
-            given = (read(atom, narrow=False) for atom in equation.invars)
-            outputs = jax_internals.run_equation(equation, given)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _in_narrow_types(values: list[Any], atoms: Any) -> list[Any]:
+    return [_cast(one, _narrow(atom.aval.dtype)) for one, atom in zip(values, atoms, strict=True)]
+
+
+def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    if (inner := called_jaxpr(equation)) is not None:
+        return _run(inner, *_in_narrow_types(inputs, equation.invars))
+    if equation.primitive.name in _NARROWED | _CONTROL_FLOW and not _has_complex(equation):
+        params = {key: _param(one) for key, one in in_full_precision(equation).items()}
+        narrowed = _in_narrow_types(inputs, equation.invars)
+        return jax_internals.run_equation(equation.replace(params=params), narrowed)
+    pairs = zip(inputs, equation.invars, strict=True)
+    return jax_internals.run_equation(
+        equation, [_cast(one, atom.aval.dtype) for one, atom in pairs]
+    )
 
 
 def _has_complex(equation: Any) -> bool:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core import jax_internals
+from jaxsa._core.interpreter import interpret
 from jaxsa._core.tree import is_traced
 
 _MOST_MERGED = 8  # With more numbered species, the term gets traced numbers if it can take them.
@@ -57,37 +58,33 @@ class BySpecies:
         return tuple(sorted(kinds) if self.in_order else kinds)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Varying:
+    """A value that depends on x, by its place among all such values. That of x itself is 0."""
+
+    place: int
+
+
 class _Trace:
     """The operations of a function that depend on x, and the `numbers` that go into them."""
 
     def __init__(self, function: Callable[[Any], Any], x: Any) -> None:
         traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(x)
-        jaxpr, constants = jax_internals.open_jaxpr(traced)
-        self._known = dict(zip(jaxpr.constvars, constants, strict=True))
-        self._places = {jaxpr.invars[0]: 0}  # Of the values that depend on x, in their order.
         self.numbers: list[Any] = []
         self.steps: list[tuple[Any, list[int]]] = []  # A negative place is one in `numbers`.
-        for equation in jaxpr.eqns:
-            if any(map(self._varies, equation.invars)):
-                self.steps.append((equation, list(map(self._place, equation.invars))))
-                for variable in equation.outvars:
-                    self._places[variable] = len(self._places)
-            else:
-                outputs = jax_internals.run_equation(equation, map(self._value, equation.invars))
-                self._known.update(zip(equation.outvars, outputs, strict=True))
-        self.output = self._place(jaxpr.outvars[0])
+        self._count = itertools.count(1)
+        self.output = self._place(interpret(traced, [_Varying(0)], self._apply)[0])
 
-    def _varies(self, atom: Any) -> bool:
-        return not jax_internals.is_literal(atom) and atom in self._places
+    def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        if not any(isinstance(value, _Varying) for value in inputs):
+            return jax_internals.run_equation(equation, inputs)
+        self.steps.append((equation, list(map(self._place, inputs))))
+        return [_Varying(next(self._count)) for _ in equation.outvars]
 
-    def _value(self, atom: Any) -> Any:
-        literal = jax_internals.is_literal(atom)
-        return np.asarray(atom.val, atom.aval.dtype) if literal else self._known[atom]
-
-    def _place(self, atom: Any) -> int:
-        if self._varies(atom):
-            return self._places[atom]
-        self.numbers.append(self._value(atom))
+    def _place(self, value: Any) -> int:
+        if isinstance(value, _Varying):
+            return value.place
+        self.numbers.append(value)
         return -len(self.numbers)
 
     def is_like(self, other: "_Trace") -> bool:

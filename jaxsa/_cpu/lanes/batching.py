@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsa._core import fallback, jax_internals
+from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._core.tree import move_axis
 from jaxsa._cpu.lanes import indexing, marks, shapes, sums
 from jaxsa._cpu.lanes.values import Value, knows, rewrite, store
 
 RULES = {**shapes.RULES, **sums.RULES, **indexing.RULES}
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def vmap(
@@ -59,17 +59,12 @@ def _run(traced: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
     if any(jax_internals.is_mutable(one) for equation in jaxpr.eqns for one in equation.outvars):
         # The reads and writes of a mutable array cannot be mapped one at a time.
         return _by_vmap(lambda *arrays: jax_internals.run_jaxpr(jaxpr, constants, arrays), inputs)
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known |= {var: Value(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)}
 
-    def read(var: Any) -> Value:
-        return Value(var.val, False) if jax_internals.is_literal(var) else known[var]
-
-    for equation in jaxpr.eqns:
+    def apply(equation: Any, values: list[Value]) -> list[Value]:
         with equation.ctx.manager:
-            outputs = _apply(equation, [read(var) for var in equation.invars], lanes)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+            return _apply(equation, values, lanes)
+
+    return interpret(traced, inputs, apply, lambda constant, _: Value(constant, False))
 
 
 def _by_vmap(function: Callable[..., list[Any]], inputs: Sequence[Value]) -> list[Value]:
@@ -88,8 +83,8 @@ def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
         return [Value(output, False) for output in bind(*arrays)]
     if (output := _by_rule(equation, inputs, lanes)) is not None:
         return [Value(output, True)]
-    if primitive.name in _CALLS:
-        return _run(equation.params[_CALLS[primitive.name]], inputs, lanes)
+    if (inner := called_jaxpr(equation)) is not None:
+        return _run(inner, inputs, lanes)
     loop = {"scan": _scan, "while": _while}.get(primitive.name)
     if loop is not None and (outputs := loop(equation, inputs, lanes)) is not None:
         return [Value(output, True) for output in outputs]
