@@ -4,6 +4,7 @@ Look here first when a new JAX breaks something. Nothing in this file runs on im
 """
 
 import functools
+import linecache
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -110,6 +111,16 @@ def is_from_jax(jaxpr: Any) -> bool:
     return jax.__path__[0] + os.sep in source
 
 
+def source_line(equation: Any) -> str:
+    """The file and the line that made an equation, with the text of the line if it can be read."""
+    from jax._src.source_info_util import user_frame
+
+    if (frame := user_frame(equation.source_info.traceback)) is None:
+        return ""
+    text = linecache.getline(frame.file_name, frame.start_line).strip()
+    return f"{os.path.basename(frame.file_name)}, line {frame.start_line}" + (text and f": {text}")
+
+
 def rebuild_jaxpr(
     jaxpr: Any, on_value: Callable[[Any], Any], on_params: Callable[[Any], dict[str, Any]]
 ) -> Any:
@@ -197,6 +208,27 @@ def store_by_thread(ref: Any, index: Any, value: Any) -> None:
     places = []
     index.foreach(lambda own, _: places.append(arith.index_cast(ir.IndexType.get(), own)))
     value.foreach(lambda own, _: memref.store(own, ref, places))
+
+
+def new_primitive(
+    name: str, run: Callable[..., Any], output_type: Callable[..., Any], batch: Callable[..., Any]
+) -> Any:
+    """An operation with one output, which compiles as `run` and has its own rule for `jax.vmap`."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import batching, mlir
+
+    primitive = Primitive(name)
+
+    def batch_if_mapped(_: Any, inputs: Any, axes: Any, **parameters: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return primitive.bind(*inputs, **parameters), None
+        return batch(inputs, axes, **parameters)
+
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(output_type)
+    mlir.register_lowering(primitive, mlir.lower_fun(run, multiple_results=False))
+    batching.fancy_primitive_batchers[primitive] = batch_if_mapped
+    return primitive
 
 
 @functools.cache

@@ -32,8 +32,8 @@ _INLINED = {
     *batching.RULES,
     *"""
     argmax argmin complex cond cumsum custom_jvp_call dynamic_update_slice imag iota jit real
-    optimization_barrier pad platform_index random_fold_in random_split random_unwrap random_wrap
-    reduce_max reduce_min reduce_prod rev scan shard_map split unstack while
+    optimization_barrier pad platform_index ragged_sum random_fold_in random_split random_unwrap
+    random_wrap reduce_max reduce_min reduce_prod rev scan shard_map split unstack while
     """.split(),  # noqa: SIM905
 }
 _ONE_FUNCTION, _OPTION = "compiling the loop as one function", "an option of the XLA compiler"

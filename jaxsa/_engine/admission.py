@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxsa._core.fallback import SWITCH
 from jaxsa._core.tree import evolve, is_traced, to_host
-from jaxsa._engine import trials
+from jaxsa._engine import fast_path, trials
 from jaxsa._engine.grid import USUAL_STEP, Grid
 from jaxsa._kernels.state import Chain, with_best
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.door import Door, pass_through
 from jaxsa.problems import _trial_states
+from jaxsa.problems._discovery import Discovery
 from jaxsa.problems._structure import Terms
 from jaxsa.schedules._schedules import check_schedule
 
@@ -28,6 +29,7 @@ class Admitted:
         door: It holds the functions beside their traces.
         doubts: What the checks found that the user must be warned of.
         remarks: What is worth a note, but no warning.
+        discovery: What the search for the terms of a plain function found, if there was one.
     """
 
     source: Grid
@@ -35,6 +37,7 @@ class Admitted:
     door: Door
     doubts: list[str] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
+    discovery: Discovery | None = None
 
     def check_best(self, chains: Chain) -> None:
         """Add to the doubts, from the lowest state of these chains."""
@@ -74,10 +77,13 @@ def traced(grid: Grid, *, tickets: bool = True) -> Admitted:
     return Admitted(grid, grid.traced_by(door), door)
 
 
-def admit(grid: Grid, *, tickets: bool = True) -> Admitted:
+def admit(
+    grid: Grid, *, tickets: bool = True, finds: tuple[str, ...] = ("terms", "bins")
+) -> Admitted:
     """Raises ValueError if a traced function is not the function itself.
 
     With `tickets`, keep the `Admitted` until the run is over: a NumPy energy is found through it.
+    `finds` names the kinds of fast path to look for.
     """
     real = _with_real_numbers(grid)
 
@@ -96,8 +102,15 @@ def admit(grid: Grid, *, tickets: bool = True) -> Admitted:
     trial = admitted.grid.trial
     trials.check_change(trial)
     doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
+    with_numbers = admitted.grid
     if real is not grid:
         admitted = traced(grid)
+    if "bins" in finds:
+        admitted.grid = fast_path.with_bins(admitted.grid, real)
+    if "terms" in finds:
+        admitted.grid, admitted.discovery = fast_path.with_found_terms(
+            admitted.grid, with_numbers, typical_step(with_numbers)
+        )
     admitted.doubts += [found.text, *doubts] if found else doubts
     return admitted
 

@@ -1,4 +1,4 @@
-"""Compare a user's `change` with the full energy, at every site and under the grid's own move.
+"""Compare a user's `change`, or the terms that were found, with the full energy at every site.
 
 A trial walk takes every proposal whose change is finite, and visits each site several times. It is
 cut into stretches, over each of which the changes must add up to the difference of the full
@@ -63,22 +63,27 @@ def _walk(
     def stretch(carry: tuple[Array, Array], limits: tuple[Array, Array]) -> tuple[Any, _Stretches]:
         (x, before), (begin, end) = carry, limits
 
-        def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, total, largest, skipped = state
+        def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, cache, total, largest, skipped = state
             draw = tree.map(lambda rows: rows[i], draws)
             old = read(x, draw.subset)
             selection = Selection(old, sigma, draw.subset, draw.counted)
             new = propose(model, memory, selection, draw).new
             new = jnp.where(jnp.isfinite(new).all(), new, old)
-            change = structure.change(x, draw.subset, old, new)
+            if cache is None:
+                change = structure.change(x, draw.subset, old, new)
+            else:
+                change, proposed = structure.cached_change(cache, x, draw.subset, old, new)
             taken = jnp.isfinite(change) | (end == begin + 1)
             change = jnp.where(taken, change, 0)
             x = write(x, draw.subset, jnp.where(taken, new, old))
+            cache = cache and structure.committed(cache, proposed, taken, x)
             largest = jnp.maximum(largest, abs(change))
-            return x, total + change, largest, jnp.where(taken, skipped, i)
+            return x, cache, total + change, largest, jnp.where(taken, skipped, i)
 
         zero = jnp.zeros_like(before)
-        moved, *sums = lax.fori_loop(begin, end, step, (x, zero, zero, jnp.int32(-1)))
+        first = x, structure.cache(x), zero, zero, jnp.int32(-1)
+        moved, _, *sums = lax.fori_loop(begin, end, step, first)
         after = problem.energy_of_rows(moved)
         found = _Stretches(before, after, *sums, draws.subset[end - 1])  # type: ignore[call-arg]
         stays = jnp.isfinite(after) | ~jnp.isfinite(before)
@@ -128,7 +133,9 @@ def _wrong(found: _Stretches, rounding: float) -> np.ndarray:
     return in_range & np.where(np.isfinite(found.after), differs, misses_a_wall)
 
 
-def disagreement(model: Model, d: int, start: Any, sigma: Any) -> str | None:
+def disagreement(
+    model: Model, d: int, start: Any, sigma: Any, *, strict: bool = False
+) -> str | None:
     """Describe a step for which `change` is not the difference of the energies, if there is one.
 
     Args:
@@ -136,6 +143,7 @@ def disagreement(model: Model, d: int, start: Any, sigma: Any) -> str | None:
         d: The number of sites that the move takes.
         start: The rows at which the walk begins, or None for the problem's own start.
         sigma: The standard deviation of an increment, in the precision of the run.
+        strict: Whether it is also a fault if the energy is not finite, so that little is compared.
     """
     subsets = _subsets(model, d)
 
@@ -150,6 +158,8 @@ def disagreement(model: Model, d: int, start: Any, sigma: Any) -> str | None:
 
     with np.errstate(all="ignore"):
         edges, found = walk(evenly(0, len(subsets)))
+        if strict and not np.isfinite(found.before[_STRETCHES // 2 :]).all():
+            return "the energy is not finite near the start, so there is nothing to compare with"
         rounding = _rounding(found)
         skipped = found.skipped[found.skipped >= 0][: _STRETCHES // 2]
         if len(skipped) and not _wrong(found, rounding).any():
@@ -166,6 +176,5 @@ def _described(step: _Stretches) -> str:
     return (
         f"moving sites {step.sites.tolist()} takes the energy from {step.before:.7g} to "
         f"{step.after:.7g}, a change of {step.after - step.before:.7g}, but it returned "
-        f"{step.change:.7g}. It must be for all {len(step.sites)} sites moving at once; "
-        'kernel="indexed" runs without it'
+        f"{step.change:.7g}"
     )

@@ -34,7 +34,7 @@ def differentiable(
             for path, tangent in jax.tree.leaves_with_path(tangents[0])
             if not isinstance(tangent, SymbolicZero)
         }
-        for path in moving.keys() - known:
+        for path in sorted(moving.keys() - known):
             hidden = "a value that one of your functions closes over"
             what = hidden if ".closure[" in path else f"grid{path}"
             raise NotImplementedError(

@@ -27,13 +27,14 @@ from jaxsa.moves._combinators import movable_sites
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
 from jaxsa.problems._embedded import EmbeddedAtom
+from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
-from jaxsa.problems._structure import Terms, UserChange
+from jaxsa.problems._structure import Chained, Separable, Terms, UserChange
 from jaxsa.schedules._curve import Curve
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule, has_function
 
-KERNELS = ("auto", "fused", "local", "indexed", "wide", "reference")
+KERNELS = ("auto", "fused", "binned", "local", "indexed", "wide", "reference")
 USUAL_STEP = 0.1  # That of the default σ², for checks of a grid whose own is a tracer.
 
 
@@ -55,7 +56,8 @@ class Grid:
         move: One of `jaxsa.moves`; Gaussian by default.
         cooperation: One of `jaxsa.cooperation`, by which the chains of a cell trade states.
         order: "random" draws the d sites afresh at each step. "cyclic" takes the next d of a fixed
-            cycle, which is faster: 0, 1, 2, …, or in a `chained` problem the even sites first.
+            cycle, which is faster: 0, 1, 2, …, or colour by colour if the terms form a chain or a
+            graph.
         variance: "budget" gives each moved coordinate variance σ²/d; "per_coordinate", σ².
         starts: A start for each chain, in place of the problem's: states with leading axes
             (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`.
@@ -63,8 +65,8 @@ class Grid:
         trace: What to record, out of "energy", "best_energy", "acceptance" and "x". By default,
             the first three.
         dtype: "float32" or "float64"; by default JAX's.
-        kernel: "auto", "fused", "local", "indexed", "wide" or "reference". All sample the same
-            law. "fused" is for NVIDIA GPUs.
+        kernel: "auto", "fused", "binned", "local", "indexed", "wide" or "reference". All sample
+            the same law. "fused" is for NVIDIA GPUs.
         platform: "cpu", "gpu" or "tpu", the hardware to shape the work for; by default JAX's.
         unroll: Steps per turn of the compiled loop, to save launches on an accelerator.
 
@@ -269,9 +271,9 @@ def _check_together(grid: Grid) -> None:
                 f"the bounds pin part of site {site}, which would invalidate the Hastings term of "
                 "your own move: pin all of it, or hold the coordinate still inside the move"
             )
-    if grid.kernel in ("fused", "local", "indexed") and move.needs_all_sites:
+    if grid.kernel in ("fused", "binned", "local", "indexed") and move.needs_all_sites:
         raise ValueError(f'a joint move cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
-    if grid.kernel == "fused" and not isinstance(problem.structure, Terms):
+    if grid.kernel == "fused" and not isinstance(problem.structure, Separable | Chained | Pairwise):
         raise ValueError(
             'kernel="fused" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, and give no change=..."
@@ -283,7 +285,8 @@ def _check_together(grid: Grid) -> None:
             f'kernel="fused" needs an NVIDIA GPU, and the platform is "{grid.platform}": use '
             '"auto", or give platform="gpu" to compile for one'
         )
-    if grid.kernel == "local" and problem.structure is None:
+    plain = not problem.on_host and not isinstance(problem.energy, Terms)
+    if grid.kernel == "local" and problem.structure is None and not plain:
         raise ValueError(
             'kernel="local" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, or give it change=..."

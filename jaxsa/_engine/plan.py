@@ -6,6 +6,7 @@ the same machine code too.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,12 +20,15 @@ from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
-from jaxsa._kernels.waves import Waves
+from jaxsa._kernels.waves import MOST_IN_A_BLOCK, Waves
 from jaxsa.moves._move import longest_block
-from jaxsa.problems._embedded import CACHE, EmbeddedAtom
+from jaxsa.problems._binned import BinnedPairs
+from jaxsa.problems._embedded import EmbeddedAtom
+from jaxsa.problems._found import Found
+from jaxsa.problems._graph import Graph
 from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise
 from jaxsa.problems._problem import Problem
-from jaxsa.problems._structure import Chained, Separable, few_enough
+from jaxsa.problems._structure import few_enough
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
 _LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
@@ -35,10 +39,15 @@ _CPU_TILE = 64, 256  # Chains. Wide tiles hide the cost of launching an operatio
 _LEAST_TILES = 8  # So many keep the cores busy, if there are chains enough.
 # Steps in a block: enough to spread its upkeep, but cut down until its random numbers fit.
 _WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
+_BINNED_DRAWS = 2**19  # The bins are filled afresh for each block, which a large state must spread.
+_BINNED_TILE = 1  # Chains. Each has its own bins, which should stay in cache.
 _WAVE = 16, 128  # The fewest steps in a wave that gain anything, and the most that stay in cache.
+_WAVE_OVERHEAD = 4  # What it costs to begin a wave, in steps.
 _DENSE = 8  # A trace of at least every so many steps would spend most of its time on pauses.
 _LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
 _UNROLL = 4
+# A plain function is evaluated in full once the steps have cost this many times as much.
+_STEPS_PER_FULL, _LONGEST_WAIT = 64, 2**16
 _WIDE_BLOCK, _INDEXED_BLOCK = 32, 256
 _WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 
@@ -109,14 +118,16 @@ def kernel_name(grid: Grid, d: int) -> str:
     if grid.kernel != "auto":
         return grid.kernel
     problem = grid.problem
+    if isinstance(problem.found, BinnedPairs):
+        return "binned"
     if _comes_in_waves(grid, d):
         return "local"
     if grid.platform == "tpu" and grid.order == "random":  # A TPU is slow to gather and scatter.
         return "wide"
     if grid.move.needs_all_sites or d == problem.sites:
         return "wide"
-    # The loop that mends a density would make an accelerator ask the host at every step.
-    loops = grid.platform != "cpu" and isinstance(problem.structure, EmbeddedAtom)
+    # The loop that mends a running sum would make an accelerator ask the host at every step.
+    loops = grid.platform != "cpu" and running_sums(grid)
     if problem.structure is not None and problem.structure.pays(d) and not loops:
         return "local"
     return "indexed" if few_enough(d, problem.sites) else "wide"
@@ -128,9 +139,15 @@ def unfused(grid: Grid) -> Grid:
 
 
 def cycle_of(grid: Grid) -> Cycle | None:
-    chained = isinstance(grid.problem.structure, Chained)
-    space = grid.problem.space
-    return Cycle(len(space.movable), chained, space.frozen) if grid.order == "cyclic" else None
+    if grid.order != "cyclic":
+        return None
+    structure, space = grid.problem.structure, grid.problem.space
+    if structure is None:
+        return _cycle(len(space.movable), False, space.frozen, ())
+    return _cycle(len(space.movable), structure.alternates, space.frozen, structure.graphs)
+
+
+_cycle = functools.lru_cache(maxsize=8)(Cycle)  # A cycle keeps the tables that it has worked out.
 
 
 def _comes_in_waves(grid: Grid, d: int) -> bool:
@@ -139,11 +156,14 @@ def _comes_in_waves(grid: Grid, d: int) -> bool:
     A move that learns makes each step depend on the last. Every step must lie within one colour.
     """
     cycle, move, problem = cycle_of(grid), grid.move, grid.problem
+    if cycle is None or problem.structure is None or not problem.structure.in_waves:
+        return False
+    # The last colours of a graph are often small, so there it is the mean size that counts.
+    typical = np.mean(cycle.colours) if cycle.graphs else min(cycle.colours)
     return (
-        cycle is not None
-        and not cycle.frozen
-        and isinstance(problem.structure, Separable | Chained)
-        and all(size % d == 0 and size >= _WAVE[0] * d for size in cycle.colours)
+        (bool(cycle.graphs) or not cycle.frozen)
+        and all(size % d == 0 for size in cycle.colours)
+        and bool(typical >= _WAVE[0] * d)
         and not move.needs_all_sites
         and not jax.tree.leaves(move.init_memory(problem.space, grid.dtype))
     )
@@ -154,13 +174,25 @@ def _waves(grid: Grid, kernel: Kernel) -> Waves | None:
         return None
     if not _comes_in_waves(grid, kernel.d):
         return None
-    steps = kernel.cycle.colours[0] // kernel.d
+    colours = np.array(kernel.cycle.colours) // kernel.d
+    steps = int(colours.max())
     widest = min(
         kernel.block, grid.trace_every or steps, _WAVE[1] if grid.platform == "cpu" else steps
     )
     if widest < _WAVE[0]:
         return None
-    return Waves(kernel, kernel.cycle, math.ceil(steps / math.ceil(steps / widest)))
+    width = math.ceil(steps / math.ceil(steps / widest))
+    if kernel.cycle.graphs and grid.platform == "cpu":
+        width = _least_wasteful_width(colours, widest)
+    waves = Waves(kernel, kernel.cycle, width)
+    return waves if waves.most(kernel.block) <= MOST_IN_A_BLOCK else None
+
+
+def _least_wasteful_width(colours: np.ndarray, widest: int) -> int:
+    """A wave costs its full width even if its colour ends sooner, and has an overhead besides."""
+    widths = np.arange(_WAVE[0], widest + 1)
+    counts = np.ceil(colours[:, None] / widths).sum(axis=0)
+    return int(widths[np.argmin(counts * (widths + _WAVE_OVERHEAD))])
 
 
 def _is_dense(grid: Grid, kernel: Kernel) -> bool:
@@ -170,7 +202,14 @@ def _is_dense(grid: Grid, kernel: Kernel) -> bool:
 
 def _settle_every(grid: Grid, kernel: Kernel) -> int:
     """A full energy of n particles costs as much as n/4 steps, so it waits for more than that."""
-    pairs = isinstance(kernel, Local) and isinstance(grid.problem.structure, Pairwise)
+    found = grid.problem.found
+    if isinstance(kernel, Local) and isinstance(found, Found):
+        # Waves replay from the start of their block, so they need its end to be a fresh start.
+        if grid.trace or grid.cooperation or _comes_in_waves(grid, kernel.d):
+            return 0
+        steps = _power_of_two(_STEPS_PER_FULL * found.full_cost / found.step_cost, 1, _LONGEST_WAIT)
+        return steps if steps > kernel.block else 0
+    pairs = isinstance(kernel, Local) and isinstance(grid.problem.structure, Pairwise | BinnedPairs)
     often = kernel.cycle is None and grid.problem.sites <= LARGEST_WHOLE
     often &= not isinstance(grid.problem.structure, EmbeddedAtom)
     if not pairs or often or grid.trace or grid.cooperation:
@@ -197,8 +236,12 @@ def extras_of(grid: Grid) -> list[str]:
     waves = any(_waves(grid, one) for one in kernels)
     dense = any(_is_dense(grid, one) for one in kernels)
     local = any(isinstance(one, Local) for one in kernels)
-    cached = local and isinstance(grid.problem.structure, EmbeddedAtom)
-    return ["anchor"] * waves + ["base", "change", "lowest"] * dense + [*CACHE] * cached
+    return ["anchor"] * waves + ["base", "change", "lowest"] * dense + [*running_sums(grid)] * local
+
+
+def running_sums(grid: Grid) -> dict[str, tuple[int, ...]]:
+    """The names and shapes of the sums that the local kernel would keep for each chain."""
+    return {} if grid.problem.structure is None else grid.problem.structure.running_sums
 
 
 def _power_of_two(at_least: float, low: int, high: float) -> int:
@@ -230,11 +273,14 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
         )
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
     longer, draws = (4, _WAVE_DRAWS) if _comes_in_waves(grid, d) else (1, _INDEXED_DRAWS)
+    draws = _BINNED_DRAWS if name == "binned" else draws
     wanted = longer * longest_block(problem.sites) / d
     block = _power_of_two(wanted, _INDEXED_BLOCK, draws / (d * problem.site_size))
     if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, _power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
-    return Indexed(block, d) if name == "indexed" else Local(block, d, fused=name == "fused")
+    if name == "indexed":
+        return Indexed(block, d)
+    return Local(block, d, fused=name == "fused", binned=name == "binned")
 
 
 def _apart(grid: Grid) -> bool:
@@ -250,6 +296,12 @@ def image_count(problem: Problem) -> int:
 
 def full_energy_terms(problem: Problem) -> int:
     """Roughly how much work a full energy is."""
+    if isinstance(problem.found, BinnedPairs):
+        return problem.sites * problem.found.bins.candidates
+    if isinstance(problem.found, Found):
+        return problem.space.size + problem.found.full_numbers
+    if isinstance(problem.energy, Graph):
+        return problem.space.size + problem.energy.edges.sites.size * problem.site_size
     pairs = (
         problem.sites**2 // 2 * image_count(problem) if isinstance(problem.energy, Pairwise) else 0
     )
@@ -258,6 +310,8 @@ def full_energy_terms(problem: Problem) -> int:
 
 def full_energy_numbers(problem: Problem) -> int:
     """Roughly how many numbers a full energy holds at once."""
+    if isinstance(problem.found, BinnedPairs):
+        return 8 * problem.space.size + STRIP * problem.found.numbers(1)
     in_strips = isinstance(problem.energy, Pairwise) and problem.sites > LARGEST_WHOLE
     strip = STRIP * problem.sites * image_count(problem)
     return problem.space.size + strip if in_strips else full_energy_terms(problem)
@@ -272,6 +326,7 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
         wanted = np.clip(math.prod(grid.shape) // _LEAST_TILES, *_CPU_TILE)
         wanted = wanted if limits.threads else _CPU_TILE[1]
         largest = min(wanted, _CPU_NUMBERS // per_step, _CPU_HELD // per_block)
+        largest = _BINNED_TILE if isinstance(grid.problem.found, BinnedPairs) else largest
         tiles = math.ceil(chains / max(1, largest))
         if chains >= 16 and limits.threads:
             tiles += tiles % 2  # An even count keeps two cores busy.
@@ -285,7 +340,7 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Whether to put chains in lanes. Few chains, or large ones, vectorise along their sites."""
     problem = grid.problem
-    small = problem.space.size <= _LARGEST_IN_LANES
+    small = problem.space.size <= _LARGEST_IN_LANES and not isinstance(problem.found, BinnedPairs)
     return grid.platform == "cpu" and not problem.on_host and small and chains >= 2 * _LANES
 
 
@@ -311,11 +366,11 @@ def plan(
         moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
         per_step = full
         if isinstance(kernel, Local):
-            pairs = kernel.d * size * image_count(grid.problem)
-            per_step = pairs if isinstance(grid.problem.energy, Pairwise) else 8 * moved
+            terms = grid.problem.structure.numbers(kernel.d)  # type: ignore[union-attr]
+            per_step = terms if isinstance(grid.problem.energy, Pairwise) else max(terms, 8 * moved)
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
         if waves := _waves(grid, kernel) if in_waves else None:
-            per_step = max(per_step, 16 * moved * waves.width)
+            per_step = max(per_step, max(16 * moved, terms) * waves.width)
         tile = tile_size(
             grid, limits, len(chains), per_step, full + 4 * (size + kernel.block * moved)
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxsa._core import checks
 from jaxsa._core.space import as_state
 from jaxsa._core.tree import evolve, node, static
-from jaxsa._engine import admission, derivatives, plan, start
+from jaxsa._engine import admission, derivatives, fast_path, plan, start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Carry
@@ -74,9 +74,12 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     checks.no_unknown(
         "jaxsa.kernel", options, ("move", "order", "variance", "dtype", "kernel", "platform")
     )
-    admitted = admission.admit(Grid(problem, d=checks.integer("d", d), **options), tickets=False)
+    given = Grid(problem, d=checks.integer("d", d), **options)
+    admitted = admission.admit(given, tickets=False, finds=("terms",))
     checks.warn(admitted.doubts)
     grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
+    if grid.kernel == "auto" and grid.problem.found and grid.problem.found.running_sums:
+        grid = fast_path.with_structure(grid, None)  # A state has no place to keep those sums.
     model, chosen = (
         start.model_of(grid),
         dataclasses.replace(plan.kernel_for(plan.unfused(grid), d), block=1),

@@ -13,7 +13,6 @@ from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine import plan, teams
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
-from jaxsa.problems._embedded import CACHE
 
 
 def model_of(grid: Grid) -> Model:
@@ -81,7 +80,8 @@ def first_states(model: Model, origins: Origins) -> tuple[Array, Array, Array]:
 
 def new_extras(grid: Grid, x: Any, energy: Any, best: Any) -> dict[str, Any] | None:
     extras = {"anchor": x, "base": energy, "change": np.zeros(len(x), grid.dtype), "lowest": best}
-    extras |= dict.fromkeys(CACHE, np.broadcast_to(np.array(np.nan, grid.dtype), x.shape[:2]))
+    for name, shape in plan.running_sums(grid).items():
+        extras[name] = np.broadcast_to(np.array(np.nan, grid.dtype), (len(x), *shape))
     return {name: extras[name] for name in plan.extras_of(grid)} or None
 
 

@@ -15,6 +15,7 @@ from jaxsa._kernels.state import Model
 # Near a start such as all zeros, small moves change the energy too little for a fault to show
 # above its rounding. So `change` is also tried with moves that are this many times as long.
 _LARGER = 16
+_ADVICE = 'It must be for all {} sites moving at once; kernel="indexed" runs without it'
 
 
 class Trial(NamedTuple):
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
         return np.unique(np.sqrt([variances.min(), variances.max()])).astype(self.dtype)
 
 
-def _on_real_numbers() -> contextlib.AbstractContextManager[Any]:
+def on_real_numbers() -> contextlib.AbstractContextManager[Any]:
     """Under the user's own `jax.jit`, a trial must still run."""
     return jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext()
 
@@ -45,10 +46,10 @@ def _change_faults(trial: Trial, factor: int = 1) -> Iterator[str]:
     for d in sorted(set(trial.d)):
         if (max(d, 2) if model.move.swaps else d) in traced:
             for sigma in trial.sigmas(d) if factor == 1 else factor * trial.sigmas(d)[-1:]:
-                with _on_real_numbers():
+                with on_real_numbers():
                     fault = change_check.disagreement(model, d, trial.start, sigma)
                 if fault is not None:
-                    yield fault
+                    yield f"{fault}. {_ADVICE.format(max(d, 2) if model.move.swaps else d)}"
 
 
 def check_change(trial: Trial) -> None:
@@ -79,7 +80,7 @@ def check_joint_moves(trial: Trial) -> list[str]:
     model, doubts = to_host(trial.model), []
     for d in sorted(set(trial.d)):
         for move in moves:
-            with _on_real_numbers():
+            with on_real_numbers():
                 found = joint_check.cut_short(model, move, d, trial.start, trial.sigmas(d)[-1])
             if found is not None and found.fatal:
                 raise ValueError(found.text)

@@ -94,8 +94,8 @@ def walk(
     axes = axis, axis, block_axis, block_axis, None
     left = program.vmap(leave, axes, axis)(chains, carried, block.draws, log.entry, block.turns)
     extras = {**chains.extras, "change": carried.energy} if sums_changes else chains.extras
-    if carried.cache is not None and carried.cache.keys() <= (extras or {}).keys():
-        extras = extras | carried.cache
+    if carried.cache is not None and extras is not None:
+        extras = {name: carried.cache.get(name, old) for name, old in extras.items()}
     return evolve(left, recent=carried.recent, memory=carried.memory, extras=extras), log
 
 
@@ -134,9 +134,8 @@ def walk_in_waves(
         _, front = lax.while_loop(lambda state: state[0] < end, turn, state)
     else:  # An accelerator must ask the host at every turn of a loop whose length is not fixed.
         steps = min(size, program.trace_every or size)
-        most = steps // waves.width + steps * waves.d // waves.cycle.colours[-1] + 2
         _, front = lax.fori_loop(
-            0, most, lambda _, state: turn(state), state, unroll=program.unroll
+            0, waves.most(steps), lambda _, state: turn(state), state, unroll=program.unroll
         )
     left: Chain = program.vmap(waves.leave, (axis, axis), axis)(chains, front)
     return left

@@ -98,11 +98,11 @@ def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> lis
     name, params = equation.primitive.name, equation.params
     if equation.effects:
         raise Unsupported(f"it cannot have side effects, as {name} does")
-    if name == "jit" and params["name"] in (*marks.STORED, marks.REWRITTEN):
+    if marks.mark_of(equation) in (*marks.STORED, marks.REWRITTEN):
         return inputs
     if not any(isinstance(value, Variable) for value in inputs):
         return _evaluate(equation, inputs)
-    if name == "jit" and params["name"] in (marks.TOTAL, marks.FOLDED):
+    if marks.mark_of(equation) in (marks.TOTAL, marks.FOLDED):
         name, params = "reduce_sum", {"axes": range(len(inputs[0].shape))}
     elif (inner := called_jaxpr(equation)) is not None:
         return _inline(inner, inputs, operations)

@@ -1,54 +1,74 @@
 """The fixed order in which `Grid(order="cyclic")` visits the sites."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core.edges import Edges, colours_of
+
 
 @dataclasses.dataclass(frozen=True)
 class Cycle:
     """Step t moves the sites at positions t·d, …, t·d + d − 1 of the cycle, modulo n.
 
-    The cycle is 0, 1, 2, … or, if it is `alternating`, the even sites and then the odd ones. It
-    leaves out the `frozen` sites, and n counts the others.
+    The cycle takes the sites colour by colour, and those of one colour in their own order. The
+    colours are those of the `graphs`; or even and odd, if it is `alternating`; or else there is
+    just one. It leaves out the `frozen` sites, and n counts the others.
     """
 
     n: int
     alternating: bool
     frozen: tuple[int, ...] = ()
+    graphs: tuple[Edges, ...] = ()
 
     @property
-    def _order(self) -> np.ndarray:
-        """The site at each position."""
-        whole = Cycle(self.n + len(self.frozen), self.alternating)
-        sites: np.ndarray = whole.site(np.arange(whole.n))
-        return sites[~np.isin(sites, self.frozen)].astype(np.int32)
+    def is_listed(self) -> bool:
+        """Whether the order must be looked up, since no formula gives it."""
+        return bool(self.frozen or self.graphs)
+
+    @functools.cached_property
+    def _colour_of_site(self) -> np.ndarray:
+        """The frozen sites have a colour of their own, after all others."""
+        sites = np.arange(self.n + len(self.frozen))
+        colours = colours_of(self.graphs).copy() if self.graphs else sites % (1 + self.alternating)
+        colours[list(self.frozen)] = len(sites)
+        return colours
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The site at each position, followed by the frozen sites."""
+        return np.argsort(self._colour_of_site, kind="stable").astype(np.int32)
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """The place of each site in `order`."""
+        return np.argsort(self.order).astype(np.int32)
 
     def positions(self) -> Any:
         """That of every site, or −1 if it is frozen."""
-        if not self.frozen:
+        if not self.is_listed:
             return self.position(jnp.arange(self.n, dtype=jnp.int32))
-        positions = np.full(self.n + len(self.frozen), -1, np.int32)
-        positions[self._order] = np.arange(self.n)
-        return positions
+        return np.where(self.places < self.n, self.places, -1)
 
-    @property
+    @functools.cached_property
     def colours(self) -> tuple[int, ...]:
         """The lengths of the stretches of the cycle within which no sites are neighbours."""
-        return ((self.n + 1) // 2, self.n // 2) if self.alternating else (self.n,)
+        counts = np.unique(self._colour_of_site[self.order[: self.n]], return_counts=True)[1]
+        return tuple(counts.tolist())
 
     def site(self, position: Any) -> Any:
-        if self.frozen:
-            return jnp.asarray(self._order)[position]
+        if self.is_listed:
+            return jnp.asarray(self.order[: self.n])[position]
         if not self.alternating:
             return position
         return 2 * position - (position >= self.colours[0]) * (2 * self.colours[0] - 1)
 
     def position(self, site: Any) -> Any:
-        if self.frozen:
+        if self.is_listed:
             return jnp.asarray(self.positions())[site]
         return site // 2 + site % 2 * self.colours[0] if self.alternating else site
 

@@ -5,10 +5,8 @@ that each step replaced instead, and rebuild the lowest state once, on leaving.
 """
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -92,13 +90,18 @@ class Indexed(Kernel):
     def keep(self, value: Array) -> Array:
         """Mark a value as computed once.
 
-        In order, sites are read as slices. XLA would read them again for every use, even after
-        the write, and copy the whole state at each step to be able to.
+        XLA would read a slice again for every use, even after the write, and copy the whole state
+        at each step to be able to.
         """
-        return copied(value) if self.cycle else stored(value)
+        return copied(value) if self.reads_slices else stored(value)
+
+    @property
+    def reads_slices(self) -> bool:
+        """Whether all chains of a tile move the same sites, which are then read as slices."""
+        return self.cycle is not None
 
     def _read(self, x: Array, sites: Array) -> Array:
-        return self.keep(read(x, sites)) if self.cycle else read(x, sites)
+        return self.keep(read(x, sites)) if self.reads_slices else read(x, sites)
 
     def enter(self, model: Model, chain: Chain) -> Carry:
         return evolve(super().enter(model, chain), lead=jnp.int32(_NO_STEP))
@@ -144,6 +147,11 @@ class Local(Indexed):
     # does for a test of each term.
     finite: bool = False
     fused: bool = False  # Whether a block of steps is one kernel on a GPU.
+    binned: bool = False  # Whether its structure has bins, so that a tile is usually one chain.
+
+    @property
+    def reads_slices(self) -> bool:
+        return self.binned or super().reads_slices
 
     def structure(self, model: Model) -> Any:
         structure = model.problem.structure
@@ -166,14 +174,14 @@ class Local(Indexed):
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        sites, structure, cache = draw.subset, self.structure(model), carry.cache
+        sites, structure, proposed = draw.subset, self.structure(model), None
         old = self._read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:
-            nonlocal cache
+            nonlocal proposed
             inputs = carry.x, sites, old, new
-            if cache is not None:
-                change, cache = structure.cached_change(cache, *inputs)
+            if carry.cache is not None:
+                change, proposed = structure.cached_change(carry.cache, *inputs)
             else:
                 change = (structure.serial_change if self.fused else structure.change)(*inputs)
             change = self.checked(change)
@@ -182,12 +190,13 @@ class Local(Indexed):
         selection = Selection(old, cell.sigma, sites, draw.counted)
         moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         gap = carry.gap + jnp.where(outcome.accepted, outcome.change, 0)
+        x = write(carry.x, sites, kept)
         return evolve(
             moved,
-            x=write(carry.x, sites, kept),
+            x=x,
             lead=updated(gap < 0, index, carry.lead),
             gap=jnp.maximum(gap, 0),
-            cache=jax.tree.map(functools.partial(updated, outcome.accepted), cache, carry.cache),
+            cache=carry.cache and structure.committed(carry.cache, proposed, outcome.accepted, x),
         ), old
 
     def settle(self, model: Model, chain: Chain) -> Chain:

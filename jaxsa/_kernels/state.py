@@ -9,8 +9,8 @@ from jaxsa._core.tree import evolve, node
 from jaxsa.cooperation import Cooperation
 from jaxsa.moves._move import Move, Outcome
 from jaxsa.problems._box import Box
-from jaxsa.problems._embedded import CACHE
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._structure import RUNNING_SUMS
 from jaxsa.schedules import Schedule
 from jaxsa.schedules._curve import Curve
 
@@ -83,8 +83,8 @@ class Chain:
     team: Any = None  # Where its state began, and the trades so far, if chains cooperate.
     # What only some programs need, so that a pause changes nothing for them either. "anchor" is
     # the state from which waves replay. A dense trace adds "change", summed since the block began,
-    # to the "base" energy then, and keeps its own "lowest". An embedded-atom energy has its running
-    # "density" and "peak", which are NaN once they must begin afresh.
+    # to the "base" energy then, and keeps its own "lowest". A structure may keep running sums, such
+    # as a metal's "density", which are NaN once they must begin afresh.
     extras: Any = None
 
 
@@ -119,7 +119,8 @@ def anchored(chains: Chain) -> Chain:
 
 
 def without_cache(chains: Chain) -> Chain:
-    stale = {name: chains.extras[name] * np.nan for name in CACHE if name in (chains.extras or ())}
+    held = [name for name in RUNNING_SUMS if name in (chains.extras or ())]
+    stale = {name: chains.extras[name] * np.nan for name in held}
     return evolve(chains, extras=chains.extras | stale) if stale else chains
 
 

@@ -1,8 +1,8 @@
 """Many steps of the local kernel in one operation, where their sites do not interact.
 
-In cyclic order, consecutive steps move sites of one colour: any sites of a separable energy, or
-alternate ones of a chain. No such step changes what another sees, so a wave of them gives exactly
-what they would give in turn, from the same random numbers.
+In cyclic order, consecutive steps move sites of one colour: any sites of a separable energy,
+alternate ones of a chain, or sites of a graph that share no edge. No such step changes what another
+sees, so a wave of them gives exactly what they would give in turn, from the same random numbers.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsa._core.tree import evolve, node
@@ -20,9 +21,11 @@ from jaxsa._kernels.indexed import Local
 from jaxsa._kernels.kernel import Carry, Draw, attempt
 from jaxsa._kernels.state import Cell, Chain, Model, Tally
 from jaxsa.moves._move import Selection
+from jaxsa.problems._structure import read
 
 _COUNTS = "accepted", "nonfinite", "flat"
-_BITS = 10  # For each count. A block has far fewer than 2¹⁰ waves.
+_BITS = 10  # For each count.
+MOST_IN_A_BLOCK = 2**_BITS - 1  # Waves. More would overflow the counts.
 
 
 @node
@@ -44,7 +47,7 @@ class Wave:
     row: Array  # The first of the block's steps that it holds.
     position: Array  # In the cycle, of that step's first site. It can lie in the padding.
     active: Array  # Which of its steps count.
-    colour: Array
+    odd: Array  # Whether it lies in the second colour of an alternating cycle.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,13 +66,20 @@ class Waves:
     def _padding(self) -> int:
         return self.width * self.d + 1
 
+    def most(self, steps: int) -> int:
+        """The most waves that so many steps can take. The end of each colour cuts one short."""
+        colours = self.cycle.colours
+        by_shortest = steps * self.d // min(colours)
+        by_cycles = (steps * self.d // self.cycle.n + 1) * len(colours)
+        return steps // self.width + min(by_shortest, by_cycles) + 2
+
     def next(self, row: Array, end: Array, first: Array, block: int) -> tuple[Wave, Array, Array]:
         """The wave from step `row` of a block whose step 0 is at position `first` of the cycle.
 
         Also returns the row after it, and whether it completes the cycle.
         """
         position, evens = (first + row * self.d) % self.cycle.n, self.cycle.colours[0]
-        left = (jnp.where(position < evens, evens, self.cycle.n) - position) // self.d
+        left = (self._end_of_colour(position) - position) // self.d
         stop = jnp.minimum(row + jnp.minimum(left, self.width), end)
         held = jnp.minimum(row, block - self.width)  # So that all its rows lie in the block.
         rows = held + jnp.arange(self.width, dtype=jnp.int32)
@@ -78,8 +88,15 @@ class Waves:
         )
         return wave, stop, (stop > row) & (position + (stop - row) * self.d == self.cycle.n)
 
+    def _end_of_colour(self, position: Array) -> Array:
+        ends = np.cumsum(self.cycle.colours, dtype=np.int32)
+        if self.cycle.is_listed:
+            return jnp.where(position < ends, ends, self.cycle.n).min()
+        return jnp.where(position < ends[0], ends[0], self.cycle.n)
+
     def enter(self, x: Array) -> Front:
         ordered = jnp.concatenate([x[::2], x[1::2]]) if self.cycle.alternating else x
+        ordered = read(x, self.cycle.order) if self.cycle.is_listed else ordered
         padded = jnp.pad(ordered, ((self._padding,) * 2, (0, 0)), mode="edge")
         zeros = jnp.zeros(self.width, x.dtype)
         return Front(padded, ordered, zeros[0], zeros, zeros.astype(jnp.int32))
@@ -100,12 +117,16 @@ class Waves:
             rows = _slice(front.x, position + self._padding, self.width * self.d)
             return rows.reshape(*shape, -1)
 
+        def lookup(sites: Array) -> Array:
+            return read(front.x, read(jnp.asarray(cycle.places + self._padding), sites))
+
         def one(
             draw: Draw, sites: Array, old: Array, neighbours: Any, temperature: Array, stretch: Any
         ) -> Any:
             def evaluate(new: Array) -> tuple[Array, Array]:
                 structure = self.kernel.structure(model)
-                change = self.kernel.checked(structure.change_apart(sites, old, new, neighbours))
+                around = neighbours if cycle.alternating else lookup
+                change = self.kernel.checked(structure.change_apart(sites, old, new, around))
                 return change, change
 
             selection = Selection(
@@ -126,7 +147,7 @@ class Waves:
             (),
         )
         if cycle.alternating:  # Even site 2k lies between odd sites k − 1 and k, by their order.
-            left = wave.position + jnp.where(wave.colour, -cycle.colours[0], cycle.colours[0] - 1)
+            left = wave.position + jnp.where(wave.odd, -cycle.colours[0], cycle.colours[0] - 1)
             neighbours = rows_at(left), rows_at(left + 1)  # type: ignore[assignment]
         own = functools.partial(_slice, begin=wave.row, count=self.width)
         draws, temperatures, stretches = jax.tree.map(own, (draws, temperatures, stretches))
@@ -153,6 +174,8 @@ class Waves:
 
     def leave(self, chain: Chain, front: Front) -> Chain:
         def in_site_order(rows: Array) -> Array:
+            if self.cycle.is_listed:
+                return read(rows, self.cycle.places)
             if not self.cycle.alternating:
                 return rows
             evens = self.cycle.colours[0]

@@ -27,10 +27,11 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Model
 from jaxsa._results.data import ResultData
 from jaxsa._results.notes import notes_of
-from jaxsa._results.settings import plain, settings_of, versions
+from jaxsa._results.settings import kernels_of, plain, settings_of, versions
 from jaxsa._tracing.traced import digest_of
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.moves._move import Selection
+from jaxsa.problems._graph import Graph
 from jaxsa.problems._structure import Terms
 from jaxsa.schedules._schedules import sample
 
@@ -128,6 +129,8 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     """Digests of the functions. A NumPy energy has no trace, so its bytecode stands in."""
     energy, door = admitted.source.problem.energy, admitted.door
     kind = type(energy).__name__ if isinstance(energy, Terms) else ""
+    if isinstance(energy, Graph):
+        kind = digest_of(kind, energy.edges.digest, *jax.tree.leaves(energy.data))
     if admitted.source.problem.on_host:
         kind = _bytecode(getattr(energy.function, "__code__", None))  # type: ignore[attr-defined]
     return {
@@ -155,7 +158,7 @@ def temperature_history(admitted: admission.Admitted, steps: int) -> list[Any]:
 def labelled(result: R, admitted: admission.Admitted) -> R:
     """Attach to a result the user's own grid, and the digests that its functions had in the run."""
     record = {"code": _code_digests(admitted), "x64": is_x64(), "doubts": admitted.doubts}
-    record["remarks"] = admitted.remarks
+    record |= {"remarks": admitted.remarks, "kernels": kernels_of(admitted.grid)}
     return evolve(result, grid=admitted.source, record=json.dumps(record))
 
 

@@ -14,7 +14,7 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
 from jaxsa._results import provenance
 from jaxsa._results.data import ResultData
-from jaxsa._results.settings import settings, settings_of
+from jaxsa._results.settings import kernels_of, settings, settings_of
 from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
@@ -72,7 +72,8 @@ def _conflicts(
     record, grid = provenance.record_of(result), admitted.source
     now = provenance.fingerprint(admitted, evaluate)
     then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
-    old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], settings(grid)))
+    own = settings(grid) | {"kernels": kernels_of(admitted.grid)}
+    old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], own))
     old, new = ({**one, "problem": _ONLY_IF_SET | one["problem"]} for one in (old, new))
     if grid.kernel == "local":  # It takes the steps that the fused kernel would.
         old["kernels"] = [name.replace("fused", "local") for name in old["kernels"]]
@@ -127,13 +128,22 @@ def check_continues(
 
 
 def with_stored_kernels(grid: Grid, earlier: ResultData) -> Grid:
-    """Give a grid for an accelerator the kernels of `earlier`, whatever "auto" would now choose."""
-    stored = settings_of(earlier)
+    """Give a grid the kernels of `earlier`, where "auto" has a choice that it might make otherwise.
+
+    On an accelerator that is whether to fuse. Anywhere, it is whether to use what a run can find:
+    the terms of a plain function, or bins for a cutoff.
+    """
+    stored, problem = settings_of(earlier), grid.problem
     names = tuple(name.partition("/")[0] for name in stored["kernels"])
-    alike = (stored["platform"], stored["d"]) == (grid.platform, list(grid.d))
-    possible = grid.problem.structure is not None or not {"local", "fused"} & set(names)
-    wanted = grid.platform != "cpu" and grid.kernel == "auto"
-    return evolve(grid, chosen=names) if wanted and alike and possible else grid
+    if grid.kernel != "auto" or (stored["platform"], stored["d"]) != (grid.platform, list(grid.d)):
+        return grid
+    own = [name.partition("/")[0] for name in kernels_of(grid)]
+    findable = {"local"} if problem.structure is None and not problem.on_host else {"binned"}
+    if grid.platform == "cpu":
+        possible = all(name in {usual, *findable} for name, usual in zip(names, own, strict=True))
+    else:
+        possible = problem.structure is not None or {"local", "fused"} & set(names) <= findable
+    return evolve(grid, chosen=names) if possible else grid
 
 
 def with_stored_container(grid: Grid, earlier: ResultData) -> Grid:

@@ -17,6 +17,7 @@ from jaxsa._tracing.species import BySpecies
 from jaxsa._tracing.traced import digest_of
 from jaxsa._tracing.user_function import is_x64
 from jaxsa._version import __version__
+from jaxsa.problems._graph import Graph
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import Particles
 
@@ -51,13 +52,25 @@ def plain(value: Any, dtype: str) -> Any:
 
 
 def _described(energy: Any) -> Any:
-    """A pair energy without its species, lattice and cutoff, which have keys of their own."""
+    """A builder's energy, without its tables and without what has keys of its own."""
+    if isinstance(energy, Graph):
+        return {
+            "kind": "graph",
+            "term": energy.term,
+            "edges": energy.edges.sites,
+            "data": energy.data,
+        }
     if not isinstance(energy, Pairwise):
         return energy
     bare = energy.mapped(lambda term, _: term.function if isinstance(term, BySpecies) else term)
     apart = "species", "lattice", "cutoff", "mutual", "element"
     fields = {name: value for name, value in vars(bare).items() if name not in apart}
     return {"kind": type(energy).__name__.lower(), **fields}
+
+
+def kernels_of(grid: Grid) -> list[str]:
+    """The kernel and the block length of each d. Only an admitted grid has what a run finds."""
+    return [f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d]
 
 
 def settings(grid: Grid) -> dict[str, Any]:
@@ -78,9 +91,7 @@ def settings(grid: Grid) -> dict[str, Any]:
         },
         **{name: getattr(grid, name) for name in [*names.split(), "platform", "unroll"]},
         "x64": is_x64(),
-        "kernels": [
-            f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d
-        ],
+        "kernels": kernels_of(grid),
     }
     found: dict[str, Any] = plain(described, grid.dtype)
     found["problem"] |= problem.particles.as_settings() | problem.particles.export_settings()
@@ -102,7 +113,7 @@ def settings_of(result: ResultData) -> dict[str, Any]:
     record = json.loads(result.record)
     if result.grid is None:
         return dict(record["settings"])
-    return settings(result.grid) | {"x64": record["x64"]}
+    return settings(result.grid) | {name: record[name] for name in ("x64", "kernels")}
 
 
 def versions_of(result: ResultData) -> dict[str, str]:

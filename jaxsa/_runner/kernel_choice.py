@@ -20,8 +20,8 @@ from jaxsa._gpu.launch import NO_GPU
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._runner.devices import Devices
-from jaxsa.problems._embedded import EmbeddedAtom
-from jaxsa.problems._structure import Terms
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._structure import Chained, Separable
 
 _TRIAL_CHAINS, _TRIAL_STEPS = 160, 64  # More chains than one tile holds.
 LEAST_AGREEMENT = 0.9  # Rounding can turn a decision, and that chain then goes its own way.
@@ -88,9 +88,7 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
             return
     elif devices is not None and devices.on_cpu:
         raise Unsupported(NO_GPU)
-    if not isinstance(structure := grid.problem.structure, Terms) or isinstance(
-        structure, EmbeddedAtom
-    ):
+    if type(grid.problem.structure) not in (Separable, Chained, Pairwise):
         raise Unsupported("it needs a problem built by separable, chained or pairwise")
     if grid.kernel == "auto" and plan.kernel_name(evolve(grid, chosen=None), d) != "local":
         raise Unsupported("d is too large to gain from it, or the move is a joint one")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsa._engine import plan, start
+from jaxsa._engine import fast_path, plan, start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
 from jaxsa._runner import batches
@@ -69,7 +69,11 @@ def too_short_for_starts(grid: Grid, time_limit: Any) -> str:
 def check_fits_in_time(grid: Grid, time_limit: float) -> None:
     """Refuse at once a sweep whose first step must come too late. A compiled call cannot be cut."""
     chains = math.prod(grid.shape)
-    terms = _ENERGIES_FOR_A_STEP * chains * plan.full_energy_terms(grid.problem)
+    terms = (
+        _ENERGIES_FOR_A_STEP
+        * chains
+        * plan.full_energy_terms(fast_path.with_bins(grid, grid).problem)
+    )
     seconds = terms / (_MOST_TERMS_A_SECOND * min(chains, core_count()))
     if grid.platform == "cpu" and seconds > time_limit + GRACE_SECONDS:
         message = too_short_for_starts(grid, time_limit)

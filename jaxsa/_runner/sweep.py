@@ -19,7 +19,7 @@ from jaxsa._engine.grid import Grid
 from jaxsa._result import Result, load
 from jaxsa._results import notes, provenance, resuming
 from jaxsa._results.data import ResultData
-from jaxsa._results.settings import settings
+from jaxsa._results.settings import kernels_of, settings
 from jaxsa._runner import kernel_choice, memory, starts, transformed
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options, Save
@@ -112,9 +112,6 @@ def sweep(
 
 def _as_stored(grid: Grid, resume: Any, path: Any) -> Grid:
     """Keep the container and the kernels that a resumed run began with."""
-    container = grid.problem.container
-    if grid.platform == "cpu" and (container is None or container.length is not None):
-        return grid
     with contextlib.suppress(OSError, ValueError, TypeError):  # `_prepare` reports these.
         earlier = resume if isinstance(resume, Result) else load(path)
         if (older := resuming.with_stored_container(grid, earlier)) is not grid:
@@ -177,7 +174,7 @@ def _prepare(
         devices.gather(True, 0)
         raise
     if devices.many_hosts:
-        plan = json.dumps([settings(grid.source), earlier and earlier.steps])
+        plan = json.dumps([settings(grid.source), kernels_of(grid.grid), earlier and earlier.steps])
         failed, plans = devices.gather(False, zlib.crc32(plan.encode()) >> 1).T
         if failed.any() or np.ptp(plans):
             raise RuntimeError(

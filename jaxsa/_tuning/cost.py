@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsa._core import checks
+from jaxsa._engine.admission import admit
 from jaxsa._engine.grid import Grid
 from jaxsa._engine.plan import full_energy_terms, kernel_name, unfused
 from jaxsa._runner.sweep import sweep
@@ -16,12 +17,14 @@ _TIMED_SECONDS = 0.4  # In a shorter sweep, the cost of starting it would distor
 
 def _work(grid: Grid) -> float:
     """Estimate the work of a step, in units of one term of the energy."""
+    grid = admit(grid).grid
     (d,), problem = grid.d, grid.problem
     name = kernel_name(unfused(grid), d)
-    drawn = (d if name in ("local", "indexed") else problem.sites) * problem.site_size
+    drawn = (d if name in ("binned", "local", "indexed") else problem.sites) * problem.site_size
     terms = full_energy_terms(problem)
-    if name == "local":
-        terms = 2 * d * problem.sites if isinstance(problem.energy, Pairwise) else 4 * drawn
+    if problem.structure is not None and name in ("binned", "local"):
+        terms = 2 * problem.structure.numbers(d) // problem.site_size
+        terms = terms if isinstance(problem.energy, Pairwise) else max(terms, 4 * drawn)
     return _STEP_WORK + _DRAW_WORK * drawn + terms
 
 

@@ -1,7 +1,7 @@
 """Built-in problems, and the builders that give your own the same speed."""
 
 from jaxsa.problems._ase import from_atoms
-from jaxsa.problems._builders import chained, embedded_atom, pairwise, separable
+from jaxsa.problems._builders import chained, embedded_atom, graph, pairwise, separable
 from jaxsa.problems._clusters import lennard_jones, morse
 from jaxsa.problems._functions import (
     ackley,
@@ -18,6 +18,7 @@ __all__ = [
     "chained",
     "embedded_atom",
     "from_atoms",
+    "graph",
     "griewank",
     "gupta",
     "hyperellipsoid",

@@ -11,6 +11,8 @@ from jaxsa._core.tree import assign, evolve
 from jaxsa._tracing.species import BySpecies
 from jaxsa.problems._container import Container
 from jaxsa.problems._embedded import EmbeddedAtom
+from jaxsa.problems._graph import Graph
+from jaxsa.problems._graph_inputs import read_edge_data, read_edges
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._sites import read_species
@@ -57,6 +59,38 @@ def chained(
     5.0
     """
     return _build(_terms(Chained, term, n, site_size, indexed), options)
+
+
+def graph(
+    term: Callable[..., Any],
+    edges: Any,
+    n: int,
+    data: Any = None,
+    *,
+    site_size: int = 1,
+    **options: Any,
+) -> Problem:
+    """f(x) = Σₑ term(x[edges[e, 0]], x[edges[e, 1]], ..., data[e], *args), over n sites.
+
+    A move costs the terms of the moved sites. x has shape (n,), or (n, site_size). Other options
+    are those of `jaxsa.Problem`; give `x0` or `bounds`.
+
+    Args:
+        term: A JAX function of the k sites of one edge, and then of its data if there are any.
+        edges: Site numbers from 0 to n − 1, with shape (m, k). k may be 1, or more than 2. An
+            edge that is listed twice counts twice, and one edge may hold a site twice.
+        n: The number of sites. A site that is in no edge moves freely.
+        data: An array with a row for each edge, or a tuple or dict of such arrays.
+        site_size: The number of coordinates of a site.
+
+    >>> pulled = graph(lambda a, b, k: k * (a - b) ** 2, [[0, 1], [1, 2]], 3, [1, 10], x0=[0, 0, 0])
+    >>> float(pulled([0, 1, 3]))
+    41.0
+    """
+    like = _terms(Separable, term, n, site_size, False)
+    listed = read_edges(edges, like.n)
+    columns = () if data is None else (read_edge_data(data, len(listed.sites)),)
+    return _build(Graph.of(term, listed, like.site_size, columns), options)
 
 
 def pairwise(

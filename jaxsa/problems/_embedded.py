@@ -18,7 +18,6 @@ from jaxsa.problems._structure import each, read, write
 
 # A running density is trusted until it falls to this share of its peak, which costs four bits.
 _LEAST_SHARE = 1 / 16
-CACHE = "density", "peak"
 
 
 @node
@@ -92,19 +91,28 @@ class EmbeddedAtom(Pairwise):
         """Those of `sites`, if they were at `points`. The sum leads, which lanes vectorise."""
         j, i = jnp.arange(self.n, dtype=jnp.int32)[:, None], sites[None]
         squared = jnp.where(i != j, self.squared(rows, points), 1)
-        return self._with_own(jnp.where(i != j, self._given(squared, i, j), 0).sum(axis=0), sites)
+        return self._with_own(jnp.where(i != j, self.given(squared, i, j), 0).sum(axis=0), sites)
 
     def _with_own(self, density: Array, sites: Array) -> Array:
         """Add what these atoms get from their own images."""
         if not len(self.own_images):
             return density
-        return density + self._with_own_images(self._given, sites, density.dtype)
+        return density + self._with_own_images(self.given, sites, density.dtype)
 
-    def _given(self, squared: Array, to: Array, by: Array) -> Array:
+    def given(self, squared: Array, to: Array, by: Array) -> Array:
+        """The density that atoms get from others at these squared distances."""
         return self._cut(self.density, squared, self._kinds(to, by))
 
+    def embedded(self, density: Array, atoms: Array) -> Array:
+        """The embedding energy of some atoms at these densities."""
+        return each(self.embedding, density, *self._kinds(atoms))
+
     def _embedded(self, density: Array) -> Array:
-        return each(self.embedding, density, *self._kinds(jnp.arange(self.n, dtype=jnp.int32)))
+        return self.embedded(density, jnp.arange(self.n, dtype=jnp.int32))
+
+    @property
+    def running_sums(self) -> dict[str, tuple[int, ...]]:
+        return {"density": (self.n,), "peak": (self.n,)}
 
     def cache(self, rows: Array) -> dict[str, Array]:
         density = self.densities(rows)
@@ -117,28 +125,38 @@ class EmbeddedAtom(Pairwise):
         self, cache: dict[str, Array], rows: Array, sites: Array, old: Array, new: Array
     ) -> tuple[Array, dict[str, Array]]:
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
-        resting, before, after = (
-            self._resting(sites, j),
-            *(self.squared(x, rows) for x in (old, new)),
-        )
-        taken = self._given(after, i, j)
-        given, lost = (
-            (taken, self._given(before, i, j))
-            if self.mutual
-            else (self._given(after, j, i), self._given(before, j, i))
-        )
-        own = self._with_own(jnp.stack([total(row) for row in jnp.where(resting, taken, 0)]), sites)
-        if len(sites) > 1:
-            own += jnp.where(i != i.T, self._given(self.squared(new, new), i, i.T), 0).sum(axis=1)
+        resting = self._resting(sites, j)
+        own, gained = self.exchanged(sites, old, new, j, rows, resting)
         moved = jnp.where(i == j, own[:, None], 0).sum(axis=0)
-        running = cache["density"] + (given - lost).sum(axis=0)
-        density = stored(jnp.where(resting[0], running, moved))
-        drifted = resting[0] & ~(abs(density) >= _LEAST_SHARE * cache["peak"])
-        drifted |= resting[0] & ~jnp.isfinite(density)
+        density = stored(jnp.where(resting[0], cache["density"] + gained, moved))
+        drifted = resting[0] & self.has_drifted(density, cache["peak"])
         density = self._mended(density, drifted, rows, sites, new)
         peak = jnp.maximum(jnp.where(resting[0] & ~drifted, cache["peak"], 0), abs(density))
         change = total(self._minus(self._embedded(density), self._embedded(cache["density"])))
         return super().change(rows, sites, old, new) + change, {"density": density, "peak": peak}
+
+    def exchanged(
+        self, sites: Array, old: Array, new: Array, j: Array, others: Array, resting: Array
+    ) -> tuple[Array, Array]:
+        """The new densities of the moved `sites`, and what atoms j at `others` gain by the move.
+
+        j and `resting` have shape (1, m). Only the resting ones give the moved atoms any density.
+        """
+        i, before, after = sites[:, None], self.squared(old, others), self.squared(new, others)
+        taken = self.given(after, i, j)
+        given, lost = (
+            (taken, self.given(before, i, j))
+            if self.mutual
+            else (self.given(after, j, i), self.given(before, j, i))
+        )
+        own = self._with_own(jnp.stack([total(row) for row in jnp.where(resting, taken, 0)]), sites)
+        if len(sites) > 1:
+            own += jnp.where(i != i.T, self.given(self.squared(new, new), i, i.T), 0).sum(axis=1)
+        return own, (given - lost).sum(axis=0)
+
+    @staticmethod
+    def has_drifted(density: Array, peak: Array) -> Array:
+        return ~(abs(density) >= _LEAST_SHARE * peak) | ~jnp.isfinite(density)
 
     def _mended(
         self, density: Array, drifted: Array, rows: Array, sites: Array, new: Array
@@ -160,11 +178,9 @@ class EmbeddedAtom(Pairwise):
         columns, ones = padded(rows), jnp.ones(self.n, rows.dtype)
         squared = self.squared(rows, columns)
         i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
-        pairs, slopes = self._with_slopes(self._pairs, squared, i, j, i != j)
-        given, outward = self._with_slopes(self._given, squared, j, i, i != j)
-        inward = (
-            outward if self.mutual else self._with_slopes(self._given, squared, i, j, i != j)[1]
-        )
+        pairs, slopes = self._with_slopes(self.pair_energies, squared, i, j, i != j)
+        given, outward = self._with_slopes(self.given, squared, j, i, i != j)
+        inward = outward if self.mutual else self._with_slopes(self.given, squared, i, j, i != j)[1]
         energy, pull = jax.jvp(self._embedded, ((ones @ given)[: self.n],), (ones,))
         pull = jnp.where(jnp.isfinite(pull), pull, 0)  # √ρ has no slope at an atom that is alone.
         slopes += pull[:, None] * inward + padded(pull[:, None]).T * outward

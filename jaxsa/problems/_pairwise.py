@@ -114,7 +114,9 @@ class Pairwise(Terms):
     def energy(self, rows: Array) -> Array:
         if not len(self.own_images):
             return self._between_particles(rows)
-        own = self._with_own_images(self._pairs, jnp.arange(self.n, dtype=jnp.int32), rows.dtype)
+        own = self._with_own_images(
+            self.pair_energies, jnp.arange(self.n, dtype=jnp.int32), rows.dtype
+        )
         return self._between_particles(rows) + total(own) / 2
 
     def _with_own_images(self, pair: Any, sites: Array, dtype: Any) -> Array:
@@ -140,7 +142,7 @@ class Pairwise(Terms):
             # With n even, opposite particles would meet twice.
             counted = (j > i) & (i < n) & (2 * (j - i) < n + (j < n))
             squared = jnp.where(counted, self.squared(window[:STRIP], window), 1)
-            pairs = self._pairs(squared, jnp.minimum(i, n - 1), jnp.where(j < n, j, j - n))
+            pairs = self.pair_energies(squared, jnp.minimum(i, n - 1), jnp.where(j < n, j, j - n))
             return total(jnp.where(counted, pairs, 0))
 
         return total(jax.lax.map(strip, jnp.arange(0, n, STRIP, dtype=jnp.int32)))
@@ -160,13 +162,13 @@ class Pairwise(Terms):
         i, j = jnp.where(right, i, last - i), jnp.where(right, j, last - j)
         # Entries that are not counted get a harmless distance, which keeps gradients finite.
         squared = jnp.where(counted, jnp.where(right, ahead, behind), 1)
-        return jnp.where(counted, self._pairs(squared, i, j), 0)
+        return jnp.where(counted, self.pair_energies(squared, i, j), 0)
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
         resting = self._resting(sites, j)
         change = self._total(jnp.where(resting, self._changes(i, old, new, j, rows, rows), 0))
-        return self._with_moved_pairs(change, i, old, new)
+        return self.with_moved_pairs(change, i, old, new)
 
     def _resting(self, sites: Array, j: Array) -> Array:
         """Which of all the particles j, of shape (1, n), are not among `sites`."""
@@ -184,14 +186,15 @@ class Pairwise(Terms):
 
         limits = np.int32(0), np.int32(self.n)
         change = jax.lax.fori_loop(*limits, add, jnp.zeros((), rows.dtype))
-        return self._with_moved_pairs(change, i, old, new)
+        return self.with_moved_pairs(change, i, old, new)
 
     def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
         """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""
-        after = self._pairs(self.squared(new, now), i, j)
-        return self._minus(after, self._pairs(self.squared(old, was), i, j))
+        after = self.pair_energies(self.squared(new, now), i, j)
+        return self._minus(after, self.pair_energies(self.squared(old, was), i, j))
 
-    def _with_moved_pairs(self, change: Array, i: Array, old: Array, new: Array) -> Array:
+    def with_moved_pairs(self, change: Array, i: Array, old: Array, new: Array) -> Array:
+        """Add the change of the pairs among the moved particles i, of shape (d, 1)."""
         if len(i) == 1:
             return change
         return change + total(jnp.where(i < i.T, self._changes(i, old, new, i.T, old, new), 0))
@@ -213,7 +216,7 @@ class Pairwise(Terms):
             i = k * size + own
             counted = (i != j) & (i < self.n)
             pairs, slopes = self._with_slopes(
-                self._pairs, self.squared(points, columns), i, j, counted
+                self.pair_energies, self.squared(points, columns), i, j, counted
             )
             new = jnp.ones(size, rows.dtype) @ pairs, *self._pulls(points, columns, slopes)
             return list(map(jnp.add, sums, new))
@@ -240,10 +243,14 @@ class Pairwise(Terms):
 
     _total = staticmethod(total)
 
+    def numbers(self, d: int) -> int:
+        return d * self.n * self.site_size * (1 if self.images is None else len(self.images))
+
     def pays(self, d: int) -> bool:
         return d == 1 or (4 * d <= self.n and 6 * d <= self.n + 15)
 
-    def _pairs(self, squared: Array, i: Array, j: Array) -> Array:
+    def pair_energies(self, squared: Array, i: Array, j: Array) -> Array:
+        """Those of particles i and j at these squared distances."""
         ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]
         return self._cut(self.term, squared, ordered if self.indexed else self._kinds(i, j))
 

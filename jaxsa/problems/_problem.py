@@ -18,6 +18,7 @@ from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, stati
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.problems import _box, _host, _tracing
+from jaxsa.problems._binned import BinnedPairs
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import AtomData, Particles
 from jaxsa.problems._shapes import example_state
@@ -75,6 +76,7 @@ class Problem:
     high: Any
     packed_args: Arguments
     traced_changes: dict[int, Any] | None  # `change` as traced for each d, once through the door.
+    found: Structure | None  # The fast path that a run has found for the traced energy.
     container: Any = static()  # Of a builder, if they follow from the energy and its `args`.
     atom_data: AtomData | None = static()  # What else the atoms of `from_atoms` had.
     stamp: Stamp | None = stamp_field()
@@ -133,6 +135,7 @@ class Problem:
             high=high,
             packed_args=Arguments.of(args, exact=isinstance(energy, _host.HostEnergy)),
             traced_changes=None,
+            found=None,
             container=None,
             atom_data=None,
             stamp=None,
@@ -280,6 +283,8 @@ class Problem:
     @property
     def structure(self) -> Structure | None:
         """What computes the energy change of a move from its terms, if anything can."""
+        if self.found is not None:
+            return self.found
         if self.change is not None or self.traced_changes is not None:
             return UserChange(self.traced_changes or {}, self.space)
         layout = (self.energy.n, self.energy.site_size) if isinstance(self.energy, Terms) else None
@@ -291,6 +296,8 @@ class Problem:
         return isinstance(self.energy, _host.HostEnergy | _host.HostTicket)
 
     def energy_of_rows(self, rows: Array) -> Array:
+        if isinstance(self.found, BinnedPairs):
+            return self.found.energy(rows)
         return self(self.space.from_rows(rows)).astype(rows.dtype)
 
     def first_state(self, key_data: Array, box: _box.Box | None) -> Array:

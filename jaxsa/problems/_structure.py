@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
@@ -10,16 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core.edges import Edges
 from jaxsa._core.metropolis import difference
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node, static, user_function
-from jaxsa._cpu.lanes.marks import total
+from jaxsa._cpu.lanes.marks import total, updated
+
+# The names of all running sums. A chain keeps them over a pause, and they restart with each block.
+RUNNING_SUMS = "density", "peak", "sums"
 
 
-def each(term: Callable[..., Any], *arrays: Array, depth: int = 1) -> Array:
+def each(term: Callable[..., Any], *arrays: Any, depth: int = 1) -> Array:
     """Apply a user's scalar function along the leading `depth` axes of `arrays`."""
 
-    def one(*values: Array) -> Array:
+    def one(*values: Any) -> Array:
         value = jnp.asarray(term(*values))
         if value.size != 1:
             raise ValueError(f"each term of the energy must be one number, got shape {value.shape}")
@@ -32,7 +37,7 @@ def each(term: Callable[..., Any], *arrays: Array, depth: int = 1) -> Array:
     return values if jnp.iscomplexobj(values) else values.astype(arrays[0].dtype)
 
 
-def read(rows: Array, sites: Array) -> Array:
+def read(rows: Array, sites: Any) -> Array:
     return rows.at[sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -63,14 +68,44 @@ class Structure(abc.ABC):
         return self.change(rows, sites, old, new)
 
     def cache(self, rows: Array) -> dict[str, Array] | None:
-        """Sums for each site that make `cached_change` cheaper than `change`, if there are any."""
+        """Sums or lists that make `cached_change` cheaper than `change`, if there are any."""
         return None
 
     def cached_change(
         self, cache: dict[str, Array], rows: Array, sites: Array, old: Array, new: Array
-    ) -> tuple[Array, dict[str, Array]]:
-        """`change`, and the cache of the proposed state."""
+    ) -> tuple[Array, Any]:
+        """`change`, and what `committed` needs: by default, the cache of the proposed state."""
         raise NotImplementedError
+
+    def committed(
+        self, cache: dict[str, Array], proposed: Any, accepted: Array, rows: Array
+    ) -> Any:
+        """The cache after a step that ended at `rows`, from what `cached_change` returned."""
+        return jax.tree.map(functools.partial(updated, accepted), proposed, cache)
+
+    @property
+    def running_sums(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each entry of the cache whose rounding depends on the steps so far."""
+        return {}
+
+    @property
+    def in_waves(self) -> bool:
+        """Whether it has `change_apart`, for steps of which no two share a term."""
+        return False
+
+    @property
+    def alternates(self) -> bool:
+        """Whether its terms join each site to the next, so that even and odd sites take turns."""
+        return False
+
+    @property
+    def graphs(self) -> tuple[Edges, ...]:
+        """The graphs whose colours cyclic order follows."""
+        return ()
+
+    def numbers(self, d: int) -> int:
+        """About how many numbers a step reads, if that is many more than it moves."""
+        return 0
 
     def from_finite_states(self) -> "Structure":
         """A faster form for states of finite energy, whose caller rejects a change that is not."""
@@ -149,7 +184,8 @@ class Terms(Structure):
         """The energy, from one plain call of `term` for each term."""
         rows = x.reshape(1, self.n, self.site_size)
         every = (one for site in range(self.n) for one in self.inputs(rows, site, every=True))
-        return float(np.sum([self.term(*(part[0] for part in one), *args) for one in every]))
+        firsts = (jax.tree.map(lambda part: part[0], one) for one in every)
+        return float(np.sum([self.term(*inputs, *args) for inputs in firsts]))
 
     def from_finite_states(self) -> Structure:
         return evolve(self, _minus=jnp.subtract)
@@ -168,6 +204,10 @@ class Terms(Structure):
 @node
 class Separable(Terms):
     """Σᵢ term(xᵢ)."""
+
+    @property
+    def in_waves(self) -> bool:
+        return True
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
         yield bare(rows[:, site]), *self._indices(rows, site)
@@ -188,6 +228,14 @@ class Separable(Terms):
 @node
 class Chained(Terms):
     """Σᵢ term(xᵢ, xᵢ₊₁)."""
+
+    @property
+    def in_waves(self) -> bool:
+        return True
+
+    @property
+    def alternates(self) -> bool:
+        return True
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
         if site < self.n - 1:

@@ -94,7 +94,7 @@ def predict(
         raise ValueError("states is empty: give at least one")
     chosen = np.arange(samples) * len(rows) // samples
     temperature = checks.scalar("temperature", temperature)
-    method, admitted = checks.one_of("method", method, METHODS), admit(grid)
+    method, admitted = checks.one_of("method", method, METHODS), admit(grid, finds=())
     if not is_traced(rows):
         admitted.check_at(rows[0].reshape(problem.space.rows))
     checks.warn(admitted.doubts)

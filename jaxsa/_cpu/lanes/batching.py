@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsa._core import fallback, jax_internals
+from jaxsa._core import fallback, jax_internals, ragged
 from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._core.tree import move_axis
 from jaxsa._cpu.lanes import indexing, marks, shapes, sums
@@ -92,16 +92,29 @@ def _apply(equation: Any, inputs: list[Value], lanes: int) -> list[Value]:
 
 
 def _by_rule(equation: Any, inputs: list[Value], lanes: int) -> Any:
-    name = equation.primitive.name
-    if name == "jit" and equation.params["name"] in marks.STORED:
+    name, mark = equation.primitive.name, marks.mark_of(equation)
+    if mark in marks.STORED:
         return store(inputs[0].array)
-    if name == "jit" and equation.params["name"] == marks.REWRITTEN:
+    if mark == marks.REWRITTEN:
         return rewrite(inputs[0].array)
-    if name == "jit" and equation.params["name"] == marks.FOLDED:
+    if mark == marks.FOLDED:
         return sums.fold(inputs[0].array)
-    if name == "jit" and equation.params["name"] == marks.TOTAL:
+    if mark == marks.TOTAL:
         return RULES["reduce_sum"](equation, inputs, lanes)
+    if name == ragged.NAME and not inputs[0].mapped:
+        return _ragged_sum(equation, inputs, lanes)
     return RULES[name](equation, inputs, lanes) if name in RULES and knows(equation) else None
+
+
+def _ragged_sum(equation: Any, inputs: list[Value], lanes: int) -> Any:
+    """When all chains have the same number of pieces, each piece is evaluated in lanes."""
+
+    def piece(k: Any) -> Any:
+        return _run(equation.params["piece"], [Value(k, False), *inputs[1:]], lanes)[0].spread(
+            lanes
+        )
+
+    return ragged.ragged_sum(inputs[0].array, piece)
 
 
 def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:

@@ -1,5 +1,7 @@
 """Plain functions that `batching` knows by name, and runs in its own way."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,6 +36,21 @@ def _jaxsa_rewritten(value: Array) -> Array:
 
 TOTAL, FOLDED, STORED = "_jaxsa_total", "_jaxsa_folded", ("_jaxsa_stored", "_jaxsa_copied")
 REWRITTEN = "_jaxsa_rewritten"
+
+
+def mark_of(equation: Any) -> str | None:
+    """The name of the function here that an equation calls, if it still means what it says.
+
+    `jax.vmap` keeps the name of a function that it maps. A mapped sum must keep the mapped axes,
+    and a mapped copy may put them elsewhere, so such a call is left to run as it is written.
+    """
+    name = equation.params["name"] if equation.primitive.name == "jit" else None
+    if name in (TOTAL, FOLDED):
+        return None if equation.outvars[0].aval.shape else name
+    if name not in (*STORED, REWRITTEN):
+        return None
+    transposes = any(one.primitive.name == "transpose" for one in equation.params["jaxpr"].eqns)
+    return None if transposes else name
 
 
 def _dot_with_ones(terms: Array) -> Array:

@@ -1,0 +1,157 @@
+"""A cell list: particles sorted into bins at least one cutoff wide, so that neighbours are near.
+
+The cells are called bins here, since a cell is already one (d, σ²) of a grid.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa._core.lattice import Lattice
+
+# A bin is this much wider than the cutoff. That covers the rounding of a position in float32, up to
+# `_FURTHEST` bins from the origin. The neighbours of a particle further out are not looked up.
+_SLACK, _FURTHEST = 1.002, 2048
+_SPARE = 3  # Room in a bin beyond its usual count, in standard deviations of a Poisson count.
+_VECTOR = 8  # The capacity is a multiple of this.
+
+
+class Contents(NamedTuple):
+    """What the bins hold. It depends only on the state, and not on the moves that led there."""
+
+    # (bin, 1 + site_size, capacity): the number of each particle, and then its position. Particles
+    # are in order of their numbers, and an empty place has the number n.
+    rows: Array
+    counts: Array  # Always exact. A bin with more than its capacity is full, and its row is unused.
+
+
+@dataclasses.dataclass(frozen=True)
+class Bins:
+    """A position's product with each of the `axes`, modulo `shape`, gives its bin.
+
+    Along an open direction the bins repeat too, which only lists some particles that are far away.
+    """
+
+    axes: tuple[tuple[float, ...], ...]
+    shape: tuple[int, ...]
+    capacity: int
+
+    @classmethod
+    def fitted(cls, points: np.ndarray, lattice: Lattice | None, cutoff: float) -> "Bins":
+        """Bins for states that are about as dense as these points."""
+        n, size = points.shape
+        vectors = np.empty((0, size)) if lattice is None else lattice.reduced.vectors
+        open_ = np.linalg.svd(np.vstack([vectors, np.zeros(size)]))[2][len(vectors) :]
+        extents = np.ptp(points @ open_.T, axis=0) + 2 * cutoff
+        duals = np.linalg.inv(np.vstack([vectors, open_ * extents[:, None]])).T
+        shape = np.floor(1 / np.linalg.norm(duals, axis=1) / (_SLACK * cutoff))
+        while np.maximum(shape, 1).prod() > n:  # More bins than particles would be mostly empty.
+            shape[shape.argmax()] = np.floor(0.9 * shape.max())
+        shape = np.where(shape < 3, 1, shape).astype(int)  # A bin must not be its own neighbour.
+        bins = cls(tuple(map(tuple, (duals * shape[:, None]).tolist())), tuple(shape.tolist()), 0)
+        counts = np.bincount(bins._number(bins._indices(points, np)))
+        usual = (counts**2).sum() / n  # The count in the bin of a typical particle.
+        wanted = min(max(usual + _SPARE * math.sqrt(usual), np.quantile(counts, 0.99)), n)
+        return dataclasses.replace(bins, capacity=_VECTOR * math.ceil(wanted / _VECTOR))
+
+    @property
+    def _offsets(self) -> np.ndarray:
+        steps = [(-1, 0, 1) if count > 1 else (0,) for count in self.shape]
+        return np.array(list(itertools.product(*steps)), np.int32)
+
+    @property
+    def candidates(self) -> int:
+        """How many places there are in the bins around a point."""
+        return len(self._offsets) * self.capacity
+
+    def _scaled(self, points: Any) -> list[Any]:
+        return [sum(a * points[..., c] for c, a in enumerate(axis) if a) for axis in self.axes]
+
+    def _indices(self, points: Any, xp: Any = jnp) -> list[Any]:
+        pairs = zip(self._scaled(points), self.shape, strict=True)
+        return [xp.floor(scaled).astype(np.int32) % count for scaled, count in pairs]
+
+    def _number(self, indices: list[Any]) -> Any:
+        return sum(index * math.prod(self.shape[k + 1 :]) for k, index in enumerate(indices))
+
+    def of(self, points: Array) -> Array:
+        """The bin of each point."""
+        return self._number(self._indices(points))  # type: ignore[no-any-return]
+
+    def around(self, points: Array) -> Array:
+        """For each point, its own bin and those that touch it."""
+        indices = []
+        for own, steps, count in zip(
+            self._indices(points), self._offsets.T, self.shape, strict=True
+        ):
+            index = own[:, None] + steps[None]
+            indices.append(jnp.where(index < 0, count - 1, jnp.where(index == count, 0, index)))
+        return self._number(indices)  # type: ignore[no-any-return]
+
+    def lists_all(self, contents: Contents, points: Array, around: Array) -> Array:
+        """Whether the rows of the bins `around` these points are sure to hold all neighbours."""
+        near = jnp.stack([abs(one) < _FURTHEST for one in self._scaled(points)]).all()
+        return near & (_take(contents.counts, around) <= self.capacity).all()
+
+    def filled(self, points: Array) -> Contents:
+        n, bins, count = len(points), self.of(points), math.prod(self.shape)
+
+        def next_place(counts: Array, own: Array) -> tuple[Array, Array]:
+            place = _take(counts, own)
+            return _put(counts, own[None], place[None] + 1), place
+
+        counts, places = lax.scan(next_place, jnp.zeros(count, jnp.int32), bins)
+        members = jnp.full((count, self.capacity), n, jnp.int32)
+        members = members.at[bins, places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+        columns = [_take(jnp.pad(column, (0, 1)), members) for column in points.T]
+        return Contents(jnp.stack([members.astype(points.dtype), *columns], axis=1), counts)
+
+    def moved(
+        self, contents: Contents, n: int, sites: Array, old: Array, new: Array
+    ) -> tuple[Contents, Array]:
+        """The contents after a move, and whether they must be `filled` afresh instead.
+
+        That is so when a bin ceases to be full, since its row did not keep track.
+        """
+        origins, targets = self.of(old), self.of(new)
+        touched = jnp.concatenate([origins, targets])
+        rows, before = _take(contents.rows, touched), _take(contents.counts, touched)
+        after, empty = before, jnp.zeros(rows.shape[1], rows.dtype).at[0].set(n)
+        entries = jnp.concatenate([sites[:, None].astype(rows.dtype), new], axis=1)
+        for entry, origin in zip(entries, origins, strict=True):
+            rows = jnp.where(
+                (touched == origin)[:, None, None], _without(rows, entry[0], empty), rows
+            )
+            after -= touched == origin
+        for entry, target in zip(entries, targets, strict=True):
+            rows = jnp.where((touched == target)[:, None, None], _with(rows, entry), rows)
+            after += touched == target
+        updated = Contents(
+            _put(contents.rows, touched, rows), _put(contents.counts, touched, after)
+        )
+        return updated, ((before > self.capacity) & (after <= self.capacity)).any()
+
+
+def _without(rows: Array, number: Array, empty: Array) -> Array:
+    last = jnp.broadcast_to(empty[None, :, None], rows[..., :1].shape)
+    return jnp.where(rows[:, :1] < number, rows, jnp.concatenate([rows[..., 1:], last], axis=-1))
+
+
+def _with(rows: Array, entry: Array) -> Array:
+    shifted = jnp.concatenate([jnp.full_like(rows[..., :1], -1), rows[..., :-1]], axis=-1)
+    later = jnp.where(shifted[:, :1] < entry[0], entry[None, :, None], shifted)
+    return jnp.where(rows[:, :1] < entry[0], rows, later)
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _put(array: Array, index: Array, values: Array) -> Array:
+    """An index may come twice, if its values are the same."""
+    return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)

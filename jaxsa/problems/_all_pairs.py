@@ -1,0 +1,75 @@
+"""Terms over all pairs of particles, as they are found in a plain function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsa._core.tree import node, static
+from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._structure import bare, each, read
+
+
+@node
+class AllPairs(Pairwise):
+    """Σ_{i<j} term(xᵢ, xⱼ, data[i, j]): a pair energy whose term takes both positions.
+
+    n and `site_size` are those of the particles. A site of the problem is either a whole particle,
+    or one coordinate of one.
+    """
+
+    symmetric: bool = static(default=False)  # Whether the term is the same with xᵢ and xⱼ swapped.
+    by_axis: bool = static(default=False)  # Whether the state is (site_size, n), and not (n, ...).
+    data: Any = None  # Symmetric arrays of shape (n, n).
+
+    def energy(self, rows: Array) -> Array:
+        return self.terms(rows).sum()
+
+    def terms(self, rows: Array) -> Array:
+        particles, i = self._particles(rows), jnp.arange(self.n, dtype=jnp.int32)[:, None]
+        return jnp.where(i < i.T, self._values(i, particles, i.T, particles, self.data), 0)
+
+    def _particles(self, rows: Array) -> Array:
+        return rows.reshape(-1, self.n).T if self.by_axis else rows.reshape(self.n, -1)
+
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        if len(rows) == self.n:
+            return super().change(rows, sites, old, new)
+        major, minor = jnp.divmod(sites, self.n if self.by_axis else self.site_size)
+        own, axis = (minor, major) if self.by_axis else (major, minor)
+        particles = self._particles(rows)
+        before = after = read(particles, own)
+        axes = jnp.arange(self.site_size, dtype=jnp.int32)[None]
+        for k in range(len(sites)):
+            after = jnp.where((own[:, None] == own[k]) & (axes == axis[k]), new[k, 0], after)
+        return super().change(particles, own, before, after)
+
+    def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
+        to_all = j.size == self.n > len(i)
+
+        def of_pairs(table: Any) -> Array:
+            rows = read(jnp.asarray(table), i[:, 0])
+            return rows if to_all else rows[:, j[0]]
+
+        data = jax.tree.map(of_pairs, self.data)
+        changes = self._minus(
+            self._values(i, new, j, now, data), self._values(i, old, j, was, data)
+        )
+        if len(i) == 1:
+            return changes
+        # Two moved coordinates may be of one particle, whose pairs count only once.
+        counted = _is_first(i[:, 0])[:, None] & (True if to_all else _is_first(j[0])[None])
+        return jnp.where(counted, changes, 0)
+
+    def _values(self, i: Array, points: Array, j: Array, others: Array, data: Any) -> Array:
+        if self.symmetric:  # Mapped like this, what depends on one particle is computed once.
+            with_all = jax.vmap(self.term, (None, 0, 0))
+            return jax.vmap(with_all, (0, None, 0))(bare(points), bare(others), data)  # type: ignore[no-any-return]
+        ordered, a, b = (i < j)[..., None], points[:, None], others[None]
+        a, b = jnp.where(ordered, a, b), jnp.where(ordered, b, a)
+        return each(self.term, bare(a), bare(b), data, depth=2)
+
+
+def _is_first(particles: Array) -> Array:
+    return ~jnp.tril(particles[:, None] == particles[None], -1).any(axis=1)

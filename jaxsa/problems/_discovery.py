@@ -1,0 +1,126 @@
+"""From the trace of a plain function to its structure."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsa._core.space import Space
+from jaxsa._core.tree import is_traced
+from jaxsa._terms import reading, splitting
+from jaxsa._terms.costs import LOOKUP
+from jaxsa._terms.elements import Constant, Elements, Ids, Origin
+from jaxsa._terms.families import Layout, families_of
+from jaxsa._terms.formulas import formula_of
+from jaxsa._terms.obstacle import Obstacle
+from jaxsa._tracing.traced import Traced, digest_of, trace
+from jaxsa.problems._assembly import Part, assemble
+from jaxsa.problems._found import Found
+
+_KEPT = 8  # Analyses, each with its tables.
+_SUM_COST = 8 * LOOKUP  # What a step spends on keeping one running sum.
+
+
+@dataclasses.dataclass
+class Discovery:
+    """What became of the search for a function's terms."""
+
+    structure: Found | None = None
+    description: tuple[str, ...] = ()  # A line for each kind of term.
+    obstacle: Obstacle | None = None
+    checked: bool = False  # Whether the structure has been compared with the function, and agreed.
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _remembered(*key: Any) -> list[Discovery]:
+    """A list that holds the discovery for this code and data, once it has been made."""
+    return []
+
+
+def discover(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]) -> Discovery:
+    """Analyse a function, unless that has been done for the same code and data.
+
+    Args:
+        energy: The traced function.
+        space: The layout of its state.
+        dtype: That of the state.
+        unknown: For each leaf of `energy`, whether its value must be ignored. That of a tracer is.
+    """
+    leaves = jax.tree.leaves(energy)
+    if is_traced(leaves):
+        return analyse(energy, space, dtype, unknown)
+    known = _remembered(energy.code, digest_of(*leaves), space.rows, dtype, unknown)
+    if not known:
+        known.append(analyse(energy, space, dtype, unknown))
+    return known[0]
+
+
+def analyse(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]) -> Discovery:
+    """As `discover`, but always afresh."""
+    try:
+        record = reading.read(energy.code.jaxpr, *_inputs(energy, space, unknown), dtype)
+        return _structure(record, space, dtype)
+    except Obstacle as obstacle:
+        return Discovery(obstacle=Obstacle(obstacle.reason, obstacle.advice, obstacle.where))
+    except Exception as error:  # The full energy is always right, so no fault here may stop a run.
+        text = f"the analysis failed ({type(error).__name__}: {error}), which is a fault to report"
+        return Discovery(obstacle=Obstacle(text))
+
+
+def _inputs(
+    energy: Traced, space: Space, unknown: tuple[bool, ...]
+) -> tuple[list[Constant], list[Any]]:
+    """The constants and the inputs of the jaxpr, as `reading.read` takes them."""
+    jaxpr, leaves = energy.code.jaxpr, iter(zip(jax.tree.leaves(energy), unknown, strict=True))
+
+    def passed(variable: Any) -> Constant:
+        value, is_unknown = next(leaves)
+        return reading.typed(value, variable, Origin.UNKNOWN if is_unknown else Origin.PASSED)
+
+    constants = [
+        passed(variable) if value is None else reading.typed(value, variable, Origin.COMPILED)
+        for value, variable in zip(energy.code.constants, jaxpr.constvars, strict=True)
+    ]
+    return constants, [*space.shapes, *map(passed, jaxpr.invars[len(space.shapes) :])]
+
+
+def _structure(record: reading.Reading, space: Space, dtype: str) -> Discovery:
+    terms, sums, outer = splitting.split(record, space.site_size, dtype)
+    layout = Layout(*space.rows)
+    added, *inner = (assemble(families_of(one, layout, dtype), dtype) for one in (terms, *sums))
+    if not added and not inner:
+        raise Obstacle("it does not depend on the state")
+    cost = sum(part.cost for own in (added, *inner) for part in own) + _SUM_COST * len(inner)
+    structure = Found(
+        _terms_of(added),
+        tuple(map(_terms_of, inner)),
+        None if outer is None else _outer_function(record.elements, outer, len(sums), dtype),
+        space.sites,
+        cost,
+        record.cost,
+        record.largest,
+    )
+    lines = [part.description for part in added]
+    for k, own in enumerate(inner, start=1):
+        lines += [f"{part.description}, in sum {k} of an outer function" for part in own]
+    return Discovery(structure, tuple(lines))
+
+
+def _terms_of(parts: list[Part]) -> tuple[Any, ...]:
+    return tuple(part.terms for part in parts)
+
+
+def _outer_function(elements: Elements, outer: Ids, count: int, dtype: str) -> Traced:
+    """A function of the vector of sums."""
+    ((kind, _, rows),) = elements.by_kind(outer)
+    formula, reads, columns = formula_of(kind, rows)
+    passed = {k: one.at(0) for k, one in enumerate(columns) if one.origin != Origin.COMPILED}
+
+    def function(inputs: tuple[Any, ...], passed: dict[int, Any]) -> Any:
+        constants = [passed[k] if k in passed else one.at(0) for k, one in enumerate(columns)]
+        return jnp.asarray(formula([inputs[0][int(one[0])] for one in reads], constants), dtype)
+
+    return trace(function, (np.zeros(count, dtype),), passed)[0]
