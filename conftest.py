@@ -2,6 +2,7 @@
 
 import _thread
 import functools
+import gc
 import os
 import signal
 import tempfile
@@ -38,6 +39,11 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def pytest_collection_finish():
+    """What has been imported stays to the end, so the garbage collector need not search it."""
+    gc.freeze()
+
+
 def pytest_collection_modifyitems(items):
     """With JAXSA_TEST_SAMPLE set, one of the `sampled` tests runs. Its text decides which."""
     sampled = [item for item in items if item.get_closest_marker("sampled")]
@@ -54,6 +60,20 @@ _unoptimized_programs = functools.lru_cache(cache.KEPT)(devices._programs.__wrap
 _unoptimized_jitted = functools.lru_cache(cache.KEPT)(cache._jitted.__wrapped__)
 
 
+def _use_the_older_code_generator(patch):
+    """JAX 0.10 has two code generators, and the older one takes half as long.
+
+    JAX has no public way to give an option to every compilation for a while.
+    """
+    usual = jax._src.compiler.get_compile_options
+
+    def with_the_older_one(*args, env_options_overrides=None, **named):
+        options = {**(env_options_overrides or {}), "xla_cpu_use_fusion_emitters": False}
+        return usual(*args, env_options_overrides=options, **named)
+
+    patch.setattr(jax._src.compiler, "get_compile_options", with_the_older_one)
+
+
 @pytest.fixture(autouse=True)
 def _optimization(request):
     """Compiles the programs of an `unoptimized` test without LLVM's optimiser, which is sooner.
@@ -68,6 +88,8 @@ def _optimization(request):
         patch.setitem(compiler.CPU_OPTIONS, "xla_backend_optimization_level", 0)
         patch.setattr(devices, "_programs", _unoptimized_programs)
         patch.setattr(cache, "_jitted", _unoptimized_jitted)
+        if jax.__version_info__ < (0, 11):
+            _use_the_older_code_generator(patch)
         jax.config.update("jax_disable_most_optimizations", True)  # For plain uses of `jax.jit`.
         yield
         jax.config.update("jax_disable_most_optimizations", False)
