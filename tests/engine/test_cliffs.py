@@ -59,6 +59,7 @@ def test_a_dense_trace_has_the_true_energies_however_it_is_paused(name, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_plain_running_sum_would_fail_that(monkeypatch):
     monkeypatch.setattr(records, "_LEAST_SHARE", 0)
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
@@ -66,8 +67,9 @@ def test_a_plain_running_sum_would_fail_that(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_dense_trace_continues_from_a_file_that_has_no_running_sums():
-    grid = crowded()
+    grid = crowded(**DENSE["local"])
     half = pause(grid, 301)
     older = jaxsa._core.tree.evolve(
         half, chain_states=jaxsa._core.tree.evolve(half.chain_states, extras=None)
@@ -103,6 +105,7 @@ def _weighted(r2, i, j):
 
 
 @pytest.mark.parametrize("n", [513, 528, 530])
+@pytest.mark.unoptimized
 def test_the_energy_of_a_large_cluster_counts_every_pair_once(n, float64):
     x, (i, j) = np.random.default_rng(0).normal(size=(n, 3)), np.triu_indices(n, 1)
     problem = problems.pairwise(_weighted, n, indexed=True, length=1)
@@ -113,6 +116,7 @@ def test_the_energy_of_a_large_cluster_counts_every_pair_once(n, float64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("order", ["random", "cyclic"])
+@pytest.mark.unoptimized
 def test_a_large_cluster_keeps_its_best_state_between_full_energies(order, float64, monkeypatch):
     lattice = np.indices((9, 8, 8)).reshape(3, -1).T * 1.1
     warming = jaxsa.schedules.join([0.0, 0.5], steps=[2500])

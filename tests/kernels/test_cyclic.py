@@ -120,13 +120,13 @@ def test_waves_sample_the_law_of_a_chain_with_its_correlations(case):
     problem = problems.chained(_coupled, n, x0=np.zeros(n))
     grid = cyclic(problem, d=d, sigma2=2, schedule=0.7, chains=1024, steps=150 * n)
     assert in_waves(grid) == [True]
-    covariance = 0.7 * np.linalg.inv(jax.hessian(problem)(jnp.zeros(n)))
-    for temperature, check in (0.7, assert_agrees), (0.9, assert_disagrees):
-        result = jaxsa.sweep(grid.replace(schedule=temperature))
+    covariance = 0.7 * np.linalg.inv(jax.jit(jax.hessian(problem))(np.zeros(n)))
+    right, too_warm = jaxsa.sweep(grid), jaxsa.sweep(grid.replace(schedule=0.9))
+    for result, check in (right, assert_agrees), (too_warm, assert_disagrees):
         x = result.x[0, 0]
         check(result.energy, n * 0.7 / 2)
         check((x[:, 1:] * x[:, :-1]).sum(1), np.trace(covariance, 1))
-    assert_agrees(jaxsa.sweep(grid).x[0, 0].T[[0, -1]] ** 2, covariance[0, 0])
+    assert_agrees(right.x[0, 0].T[[0, -1]] ** 2, covariance[0, 0])
 
 
 @pytest.mark.slow
@@ -178,8 +178,14 @@ WAVES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but("plain")(WAVES))
-@pytest.mark.unoptimized
+def _wave_cases():
+    """Only the long chain runs for long enough to gain from the optimiser."""
+    for name in WAVES:
+        marks = [pytest.mark.unoptimized(name != "long")] + [pytest.mark.slow] * (name != "plain")
+        yield pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", list(_wave_cases()))
 def test_waves_take_the_steps_of_the_local_kernel_however_they_are_paused(
     name, float64, monkeypatch
 ):
@@ -200,13 +206,14 @@ def test_waves_take_the_steps_of_the_local_kernel_however_they_are_paused(
         )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-12), own, other)
     np.testing.assert_allclose(
-        jax.vmap(grid.problem)(found.best_x[0, 0]), found.best_energy[0, 0], 1e-9
+        jax.jit(jax.vmap(grid.problem))(found.best_x[0, 0]), found.best_energy[0, 0], 1e-9
     )
     assert (one_by_one.best_energy - 1e-9 <= found.best_energy).all()
     assert (found.best_energy <= found.energy).all()
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_waves_look_for_the_best_state_at_the_end_of_every_cycle(float64):
     grid = cyclic(problems.chained(_coupled, 32, x0=np.ones(32)), sigma2=1, chains=32, steps=2048)
     every = jaxsa.sweep(grid.replace(trace_every=1, trace=["energy", "x"])).trace.energy
@@ -215,6 +222,7 @@ def test_waves_look_for_the_best_state_at_the_end_of_every_cycle(float64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", slow_but((1, 32))([(1, 32), (3, 32), (3, 4)]))
+@pytest.mark.unoptimized
 def test_atoms_in_order_follow_the_indexed_kernel_and_keep_their_best_state(case, float64):
     d, chains = case
     starts = np.indices((2, 2, 4)).reshape(3, -1).T * 1.1 - 1.5
@@ -238,7 +246,9 @@ def test_atoms_in_order_follow_the_indexed_kernel_and_keep_their_best_state(case
 @pytest.mark.parametrize("undefined", [jnp.nan, jnp.inf, -jnp.inf])
 @pytest.mark.unoptimized
 def test_chains_leave_an_undefined_energy_and_never_enter_it(undefined):
-    problem = problems.separable(lambda x: jnp.where(x < 0, undefined, x), 16, x0=np.full(16, 0.1))
+    problem = problems.separable(
+        lambda x, below: jnp.where(x < 0, below, x), 16, args=(undefined,), x0=np.full(16, 0.1)
+    )
     grid = cyclic(problem, sigma2=1, chains=4, steps=1000)
     with pytest.warns(jaxsa.SweepWarning, match="4 of 4 chains started .* 0 never left"):
         escaped = jaxsa.sweep(grid.replace(starts=np.full((4, 16), -0.1)))
@@ -251,6 +261,7 @@ def test_chains_leave_an_undefined_energy_and_never_enter_it(undefined):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_checkpoint_in_the_middle_of_a_wave_continues_and_keeps_its_order(tmp_path):
     grid, path = cyclic(problems.rosenbrock(41), d=[1, 2], chains=4, steps=900), tmp_path / "run.nc"
     pause(grid, 333, checkpoint=path)
@@ -259,6 +270,7 @@ def test_a_checkpoint_in_the_middle_of_a_wave_continues_and_keeps_its_order(tmp_
     assert_identical(jaxsa.sweep(grid, checkpoint=path), jaxsa.sweep(grid))
 
 
+@pytest.mark.unoptimized
 def test_a_single_chain_goes_in_order():
     init, step = jaxsa.kernel(springs(3, 0.0), 2, order="cyclic", move=moves.custom(_count))
     state = init(np.zeros(3))

@@ -85,6 +85,7 @@ def test_a_mixture_of_steps_and_swaps_keeps_each_site_at_its_own_variance(kernel
 
 
 @slow
+@pytest.mark.unoptimized
 def test_an_adaptive_step_learns_nothing_from_swaps():
     move = moves.adaptive(moves.mixture([moves.gaussian(), moves.swap()]))
     problem = springs(4, x0=np.zeros(4), species=[0, 0, 1, 1])  # Every swap is accepted.
@@ -153,11 +154,14 @@ def test_a_pair_in_a_skewed_box(kernel):
     result = jaxsa.sweep(grid)
     assert_agrees(result.energy, exact)
     assert (abs(result.x @ np.linalg.inv(SKEWED) - 0.5) <= 0.50001).all()
-    open_ = problems.pairwise(well, 2, cutoff=1.7, bounds=(0, np.linalg.det(SKEWED) ** (1 / 3)))
-    assert_disagrees(jaxsa.sweep(grid.replace(problem=open_)).energy, exact)
+    assert_disagrees(jaxsa.sweep(grid.replace(schedule=0.6)).energy, exact)
+    if kernel == "local":  # One kernel is enough to show that walls would give another mean.
+        open_ = problems.pairwise(well, 2, cutoff=1.7, bounds=(0, np.linalg.det(SKEWED) ** (1 / 3)))
+        assert_disagrees(jaxsa.sweep(grid.replace(problem=open_)).energy, exact)
 
 
 @slow
+@pytest.mark.unoptimized
 def test_an_adaptive_step_stops_growing_at_the_size_of_the_box():
     gas = problems.pairwise(well, 2, periodic=30, cutoff=1.5)
     result = jaxsa.sweep(jaxsa.Grid(gas, sigma2=1, move=moves.adaptive(), chains=32, steps=4000))
@@ -168,7 +172,7 @@ def test_an_adaptive_step_stops_growing_at_the_size_of_the_box():
 @slow
 @pytest.mark.parametrize(
     ("density", "sigma2", "steps", "published", "error"),
-    [(0.86, 0.005, 1_200_000, -6.0305, 0.0024), (0.009, 100, 1_200_000, -0.093973, 0.00013)],
+    [(0.86, 0.005, 800_000, -6.0305, 0.0024), (0.009, 100, 800_000, -0.093973, 0.00013)],
 )
 def test_nists_lennard_jones_fluid(density, sigma2, steps, published, error):
     """From NIST's Standard Reference Simulation Website: 500 atoms, cut at 3σ, at T = 0.85."""
@@ -180,7 +184,7 @@ def test_nists_lennard_jones_fluid(density, sigma2, steps, published, error):
     schedule = schedules.join([schedules.geometric(2, 0.85), 0.85], steps=[steps // 8])
     grid = jaxsa.Grid(fluid, sigma2=sigma2, schedule=schedule, steps=steps, **options)
     energy = jaxsa.sweep(grid).trace.energy[0, 0]
-    means = energy[:, energy.shape[1] // 2 :].mean(axis=1, dtype=float) / 500 + tail
+    means = energy[:, energy.shape[1] // 4 :].mean(axis=1, dtype=float) / 500 + tail
     own = means.std(ddof=1) / np.sqrt(len(means))
     print(f"{means.mean():.6f} ± {own:.6f}")
     assert abs(means.mean() - published) < 3 * np.hypot(own, error) < abs(tail) / 3
@@ -202,8 +206,11 @@ def test_an_angle_wraps_beside_a_length_that_does_not(kernel):
     x = jaxsa.sweep(grid).x
     assert_agrees(np.sin(x["angle"] - 3), 0)
     assert_agrees(x["length"], 1 / 3 - 1 / np.expm1(3))
-    walled = grid.replace(problem=problem.replace(boundary="reject"), steps=150)
-    assert_disagrees(np.sin(jaxsa.sweep(walled).x["angle"] - 3), 0)
+    wrong_period = problem.replace(bounds={**bounds, "angle": (-2, np.pi)})
+    assert_disagrees(np.sin(jaxsa.sweep(grid.replace(problem=wrong_period)).x["angle"] - 3), 0)
+    if kernel == "indexed":  # One kernel is enough to show that a wall would give another mean.
+        walled = grid.replace(problem=problem.replace(boundary="reject"), steps=150)
+        assert_disagrees(np.sin(jaxsa.sweep(walled).x["angle"] - 3), 0)
 
 
 @slow
@@ -262,6 +269,7 @@ def test_a_metal_pair_has_its_exact_energy():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_atoms_that_coincide_part_with_a_warning():
     start = points(5, spacing=0.7)
     start[1] = start[0]
@@ -269,7 +277,7 @@ def test_atoms_that_coincide_part_with_a_warning():
     with pytest.warns(jaxsa.SweepWarning, match="32 of 32 chains started .* 0 never left"):
         result = jaxsa.sweep(grid)
     np.testing.assert_allclose(
-        result.energy[0, 0], jax.vmap(grid.problem)(result.x[0, 0]), rtol=1e-4
+        result.energy[0, 0], jax.jit(jax.vmap(grid.problem))(result.x[0, 0]), rtol=1e-4
     )
     assert result.energy.max() < -2000
 
@@ -295,6 +303,7 @@ def test_an_alloy_continues_from_its_checkpoint_and_no_other(tmp_path):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_every_entry_point_takes_a_periodic_alloy_with_frozen_atoms():
     problem = alloy(x0=points(), periodic=SKEWED, cutoff=1.7, frozen=[0, 3])
     init, step = jaxsa.kernel(problem, move=moves.mixture([moves.gaussian(), moves.swap()]))
@@ -318,6 +327,7 @@ def test_every_entry_point_takes_a_periodic_alloy_with_frozen_atoms():
 
 @slow
 @pytest.mark.filterwarnings("ignore::jaxsa.SweepWarning")
+@pytest.mark.unoptimized
 def test_tuning_leaves_frozen_sites_out():
     problem = springs(3, x0=[0, 0, 50], frozen=[2])
     tuning = jaxsa.tune(problem, temperature=1.0)

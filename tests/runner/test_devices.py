@@ -17,7 +17,13 @@ from tests.support import ROOT, assert_identical, finish, python
 
 def uneven_grid():
     """Two kernels, and a count of chains that nothing divides."""
-    return stored_grid(problem=jaxsa.problems.lennard_jones(9), d=[1, 5], chains=101)
+    move = jaxsa.moves.adaptive(per_site=True)
+    return stored_grid(problem=jaxsa.problems.lennard_jones(9), d=[1, 5], chains=101, move=move)
+
+
+def weighted_grid():
+    """Two tiles whose sites are drawn by weight. That is slow to compile, so it has one kernel."""
+    return stored_grid(chains=9)
 
 
 @pytest.mark.slow
@@ -25,19 +31,21 @@ def test_one_two_and_eight_devices_and_a_checkpoint_that_moves_between_them(tmp_
     code = """
         import sys, jax, jaxsa
         from tests.stored import pause
-        from tests.runner.test_devices import uneven_grid
+        from tests.runner.test_devices import uneven_grid, weighted_grid
         assert jax.device_count() == 8
         folder, grid = sys.argv[1], uneven_grid()
         for count in 1, 2, None:
             jaxsa.sweep(grid, devices=count).save(f"{folder}/{count}.nc")
         pause(grid, 150, checkpoint=f"{folder}/moved.nc")
         pause(grid, 333, checkpoint=f"{folder}/moved.nc", devices=2)
+        jaxsa.sweep(weighted_grid(), devices=2).save(f"{folder}/weighted.nc")
     """
     finish(python(code, tmp_path, env={"JAX_NUM_CPU_DEVICES": "8", "JAX_PLATFORMS": "cpu"}))
     expected = jaxsa.sweep(uneven_grid())
     for count in 1, 2, None:
         assert_identical(jaxsa.load(tmp_path / f"{count}.nc"), expected)
     assert_identical(jaxsa.sweep(uneven_grid(), checkpoint=tmp_path / "moved.nc"), expected)
+    assert_identical(jaxsa.load(tmp_path / "weighted.nc"), jaxsa.sweep(weighted_grid()))
 
 
 def _loopback_only(*command):
@@ -49,7 +57,7 @@ def _loopback_only(*command):
 SWEEP = """
 problem = {name = "lennard_jones", n = 9}
 schedule = {name = "geometric", start = 0.5, end = 0.05}
-move = {name = "adaptive_weights", move = {name = "adaptive", per_site = true}}
+move = {name = "adaptive", per_site = true}
 run = {checkpoint_seconds = 0, chunk = 200}
 [grid]
 d = [1, 5]
