@@ -63,6 +63,7 @@ def test_particles_in_numpy_compile_nothing(compilations):
     assert result.reason == "target" and not compilations
 
 
+@pytest.mark.unoptimized
 def test_an_easy_jax_function_compiles_no_method(compilations):
     result = jaxsa.minimize(lambda x: jnp.sum(jnp.cosh(x - 1.25)), bounds=BOX)
     assert result.x == pytest.approx(1.25) and any("_energies" in name for name in compilations)
@@ -130,6 +131,7 @@ def counts_itself(x):
         {"maxfun": 4001, "method": "hopping"},
     ],
 )
+@pytest.mark.unoptimized
 def test_compiled_evaluations_are_counted_exactly_too(options):
     EVALUATED.clear()
     result = jaxsa.minimize(counts_itself, [1, 2, 3], BOX, patience=math.inf, **options)

@@ -139,6 +139,7 @@ def test_whole_numbers_beside_continuous_ones(bounds):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_jax_functions_run_in_float64_and_work_afterwards():
     weights = np.array([1.0, 1, 1]) / 3
     rule = jax.jit(lambda x: jnp.sum(weights * x**2))

@@ -37,6 +37,7 @@ FITS = {  # The times, the truth, the noise and the start.
 
 @pytest.mark.parametrize("xp", [np, pytest.param(jnp, marks=slow)])
 @pytest.mark.parametrize("model", FITS)
+@pytest.mark.unoptimized
 def test_a_fit_reaches_eight_digits_of_the_residual(model, xp):
     t, truth, noise, x0 = FITS[model]
     y = model(truth, t, np) + noise * np.random.default_rng(0).standard_normal(len(t))

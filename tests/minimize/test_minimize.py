@@ -86,6 +86,7 @@ def test_new_numbers_do_not_recompile(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_change_inside_a_container_is_seen():
     settings = {}
 
@@ -99,6 +100,7 @@ def test_a_change_inside_a_container_is_seen():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["population", "exchange", "hopping"])
+@pytest.mark.unoptimized
 def test_all_four_minima_of_himmelblau(method):
     # At the default patience, about one seed in twenty lists only three.
     result = jaxsa.minimize(himmelblau, bounds=[(-5, 5)] * 2, method=method, patience=10)
@@ -136,6 +138,7 @@ def only_float32(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("energy", [stairs, nan_gradient, no_gradient, kinks, only_float32])
+@pytest.mark.unoptimized
 def test_it_carries_on_without_a_useful_gradient(energy, capsys):
     result = jaxsa.minimize(energy, bounds=BOX, target=1e-10, progress=False)
     assert result.reason == "target" and result.x == pytest.approx(1, abs=1 / 8)
@@ -144,6 +147,7 @@ def test_it_carries_on_without_a_useful_gradient(energy, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_where_the_energy_is_undefined():
     result = jaxsa.minimize(lambda x: jnp.sqrt(x).sum(), [0.1, 0.1], maxfun=20_000)
     assert (result.x >= 0).all() and result.fun == pytest.approx(np.sqrt(result.x).sum())
@@ -151,6 +155,7 @@ def test_where_the_energy_is_undefined():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_dict_state_and_a_periodic_coordinate():
     def energy(x):
         return -jnp.cos(x["angle"] - 3.14) + ((x["place"] - 2) ** 2).sum()
@@ -213,6 +218,7 @@ def test_a_pair_potential_of_ones_own_in_si_units(boxed):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_pair_potential_with_no_slope_is_annealed():
     def square_well(squared):
         return jnp.where(squared < 1, 10.0, jnp.where(squared < 1.5, -1.0, 0.0))
@@ -227,6 +233,7 @@ def test_a_container_that_is_too_small_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_pinned_atoms_stay_while_the_others_gather():
     x0 = np.random.default_rng(0).uniform(-1, 1, (4, 3))
     x0[:2] = [0, 0, 0], [2 ** (1 / 6), 0, 0]
@@ -237,6 +244,7 @@ def test_pinned_atoms_stay_while_the_others_gather():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_problem_with_its_own_change():
     def change(x, sites, new):
         return ((new - 1) ** 2 - (x[sites] - 1) ** 2).sum()

@@ -24,6 +24,7 @@ def residual(x, matrix, data):
 
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_lbfgs_solves_bounded_least_squares(context_for, exact):
     random = np.random.default_rng(1)
     matrix, data = random.normal(size=(30, 20)) * np.logspace(0, 2, 20), 50 * random.normal(size=30)
@@ -48,6 +49,7 @@ def mixture(squared, i, j, charge):
 @pytest.mark.parametrize(
     ("n", "size"), [(2, 3), (9, 2), pytest.param(43, 3, marks=pytest.mark.slow)]
 )
+@pytest.mark.unoptimized
 def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
     charge, x = np.linspace(-1, 2, n), 1e4 + 3 * np.random.default_rng(n).normal(size=(n, size))
     problem = problems.pairwise(mixture, n, site_size=size, indexed=True, args=(charge,))
@@ -91,6 +93,7 @@ def test_annealing_alone_finds_the_lowest_well(context_for, method, kind):
     assert abs(points[0]).max() < 0.1 and energies[0] == context.budget.energy
 
 
+@pytest.mark.unoptimized
 def test_a_scan_puts_every_coordinate_in_its_best_well(context_for):
     context, x = context_for(problems.rastrigin(20)), np.full(20, 3.0)
     assert abs(scan(context, Point(x, 180.0), 128, 1).x).max() < 0.05

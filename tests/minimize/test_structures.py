@@ -34,6 +34,7 @@ def in_box(energy, *args, shape=(8, 3), side=20):
 
 
 @pytest.mark.parametrize("shape", [(8, 3), pytest.param(24, marks=slow)])
+@pytest.mark.unoptimized
 def test_the_trial_finds_kinds_symmetries_and_the_bond(context_for, shape):
     sizes = np.array([3, 3, 3.3, 3, 3.3, 3, 3, 3])
     found = find_particles(context_for(in_box(plain, sizes, shape=shape)))
@@ -42,6 +43,7 @@ def test_the_trial_finds_kinds_symmetries_and_the_bond(context_for, shape):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_the_trial_tells_a_trap_and_what_is_not_particles(context_for):
     trapped = find_particles(context_for(in_box(plain, 1.0, 0.3)))
     assert trapped.turns and not trapped.shifts and not trapped.is_mixed
@@ -52,6 +54,7 @@ def test_the_trial_tells_a_trap_and_what_is_not_particles(context_for):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_angles_are_told_from_lengths(context_for):
     problem = jaxsa.Problem(
         lambda x: jnp.sin(x[0] + 1) * x[1] + x[2] ** 2, bounds=[(-np.pi, np.pi)] * 3
@@ -65,6 +68,7 @@ def test_an_octahedron_has_a_vacancy_on_each_face():
 
 
 @pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.unoptimized
 def test_lattice_search_brings_a_stray_particle_to_a_face_and_leaves_frozen_ones(on_host):
     cluster, fill = np.vstack([OCTAHEDRON, [[6, 0, 0]]]), jax.jit(lattice_search.fill)
     fill = lattice_search.fill_on_host if on_host else fill
@@ -98,6 +102,7 @@ def test_point_groups_have_their_orders_and_shapes_grow_with_them(name):
     assert max(geometry.squared(shape @ one, shape).min(axis=1).max() for one in group) < 1e-20
 
 
+@pytest.mark.unoptimized
 def test_the_pressure_is_as_defined(float64):
     pressure, x = descent.Pressure(np.array([0.5, 0.6, 0.9]), 0.7, 1.3), points().ravel()
 
@@ -207,6 +212,7 @@ def test_a_calculator_hops_from_a_square_to_the_tetrahedron():
     assert result.nfev <= 1500 and len(result.minima) > 1
 
 
+@pytest.mark.unoptimized
 def test_a_descent_on_the_host_never_throws_particles_far(context_for):
     """L-BFGS-B would leap to the corners of the box down a slope that hardly curves."""
     context = context_for(in_box(lambda x: (x + 1e-6 * x**2).sum(), shape=6, side=50))
@@ -251,6 +257,7 @@ def test_the_answer_does_not_depend_on_cores_or_devices():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_minima_are_distinct_whatever_the_method():
     result = jaxsa.minimize(problems.lennard_jones(6), method="population", patience=0.3)
     energies = [one.fun for one in result.minima]

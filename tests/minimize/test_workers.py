@@ -181,6 +181,7 @@ def test_a_vectorized_function_gets_its_points_as_columns():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_a_vectorized_jax_function_is_compiled_in_float64():
     result = jaxsa.minimize(lambda x: jnp.sum((x - 0.1) ** 2, axis=0), bounds=BOX, vectorized=True)
     assert result.njev > 0 and result.x == pytest.approx(0.1, abs=1e-12)
