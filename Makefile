@@ -9,6 +9,8 @@ COMPILERS = $(VENV)-compilers
 ISOLATED = unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
 
 PYTEST = pytest -n auto --maxprocesses 8 --dist worksteal
+# The compilers' tests are few and the longest come first, so they are handed out one by one.
+ONE_BY_ONE = --dist load --maxschedchunk 1
 
 .PHONY: demo test test-slow test-all compilers test-accelerators lint docs benchmark
 
@@ -44,7 +46,7 @@ compilers:
 
 test-accelerators:
 	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS) && \
-	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/$(PYTEST) tests/accelerators
+	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/$(PYTEST) $(ONE_BY_ONE) tests/accelerators
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -57,11 +59,14 @@ docs: $(VENV)/.installed-docs
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks throughput
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.created: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.created
 	$(INSTALL) "$(PACKAGE)"
 	touch $@
 
-$(VENV)/.installed-%: $(VENV)/.installed
+$(VENV)/.installed-%: $(VENV)/.created
 	$(INSTALL) "$(PACKAGE)[$*]"
 	touch $@

@@ -42,9 +42,15 @@ def compiled(target, grid):
 
 
 def in_new_process(function, target):
-    """Mosaic keeps its first target, and a cached program would not reach ptxas."""
+    """Mosaic keeps its first target, and a cached program would not reach ptxas.
+
+    The small kernels that XLA puts around the fused one are not optimised here, which is quicker.
+    That changes neither the fused kernel nor the counts of launches and bytes.
+    """
     code = f"import {__name__} as tests; tests.{function.__name__}({target!r})"
-    finish(python(code, env={"JAX_ENABLE_COMPILATION_CACHE": "0"}), timeout=900)
+    flags = "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations"
+    environment = {"JAX_ENABLE_COMPILATION_CACHE": "0", "XLA_FLAGS": flags}
+    finish(python(code, env=environment), timeout=900)
 
 
 def test_every_card_that_auto_accepts_is_compiled_for():

@@ -140,6 +140,7 @@ def test_an_undefined_state_moves_up_the_ladder_and_never_down():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("teams", [population(4, every=32), replica_exchange([1, 3], every=32)])
+@pytest.mark.unoptimized
 def test_chunks_threads_files_and_jit_change_nothing(teams, tmp_path):
     grid = team_grid(cooperation=teams)
     whole = jaxsa.sweep(grid)
@@ -156,6 +157,7 @@ def test_chunks_threads_files_and_jit_change_nothing(teams, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_stored_run_of_teams_opens_and_continues():
     stored = jaxsa.load(FIXTURES / "teams-format-1.nc")
     assert stored.to_xarray().temperature_factor.values.tolist() == [1, 3] * 4
@@ -174,6 +176,7 @@ def test_error_bars_count_teams_and_diagnostics_refuse_them():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_ladder_too_long_to_list_in_a_file_keeps_its_size(tmp_path):
     ladder = jaxsa.cooperation.replica_exchange(np.linspace(1, 2, 1056))
     grid = jaxsa.Grid(springs(), chains=2112, steps=64, cooperation=ladder, trace_every=8)

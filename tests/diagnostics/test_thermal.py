@@ -122,6 +122,7 @@ def test_too_little_overlap_gets_a_warning_and_no_number():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_too_few_families_get_a_warning_and_no_number():
     result = cooled(16, 0.01, steps=128)
     with pytest.warns(jaxsa.SweepWarning) as caught:
@@ -130,6 +131,7 @@ def test_too_few_families_get_a_warning_and_no_number():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_one_team_has_no_standard_error():
     with pytest.warns(jaxsa.SweepWarning, match="one team"):
         found = diagnostics.heat_capacity(run(chains=4))
@@ -137,7 +139,7 @@ def test_one_team_has_no_standard_error():
 
 
 @slow
-def test_other_runs():
+def test_other_runs(ladder):
     assert (
         z(
             diagnostics.heat_capacity(run(trace=None, trace_every=None, chains=4096, steps=512)),
@@ -149,8 +151,9 @@ def test_other_runs():
     assert z(diagnostics.heat_capacity(alone), N / 2) < 5
     with pytest.raises(ValueError, match="needs several temperatures"):
         diagnostics.free_energy(alone)
+    cooling = evolve(ladder.trace, temperature=np.linspace(2, 1, len(ladder.trace.temperature)))
     with pytest.raises(ValueError, match="only a population stays at equilibrium"):
-        diagnostics.heat_capacity(run(schedule=schedules.linear(2, 1)))
+        diagnostics.heat_capacity(evolve(ladder, trace=cooling))
 
 
 @slow

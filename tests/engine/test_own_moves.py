@@ -148,6 +148,7 @@ def ring_problem(wrong, **options):
 
 @pytest.mark.parametrize("sigma2", [0.01, 1.0])
 @pytest.mark.parametrize("site", [0, 511, 700, 1023])
+@pytest.mark.unoptimized
 def test_a_change_that_is_wrong_at_any_one_site_is_refused(site, sigma2):
     with pytest.raises(ValueError, match=rf"change disagrees .* sites \[{site}\]"):
         jaxsa.Grid(ring_problem(site), sigma2=sigma2)
@@ -161,6 +162,7 @@ def test_the_right_change_gives_that_bond_its_exact_mean():
 
 
 @slow
+@pytest.mark.unoptimized
 def test_sites_that_never_move_need_no_right_change():
     weights = np.arange(1024) != 511
     for problem, move in (
@@ -225,6 +227,7 @@ def test_changes_that_are_not_finite(d):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_a_change_that_is_wrong_only_elsewhere_gets_a_warning():
     with pytest.warns(jaxsa.SweepWarning, match="16 times as long, change disagrees"):
         jaxsa.kernel(_walled_grid(3).problem)

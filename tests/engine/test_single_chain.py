@@ -92,6 +92,7 @@ def test_the_fast_path_takes_few_terms_and_its_energy_survives_an_overlap():
     assert (state.energy < -50).all()
 
 
+@pytest.mark.unoptimized
 def test_plain_calls_with_a_dict_state_a_numpy_energy_and_an_old_key():
     energy = jaxsa.numpy_energy(lambda p: next(iter(p.values())) ** 2)
     init, step = jaxsa.kernel(jaxsa.Problem(energy, {"b": 3.0, "a": 0.0}), d=2)
@@ -102,6 +103,7 @@ def test_plain_calls_with_a_dict_state_a_numpy_energy_and_an_old_key():
     assert state.energy == pytest.approx(state.x["b"] ** 2) and state.energy < 0.01
 
 
+@pytest.mark.unoptimized
 def test_bad_input():
     (init, step), key = jaxsa.kernel(springs(2, bounds=(0, 1))), jax.random.key(0)
     for call, message in (

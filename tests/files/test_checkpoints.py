@@ -54,6 +54,7 @@ def steady(steps):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_finished_result_continues():
     assert_identical(
         jaxsa.sweep(steady(300), resume=jaxsa.sweep(steady(150))), jaxsa.sweep(steady(300))
@@ -76,6 +77,7 @@ def test_fifty_steps_and_fifty_more_in_a_new_process(path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_an_anneal_continues_under_a_joined_schedule():
     first = jaxsa.sweep(stored_grid())
     longer = stored_grid(
@@ -162,6 +164,7 @@ def test_under_other_versions_the_energy_is_known_by_its_values(path):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_fingerprint_sees_changes_far_from_any_probe():
     def known(wall=900.0, data=1.0, drift=0.0):
         table = np.ones(5000)
@@ -188,6 +191,7 @@ def test_the_software_digest_covers_the_whole_package(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_fingerprint_of_a_numpy_energy_covers_its_code_and_its_values():
     def known(energy):
         grid = jaxsa.Grid(jaxsa.Problem(jaxsa.numpy_energy(energy), [1]))
@@ -205,6 +209,7 @@ STIFFNESS = 1.0
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_changed_global_of_a_numpy_energy_is_seen_beside_a_large_offset(path, monkeypatch):
     names = np.array(["Ar", "Kr"])
     energy = jaxsa.numpy_energy(lambda x, names: -1e4 + STIFFNESS * np.sum(x**2))
@@ -253,6 +258,7 @@ def test_a_released_checkpoint_of_a_users_function_continues_to_its_result(name,
     assert ["container" in str(one.message) for one in recwarn] == [True] * (name == "long-bonds")
 
 
+@pytest.mark.unoptimized
 def test_a_released_checkpoint_refuses_edited_data(path, monkeypatch):
     path.write_bytes(stored_functions.fixture("fit", "checkpoint").read_bytes())
     monkeypatch.setattr(stored_functions, "SIGNAL", 1.01 * stored_functions.SIGNAL)
@@ -260,6 +266,7 @@ def test_a_released_checkpoint_refuses_edited_data(path, monkeypatch):
         jaxsa.sweep(stored_functions.GRIDS["fit"](), checkpoint=path)
 
 
+@pytest.mark.unoptimized
 def test_chains_of_one_function_under_the_fingerprint_of_another_are_refused(path):
     """The first release could write such a file after an edit in a notebook."""
     path.write_bytes(stored_functions.fixture("fit", "checkpoint").read_bytes())

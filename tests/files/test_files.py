@@ -52,6 +52,7 @@ class Pair(typing.NamedTuple):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_pytrees_in_float64(tmp_path, float64):
     x0 = {"p/q": [Pair(np.ones(2), np.zeros((1, 3))), (np.array(1.0),)], "none": None}
     problem = jaxsa.Problem(lambda x: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x)), x0)
@@ -65,7 +66,8 @@ def test_pytrees_in_float64(tmp_path, float64):
 
 
 @pytest.mark.slow
-def test_a_jitted_result_saves_and_continues(result, tmp_path):
+@pytest.mark.unoptimized
+def test_a_jitted_result_saves_and_continues(tmp_path):
     held = jaxsa.schedules.exponential(0.5, 0.999)
     jax.jit(jaxsa.sweep)(stored_grid(schedule=held)).save(tmp_path / "run.nc")
     assert (

@@ -48,6 +48,7 @@ def test_a_checkpoint_continues_to_its_result(name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.unoptimized
 def test_a_search_continues_from_its_counts_and_its_best_point(name, tmp_path):
     path = shutil.copy(fixture(name, "search"), tmp_path)
     stored = search.load(path)

@@ -11,6 +11,7 @@ from jaxsa._cli.main import main
 from jaxsa._engine import plan
 from jaxsa._gpu import cards
 from jaxsa._kernels import kernel
+from jaxsa._tuning import cost
 from tests.support import springs
 
 OPAQUE = jaxsa.Problem(lambda x: (x**2).sum(), np.zeros(40))
@@ -30,6 +31,7 @@ def test_the_kernels_of_xla(problem, platform, order, expected):
     assert [plan.kernel_name(grid, d) for d in grid.d] == expected
 
 
+@pytest.mark.unoptimized
 def test_with_no_gpu_the_fused_kernel_is_refused_or_passed_over():
     with pytest.raises(ValueError, match='needs an NVIDIA GPU, and the platform is "cpu"'):
         jaxsa.Grid(springs(), kernel="fused")
@@ -57,8 +59,14 @@ def test_a_tile_holds_the_chains_that_fit(capability, numbers, chains):
     assert cards.chains_per_tile([(numbers, 4)], capability) == chains
 
 
+@pytest.fixture
+def brief_timings(monkeypatch):
+    """The check times one sweep of each kernel, where it would repeat ever longer ones."""
+    monkeypatch.setattr(cost, "_TIMED_SECONDS", 0)
+
+
 @pytest.mark.slow
-def test_the_check_passes_on_a_cpu(capsys, monkeypatch):
+def test_the_check_passes_on_a_cpu(capsys, monkeypatch, brief_timings):
     monkeypatch.setattr(check, "_CHAINS", 256)
     assert main(["check"]) == 0
     report = capsys.readouterr().out
@@ -67,7 +75,8 @@ def test_the_check_passes_on_a_cpu(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_check_fails_on_a_wrong_acceptance_rule(capsys, monkeypatch):
+@pytest.mark.unoptimized
+def test_the_check_fails_on_a_wrong_acceptance_rule(capsys, monkeypatch, brief_timings):
     right = kernel.accepts
     monkeypatch.setattr(kernel, "accepts", lambda change, *rest: right(0.95 * change, *rest))
     monkeypatch.setattr(check, "KERNELS", {"local": {"kernel": "local", "unroll": 3}})

@@ -78,6 +78,7 @@ def test_a_thinned_trace_whose_records_straddle_blocks(kernel):
     np.testing.assert_array_equal(exact.trace.best_energy[..., -1], exact.best_energy)
 
 
+@pytest.mark.unoptimized
 def test_counts_stay_exact_past_two_to_the_32():
     """A flat energy accepts everything, so the count must equal the step."""
     begin, end = 2**32 - 300, 2**32 + 1001

@@ -182,6 +182,7 @@ def test_two_particles_on_a_short_ring_have_the_exact_law(kernel):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_minimize_relaxes_a_small_cell_to_the_crystal():
     atoms = _copper(1)
     atoms.rattle(0.1, seed=0)

@@ -12,7 +12,7 @@ from jaxsa._runner import loop
 from tests import stored_functions
 from tests.stored import pause, stored_grid
 
-slow = pytest.mark.slow
+slow, unoptimized = pytest.mark.slow, pytest.mark.unoptimized
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ slow = pytest.mark.slow
         pytest.param({"chains": 18, "cooperation": cooperation.population(2)}, marks=slow),
     ],
 )
-@pytest.mark.unoptimized
+@unoptimized
 def test_a_numpy_energy_is_called_once_for_each_start_and_proposal(options):
     calls = []
     energy = jaxsa.numpy_energy(lambda x: calls.append(x) or np.sum(x**2))
@@ -38,10 +38,11 @@ def test_a_numpy_energy_is_called_once_for_each_start_and_proposal(options):
     "grid",
     [
         stored_grid,
-        pytest.param(stored_functions.GRIDS["parts"], marks=slow),
-        pytest.param(stored_functions.GRIDS["numpy"], marks=slow),
+        pytest.param(stored_functions.GRIDS["parts"], marks=[slow, unoptimized]),
+        pytest.param(stored_functions.GRIDS["numpy"], marks=[slow, unoptimized]),
         pytest.param(
-            lambda: stored_grid(chains=4, cooperation=cooperation.population()), marks=slow
+            lambda: stored_grid(chains=4, cooperation=cooperation.population()),
+            marks=[slow, unoptimized],
         ),
     ],
 )
@@ -54,6 +55,7 @@ def test_a_checkpoint_of_a_compiled_grid_compiles_nothing(grid, compilations, tm
 
 
 @slow
+@unoptimized
 def test_under_other_versions_a_users_move_is_known_by_its_proposals(tmp_path, monkeypatch):
     def grid(length):
         def propose(key, value, variance):
@@ -77,6 +79,7 @@ def test_a_sweep_that_cannot_take_a_step_in_time_is_refused_at_once(compilations
 
 
 @pytest.mark.parametrize("quick_calls", [0, 200])
+@unoptimized
 def test_a_call_that_outlasts_the_time_limit_is_left_behind(quick_calls, monkeypatch):
     calls = []
 

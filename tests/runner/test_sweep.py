@@ -35,6 +35,7 @@ def test_a_jitted_sweep_is_the_plain_sweep():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
     grid = jaxsa.Grid(springs(), chains=8, steps=100)
     mapped = jax.jit(jax.vmap(lambda seed: jaxsa.sweep(grid.replace(seed=seed)).x))(np.arange(2))
@@ -43,6 +44,7 @@ def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
     assert jax.eval_shape(lambda: jaxsa.sweep(grid)).x.shape == (1, 1, 8, 1)
 
 
+@pytest.mark.unoptimized
 def test_new_numbers_never_recompile(compilations):
     def energy(x, centre):
         return jnp.sum((x - centre) ** 2)
@@ -164,6 +166,7 @@ def _offset():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_changed_global_is_not_ignored_and_args_may_hold_a_key(monkeypatch):
     def energy(x, key):
         return jnp.sum(x**2) + _offset() + 0 * jax.random.normal(key)

@@ -117,6 +117,7 @@ def test_a_mixture_of_heavy_tails():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_vmap_of_grad_and_nan_energies_stay_finite():
     problem = jaxsa.Problem(lambda x: jnp.sum(jnp.sqrt(x)), [0.1, 0.1])
     both = jax.grad(lambda s, t: jaxsa.acceptance(problem, s, temperature=t, **SIZE), (0, 1))
@@ -126,6 +127,7 @@ def test_vmap_of_grad_and_nan_energies_stay_finite():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_too_short_a_burn_in_is_warned_about():
     with pytest.warns(jaxsa.SweepWarning, match="still changing after burn_in=10"):
         jaxsa.acceptance(springs(x0=[900]), 0.1, chains=12, steps=100, burn_in=10)
@@ -136,6 +138,7 @@ def _half_defined(x, offset):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_bad_starts_and_rounding_are_warned_about_here_too():
     problem = jaxsa.Problem(_half_defined, bounds=[(-100, 10)], args=(0.0,))
     both = jax.value_and_grad(lambda sigma2: jaxsa.acceptance(problem, sigma2))
@@ -149,6 +152,7 @@ def test_bad_starts_and_rounding_are_warned_about_here_too():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_traced_variance_or_temperature_below_zero_gives_nan():
     def measure(sigma2, temperature):
         return jaxsa.acceptance(springs(x0=[0]), sigma2, temperature=temperature, **SIZE)
@@ -174,16 +178,13 @@ def test_under_grad_alone_a_bad_number_is_refused_by_name(function, name):
 
 @pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_steps():
-    def size(steps):
-        return len(
-            str(
-                jax.make_jaxpr(jax.grad(lambda s: jaxsa.acceptance(springs(), s, steps=steps)))(1.0)
-            )
-        )
+    def text(steps):
+        gradient = jax.grad(lambda s: jaxsa.acceptance(springs(), s, steps=steps))
+        return str(jax.make_jaxpr(gradient)(1.0))
 
-    assert abs(size(10**8) - size(10**3)) < 100
-    text = str(jax.make_jaxpr(jax.grad(lambda s: jaxsa.acceptance(springs(), s, steps=7777)))(1.0))
-    assert "[7777" not in text
+    short = text(7777)
+    assert abs(len(text(10**8)) - len(short)) < 100
+    assert "[7777" not in short
 
 
 GRID = jaxsa.Grid(springs(), sigma2=[1.0, 4.0], chains=512, steps=1000, starts=normal_starts(512))
@@ -235,6 +236,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.unoptimized
 def test_a_derivative_that_would_be_wrong_is_an_error(name):
     function, message = REFUSED[name]
     with pytest.raises(NotImplementedError, match=message):

@@ -71,6 +71,7 @@ def test_scales_learn_the_widths_of_the_wells(d):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_choice_of_d_follows_the_cost():
     """Per step, four coordinates of a bowl move 1.48 times as far as one."""
     options = {"problem": springs(8, x0=np.zeros(8)), "d": [1, 4]}
