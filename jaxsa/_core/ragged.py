@@ -1,13 +1,14 @@
-"""Sums whose length differs from chain to chain, and is usually zero.
+"""Work that differs from chain to chain, and that most steps do not need at all.
 
-Under `jax.vmap` a loop runs as long as its longest chain, and computes for all chains meanwhile.
-So one chain that meets a rare, costly case would make every chain pay for it. `ragged_sum` runs the
-turns of one chain after those of another instead, so that only the turns that are needed are run.
+Under `jax.vmap` a branch runs both of its sides, and a loop runs as long as its longest chain and
+computes for all chains meanwhile. So a rare, costly case would make every chain pay for it.
+`ragged_sum` runs the turns of one chain after those of another instead, so that only the turns that
+are needed are run. `repaired` skips its work unless some chain needs it.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jaxsa._core import jax_internals
 
 NAME = "ragged_sum"
+T = TypeVar("T")
 
 
 def ragged_sum(count: Array, piece: Callable[[Array], Array]) -> Array:
@@ -29,6 +31,28 @@ def ragged_sum(count: Array, piece: Callable[[Array], Array]) -> Array:
     closed = jax.make_jaxpr(with_all_inputs)(turn, *read)
     summed: Array = _primitive().bind(count.astype(jnp.int32), *read, piece=closed)
     return summed
+
+
+def repaired(needed: Array, repair: Callable[..., T], value: T, *inputs: Array) -> T:
+    """``repair(value, *inputs)`` if this chain or any other has `needed` it, and else `value`.
+
+    So `repair` must do no harm where it is not needed. It is a loop of at most one turn, because a
+    branch would copy `value`. The inputs depend on the carry, or XLA would move work to before it.
+    """
+
+    def once(state: tuple[Array, T]) -> tuple[Array, T]:
+        held = (jnp.where(state[0], one, jnp.zeros_like(one)) for one in inputs)
+        return state[0] & False, repair(state[1], *held)
+
+    return lax.while_loop(lambda state: state[0], once, (_in_any_chain().bind(needed), value))[1]
+
+
+@functools.cache
+def _in_any_chain() -> Any:
+    def batched(inputs: Any, _: Any) -> tuple[Array, None]:
+        return _in_any_chain().bind(inputs[0].any()), None
+
+    return jax_internals.new_primitive("in_any_chain", lambda one: one, lambda one: one, batched)
 
 
 def _run(piece: Any, *inputs: Any) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxsa._core import fallback, jax_internals
+from jaxsa._core import fallback, jax_internals, ragged
 from jaxsa._core.cache import bind
 from jaxsa._cpu.lanes import batching
 
@@ -23,17 +23,16 @@ CPU_OPTIONS = {
     # Level 3 compiles for longer, and unrolls the loop over a small tile instead of vectorising it.
     "xla_backend_optimization_level": 2,
 }
-ONE_FUNCTION_OPTIONS = {
-    # Scatters then become loops, and sums stay out of a library, so that both can be inlined.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Scatters then become loops, and sums stay out of a library, so that both can be inlined.
+ONE_FUNCTION_OPTIONS = {"xla_cpu_use_fusion_emitters": False, **_NO_LIBRARY}
 _INLINED = {
     *batching.RULES,
     *"""
-    argmax argmin complex cond cumsum custom_jvp_call dynamic_update_slice imag iota jit real
-    optimization_barrier pad platform_index ragged_sum random_fold_in random_split random_unwrap
-    random_wrap reduce_max reduce_min reduce_prod rev scan shard_map split unstack while
+    argmax argmin complex cond cumsum custom_jvp_call dynamic_update_slice imag in_any_chain iota
+    jit optimization_barrier pad platform_index population_count ragged_sum random_fold_in
+    random_split random_unwrap random_wrap real reduce_max reduce_min reduce_prod rev scan shard_map
+    split unstack while
     """.split(),  # noqa: SIM905
 }
 _ONE_FUNCTION, _OPTION = "compiling the loop as one function", "an option of the XLA compiler"
@@ -61,7 +60,7 @@ def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], 
     # What each form has that the next lacks, its function, and its options.
     forms: list[tuple[str, Any, dict[str, Any]]] = [
         (_ONE_FUNCTION, as_one, CPU_OPTIONS | ONE_FUNCTION_OPTIONS),
-        (_OPTION, inner, CPU_OPTIONS),
+        (_OPTION, inner, CPU_OPTIONS | (_NO_LIBRARY if _has_rare_sums(jaxpr) else {})),
         (fallback.LANES, inner, {}),
         ("", without_lanes, {}),
     ]
@@ -105,6 +104,16 @@ def _inlines(equation: Any) -> bool:
         return equation.primitive.name in _INLINED
     (summed, _), (shared, _) = equation.params["dimension_numbers"]
     return any(one.aval.ndim == len(summed) + len(shared) for one in equation.invars)
+
+
+def _has_rare_sums(jaxpr: Any) -> bool:
+    """A long sum in a branch that is seldom taken must not go to a library on JAX 0.12.
+
+    The loop around the branch would then not become one function, and take five times as long.
+    """
+    equations = list(jax_internals.all_equations(jaxpr))
+    rare = any(one.primitive.name == ragged.NAME for one in equations)
+    return rare and all(map(_inlines, equations))
 
 
 def can_be_one_function(jaxpr: Any) -> bool:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsa import moves
-from jaxsa._core.bins import Bins
+from jaxsa.problems._bins import Bins
 from jaxsa._core.tree import evolve, is_key, is_traced
 from jaxsa._engine import change_check, plan, trials
 from jaxsa._engine.grid import Grid

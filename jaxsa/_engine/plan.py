@@ -214,7 +214,8 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     often &= not isinstance(grid.problem.structure, EmbeddedAtom)
     if not pairs or often or grid.trace or grid.cooperation:
         return 0
-    return max(kernel.block, _power_of_two(4 * grid.problem.sites, 4 * _INDEXED_BLOCK, math.inf))
+    steps = (32 if isinstance(found, BinnedPairs) else 4) * grid.problem.sites
+    return max(kernel.block, _power_of_two(steps, 4 * _INDEXED_BLOCK, math.inf))
 
 
 def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:

@@ -45,7 +45,7 @@ class AllPairs(Pairwise):
             after = jnp.where((own[:, None] == own[k]) & (axes == axis[k]), new[k, 0], after)
         return super().change(particles, own, before, after)
 
-    def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
+    def changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
         to_all = j.size == self.n > len(i)
 
         def of_pairs(table: Any) -> Array:

@@ -9,17 +9,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsa._core.bins import Bins, Contents
+from jaxsa.problems._bins import SLACK, Bins, Contents
 from jaxsa._core.metropolis import difference
-from jaxsa._core.ragged import ragged_sum
+from jaxsa._core.ragged import ragged_sum, repaired
 from jaxsa._core.tree import node, static
 from jaxsa._cpu.lanes.marks import copied, total
 from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._pairwise import STRIP, Pairwise
 from jaxsa.problems._structure import Structure, read, write
 
+_PLACE_COST = 1.5  # What a place in a bin costs, in particles of a pass over all of them.
+# The sphere of the cutoff is at most 4.2 bins in volume, so this many leave room for a short move.
+_BINS_IN_REACH = 5
 Pair = Callable[[Array, Array, Array], Array]  # Of squared distances, and particles i and j.
 
 
@@ -28,11 +32,8 @@ class BinnedPairs(Structure):
     pairs: Any  # The `Pairwise` energy.
     bins: Bins = static()
 
-    # What a place in a bin costs, in particles of a pass over all of them.
-    _PLACE_COST = 2
-
     def pays(self, d: int) -> bool:
-        return d <= 4 and self._PLACE_COST * self.bins.candidates <= self.pairs.n
+        return d <= 4 and _PLACE_COST * self.bins.candidates <= self.pairs.n
 
     def numbers(self, d: int) -> int:
         return 2 * d * self.bins.candidates * (1 + self.pairs.site_size)  # type: ignore[no-any-return]
@@ -54,42 +55,43 @@ class BinnedPairs(Structure):
             def among_all(_: Array) -> Array:
                 i, j = sites[:, None], jnp.arange(n, dtype=jnp.int32)[None]
                 squared = jnp.where(i != j, self.pairs.squared(points, rows), 1)
-                return _row_sums(jnp.where(i != j, pair(squared, i, j), 0))
+                return _sums(jnp.where(i != j, pair(squared, i, j), 0))
 
             points = read(rows, sites)
-            sums, complete = self._sums_nearby(contents, points, sites, sites[:, None], pair)
-            return jnp.where(complete, sums, ragged_sum(~complete, among_all))
+            values, complete = self._nearby(contents, points, sites, sites[:, None], pair)
+            return jnp.where(complete, _sums(values), ragged_sum(~complete, among_all))
 
         strips = jnp.pad(jnp.arange(n, dtype=jnp.int32), (0, -n % STRIP), "edge").reshape(-1, STRIP)
         return lax.map(of_strip, strips).ravel()[:n]  # type: ignore[no-any-return]
 
-    def _sums_nearby(
+    def _nearby(
         self, contents: Contents, points: Array, sites: Array, skipped: Array, pair: Pair
     ) -> tuple[Array, Array]:
-        """The sums of `pair` for `sites` at `points`, and whether the bins listed every neighbour.
+        """`pair` for `sites` at `points`, as (point, bin, place), and whether that is all pairs.
 
         `skipped` has a row of particles to leave out for each point, or one row for all.
         """
-        around = self.bins.around(points)
+        around, seen = self.bins.around(points)
         listed = read(contents.rows, around)  # (point, bin, 1 + site_size, place)
-        j = listed[:, :, 0].astype(jnp.int32)
+        j = listed[:, :, 0]
         counted = j < self.pairs.n
-        for column in skipped.T:
+        for column in skipped.T.astype(j.dtype):
             counted &= j != column[:, None, None]
-        parts = [points[:, c, None, None] - listed[:, :, 1 + c] for c in range(points.shape[1])]
-        parts = parts if self.pairs.lattice is None else self.pairs.lattice.nearest(parts)
+        parts = [own[..., None] - listed[:, :, 1 + c] for c, own in enumerate(seen)]
+        parts = self.pairs.lattice.nearest(parts) if self.bins.is_thin else parts
         squared = sum(part**2 for part in parts)
         # The places stay an axis of their own, or XLA would not vectorise along it.
-        i, j = jnp.broadcast_to(sites[:, None, None], j.shape), jnp.minimum(j, self.pairs.n - 1)
+        i = jnp.broadcast_to(sites[:, None, None], j.shape)
+        j = jnp.minimum(j.astype(jnp.int32), self.pairs.n - 1)
         values = jnp.where(counted, jax.vmap(pair)(squared, i, j), 0)
-        return _row_sums(values).sum(axis=1), self.bins.lists_all(contents, points, around)
+        return values, self.bins.lists_all(contents, points, around)
 
     def _pair_change(self, contents: Contents, sites: Array, old: Array, new: Array) -> Any:
-        points, twice = jnp.concatenate([old, new]), jnp.concatenate([sites, sites])
-        sums, complete = self._sums_nearby(
-            contents, points, twice, sites[None], self.pairs.pair_energies
+        (before, had_all), (after, has_all) = (
+            self._nearby(contents, points, sites, sites[None], self.pairs.pair_energies)
+            for points in (old, new)
         )
-        change = difference(sums[len(sites) :], sums[: len(sites)]).sum()
+        change, complete = _sums(difference(after, before)).sum(), had_all & has_all
         return self.pairs.with_moved_pairs(change, sites[:, None], old, new), complete
 
     def cached_change(
@@ -101,16 +103,20 @@ class BinnedPairs(Structure):
 
     def committed(self, cache: dict[str, Any], proposed: Any, accepted: Array, rows: Array) -> Any:
         sites, old, new = proposed
-        kept = jnp.where(accepted, new, old)
-        contents, afresh = self.bins.moved(cache["bins"], self.pairs.n, sites, old, kept)
-        return {"bins": _if(afresh, lambda _, rows: self.bins.filled(rows), contents, rows)}
+        origins, kept = self.bins.of(old), jnp.where(accepted, new, old)
+
+        def sort_again(contents: Contents, sites: Array, old: Array, kept: Array) -> Contents:
+            contents, afresh = self.bins.moved(contents, self.pairs.n, sites, old, kept)
+            return repaired(afresh, lambda _, rows: self.bins.filled(rows), contents, rows)
+
+        contents = self.bins.shifted(cache["bins"], origins, sites, kept)
+        crossed = (origins != self.bins.of(kept)).any()
+        return {"bins": repaired(crossed, sort_again, contents, sites, old, kept)}
 
 
 @node
 class BinnedMetal(BinnedPairs):
     """The running densities are those of `EmbeddedAtom`, which also mends any that drift."""
-
-    _PLACE_COST = 6
 
     @property
     def running_sums(self) -> dict[str, tuple[int, ...]]:
@@ -125,68 +131,105 @@ class BinnedMetal(BinnedPairs):
         density = self._sums(contents, rows, self.pairs.given)
         return {"bins": contents, "density": density, "peak": abs(density)}
 
-    def _near(self, contents: Contents, sites: Array, points: Array) -> tuple[Array, Array, Array]:
-        """The moved atoms and then those near any point: numbers, positions, and which count."""
-        around = self.bins.around(points).ravel()
-        repeated = jnp.tril(around[:, None] == around[None], -1).any(axis=1)
-        listed = jnp.moveaxis(read(contents.rows, around), 1, 0)
-        j = listed[0].astype(jnp.int32)
-        counted = (j < self.pairs.n) & ~repeated[:, None]
-        for site in sites:
-            counted &= j != site
-        j = jnp.minimum(j, self.pairs.n - 1).ravel()
-        return j, listed[1:].reshape(len(listed) - 1, -1).T, counted.ravel()
+    def _in_reach(self, contents: Contents, sites: Array, points: Array) -> tuple[Array, Array]:
+        """A short list of the resting atoms near any point, and whether it is sure to hold all.
+
+        Only these few atoms have their densities read and written. The list is filled up with n.
+        """
+        metal, around = self.pairs, self.bins.around(points)[0].ravel()
+        around = _copied_integers(around)
+        earlier = np.tri(len(around), k=-1, dtype=bool)
+        repeats = _sums((earlier & (around[:, None] == around[None])).astype(points.dtype))
+        listed = read(contents.rows, around)
+        near = jnp.zeros(listed[:, 0].shape, bool)
+        for point in points:
+            parts = [own - listed[:, 1 + c] for c, own in enumerate(point)]
+            parts = parts if metal.lattice is None else metal.lattice.nearest(parts)
+            near |= sum(part**2 for part in parts) < (SLACK * metal.cutoff) ** 2
+        for site in sites.astype(points.dtype):
+            near &= listed[:, 0] != site
+        near &= (listed[:, 0] < metal.n) & (repeats[:, None] == 0)
+        size = _BINS_IN_REACH * self.bins.capacity * len(sites)
+        places, count = _places_of_true(near, size)
+        row, place = (part(places, np.int32(self.bins.capacity)) for part in (lax.div, lax.rem))
+        atoms = copied(read(contents.rows, (read(around, row), 0, place))).astype(jnp.int32)
+        complete = self.bins.lists_all(contents, points, around) & (count <= size)
+        return jnp.where(jnp.arange(size) < count, atoms, metal.n), complete
 
     def cached_change(
         self, cache: dict[str, Any], rows: Array, sites: Array, old: Array, new: Array
     ) -> tuple[Array, Any]:
         metal, sums = self.pairs, {name: cache[name] for name in self.running_sums}
-        change, complete = self._pair_change(cache["bins"], sites, old, new)
-        j, others, counted = self._near(cache["bins"], sites, jnp.concatenate([old, new]))
+        atoms, complete = self._in_reach(cache["bins"], sites, jnp.concatenate([old, new]))
+        i, j, counted = sites[:, None], jnp.minimum(atoms, metal.n - 1), atoms < metal.n
+        others = jnp.stack([copied(read(rows, (j, c))) for c in range(rows.shape[1])], axis=1)
+        pairs = jnp.where(counted[None], metal.changes(i, old, new, j[None], others, others), 0)
         own, gained = metal.exchanged(sites, old, new, j[None], others, counted[None])
-        atoms, counted = jnp.append(sites, j), jnp.append(jnp.ones(len(sites), bool), counted)
-        before = copied(read(cache["density"], atoms))
-        peak = jnp.append(jnp.zeros_like(own), read(cache["peak"], j))
-        density = jnp.append(own, before[len(sites) :] + gained)
-        complete &= ~(counted & metal.has_drifted(density, peak)).any()
-        embedded = difference(metal.embedded(density, atoms), metal.embedded(before, atoms))
+        had, before, peak = (
+            copied(read(cache[name], which))
+            for name, which in (("density", sites), ("density", j), ("peak", j))
+        )
+        density = before + gained
+        complete &= total((counted & metal.has_drifted(density, peak)).astype(rows.dtype)) == 0
+        embedded = difference(metal.embedded(density, j), metal.embedded(before, j))
+        change = metal.with_moved_pairs(total(pairs), i, old, new)
         change += total(jnp.where(counted, embedded, 0))
+        change += difference(metal.embedded(own, sites), metal.embedded(had, sites)).sum()
         among_all = ragged_sum(
             ~complete, lambda _: metal.cached_change(sums, rows, sites, old, new)[0]
         )
-        changed = {"density": density, "peak": jnp.maximum(peak, abs(density))}
-        proposed = (sites, old, new), complete, jnp.where(counted, atoms, metal.n), changed
+        changed = {
+            "density": jnp.append(own, density),
+            "peak": jnp.append(abs(own), jnp.maximum(peak, abs(density))),
+        }
+        proposed = (sites, old, new), complete, jnp.append(sites, atoms), changed
         return jnp.where(complete, change, among_all), proposed
 
     def committed(self, cache: dict[str, Any], proposed: Any, accepted: Array, rows: Array) -> Any:
-        (sites, old, new), complete, atoms, changed = proposed
+        move, complete, atoms, changed = proposed
         atoms = jnp.where(accepted & complete, atoms, self.pairs.n)
         sums = {name: cache[name].at[atoms].set(changed[name], mode="drop") for name in changed}
+        missed = accepted & ~complete
 
-        def among_all(sums: Any, rows: Array) -> Any:
-            return self.pairs.cached_change(sums, write(rows, sites, old), sites, old, new)[1]
+        def among_all(sums: Any, rows: Array, sites: Array, old: Array, new: Array) -> Any:
+            after = self.pairs.cached_change(sums, write(rows, sites, old), sites, old, new)[1]
+            return {name: jnp.where(missed, after[name], sums[name]) for name in sums}
 
-        contents = super().committed(cache, proposed[0], accepted, rows)
-        return contents | _if(accepted & ~complete, among_all, sums, rows)
+        contents = super().committed(cache, move, accepted, rows)
+        return contents | repaired(missed, among_all, sums, rows, *move)
 
 
 def binned(pairs: Pairwise, bins: Bins) -> BinnedPairs:
     return (BinnedMetal if isinstance(pairs, EmbeddedAtom) else BinnedPairs)(pairs, bins)
 
 
-def _row_sums(terms: Array) -> Array:
-    """XLA vectorises a dot with ones, but not a sum."""
-    return jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest")
+def _sums(terms: Array) -> Array:
+    """Over all axes but the first. XLA vectorises a dot with ones, but not a sum."""
+    sums = jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest")
+    return sums.reshape(len(terms), -1).sum(axis=1)
 
 
-def _if(condition: Array, update: Callable[[Any, Array], Any], value: Any, rows: Array) -> Any:
-    """``update(value, rows)`` if the condition holds, and otherwise `value`.
+def _places_of_true(mask: Array, size: int) -> tuple[Array, Array]:
+    """``jnp.flatnonzero(mask, size=size)``, and the count of all, in operations that vectorise.
 
-    Under `jax.vmap` a `lax.cond` would always update, and this loop does so only if some chain
-    needs it. Its `rows` depend on the carry, or XLA would move the work to before the loop.
+    The mask is packed into words of 16 bits. Each result finds its word from their running count of
+    bits, and then its bit by bisection. Results beyond the count are some place in the mask.
     """
+    bits = (2.0 ** np.arange(16)).astype(np.float32)
+    packed = jnp.dot(copied(mask.astype(jnp.float32)).reshape(-1, 16), bits, precision="highest")
+    words = packed.astype(jnp.int32)
+    counts = lax.population_count(words)
+    ends, k = lax.associative_scan(jnp.add, counts), jnp.arange(size, dtype=jnp.int32)
+    passed = (ends[:-1, None] <= k[None]).astype(jnp.float32)
+    word = jnp.dot(jnp.ones(len(passed), jnp.float32), passed, precision="highest").astype(k.dtype)
+    rank, left, place = k - read(ends - counts, word), read(words, word), 16 * word
+    for width in 8, 4, 2, 1:
+        below = lax.population_count(left & (2**width - 1))
+        step = jnp.where(rank >= below, width, 0)
+        rank, left, place = jnp.where(step > 0, rank - below, rank), left >> step, place + step
+    return _copied_integers(place), ends[-1]
 
-    def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        return jnp.zeros_like(condition), update(state[1], jnp.where(state[0], rows, 0))
 
-    return lax.while_loop(lambda state: state[0], once, (condition, value))[1]
+def _copied_integers(integers: Array) -> Array:
+    """As `copied`, for integers below 2²⁴."""
+    return copied(integers.astype(jnp.float32)).astype(integers.dtype)

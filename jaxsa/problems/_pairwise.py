@@ -167,7 +167,7 @@ class Pairwise(Terms):
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         i, j = sites[:, None], jnp.arange(self.n, dtype=jnp.int32)[None]
         resting = self._resting(sites, j)
-        change = self._total(jnp.where(resting, self._changes(i, old, new, j, rows, rows), 0))
+        change = self._total(jnp.where(resting, self.changes(i, old, new, j, rows, rows), 0))
         return self.with_moved_pairs(change, i, old, new)
 
     def _resting(self, sites: Array, j: Array) -> Array:
@@ -181,14 +181,14 @@ class Pairwise(Terms):
 
         def add(j: Array, change: Array) -> Array:
             other = read(rows, j[None])
-            changes = self._changes(i, old, new, j[None, None], other, other)
+            changes = self.changes(i, old, new, j[None, None], other, other)
             return change + jnp.where((i == j).any(), 0, changes.sum())
 
         limits = np.int32(0), np.int32(self.n)
         change = jax.lax.fori_loop(*limits, add, jnp.zeros((), rows.dtype))
         return self.with_moved_pairs(change, i, old, new)
 
-    def _changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
+    def changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
         """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""
         after = self.pair_energies(self.squared(new, now), i, j)
         return self._minus(after, self.pair_energies(self.squared(old, was), i, j))
@@ -197,7 +197,7 @@ class Pairwise(Terms):
         """Add the change of the pairs among the moved particles i, of shape (d, 1)."""
         if len(i) == 1:
             return change
-        return change + total(jnp.where(i < i.T, self._changes(i, old, new, i.T, old, new), 0))
+        return change + total(jnp.where(i < i.T, self.changes(i, old, new, i.T, old, new), 0))
 
     def energy_and_gradient(self, rows: Array) -> tuple[Array, Array]:
         """Several times faster than `jax.grad`, from strips of pairs that stay in cache."""

@@ -13,19 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core.lattice import Lattice
+from jaxsa._cpu.lanes.marks import copied
 
 # A bin is this much wider than the cutoff. That covers the rounding of a position in float32, up to
 # `_FURTHEST` bins from the origin. The neighbours of a particle further out are not looked up.
-_SLACK, _FURTHEST = 1.002, 2048
-_SPARE = 3  # Room in a bin beyond its usual count, in standard deviations of a Poisson count.
-_VECTOR = 8  # The capacity is a multiple of this.
+SLACK, _FURTHEST = 1.002, 2048
+_VECTOR = 16  # The capacity is a multiple of this, the floats in the widest vector.
 
 
 class Contents(NamedTuple):
     """What the bins hold. It depends only on the state, and not on the moves that led there."""
 
-    # (bin, 1 + site_size, capacity): the number of each particle, and then its position. Particles
-    # are in order of their numbers, and an empty place has the number n.
+    # (bin, 1 + site_size, capacity): the number of each particle, and then its position in the
+    # periodic cell. Particles are in order of their numbers, and an empty place has the number n.
     rows: Array
     counts: Array  # Always exact. A bin with more than its capacity is full, and its row is unused.
 
@@ -38,6 +38,7 @@ class Bins:
     """
 
     axes: tuple[tuple[float, ...], ...]
+    vectors: tuple[tuple[float, ...], ...]  # The lattice vector of each periodic axis, in order.
     shape: tuple[int, ...]
     capacity: int
 
@@ -49,25 +50,30 @@ class Bins:
         open_ = np.linalg.svd(np.vstack([vectors, np.zeros(size)]))[2][len(vectors) :]
         extents = np.ptp(points @ open_.T, axis=0) + 2 * cutoff
         duals = np.linalg.inv(np.vstack([vectors, open_ * extents[:, None]])).T
-        shape = np.floor(1 / np.linalg.norm(duals, axis=1) / (_SLACK * cutoff))
+        shape = np.floor(1 / np.linalg.norm(duals, axis=1) / (SLACK * cutoff))
         while np.maximum(shape, 1).prod() > n:  # More bins than particles would be mostly empty.
             shape[shape.argmax()] = np.floor(0.9 * shape.max())
         shape = np.where(shape < 3, 1, shape).astype(int)  # A bin must not be its own neighbour.
-        bins = cls(tuple(map(tuple, (duals * shape[:, None]).tolist())), tuple(shape.tolist()), 0)
+        duals = np.where(abs(duals) > 1e-12 * abs(duals).max(axis=1, keepdims=True), duals, 0)
+        bins = cls(_rows(duals * shape[:, None]), _rows(vectors), tuple(shape.tolist()), 0)
         counts = np.bincount(bins._number(bins._indices(points, np)))
-        usual = (counts**2).sum() / n  # The count in the bin of a typical particle.
-        wanted = min(max(usual + _SPARE * math.sqrt(usual), np.quantile(counts, 0.99)), n)
-        return dataclasses.replace(bins, capacity=_VECTOR * math.ceil(wanted / _VECTOR))
+        return dataclasses.replace(bins, capacity=_cheapest_capacity(counts))
 
     @property
     def _offsets(self) -> np.ndarray:
-        steps = [(-1, 0, 1) if count > 1 else (0,) for count in self.shape]
+        """The steps from a bin to those around it. The first is to the bin itself."""
+        steps = [(0, -1, 1) if count > 1 else (0,) for count in self.shape]
         return np.array(list(itertools.product(*steps)), np.int32)
 
     @property
     def candidates(self) -> int:
         """How many places there are in the bins around a point."""
         return len(self._offsets) * self.capacity
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether a periodic direction has only one bin, so that `around` cannot tell images."""
+        return 1 in self.shape[: len(self.vectors)]
 
     def _scaled(self, points: Any) -> list[Any]:
         return [sum(a * points[..., c] for c, a in enumerate(axis) if a) for axis in self.axes]
@@ -83,15 +89,35 @@ class Bins:
         """The bin of each point."""
         return self._number(self._indices(points))  # type: ignore[no-any-return]
 
-    def around(self, points: Array) -> Array:
-        """For each point, its own bin and those that touch it."""
-        indices = []
+    def _less(self, points: Array, laps: list[Array]) -> list[Array]:
+        """The coordinates of the points, each less so many of every lattice vector."""
+        parts = [points[..., c] for c in range(points.shape[-1])]
+        for vector, count in zip(self.vectors, laps, strict=False):
+            for c in np.flatnonzero(vector):
+                parts[c] = parts[c] - vector[c] * count.astype(points.dtype)
+        return parts
+
+    def _in_cell(self, points: Array) -> Array:
+        pairs = zip(self._scaled(points), self.shape, strict=True)
+        laps = [jnp.floor(scaled).astype(jnp.int32) // count for scaled, count in pairs]
+        return jnp.stack(self._less(points, laps), axis=-1)
+
+    def around(self, points: Array) -> tuple[Array, list[Array]]:
+        """For each point, the bins that touch its own, and its coordinates as each of them sees it.
+
+        A bin across the boundary of the cell sees an image of the point, so the separations from
+        what the bin holds are already those of the nearest images.
+        """
+        indices, laps = [], []
         for own, steps, count in zip(
             self._indices(points), self._offsets.T, self.shape, strict=True
         ):
             index = own[:, None] + steps[None]
-            indices.append(jnp.where(index < 0, count - 1, jnp.where(index == count, 0, index)))
-        return self._number(indices)  # type: ignore[no-any-return]
+            laps.append(jnp.where(index < 0, -1, jnp.where(index == count, 1, 0)))
+            indices.append(index - count * laps[-1])
+        bins = self._number(indices)
+        seen = self._less(self._in_cell(points)[:, None], laps)
+        return bins, [copied(jnp.broadcast_to(part, bins.shape)) for part in seen]
 
     def lists_all(self, contents: Contents, points: Array, around: Array) -> Array:
         """Whether the rows of the bins `around` these points are sure to hold all neighbours."""
@@ -108,8 +134,20 @@ class Bins:
         counts, places = lax.scan(next_place, jnp.zeros(count, jnp.int32), bins)
         members = jnp.full((count, self.capacity), n, jnp.int32)
         members = members.at[bins, places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-        columns = [_take(jnp.pad(column, (0, 1)), members) for column in points.T]
+        columns = [_take(jnp.pad(column, (0, 1)), members) for column in self._in_cell(points).T]
         return Contents(jnp.stack([members.astype(points.dtype), *columns], axis=1), counts)
+
+    def _entries(self, sites: Array, points: Array) -> Array:
+        return jnp.concatenate([sites[:, None].astype(points.dtype), self._in_cell(points)], axis=1)
+
+    def shifted(self, contents: Contents, bins: Array, sites: Array, new: Array) -> Contents:
+        """The contents after a move in which every particle stays in its bin."""
+        rows = contents.rows
+        for own, entry in zip(bins, copied(self._entries(sites, new)), strict=True):
+            row = lax.dynamic_slice_in_dim(rows, own, 1, allow_negative_indices=False)
+            row = copied(jnp.where(row[:, :1] == entry[0], entry[None, :, None], row))
+            rows = lax.dynamic_update_slice_in_dim(rows, row, own, 0, allow_negative_indices=False)
+        return contents._replace(rows=rows)
 
     def moved(
         self, contents: Contents, n: int, sites: Array, old: Array, new: Array
@@ -122,7 +160,7 @@ class Bins:
         touched = jnp.concatenate([origins, targets])
         rows, before = _take(contents.rows, touched), _take(contents.counts, touched)
         after, empty = before, jnp.zeros(rows.shape[1], rows.dtype).at[0].set(n)
-        entries = jnp.concatenate([sites[:, None].astype(rows.dtype), new], axis=1)
+        entries = self._entries(sites, new)
         for entry, origin in zip(entries, origins, strict=True):
             rows = jnp.where(
                 (touched == origin)[:, None, None], _without(rows, entry[0], empty), rows
@@ -135,6 +173,26 @@ class Bins:
             _put(contents.rows, touched, rows), _put(contents.counts, touched, after)
         )
         return updated, ((before > self.capacity) & (after <= self.capacity)).any()
+
+
+def _rows(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _cheapest_capacity(counts: np.ndarray) -> int:
+    """Every place in a bin costs a little at every step, and a full bin costs a pass over all.
+
+    The chance that a bin is full is taken as that in an ideal gas of the same local density, or as
+    the share of these `counts` that would be, whichever is greater.
+    """
+    from scipy.special import pdtrc
+
+    n = counts.sum()
+    mean = (counts * (counts - 1)).sum() / n
+    capacities = np.arange(_VECTOR, min(2 * counts.max(), n) + 2 * _VECTOR, _VECTOR)
+    observed = (counts[:, None] > capacities).sum(axis=0) / np.count_nonzero(counts)
+    full = np.maximum(pdtrc(capacities, mean), observed)
+    return int(capacities[np.argmin(capacities + full * n)])
 
 
 def _without(rows: Array, number: Array, empty: Array) -> Array:
