@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxsa._result import Result, load
     from jaxsa._results.data import Trace
     from jaxsa._results.tuning import Tuning
+    from jaxsa._runner.explain import explain
     from jaxsa._runner.loop import Interrupted, UnsavedError
     from jaxsa._runner.sweep import sweep
     from jaxsa._tuning.equilibrium import acceptance, jump_distance
@@ -43,6 +44,7 @@ __all__ = [
     "acceptance",
     "cooperation",
     "diagnostics",
+    "explain",
     "jump_distance",
     "kernel",
     "load",
@@ -71,6 +73,7 @@ _HOMES = {
     "Tuning": "_results.tuning",
     "UnsavedError": "_runner.loop",
     "acceptance": "_tuning.equilibrium",
+    "explain": "_runner.explain",
     "jump_distance": "_tuning.equilibrium",
     "kernel": "_engine.single_chain",
     "load": "_result",

@@ -200,7 +200,7 @@ class Program:
 
     def per_proposal(self, grid):
         """Launches a step and bytes a proposal, all told, for a sweep of one kernel."""
-        from jaxsa._engine.plan import kernel_for
+        from jaxsa._engine.choice import kernel_for
 
         blocks = math.ceil(grid.steps / kernel_for(grid, grid.d[0]).block)
         launches, *rest = self.counts(self.entry, blocks) / grid.steps

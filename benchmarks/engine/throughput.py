@@ -21,7 +21,7 @@ import numpy as np  # noqa: E402
 import jaxsa  # noqa: E402
 from benchmarks.engine.experts import EXPERTS, LANES  # noqa: E402
 from benchmarks.engine.peers import PEERS  # noqa: E402
-from jaxsa._engine.plan import kernel_for  # noqa: E402
+from jaxsa._engine.choice import kernel_for  # noqa: E402
 
 SIGMA2, TEMPERATURE = 0.01, 0.5
 PEER_STEPS = 64

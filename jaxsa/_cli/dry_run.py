@@ -10,10 +10,11 @@ from tqdm import tqdm
 
 import jaxsa
 from jaxsa._engine.admission import admit
-from jaxsa._engine.plan import kernel_name
+from jaxsa._engine.choice import kernel_name
 from jaxsa._results import resuming
 from jaxsa._runner import kernel_choice, memory
 from jaxsa._runner.devices import Devices
+from jaxsa._runner.explain import explanation
 from jaxsa._runner.machine import core_count, host_bytes, readable
 
 _TRIAL_SECONDS = 2.0  # The trial spans several chunks, so that its rate is steady.
@@ -45,9 +46,9 @@ def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     if stored is not None:
         grid = resuming.with_stored_kernels(resuming.with_stored_container(grid, stored), stored)
     needed, available = memory.needed_bytes(grid), host_bytes()
-    print(f"Problem  {grid.problem.name}, {grid.problem.sites:,} sites, {grid.dtype}")
-    print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
     admitted = kernel_choice.settled(admit(grid), Devices(options.get("devices")))
+    print(explanation(admitted))
+    print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
     print(f"d        {', '.join(f'{d} ({kernel_name(admitted.grid, d)})' for d in grid.d)}")
     print(f"sigma2   {', '.join(f'{value:g}' for value in grid.sigma2)}")
     print(f"Memory   {readable(needed)} at most, of {readable(available)}", flush=True)

@@ -22,6 +22,7 @@ from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read, write
 
 _STRETCHES = 32
+FULL_ENERGIES = _STRETCHES + 2  # Those of one walk, which is enough if every change is finite.
 # A wrong neighbour shows only while it differs from the right one, which for spins is about half
 # of the time. So a walk visits every site this often, unless that would exceed `_MOST_STEPS`.
 _FEWEST_VISITS, _MOST_VISITS = 2, 16

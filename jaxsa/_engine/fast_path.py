@@ -6,21 +6,22 @@ import jax
 import numpy as np
 
 from jaxsa import moves
-from jaxsa.problems._bins import Bins
 from jaxsa._core.tree import evolve, is_key, is_traced
-from jaxsa._engine import change_check, plan, trials
+from jaxsa._engine import change_check, choice, trials
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Model
 from jaxsa._terms.obstacle import Obstacle
-from jaxsa._tracing.traced import Traced
+from jaxsa._tracing.traced import Traced, digest_of
 from jaxsa.problems._binned import binned
+from jaxsa.problems._bins import Bins
 from jaxsa.problems._discovery import Discovery, discover
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure
 
 _MOST_BINNED = 2**24  # Bins hold the numbers of particles as floats, which are exact up to this.
-FEWEST_SITES = 16  # With fewer, a step costs about the same whether or not it knows the terms.
+_KEPT_CHECKS = 64
+_FEWEST_SITES = 16  # With fewer, a step costs about the same whether or not it knows the terms.
 
 
 def with_structure(grid: Grid, structure: Structure | None) -> Grid:
@@ -71,6 +72,17 @@ def is_plain(grid: Grid) -> bool:
     return isinstance(grid.problem.energy, Traced) and grid.problem.structure is None
 
 
+def why_not_looked_for(grid: Grid) -> str | None:
+    """The reason, if there is one, to leave a plain function on its full energy unanalysed."""
+    if grid.chosen is not None:
+        return "the run began on the full energy"
+    if grid.kernel != "auto":
+        return f"the grid asks for the {grid.kernel} kernel"
+    if grid.problem.sites < _FEWEST_SITES:
+        return f"with fewer than {_FEWEST_SITES} sites they would gain nothing"
+    return None
+
+
 def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery | None]:
     """The grid with the terms if it should use them, and what was found if they were looked for.
 
@@ -84,8 +96,7 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
             the terms cannot be used.
     """
     required = "local" in (grid.chosen or (grid.kernel,))
-    free = grid.kernel == "auto" and grid.chosen is None and grid.problem.sites >= FEWEST_SITES
-    if not is_plain(grid) or not (required or free):
+    if not is_plain(grid) or (not required and why_not_looked_for(grid)):
         return grid, None
     energy: Any = grid.problem.energy
     unknown = tuple(map(is_traced, jax.tree.leaves(energy)))
@@ -93,12 +104,11 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
     found = discover(known, grid.problem.space, grid.dtype, unknown)
     if found.structure is not None:
         fast = with_structure(grid, found.structure)
-        if all(plan.kernel_name(fast, d) != "local" for d in grid.d):
+        if all(choice.kernel_name(fast, d) != "local" for d in grid.d):
             return grid, found
-        if not found.checked and (obstacle := _check(found.structure, known, real, step)):
+        if obstacle := _check(found, known, real, step):
             found = Discovery(description=found.description, obstacle=obstacle)
     if found.obstacle is None:
-        found.checked = True
         # The analysis ignored the numbers that stood in for tracers, so it finds the same again.
         own = discover(energy, grid.problem.space, grid.dtype, unknown) if any(unknown) else found
         return with_structure(grid, own.structure), own
@@ -126,9 +136,12 @@ def _with_numbers(energy: Traced, real: Any) -> Traced:
     return jax.tree.map(number, energy)  # type: ignore[no-any-return]
 
 
-def _check(structure: Structure, energy: Traced, grid: Grid, step: Any) -> Obstacle | None:
-    """Compare the changes with the function itself, along a walk that moves every site."""
-    problem = evolve(grid.problem, name="", energy=energy, found=structure, minimum=None)
+def _check(found: Discovery, energy: Traced, grid: Grid, step: Any) -> Obstacle | None:
+    """Compare the changes with the function itself, along a walk that moves every site.
+
+    The outcome is remembered for each start and step, so that it does not depend on earlier calls.
+    """
+    problem = evolve(grid.problem, name="", energy=energy, found=found.structure, minimum=None)
     move = moves.gaussian(np.broadcast_to(step, problem.space.rows).clip(np.finfo(grid.dtype).tiny))
     model = Model(problem, grid.box, move.fitted(problem.space, grid.dtype), None, None, None)  # type: ignore[arg-type]
     start = None if grid.start_rows is None else grid.start_rows[0, 0, 0].astype(grid.dtype)
@@ -137,6 +150,11 @@ def _check(structure: Structure, energy: Traced, grid: Grid, step: Any) -> Obsta
             "they cannot be checked while the start or the bounds are hidden by a transformation",
             "make the grid outside `jax.jit`, and pass it in",
         )
-    with trials.on_real_numbers():
-        fault = change_check.disagreement(model, 1, start, np.ones((), grid.dtype), strict=True)
-    return None if fault is None else Obstacle(f"they failed their check: {fault}")
+    numbers, form = jax.tree.flatten((evolve(problem, energy=None, found=None), move, start))
+    if (key := (form, digest_of(*numbers))) not in found.checks:
+        with trials.on_real_numbers():
+            fault = change_check.disagreement(model, 1, start, np.ones((), grid.dtype), strict=True)
+        if len(found.checks) >= _KEPT_CHECKS:
+            found.checks.clear()
+        found.checks[key] = None if fault is None else Obstacle(f"they failed their check: {fault}")
+    return found.checks[key]

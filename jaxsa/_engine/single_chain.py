@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxsa._core import checks
 from jaxsa._core.space import as_state
 from jaxsa._core.tree import evolve, node, static
-from jaxsa._engine import admission, derivatives, fast_path, plan, start
+from jaxsa._engine import admission, choice, derivatives, fast_path, start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Carry
@@ -82,7 +82,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
         grid = fast_path.with_structure(grid, None)  # A state has no place to keep those sums.
     model, chosen = (
         start.model_of(grid),
-        dataclasses.replace(plan.kernel_for(plan.unfused(grid), d), block=1),
+        dataclasses.replace(choice.kernel_for(choice.unfused(grid), d), block=1),
     )
 
     def evaluate(x: Any) -> Any:

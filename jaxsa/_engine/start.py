@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxsa._core import streams
 from jaxsa._core.tree import evolve, is_traced
-from jaxsa._engine import plan, teams
+from jaxsa._engine import choice, plan, teams
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
+from jaxsa.problems._work import full_energy_numbers
 
 
 def model_of(grid: Grid) -> Model:
@@ -41,7 +42,7 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
 
 
 def start_tile(grid: Grid, limits: plan.DeviceLimits = plan.ONE_DEVICE) -> int:
-    numbers = plan.full_energy_numbers(grid.problem)
+    numbers = full_energy_numbers(grid.problem)
     return plan.tile_size(grid, limits, math.prod(grid.shape), numbers, 4 * numbers)
 
 
@@ -80,7 +81,7 @@ def first_states(model: Model, origins: Origins) -> tuple[Array, Array, Array]:
 
 def new_extras(grid: Grid, x: Any, energy: Any, best: Any) -> dict[str, Any] | None:
     extras = {"anchor": x, "base": energy, "change": np.zeros(len(x), grid.dtype), "lowest": best}
-    for name, shape in plan.running_sums(grid).items():
+    for name, shape in choice.running_sums(grid).items():
         extras[name] = np.broadcast_to(np.array(np.nan, grid.dtype), (len(x), *shape))
     return {name: extras[name] for name in plan.extras_of(grid)} or None
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsa._core.tree import is_key
-from jaxsa._engine import plan
+from jaxsa._engine import choice
 from jaxsa._engine.grid import Grid
 from jaxsa._results.data import ResultData
 from jaxsa._tracing.species import BySpecies
@@ -70,7 +70,7 @@ def _described(energy: Any) -> Any:
 
 def kernels_of(grid: Grid) -> list[str]:
     """The kernel and the block length of each d. Only an admitted grid has what a run finds."""
-    return [f"{plan.kernel_name(grid, d)}/{plan.kernel_for(grid, d).block}" for d in grid.d]
+    return [f"{choice.kernel_name(grid, d)}/{choice.kernel_for(grid, d).block}" for d in grid.d]
 
 
 def settings(grid: Grid) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxsa._core import jax_internals
 from jaxsa._core.cache import KEPT, bounded_jit
 from jaxsa._core.fallback import SWITCH, plain_requested
 from jaxsa._core.tree import evolve, to_host
-from jaxsa._engine import plan, start, whole
+from jaxsa._engine import choice, start, whole
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._gpu import cards
@@ -90,7 +90,7 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
         raise Unsupported(NO_GPU)
     if type(grid.problem.structure) not in (Separable, Chained, Pairwise):
         raise Unsupported("it needs a problem built by separable, chained or pairwise")
-    if grid.kernel == "auto" and plan.kernel_name(evolve(grid, chosen=None), d) != "local":
+    if grid.kernel == "auto" and choice.kernel_name(evolve(grid, chosen=None), d) != "local":
         raise Unsupported("d is too large to gain from it, or the move is a joint one")
     if grid.kernel == "auto" and plain_requested():
         raise Unsupported(f"{SWITCH} is set")
@@ -122,7 +122,7 @@ def settled(admitted: Admitted, devices: Devices | None) -> Admitted:
             it cannot run.
     """
     grid = admitted.grid
-    names = [plan.kernel_name(grid, d) for d in grid.d]
+    names = [choice.kernel_name(grid, d) for d in grid.d]
     if grid.platform != "gpu" or grid.kernel != "auto" or grid.chosen is not None:
         for d, name in zip(grid.d, names, strict=True):
             if name == "fused" and devices and (error := _obstacle(grid, d, devices)):

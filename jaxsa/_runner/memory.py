@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from jaxsa._engine.grid import Grid
-from jaxsa._engine.plan import full_energy_terms
 from jaxsa._runner.machine import check_memory, readable
 from jaxsa.problems._problem import Problem
+from jaxsa.problems._work import full_energy_terms
 
 
 def record_bytes(grid: Grid) -> int:

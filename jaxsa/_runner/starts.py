@@ -12,6 +12,7 @@ from jaxsa._kernels.state import Chain
 from jaxsa._runner import batches
 from jaxsa._runner.machine import core_count
 from jaxsa._runner.workers import Workers
+from jaxsa.problems._work import full_energy_terms
 
 GRACE_SECONDS = 5.0  # How long a sweep waits for its compiled calls once its time is up.
 # Several times what a core reaches on the cheapest pair energy, so that no sweep is refused that
@@ -70,9 +71,7 @@ def check_fits_in_time(grid: Grid, time_limit: float) -> None:
     """Refuse at once a sweep whose first step must come too late. A compiled call cannot be cut."""
     chains = math.prod(grid.shape)
     terms = (
-        _ENERGIES_FOR_A_STEP
-        * chains
-        * plan.full_energy_terms(fast_path.with_bins(grid, grid).problem)
+        _ENERGIES_FOR_A_STEP * chains * full_energy_terms(fast_path.with_bins(grid, grid).problem)
     )
     seconds = terms / (_MOST_TERMS_A_SECOND * min(chains, core_count()))
     if grid.platform == "cpu" and seconds > time_limit + GRACE_SECONDS:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import evolve
-from jaxsa._engine import derivatives, plan, scores, start, whole
+from jaxsa._engine import choice, derivatives, scores, start, whole
 from jaxsa._engine.grid import Grid
 from jaxsa._result import Result
 from jaxsa._results.data import invalid_chains
@@ -57,7 +57,7 @@ def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Resul
             "derivatives need independent chains: differentiate a grid without cooperation"
         )
     checks.positive("sigma2", grid.sigma2)  # Outside `jit` and `vmap` it is known by now.
-    result, slopes = _run_with_slopes(plan.unfused(derivatives.first_order(grid)))
+    result, slopes = _run_with_slopes(choice.unfused(derivatives.first_order(grid)))
     change = tangents[".sigma2"].astype(grid.dtype)
 
     def tangent(path: Any, leaf: Any) -> Any:

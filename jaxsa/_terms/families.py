@@ -84,7 +84,7 @@ class Family:
 
     def layers(self, most: int) -> list["Family"] | None:
         """Families whose edges are in increasing order and never repeat, if `most` are enough."""
-        layers = []
+        layers: list[Family] = []
         for family in (self, self.turned()) if self.arity == 2 else (self,):
             own = family.taking((np.diff(family.edges) > 0).all(axis=1))
             while len(own) and len(layers) <= most:

@@ -6,10 +6,11 @@ from typing import Any
 
 from jaxsa._core import checks
 from jaxsa._engine.admission import admit
+from jaxsa._engine.choice import kernel_name, unfused
 from jaxsa._engine.grid import Grid
-from jaxsa._engine.plan import full_energy_terms, kernel_name, unfused
 from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
+from jaxsa.problems._work import full_energy_terms
 
 _STEP_WORK, _DRAW_WORK = 60, 15  # A step's overhead and a random number, in terms of the energy.
 _TIMED_SECONDS = 0.4  # In a shorter sweep, the cost of starting it would distort the time.

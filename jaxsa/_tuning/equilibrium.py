@@ -13,7 +13,7 @@ from jaxsa import moves, schedules
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import evolve, is_traced
-from jaxsa._engine import derivatives, plan, scores, start, whole
+from jaxsa._engine import choice, derivatives, plan, scores, start, whole
 from jaxsa._engine.admission import admit
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
@@ -34,7 +34,7 @@ _ADVICE = (
 
 def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, Array]:
     """Return the chains, with sums over the measured steps, and their energies after burn-in."""
-    (group,) = plan.plan(plan.unfused(grid), plan.ONE_CORE, in_waves=False)
+    (group,) = plan.plan(choice.unfused(grid), plan.ONE_CORE, in_waves=False)
     positions = plan.tiled(group.chains, group.tile)
     model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
 

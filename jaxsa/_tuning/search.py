@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsa import schedules
 from jaxsa._core.tree import evolve
-from jaxsa._engine import plan, scores, start
+from jaxsa._engine import choice, plan, scores, start
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain, Model
@@ -79,7 +79,7 @@ class Search:
 
     def __init__(self, grid: Grid, goal: Goal, chains: Chain, workers: Workers) -> None:
         self._grid, self._goal, self._workers, self._step = grid, goal, workers, 0
-        (group,) = plan.plan(plan.unfused(grid), in_waves=False)
+        (group,) = plan.plan(choice.unfused(grid), in_waves=False)
         self._batch = Batch(plan.tiled(group.chains, group.tile), grid.chains)
         self._cells = start.cells_of(grid, self._batch.tiles)
         self._base = start.model_of(grid)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsa.problems._bins import SLACK, Bins, Contents
 from jaxsa._core.metropolis import difference
 from jaxsa._core.ragged import ragged_sum, repaired
 from jaxsa._core.tree import node, static
 from jaxsa._cpu.lanes.marks import copied, total
+from jaxsa.problems._bins import SLACK, Bins, Contents
 from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._pairwise import STRIP, Pairwise
 from jaxsa.problems._structure import Structure, read, write
@@ -79,7 +79,7 @@ class BinnedPairs(Structure):
             counted &= j != column[:, None, None]
         parts = [own[..., None] - listed[:, :, 1 + c] for c, own in enumerate(seen)]
         parts = self.pairs.lattice.nearest(parts) if self.bins.is_thin else parts
-        squared = sum(part**2 for part in parts)
+        squared = sum((part**2 for part in parts[1:]), parts[0] ** 2)
         # The places stay an axis of their own, or XLA would not vectorise along it.
         i = jnp.broadcast_to(sites[:, None, None], j.shape)
         j = jnp.minimum(j.astype(jnp.int32), self.pairs.n - 1)

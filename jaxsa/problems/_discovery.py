@@ -31,7 +31,8 @@ class Discovery:
     structure: Found | None = None
     description: tuple[str, ...] = ()  # A line for each kind of term.
     obstacle: Obstacle | None = None
-    checked: bool = False  # Whether the structure has been compared with the function, and agreed.
+    # What came of comparing the structure with the function, for each start and step so far.
+    checks: dict[Any, Obstacle | None] = dataclasses.field(default_factory=dict)
 
 
 @functools.lru_cache(maxsize=_KEPT)
@@ -58,8 +59,9 @@ def discover(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]
     return known[0]
 
 
-def analyse(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]) -> Discovery:
+def analyse(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...] = ()) -> Discovery:
     """As `discover`, but always afresh."""
+    unknown = unknown or tuple(map(is_traced, jax.tree.leaves(energy)))
     try:
         record = reading.read(energy.code.jaxpr, *_inputs(energy, space, unknown), dtype)
         return _structure(record, space, dtype)

@@ -8,7 +8,7 @@ import jaxsa
 from jaxsa import problems
 from jaxsa._cli import check
 from jaxsa._cli.main import main
-from jaxsa._engine import plan
+from jaxsa._engine import choice
 from jaxsa._gpu import cards
 from jaxsa._kernels import kernel
 from jaxsa._tuning import cost
@@ -28,7 +28,7 @@ OPAQUE = jaxsa.Problem(lambda x: (x**2).sum(), np.zeros(40))
 )
 def test_the_kernels_of_xla(problem, platform, order, expected):
     grid = jaxsa.Grid(problem, d=[1, 30], platform=platform, order=order)
-    assert [plan.kernel_name(grid, d) for d in grid.d] == expected
+    assert [choice.kernel_name(grid, d) for d in grid.d] == expected
 
 
 @pytest.mark.unoptimized

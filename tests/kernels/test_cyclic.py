@@ -194,7 +194,7 @@ def test_waves_take_the_steps_of_the_local_kernel_however_they_are_paused(
     found = jaxsa.sweep(grid)
     for options in {"chunk": 37, "threads": 1}, {"chunk": 512}:
         assert_identical(jaxsa.sweep(grid, **options), found)
-    monkeypatch.setattr(plan, "_waves", lambda grid, kernel: None)
+    monkeypatch.setattr(plan, "waves_of", lambda grid, kernel: None)
     one_by_one = jaxsa.sweep(grid)
     own, other = arrays(found), arrays(one_by_one)
     for values in own, other:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsa
-from jaxsa._engine.plan import kernel_name
+from jaxsa._engine.choice import kernel_name
 from tests.support import arrays, assert_identical, finish, python, springs
 
 

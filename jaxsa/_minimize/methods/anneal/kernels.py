@@ -12,7 +12,7 @@ from jax import Array
 from jaxsa import schedules
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node, to_host
-from jaxsa._engine import plan, start
+from jaxsa._engine import change_check, choice, fast_path, plan, start
 from jaxsa._engine.advance import Span, advance
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Cell, Chain, traded, with_best
@@ -32,8 +32,9 @@ from jaxsa._runner.batches import Batch
 from jaxsa._runner.chunk_sizer import ChunkSizer
 from jaxsa.moves._move import Move, Outcome, Selection
 from jaxsa.problems._box import read_boundary
+from jaxsa.problems._structure import Structure
 
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 256  # These are heuristics.
+_CHECKS_IN_A_BUDGET = 100  # A budget that holds fewer checks of the terms is not worth one.
 
 
 @node
@@ -88,6 +89,17 @@ def _chosen(uniform: Array, sites: int) -> Array:
     return jnp.arange(sites) == _index(uniform, sites)
 
 
+def _found_terms(context: SearchContext, grid: Grid) -> Structure | None:
+    """The terms of a plain function, if they are faster. Their check counts as evaluations."""
+    if context.budget.left < _CHECKS_IN_A_BUDGET * change_check.FULL_ENERGIES:
+        return None
+    step = FIRST_STEP * context.region.unit.reshape(grid.problem.space.rows)
+    fast, discovery = fast_path.with_found_terms(grid, grid, step)
+    if fast.problem.found or (discovery and discovery.description and discovery.obstacle):
+        context.budget.spend(change_check.FULL_ENERGIES, weight=0)
+    return fast.problem.found
+
+
 class Kernels:
     """Building it begins the compiling. The split into calls never depends on the cores."""
 
@@ -102,16 +114,22 @@ class Kernels:
         # No evaluation is spent outside the bounds, and the bounds hold frozen sites here.
         rules = np.where(context.region.wraps, "wrap", "reflect")
         space = dataclasses.replace(problem.space, frozen=())
-        changes = {"boundary": read_boundary(rules, space), "space": space}
+        changes: dict[str, Any] = {"boundary": read_boundary(rules, space), "space": space}
         problem = evolve(problem, **changes)
-        self._local = problem.structure is not None and problem.sites >= LEAST_LOCAL
+        options: dict[str, Any] = {
+            "chains": count,
+            "dtype": "float64",
+            "platform": "cpu" if on_cpu else None,
+        }
+        many = problem.sites >= LEAST_LOCAL
+        changes["found"] = _found_terms(context, Grid(problem, **options)) if many else None
+        self._local = many and (changes["found"] or problem.structure) is not None
         d, kernel = (1, "local") if self._local else (problem.sites, "wide")
-        platform = "cpu" if on_cpu else None
-        grid = Grid(problem, d=d, kernel=kernel, chains=count, dtype="float64", platform=platform)
+        grid = Grid(problem, d=d, kernel=kernel, **options)
         move = self._move(np.zeros((ARCHIVE, context.region.size)))
         self._grid = evolve(grid, problem=evolve(objective.bare, **changes), move=move)
         self._model = objective.workers.devices.put_shared(start.model_of(self._grid))
-        chosen = plan.kernel_for(self._grid, d)
+        chosen = choice.kernel_for(self._grid, d)
         self._block, self._sizer = chosen.block, ChunkSizer(chosen.block)
         # The fixed-length scan of accelerators is avoided: it evaluates steps that it ignores.
         program = plan.Program(chosen, (), None, None)

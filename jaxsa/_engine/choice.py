@@ -1,0 +1,149 @@
+"""Which kernel runs the cells of each d, and why, and how many steps make one of its blocks.
+
+Both follow from the grid alone, never from threads, devices or chunks, so a chain meets the same
+random numbers however the work is shared out.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import numpy as np
+
+from jaxsa._core.tree import evolve
+from jaxsa._engine.grid import Grid
+from jaxsa._kernels.cycle import Cycle
+from jaxsa._kernels.indexed import Indexed, Local
+from jaxsa._kernels.kernel import Kernel
+from jaxsa._kernels.masked import Reference, Wide
+from jaxsa.moves._move import longest_block
+from jaxsa.problems._binned import BinnedPairs
+from jaxsa.problems._structure import few_enough
+
+# Steps in a block: enough to spread its upkeep, but cut down until its random numbers fit.
+_WIDE_BLOCK, INDEXED_BLOCK = 32, 256
+_WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
+_WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
+_BINNED_DRAWS = 2**19  # The bins are filled afresh for each block, which a large state must spread.
+SHORTEST_WAVE = 16  # Steps. A wave of fewer gains nothing.
+
+
+def kernel_name(grid: Grid, d: int) -> str:
+    """The kernel that runs the cells of this d."""
+    return kernel_and_reason(grid, d)[0]
+
+
+def kernel_and_reason(grid: Grid, d: int) -> tuple[str, str]:
+    """The reason completes "This kernel runs, because ..."."""
+    if grid.chosen is not None:
+        return grid.chosen[grid.d.index(d)], "the run began with it"
+    if grid.kernel != "auto":
+        return grid.kernel, "the grid asks for it"
+    problem, structure = grid.problem, grid.problem.structure
+    if isinstance(structure, BinnedPairs):
+        return "binned", "few of the particles are within the cutoff of a moved one"
+    if comes_in_waves(grid, d):
+        return "local", "sites that share no term can step together, in waves"
+    if grid.platform == "tpu" and grid.order == "random":
+        return "wide", "a TPU is slow to read and write single sites"
+    if grid.move.needs_all_sites:
+        return "wide", "a joint move looks at all sites"
+    if d == problem.sites:
+        return "wide", "every site moves at every step"
+    if structure is None:
+        reason = "each step needs the full energy"
+    elif grid.platform != "cpu" and structure.running_sums:
+        reason = "the loop that mends a running sum would make the device wait for the host"
+    elif structure.pays(d):
+        return "local", "the terms of the moved sites cost less than the full energy"
+    else:
+        reason = "the terms of the moved sites would cost about as much as the full energy"
+    if few_enough(d, problem.sites):
+        return "indexed", reason
+    return "wide", f"{reason}, and a large share of the sites moves"
+
+
+def unfused(grid: Grid) -> Grid:
+    """With the local kernel in place of the fused one, which keeps no sums for derivatives."""
+    return evolve(grid, kernel="local") if grid.kernel == "fused" else grid
+
+
+def cycle_of(grid: Grid) -> Cycle | None:
+    if grid.order != "cyclic":
+        return None
+    structure, space = grid.problem.structure, grid.problem.space
+    if structure is None:
+        return _cycle(len(space.movable), False, space.frozen, ())
+    return _cycle(len(space.movable), structure.alternates, space.frozen, structure.graphs)
+
+
+_cycle = functools.lru_cache(maxsize=8)(Cycle)  # A cycle keeps the tables that it has worked out.
+
+
+def comes_in_waves(grid: Grid, d: int) -> bool:
+    """Whether many steps in a row are independent of one another.
+
+    A move that learns makes each step depend on the last. Every step must lie within one colour.
+    """
+    cycle, move, problem = cycle_of(grid), grid.move, grid.problem
+    if cycle is None or problem.structure is None or not problem.structure.in_waves:
+        return False
+    # The last colours of a graph are often small, so there it is the mean size that counts.
+    typical = np.mean(cycle.colours) if cycle.graphs else min(cycle.colours)
+    return (
+        (bool(cycle.graphs) or not cycle.frozen)
+        and all(size % d == 0 for size in cycle.colours)
+        and bool(typical >= SHORTEST_WAVE * d)
+        and not move.needs_all_sites
+        and not jax.tree.leaves(move.init_memory(problem.space, grid.dtype))
+    )
+
+
+def running_sums(grid: Grid) -> dict[str, tuple[int, ...]]:
+    """The names and shapes of the sums that the local kernel would keep for each chain."""
+    return {} if grid.problem.structure is None else grid.problem.structure.running_sums
+
+
+def power_of_two(at_least: float, low: int, high: float) -> int:
+    wanted = min(max(at_least, low), max(high, 1))
+    return int(2 ** math.ceil(math.log2(wanted)))
+
+
+def kernel_for(grid: Grid, d: int) -> Kernel:
+    """Teams meet between blocks, so no block outlasts the steps between meetings."""
+    kernel = dataclasses.replace(_kernel_alone(grid, d), cycle=cycle_of(grid))
+    if grid.cooperation is None:
+        return kernel
+    return dataclasses.replace(kernel, block=min(kernel.block, grid.cooperation.every))
+
+
+def _kernel_alone(grid: Grid, d: int) -> Kernel:
+    """Blocks are long enough to spread their O(n) upkeep, and short enough to hold their draws.
+
+    The block length decides which random numbers a step gets: changing a rule here changes
+    every seeded result.
+    """
+    name, problem = kernel_name(grid, d), grid.problem
+    if name == "reference":
+        return Reference(1, d)
+    if name == "wide":
+        on_cpu = grid.platform == "cpu"
+        block = power_of_two(
+            _WIDE_BLOCK, 1, (_WIDE_DRAWS if on_cpu else _ACCELERATOR_DRAWS) / problem.space.size
+        )
+        return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
+    longer, draws = (4, _WAVE_DRAWS) if comes_in_waves(grid, d) else (1, _INDEXED_DRAWS)
+    draws = _BINNED_DRAWS if name == "binned" else draws
+    wanted = longer * longest_block(problem.sites) / d
+    block = power_of_two(wanted, INDEXED_BLOCK, draws / (d * problem.site_size))
+    if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
+        block = min(block, power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
+    if name == "indexed":
+        return Indexed(block, d)
+    return Local(block, d, fused=name == "fused", binned=name == "binned")
+
+
+def _apart(grid: Grid) -> bool:
+    """Whether cells with d = n run apart from the other wide cells, to skip drawing a mask."""
+    return all(d == grid.problem.sites or kernel_name(grid, d) != "wide" for d in grid.d)
