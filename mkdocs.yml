@@ -67,6 +67,7 @@ nav:
       - structures.md
       - sweeps.md
       - problems.md
+      - fast-path.md
       - Materials: materials.md
       - moves-and-schedules.md
       - choosing.md

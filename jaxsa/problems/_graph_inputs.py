@@ -13,7 +13,7 @@ _LARGEST_GROUP = 32  # Sites in one term. A wider array of edges is most likely 
 
 def read_edges(edges: Any, n: int) -> Edges:
     """From an array, a list of tuples, or any other iterable of them, such as networkx's edges."""
-    if is_traced(edges):
+    if isinstance(edges, jax.core.Tracer):
         raise TypeError("edges is compiled in, so it cannot be a traced value: pass a NumPy array")
     try:
         sites = np.array(edges if hasattr(edges, "shape") else list(edges))

@@ -210,7 +210,7 @@ def test_rounding_is_warned_about_in_float32_only(dtype, recwarn):
         ({"starts": np.zeros((256, 3))}, "one state of this problem"),
         ({"starts": [[0] * 4, [0, 0, 1e9, 0]], "chains": 2}, r"start 1\): coordinate 2"),
         ({"problem": _roots}, "must be a jaxsa.Problem"),
-        ({"problem": jaxsa.Problem(_roots, [1]), "kernel": "local"}, "terms of the energy"),
+        ({"problem": jaxsa.Problem(jaxsa.numpy_energy(sum), [1]), "kernel": "local"}, "the terms"),
     ],
 )
 def test_bad_grids_are_refused_before_compiling(options, message, compilations):

@@ -35,7 +35,6 @@ def test_a_jitted_sweep_is_the_plain_sweep():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimized
 def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
     grid = jaxsa.Grid(springs(), chains=8, steps=100)
     mapped = jax.jit(jax.vmap(lambda seed: jaxsa.sweep(grid.replace(seed=seed)).x))(np.arange(2))
