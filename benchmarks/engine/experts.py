@@ -149,3 +149,32 @@ def with_c(n, size, block, steps, sigma, temperature, wall, in_order=False):
 
 
 EXPERTS = {"numba": with_numba, "C": with_c}
+
+
+def xy_with_numba(side, steps, sigma, temperature, order):
+    """The XY model on a periodic lattice. It keeps the lowest energy, but not the state with it."""
+    sigma, temperature, at_random, n = f32(sigma), f32(temperature), order == "random", side**2
+    board = np.arange(n, dtype=np.uint32).reshape(side, side)
+    rolled = [np.roll(board, step, axis).ravel() for step in (1, -1) for axis in (0, 1)]
+    neighbours = np.stack(rolled, axis=1)
+
+    @compiled
+    def chain(random, neighbours):
+        x, now, best, accepted = np.zeros(n, f32), f32(0), f32(0), 0
+        for step in range(steps):
+            site = int(random.random() * n) if at_random else step % n
+            old = x[site]
+            new, change = old + sigma * f32(random.standard_normal()), f32(0)
+            for k in range(4):
+                other = x[neighbours[site, k]]
+                change += np.cos(old - other) - np.cos(new - other)
+            if change <= 0 or change <= temperature * f32(random.standard_exponential()):
+                x[site], now, accepted = new, now + change, accepted + 1
+                best = min(best, now)
+        return best - 2 * n, accepted / steps
+
+    def run(chains):
+        random = np.random.Generator(np.random.SFC64(0))
+        return np.array([chain(random, neighbours) for _ in range(chains)]).T
+
+    return run

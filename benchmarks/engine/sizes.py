@@ -18,6 +18,7 @@ import jax.numpy as jnp  # noqa: E402
 
 import jaxsa  # noqa: E402
 from jaxsa import moves, problems  # noqa: E402
+from jaxsa._engine.admission import admit  # noqa: E402
 from jaxsa._engine.plan import plan  # noqa: E402
 
 ATOMS, VALLEY = problems.lennard_jones(39), problems.rosenbrock(200)
@@ -60,7 +61,10 @@ TABLES = {
     },
     "chained": lambda: by_size(problems.rosenbrock, 30, 200, 2000, 10_000),
     "separable": lambda: by_size(problems.hyperellipsoid, 30, 200, 2000, 10_000),
-    "opaque": lambda: by_size(opaque, 30, 200, 2000, 10_000),
+    "opaque": lambda: {
+        name: row | {"kernel": "indexed"}  # Otherwise its terms would be found.
+        for name, row in by_size(opaque, 30, 200, 2000, 10_000).items()
+    },
     "full-moves": lambda: {
         f"n = {n:,}": {"problem": problems.lennard_jones(n), "d": n, "chains": 64}
         for n in (6, 13, 39, 150, 400, 1000)
@@ -94,7 +98,7 @@ def short_and_long(problem=ATOMS, jit=False, **options):
     """Two grids of whole blocks, by their calls, and the proposals by which they differ."""
     with jax.enable_x64(options.get("dtype") == "float64"):
         grid = jaxsa.Grid(problem, **{"schedule": 0.5, **options})
-        block = plan(grid)[0].program.period
+        block = plan(admit(grid).grid)[0].program.period
         steps = block * -(-(grid.trace_every or 1) // block)
 
         def sweep_of(multiple):

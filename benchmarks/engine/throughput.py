@@ -79,13 +79,15 @@ def contenders(problem, steps, energies, chains):
     keys = jax.random.split(jax.random.key(0), chains)
     starts = jax.vmap(problem.x0)(keys)
     options = {"sigma2": SIGMA2, "schedule": TEMPERATURE, "chains": chains, "starts": starts}
-    grid = jaxsa.Grid(problem, steps=steps, **options)
+    # The terms of the opaque function would be found, so it is told to keep its full energy.
+    kernel = "indexed" if problem.energy is plain_rosenbrock else "auto"
+    grid = jaxsa.Grid(problem, steps=steps, kernel=kernel, **options)
     # Steps in order are quicker, so more of them make a run that is as long.
     in_order = grid.replace(order="cyclic", steps=steps * (4 if problem.site_size == 1 else 2))
     grids = {
         "jaxsa, d = 1": grid,
         "jaxsa, d = 1, in order": in_order,
-        "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024),
+        "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024, kernel="auto"),
     }
     for name, one in grids.items():
         yield name, (functools.partial(jaxsa.sweep, one, progress=False), one.steps)

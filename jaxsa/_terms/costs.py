@@ -10,8 +10,9 @@ _ARITHMETIC = 0.05
 _COSTS = {
     **dict.fromkeys(("div", "gather", "rsqrt", "sqrt"), 0.2),
     **dict.fromkeys(("erf", "exp", "expm1", "log", "log of size", "logistic", "tanh"), 0.4),
+    **dict.fromkeys(("cos", "sin"), 0.6),
     # XLA calls the C library for these, one number at a time.
-    **dict.fromkeys(("acos", "asin", "atan", "atan2", "cos", "pow", "rem", "sin", "tan"), 4.0),
+    **dict.fromkeys(("acos", "asin", "atan", "atan2", "pow", "rem", "tan"), 4.0),
     **dict.fromkeys(("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"), 0),
     **dict.fromkeys(("constant", "coordinate"), 0),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), 0.5),

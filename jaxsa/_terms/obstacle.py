@@ -6,7 +6,7 @@ import dataclasses
 MOST_NUMBERS = 2**25  # All that the function computes on the way to its value.
 MOST_OPERATIONS = 20_000  # With loops written out.
 
-OWN_CHANGE = "give the problem a change=..."
+OWN_CHANGE = "give the problem a `change` of your own"
 BUILDERS = "build the problem with jaxsa.problems.graph, pairwise or embedded_atom"
 
 

@@ -160,3 +160,17 @@ def test_a_sweep_in_lanes_takes_the_steps_of_one_under_vmap(name, float64, monke
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), arrays(found), arrays(expected)
     )
+
+
+@pytest.mark.parametrize("largest", [1e-3, 4, 8000, 1e12])
+def test_sines_and_cosines_are_right_to_the_last_bits_at_any_angle(largest):
+    angles = np.random.default_rng(0).uniform(-largest, largest, (4096, 32)).astype("float32")
+    angles[:6, 0] = 0, np.pi / 2, np.pi, 1e-30, np.nan, np.inf if largest > 1e4 else 1
+    both = jax.jit(batching.vmap(lambda a: jnp.stack([jnp.sin(a), jnp.cos(a)]), (-1,), -1))(angles)
+    with np.errstate(invalid="ignore"):
+        exact = np.stack([np.sin(angles.astype(float)), np.cos(angles.astype(float))])
+    np.testing.assert_allclose(
+        both, exact, rtol=2 * np.finfo("float32").eps, atol=1e-14 * min(largest, 8192)
+    )
+    assert both[:, 0, 0].tolist() == [0, 1]
+    assert np.nanmax(abs(both)) <= 1

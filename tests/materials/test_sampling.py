@@ -171,20 +171,26 @@ def test_an_adaptive_step_stops_growing_at_the_size_of_the_box():
 
 @slow
 @pytest.mark.parametrize(
-    ("density", "sigma2", "steps", "published", "error"),
-    [(0.86, 0.005, 800_000, -6.0305, 0.0024), (0.009, 100, 800_000, -0.093973, 0.00013)],
+    ("kernel", "n", "chains", "density", "sigma2", "published", "error"),
+    [
+        ("local", 500, 32, 0.86, 0.005, -6.0305, 0.0024),
+        ("binned", 1500, 8, 0.86, 0.005, -6.0305, 0.0024),  # 500 atoms would all be in one bin.
+        ("binned", 500, 32, 0.009, 100, -0.093973, 0.00013),
+    ],
 )
-def test_nists_lennard_jones_fluid(density, sigma2, steps, published, error):
+def test_nists_lennard_jones_fluid(kernel, n, chains, density, sigma2, published, error):
     """From NIST's Standard Reference Simulation Website: 500 atoms, cut at 3σ, at T = 0.85."""
-    side = (500 / density) ** (1 / 3)
+    side, across, steps = (n / density) ** (1 / 3), int(np.ceil(n ** (1 / 3))), 1600 * n
     tail = 8 / 9 * np.pi * density * (3.0**-9 - 3 * 3.0**-3)
-    start = side / 8 * np.random.default_rng(0).permutation(np.indices([8] * 3).reshape(3, -1).T)
-    fluid = problems.lennard_jones(500, periodic=side, cutoff=3, x0=start[:500])
-    options = {"order": "cyclic", "chains": 32, "trace": "energy", "trace_every": 4096}
+    places = np.random.default_rng(0).permutation(np.indices([across] * 3).reshape(3, -1).T)
+    fluid = problems.lennard_jones(n, periodic=side, cutoff=3, x0=side / across * places[:n])
+    options = {"order": "cyclic", "chains": chains, "trace": "energy", "trace_every": 8 * n}
     schedule = schedules.join([schedules.geometric(2, 0.85), 0.85], steps=[steps // 8])
-    grid = jaxsa.Grid(fluid, sigma2=sigma2, schedule=schedule, steps=steps, **options)
+    grid = jaxsa.Grid(
+        fluid, sigma2=sigma2, schedule=schedule, steps=steps, kernel=kernel, **options
+    )
     energy = jaxsa.sweep(grid).trace.energy[0, 0]
-    means = energy[:, energy.shape[1] // 4 :].mean(axis=1, dtype=float) / 500 + tail
+    means = energy[:, energy.shape[1] // 4 :].mean(axis=1, dtype=float) / n + tail
     own = means.std(ddof=1) / np.sqrt(len(means))
     print(f"{means.mean():.6f} ± {own:.6f}")
     assert abs(means.mean() - published) < 3 * np.hypot(own, error) < abs(tail) / 3

@@ -185,7 +185,7 @@ def _sorted(x):
         (
             jaxsa.Problem(_sorted, np.zeros(N)),
             {},
-            ["through `sort`", "test_entry_points.py, line", "ranks = jnp.sort(x)", "change=..."],
+            ["through `sort`", "test_entry_points.py, line", "ranks = jnp.sort(x)", "`change`"],
         ),
         (ring_grid().problem, {"d": N // 2}, ["no d here gains", "wide kernel"]),
         (ring_grid().problem, {"kernel": "wide"}, ["not looked for", "asks for the wide kernel"]),

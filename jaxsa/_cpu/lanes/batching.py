@@ -15,10 +15,10 @@ from jax import lax
 from jaxsa._core import fallback, jax_internals, ragged
 from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._core.tree import move_axis
-from jaxsa._cpu.lanes import indexing, marks, shapes, sums
+from jaxsa._cpu.lanes import indexing, marks, shapes, sums, trigonometry
 from jaxsa._cpu.lanes.values import Value, knows, rewrite, store
 
-RULES = {**shapes.RULES, **sums.RULES, **indexing.RULES}
+RULES = {**shapes.RULES, **sums.RULES, **indexing.RULES, **trigonometry.RULES}
 
 
 def vmap(
