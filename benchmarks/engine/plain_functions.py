@@ -81,12 +81,18 @@ def functions():
     }
 
 
-def on_the_full_energy(problem):
-    """A whole block of such steps would take too long, so this compares two short runs."""
-    grid = jaxsa.Grid(problem, kernel="indexed", **OPTIONS)
-    calls = {n: lambda n=n: jaxsa.sweep(grid.replace(steps=n), progress=False) for n in (8, 520)}
-    warm = interleaved(calls, 3)[1]
-    return (warm[520] - warm[8]) * 1e9 / 512 / grid.chains
+def rough_cost(problem, kernel):
+    """`costs` runs whole blocks, which would take minutes on a costly full energy."""
+    grid = jaxsa.Grid(problem, kernel=kernel, **OPTIONS)
+
+    def sweep_of(count):
+        return lambda: jaxsa.sweep(grid.replace(steps=count), progress=False)
+
+    count, base = 16, min(seconds(sweep_of(1)) for _ in range(3))
+    while seconds(sweep_of(count)) < base + 0.2:
+        count *= 2
+    warm = interleaved({n: sweep_of(n) for n in (count, 2 * count)}, 2)[1]
+    return (warm[2 * count] - warm[count]) * 1e9 / count / grid.chains
 
 
 def steps(peer):
@@ -101,7 +107,7 @@ def steps(peer):
             for form, problem in forms.items()
             for order in ORDERS
         }
-        found = costs(table, repeats=5) | {"full energy": on_the_full_energy(plain)}
+        found = costs(table, repeats=3) | {"full energy": rough_cost(plain, "indexed")}
         print(
             name, *(f"  {row:18}{cost:10,.1f}" for row, cost in found.items()), sep="\n", flush=True
         )
@@ -132,9 +138,8 @@ def textbook_energies():
         problem = jaxsa.Problem(**make())
         kernel = kernel_name(admission.admit(jaxsa.Grid(problem)).grid, 1)
         fast += kernel == "local"
-        full = own = on_the_full_energy(problem)
-        if kernel == "local":
-            own = costs({kernel: {"problem": problem, **OPTIONS}})[kernel]
+        full = rough_cost(problem, "indexed")
+        own = rough_cost(problem, kernel) if kernel == "local" else full
         print(f"  {make.__name__:28}{kernel:8}{own:10,.0f}{full / own:8.1f}", flush=True)
     print(f"{fast} of {len(textbook.ENERGIES)} have the fast path.")
 

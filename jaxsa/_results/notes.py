@@ -63,7 +63,7 @@ def doubts(grid: Grid, chains: Chain) -> list[str]:
         lost = int((~np.isfinite(chains.energy)).sum())
         notes.append(
             f"{bad:,} of {len(chains.x):,} chains started where the energy is NaN or infinite; "
-            f"{lost:,} never left, and found no best state."
+            f"{lost:,} never left" + (", and found no best state." if lost else ".")
         )
     if np.isnan(chains.temperature).any():
         notes.append("The schedule gave a negative or non-finite temperature.")

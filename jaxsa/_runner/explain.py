@@ -11,6 +11,7 @@ from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 
 _LABEL_WIDTH = 9
+_MOST_KINDS = 8  # Of terms that are listed.
 
 
 class Explanation(str):
@@ -78,7 +79,9 @@ def _of_the_energy(admitted: Admitted) -> list[str]:
             verdict = "but no d here gains from them"
         else:
             verdict = "and checked against the function at every site"
-        return [f"Its terms were found, {verdict}:", *found.description]
+        shown, more = found.description[:_MOST_KINDS], len(found.description) - _MOST_KINDS
+        rest = [f"and {more} more of such kinds"] if more > 0 else []
+        return [f"Its terms were found, {verdict}:", *shown, *rest]
     if source.change is not None:
         return ["It comes with its own `change`."]
     if source.on_host:

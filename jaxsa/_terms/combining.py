@@ -1,5 +1,6 @@
-"""Operations that combine many numbers in one: reductions, products of arrays, and scatters."""
+"""Operations that combine many numbers in one: reductions, products, scatters and tables."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -22,7 +23,9 @@ from jaxsa._terms.elements import (
     folding,
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
+from jaxsa._tracing.traced import digest_of
 
+_FEW_CASES = 8  # Up to this length, an axis is taken to list cases, and is written out.
 _COMBINE = {
     "reduce_and": ("and", operator.and_),
     "reduce_max": ("max", lax.max),
@@ -79,6 +82,41 @@ def _reduce(elements: Elements, equation: Any, ids: Ids) -> Ids:
         f"`{name.removeprefix('reduce_')}` over {rows.shape[1]:,} numbers is not a sum",
         f"use a sum, such as of a high power in place of a maximum; or {OWN_CHANGE}",
     )
+
+
+def _along_short_axis(elements: Elements, equation: Any, ids: Ids) -> Ids | None:
+    """`argmax`, `argmin` and `cumsum`, which `jnp.select` and `jnp.piecewise` use."""
+    name, params, dtype = equation.primitive.name, equation.params, _dtype(equation)
+    (axis,) = params.get("axes") or [params["axis"]]
+    if not 0 < ids.shape[axis] <= _FEW_CASES:
+        return None
+    parts = list(np.moveaxis(ids, axis, 0))
+    if name != "cumsum":
+
+        def place(*values: Any) -> Any:
+            return getattr(lax, name)(jnp.stack(values), 0, dtype)
+
+        return elements.apply(Operation(name, np.dtype(dtype), (), place), *parts)
+    step, add = -1 if params["reverse"] else 1, folding("add", operator.add, dtype)
+    sums = list(itertools.accumulate(parts[::step], lambda a, b: elements.apply(add, a, b)))
+    return np.stack(sums[::step], axis)
+
+
+def _look_up(elements: Elements, equation: Any, table: Value, indices: Value) -> Ids | None:
+    """Single numbers from a known table, at places that depend on the state, as in `jnp.interp`."""
+    params, numbers = equation.params, equation.params["dimension_numbers"]
+    single = set(params["slice_sizes"]) == {1} and not numbers.operand_batching_dims
+    if not (isinstance(table, Constant) and _is_known(table) and single):
+        return None
+    values, shown = np.array(table.value), {name: params[name] for name in ("mode", "fill_value")}
+    one_number = lax.GatherDimensionNumbers((), tuple(range(values.ndim)), numbers.start_index_map)
+
+    def entry(*index: Any) -> Any:
+        return lax.gather(values, jnp.stack(index), one_number, params["slice_sizes"], **shown)
+
+    key = ("table", digest_of(values)), ("axes", numbers.start_index_map), ("ends", repr(shown))
+    operation = Operation("lookup", values.dtype, key, entry)
+    return elements.apply(operation, *np.moveaxis(elements.ids(indices), -1, 0))
 
 
 def _from_logarithm(logarithm: Any, negatives: Any) -> Any:
@@ -208,11 +246,13 @@ def unknown_indices(indices: Value) -> Obstacle:
     )
 
 
-# Each returns the ids of the output, in any shape.
-RULES: dict[str, Callable[..., Ids]] = {
+# Each returns the ids of the output, in any shape; or None, if it does not know the case.
+RULES: dict[str, Callable[..., Ids | None]] = {
+    **dict.fromkeys(("argmax", "argmin", "cumsum"), _along_short_axis),
     **dict.fromkeys(_COMBINE, _reduce),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
     "conv_general_dilated": _convolve,
     "dot_general": _dot,
+    "gather": _look_up,
     "reduce_sum": _sum,
 }

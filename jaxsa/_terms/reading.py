@@ -22,7 +22,7 @@ _ELEMENTWISE = {
     *"""
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     complex conj convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
-    ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne
+    eq_to le_to lt_to ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne
     neg nextafter not or pow real rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
     xor
     """.split()  # noqa: SIM905
@@ -45,8 +45,10 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 _MOST_INLINED = 8  # A longer call on constants is compiled whole, which is sooner.
 _ADVICE = {
+    "bcoo_dot_general": "use the dense matrix, whose zeros cost nothing; or jaxsa.problems.graph",
     "cumsum": "make the partial sums the state, and take their differences with `jnp.diff`",
     "sort": f"compare all pairs in place of sorting; or {OWN_CHANGE}",
+    "triangular_solve": "invert the constant matrix beforehand, and multiply by the inverse",
     "while": "use `lax.fori_loop` with fixed limits, or operations on whole arrays",
 }
 
@@ -184,12 +186,12 @@ class _Reader:
             return _moved(equation, arrays)
         if name in _ELEMENTWISE:
             return [elements.apply(_operation(equation, locate), *inputs)]
-        if name in combining.RULES:
-            ids = combining.RULES[name](elements, equation, *inputs)
+        rule = combining.RULES.get(name)
+        if rule and (ids := rule(elements, equation, *inputs)) is not None:
             return [ids.reshape(equation.outvars[0].aval.shape)]
         if unknown:
             raise combining.unknown_indices(unknown[0])
-        shown = (call and call.params.get("name")) or name
+        shown = ((call and call.params.get("name")) or name).lstrip("_")
         advice = _ADVICE.get(name, f"write the energy as a sum without it; or {OWN_CHANGE}")
         raise Obstacle(f"jaxsa cannot follow the state through `{shown}`", advice)
 
@@ -201,7 +203,7 @@ class _Reader:
             size *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         elif name == "conv_general_dilated":
             size *= _size(equation.invars[1])
-        elif name in combining.RULES:
+        elif name in combining.RULES and name != "gather":
             size = max(map(_size, equation.invars))
         self.cost += size * cost_of(name)
 

@@ -30,7 +30,7 @@ from jaxsa._terms.reading import Reading
 
 MOST_SUMS = 8  # Inside the outer function. A step updates every one of them.
 _MOST_OUTER = 200  # Operations in the outer function.
-_WIDE = 24  # An element that reads more sites than about this many is not a term.
+_WIDE = 27  # An element that reads more sites than about this many is not a term.
 _ADDITIONS = ("add", "add_any", "sub", SUM, LONG_SUM)
 _FLOATS = np.dtype("float32"), np.dtype("float64")
 _PLAIN_TYPES = *_FLOATS, np.dtype("int32"), np.dtype("int64")  # Sums of others round or wrap.
@@ -100,10 +100,24 @@ class _Splitter:
         """About the most sites that any of these elements reads."""
         return int(np.bitwise_count(self._signature(kind, rows)).max())
 
-    def expand(self, element: Ids) -> tuple[list[Weighted], list[Weighted]]:
+    def _is_wide(self, batch: Weighted) -> bool:
+        return batch.kind.name == LONG_SUM or self._reach(batch.kind, batch.rows) > _WIDE
+
+    def _is_scaled_sum(self, batch: Weighted) -> bool:
+        kind = batch.kind
+        scaled = kind.name in ("mul", "div") and not all(one.varies for one in kind.operands)
+        return scaled and len(batch.rows) == 1 and self._is_wide(batch)
+
+    def expand(
+        self, element: Ids, *, inside: bool = False
+    ) -> tuple[list[Weighted], list[Weighted]]:
         """One element as a sum of terms, and of wide elements that are not sums themselves.
 
         The highest kinds go first, so that all elements of a kind are handled together.
+
+        `inside` the outer function, a constant factor on one whole sum stays outside that sum. A
+        count is then exact, as it is in the function itself, so that a threshold on a share such
+        as ``mean(x > 0)`` falls on the same side when the two are equal.
         """
         waiting: dict[tuple[int, bool], list[Weighted]] = {}
         queue: list[tuple[int, bool]] = []
@@ -115,9 +129,9 @@ class _Splitter:
                     heapq.heappush(queue, key)
                 waiting.setdefault(key, []).append(one)
             batch = _joined(waiting.pop(heapq.heappop(queue)))
-            new = list(self._parts(batch))
+            new = [] if inside and self._is_scaled_sum(batch) else list(self._parts(batch))
             if not new:
-                wide = batch.kind.name == LONG_SUM or self._reach(batch.kind, batch.rows) > _WIDE
+                wide = self._is_wide(batch)
                 for one in self._multiplied_out(batch):
                     ends.setdefault((wide, one.kind), []).append(one)
         terms = [_without_zeros(_joined(own)) for (wide, _), own in ends.items() if not wide]
@@ -233,7 +247,7 @@ class _Splitter:
             return element
         if (key := int(element[0])) not in self._in_outer:
             self._in_outer[key] = element  # It counts towards the limit while it is worked out.
-            terms, wide = self.expand(element)
+            terms, wide = self.expand(element, inside=True)
             too_many = len(self._in_outer) > _MOST_OUTER or kind.dtype.kind == "c"
             parts = [] if too_many else self.outer_parts(wide)
             if too_many or (any(one.kind.varies for one in terms) and len(self.sums) == MOST_SUMS):
@@ -293,8 +307,8 @@ def _without_known_factors(elements: Elements, batch: Weighted, depth: int = 3) 
 
 def _too_many_sums(batch: Weighted) -> Obstacle:
     return Obstacle(
-        f"`{batch.kind.name}` acts on numbers that each depend on many sites, and jaxsa follows at "
-        f"most {MOST_SUMS} real sums into such a function",
+        f"`{batch.kind.name}` acts on numbers that each depend on more than about {_WIDE} sites, "
+        f"and jaxsa follows at most {MOST_SUMS} real sums into such a function",
         "write a sum of squares of `A @ x` as a quadratic form, and a variance as "
         "`mean(x**2) - mean(x)**2`; use jaxsa.problems.embedded_atom for a function of each "
         f"particle's density; or {OWN_CHANGE}",

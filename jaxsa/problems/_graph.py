@@ -14,7 +14,8 @@ from jaxsa._core.ragged import ragged_sum
 from jaxsa._core.tree import is_traced, node, static
 from jaxsa.problems._structure import Terms, bare, each, few_enough, read
 
-_WRITTEN_OUT = 16  # Up to this many terms of a site are added one by one, which XLA fuses.
+# A site's terms are added one by one, which XLA fuses, if they hold at most this many sites in all.
+_WRITTEN_OUT = 32
 Lookup = Callable[[Array], Array]  # From sites, in any shape, to their rows of the state.
 
 
@@ -76,7 +77,7 @@ class Graph(Terms):
             taken = jax.tree.map(lambda array: read(jnp.asarray(array), rows), table)
             moved = (sites, new) if meet else None
             width = taken.others.shape[-1]
-            if width > _WRITTEN_OUT:
+            if width * self.edges.sites.shape[1] > _WRITTEN_OUT:
                 return self._changes(taken, lookup, owners, moved).sum()
             columns = (_column(taken, k) for k in range(width))
             return sum(self._changes(one, lookup, owners, moved) for one in columns).sum()  # type: ignore[union-attr]

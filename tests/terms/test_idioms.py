@@ -154,6 +154,9 @@ CASES = [
     slow("ratio", lambda w: (LINE @ w - 1) / jnp.sqrt(w @ (DENSE @ DENSE.T) @ w), LINE, S, P),
     slow("product", lambda x: (x**2).sum() / 40 - jnp.prod(1.5 * jnp.cos(2 * x)), LINE / 4, S),
     slow("hard wall", lambda x: jnp.where(jnp.any(x > LINE + 0.2), jnp.inf, x.sum()), LINE, S),
+    slow("table", lambda x: jnp.interp(x[1:] * x[:-1], np.sort(LINE) ** 2, LINE).sum(), LINE, C),
+    slow("cases", lambda x: jnp.piecewise(x, [x < 1.3, x > 1.6], [jnp.sin, 4, abs]).sum(), LINE, S),
+    slow("short cumsum", lambda x: jnp.sin(jnp.cumsum(x, 1)).sum(), POINTS, S, site_size=3),
     slow("hub", lambda x: (jnp.exp(x[0]) * (x[1:] - LINE[1:]) ** 2).sum(), LINE, G),
     slow("dict", lambda p: ((p["b"][1:] - p["a"][:-1]) ** 2).sum(), {"b": LINE, "a": LINE}, G),
     slow("cond", lambda x: lax.cond(x[0] > x[1], jnp.sin, jnp.cos, x[2]) + x.sum(), LINE, S, G),
@@ -171,6 +174,25 @@ def test_the_terms_give_the_change(energy, x0, options, builders):
         assert largest_error(found.structure, problem, d=4) < 1e-12
 
 
+@pytest.mark.parametrize(
+    "share", [lambda x: jnp.mean(x > 0, dtype=float), lambda x: 0.01 * jnp.sum(x > 0)]
+)
+def test_a_threshold_on_a_scaled_count_is_exact_where_the_two_are_equal(share):
+    """A running sum of hundredths would pass 0.25 with the 25th."""
+    found, problem = discovery_of(lambda x: x.sum() + 9 * (share(x) > 0.25), -np.ones(100))
+
+    def step(carry, site):
+        rows, cache = carry
+        change, cache = found.structure.cached_change(cache, rows, site, rows[site], -rows[site])
+        return (rows.at[site].multiply(-1), cache), change
+
+    rows = jnp.asarray(problem.start_rows)
+    sites = jnp.arange(40, dtype="int32")[:, None]
+    (_, cache), changes = lax.scan(step, (rows, found.structure.cache(rows)), sites)
+    assert cache["sums"][0].tolist() == [40]
+    np.testing.assert_array_equal(changes, 2 + 9 * (np.arange(40) == 25))
+
+
 def test_the_comparison_sees_one_wrong_term():
     found, _ = discovery_of(lambda x: (jnp.diff(x[:-1]) ** 2).sum(), LINE)
     _, whole = discovery_of(lambda x: (jnp.diff(x) ** 2).sum(), LINE)
@@ -184,7 +206,7 @@ def test_the_comparison_sees_one_wrong_term():
         (lambda x: (jnp.cumsum(x) ** 2).sum(), "through `cumsum`"),
         (lambda x: abs(jnp.fft.fft(x)).sum(), "through `fft`"),
         (lambda x: x.max(), "`max` over 40 numbers"),
-        (lambda x: jnp.asarray(LINE)[x.astype(int)].sum(), "depend on the state"),
+        (lambda x: x[x.astype(int)].sum(), "depend on the state"),
         (lambda x: ((DENSE @ x - LINE) ** 2).sum(), "at most 8 real sums"),
         (lambda x: x.at[np.array([0, 0])].set(x[1:3]).sum(), "sets one element twice"),
         (lambda x: (x[:, None, None, None, None] + jnp.zeros((N,) * 5)).sum(), "over 33,554,432"),
