@@ -63,6 +63,17 @@ def run_equation(equation: Any, inputs: Iterable[Any]) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
+def written_out(equation: Any) -> Any:
+    """The jaxpr behind an operation that newer versions of JAX keep whole; None for any other."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    types = [jax.ShapeDtypeStruct(one.aval.shape, one.aval.dtype) for one in equation.invars]
+    operation = equation.params["_prim"]
+    return jax.make_jaxpr(lambda *flat: operation.expand(*operation.in_tree.unflatten(flat)))(
+        *types
+    )
+
+
 def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 

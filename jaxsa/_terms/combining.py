@@ -114,7 +114,11 @@ def _look_up(elements: Elements, equation: Any, table: Value, indices: Value) ->
     def entry(*index: Any) -> Any:
         return lax.gather(values, jnp.stack(index), one_number, params["slice_sizes"], **shown)
 
-    key = ("table", digest_of(values)), ("axes", numbers.start_index_map), ("ends", repr(shown))
+    key = (
+        ("table", digest_of(str(values.shape), values)),
+        ("axes", numbers.start_index_map),
+        ("ends", repr(shown)),
+    )
     operation = Operation("lookup", values.dtype, key, entry)
     return elements.apply(operation, *np.moveaxis(elements.ids(indices), -1, 0))
 

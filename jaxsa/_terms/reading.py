@@ -21,10 +21,10 @@ from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 _ELEMENTWISE = {
     *"""
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
-    complex conj convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
-    eq_to le_to lt_to ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne
-    neg nextafter not or pow real rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
-    xor
+    complex conj convert_element_type cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1
+    floor ge gt igamma igammac imag integer_pow is_finite le le_to lgamma log log1p log2 logistic lt
+    lt_to max min mul ne neg nextafter not or polynomial pow real rem round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
     """.split()  # noqa: SIM905
 }
 # JAX would compile each operation on constants. These are the usual ones for indices and masks.
@@ -63,12 +63,12 @@ class Reading:
     largest: int  # The size of the largest array that it makes from the state.
 
 
-def read(closed: Any, constants: Sequence[Constant], inputs: Sequence[Any], dtype: Any) -> Reading:
+def read(jaxpr: Any, constants: Sequence[Constant], inputs: Sequence[Any], dtype: Any) -> Reading:
     """Record a jaxpr, whose `constants` are given apart, or raise an `Obstacle`.
 
     Each of its `inputs` is a `Constant`, or the shape of the next coordinates of the state.
     """
-    sizes = [_size(one) for eq in jax_internals.all_equations(closed) for one in eq.outvars]
+    sizes = [_size(one) for eq in jax_internals.all_equations(jaxpr) for one in eq.outvars]
     if sum(sizes) > obstacle.MOST_NUMBERS:
         raise obstacle.too_many_numbers()
     if len(sizes) > obstacle.MOST_OPERATIONS:
@@ -78,9 +78,10 @@ def read(closed: Any, constants: Sequence[Constant], inputs: Sequence[Any], dtyp
     counts = list(map(math.prod, shapes))
     leaves = iter(np.split(reader.elements.coordinates(sum(counts), dtype), np.cumsum(counts)))
     values = [one if isinstance(one, Constant) else next(leaves).reshape(one) for one in inputs]
-    given = dict(zip(closed.constvars, constants, strict=True))
+    closed = jax_internals.close_jaxpr(jaxpr, [one.value for one in constants])
+    given = dict(zip(jax_internals.open_jaxpr(closed)[0].constvars, constants, strict=True))
     (value,) = interpret(
-        jax_internals.close_jaxpr(closed, [one.value for one in constants]),
+        closed,
         values,
         functools.partial(reader.apply, None),
         lambda value, atom: _constant(value, atom, given),
@@ -171,7 +172,7 @@ class _Reader:
         self, call: Any, equation: Any, inputs: list[Value], locate: Callable[[], str]
     ) -> Sequence[Value]:
         name, elements = equation.primitive.name, self.elements
-        if (inner := called_jaxpr(equation)) is not None:
+        if (inner := called_jaxpr(equation) or jax_internals.written_out(equation)) is not None:
             return self._run(call or equation, inner, inputs)
         if name == "cond":
             return self._cond(call or equation, equation, *inputs)
@@ -184,7 +185,8 @@ class _Reader:
             values = [*inputs, *map(Constant, _filler(equation))]
             arrays = [a[0] if i in indices else elements.ids(a) for i, a in enumerate(values)]
             return _moved(equation, arrays)
-        if name in _ELEMENTWISE:
+        same_shape = equation.invars[0].aval.shape == equation.outvars[0].aval.shape
+        if name in _ELEMENTWISE or (name == "bitcast_convert_type" and same_shape):
             return [elements.apply(_operation(equation, locate), *inputs)]
         rule = combining.RULES.get(name)
         if rule and (ids := rule(elements, equation, *inputs)) is not None:

@@ -82,11 +82,13 @@ def _inputs(
         value, is_unknown = next(leaves)
         return reading.typed(value, variable, Origin.UNKNOWN if is_unknown else Origin.PASSED)
 
+    # Newer versions of JAX list the constants among the inputs until they are given values.
+    variables, count = [*jaxpr.constvars, *jaxpr.invars], len(energy.code.constants)
     constants = [
         passed(variable) if value is None else reading.typed(value, variable, Origin.COMPILED)
-        for value, variable in zip(energy.code.constants, jaxpr.constvars, strict=True)
+        for value, variable in zip(energy.code.constants, variables[:count], strict=True)
     ]
-    return constants, [*space.shapes, *map(passed, jaxpr.invars[len(space.shapes) :])]
+    return constants, [*space.shapes, *map(passed, variables[count + len(space.shapes) :])]
 
 
 def _structure(record: reading.Reading, space: Space, dtype: str) -> Discovery:

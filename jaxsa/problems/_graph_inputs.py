@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxsa._core.edges import Edges
+from jaxsa._core.jax_internals import is_tracer
 from jaxsa._core.tree import is_traced
 
 _LARGEST_GROUP = 32  # Sites in one term. A wider array of edges is most likely transposed.
@@ -13,7 +14,7 @@ _LARGEST_GROUP = 32  # Sites in one term. A wider array of edges is most likely 
 
 def read_edges(edges: Any, n: int) -> Edges:
     """From an array, a list of tuples, or any other iterable of them, such as networkx's edges."""
-    if isinstance(edges, jax.core.Tracer):
+    if is_tracer(edges):
         raise TypeError("edges is compiled in, so it cannot be a traced value: pass a NumPy array")
     try:
         sites = np.array(edges if hasattr(edges, "shape") else list(edges))

@@ -3,6 +3,7 @@
 import importlib.util
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -150,3 +151,14 @@ def test_sweeps_and_gradients(target):
 
     text, _ = toolchain.compile_for(target, both, np.float32(0.1))
     assert "is_scheduled=true" in text and "callback" not in text
+
+
+@pytest.mark.parametrize("target", ["8.6", "tpu"])
+def test_found_terms_and_a_graph_with_a_hub_compile(target):
+    platform = "tpu" if target == "tpu" else "gpu"
+    lattice = jaxsa.Problem(lambda t: jnp.cos(t - jnp.roll(t, 1, 0)).sum(), np.zeros((16, 16)))
+    star = problems.graph(jnp.multiply, [[0, k] for k in range(1, 999)], 999, bounds=(-1, 1))
+    for problem, order in (lattice, "cyclic"), (star, "random"):
+        grid = admit(large(problem, order=order, platform=platform, kernel="local")).grid
+        text, _ = toolchain.compile_for(target, run_traced, grid)
+        assert "is_scheduled=true" in text and "callback" not in text

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.signal import convolve2d
+from jax.scipy.special import log_ndtr
 
 from tests.terms.support import discovery_of, largest_error
 
@@ -157,6 +158,9 @@ CASES = [
     slow("table", lambda x: jnp.interp(x[1:] * x[:-1], np.sort(LINE) ** 2, LINE).sum(), LINE, C),
     slow("cases", lambda x: jnp.piecewise(x, [x < 1.3, x > 1.6], [jnp.sin, 4, abs]).sum(), LINE, S),
     slow("short cumsum", lambda x: jnp.sin(jnp.cumsum(x, 1)).sum(), POINTS, S, site_size=3),
+    slow(
+        "special", lambda x: (jnp.polyval(LINE[:3], x) + log_ndtr(x) * jnp.log2(x)).sum(), LINE, S
+    ),
     slow("hub", lambda x: (jnp.exp(x[0]) * (x[1:] - LINE[1:]) ** 2).sum(), LINE, G),
     slow("dict", lambda p: ((p["b"][1:] - p["a"][:-1]) ** 2).sum(), {"b": LINE, "a": LINE}, G),
     slow("cond", lambda x: lax.cond(x[0] > x[1], jnp.sin, jnp.cos, x[2]) + x.sum(), LINE, S, G),
