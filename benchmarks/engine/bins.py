@@ -8,7 +8,7 @@ With bins each chain runs by itself. Without, 32 chains fill the lanes and 2 sta
 import argparse
 import warnings
 
-from benchmarks.engine.sizes import costs  # It pins the core, so it comes before JAX.
+from benchmarks.engine.sizes import costs, rough_cost  # It pins the core, so it comes before JAX.
 
 # isort: split
 import numpy as np
@@ -41,13 +41,12 @@ def main():
     describe()
     for system, counts in (fluid, (2, 32)), (copper, (2,)):
         table = {f"{4 * k**3:,}, binned": system(k) | {"chains": 2} for k in (10, 20)}
+        found = costs(table)
         for chains in counts:
-            table[f"4,000, local, {chains} chains"] = system(10) | {
-                "kernel": "local",
-                "chains": chains,
-            }
+            cost = rough_cost(**system(10), kernel="local", chains=chains)
+            found[f"4,000, local, {chains} chains"] = cost
         print(system.__name__)
-        for name, cost in costs(table).items():
+        for name, cost in found.items():
             print(f"  {name:26}{cost:10,.0f}", flush=True)
 
 

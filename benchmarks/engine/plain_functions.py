@@ -7,7 +7,7 @@ import argparse
 import runpy
 import warnings
 
-from benchmarks.engine.sizes import costs  # It pins the core, so it comes before JAX.
+from benchmarks.engine.sizes import costs, rough_cost  # It pins the core, so it comes before JAX.
 
 # isort: split
 import jax.numpy as jnp
@@ -81,20 +81,6 @@ def functions():
     }
 
 
-def rough_cost(problem, kernel):
-    """`costs` runs whole blocks, which would take minutes on a costly full energy."""
-    grid = jaxsa.Grid(problem, kernel=kernel, **OPTIONS)
-
-    def sweep_of(count):
-        return lambda: jaxsa.sweep(grid.replace(steps=count), progress=False)
-
-    count, base = 16, min(seconds(sweep_of(1)) for _ in range(3))
-    while seconds(sweep_of(count)) < base + 0.2:
-        count *= 2
-    warm = interleaved({n: sweep_of(n) for n in (count, 2 * count)}, 2)[1]
-    return (warm[2 * count] - warm[count]) * 1e9 / count / grid.chains
-
-
 def steps(peer):
     """`peer(energy, x0, site_size)` gives a `change` to compare with, where no builder fits."""
     for name, (energy, x0, size, built) in functions().items():
@@ -107,7 +93,9 @@ def steps(peer):
             for form, problem in forms.items()
             for order in ORDERS
         }
-        found = costs(table, repeats=3) | {"full energy": rough_cost(plain, "indexed")}
+        found = costs(table, repeats=3) | {
+            "full energy": rough_cost(plain, kernel="indexed", **OPTIONS)
+        }
         print(
             name, *(f"  {row:18}{cost:10,.1f}" for row, cost in found.items()), sep="\n", flush=True
         )
@@ -132,14 +120,30 @@ def beside_numba(count=2**17, chains=256):
         print(f"  {f'{who}, {order}':18}{time * 1e9 / count / chains:10,.1f}", flush=True)
 
 
+def hub():
+    """A ring of 2,000 sites, and the same with one site joined to all the others."""
+    ring = np.stack([np.arange(2000), (np.arange(2000) + 1) % 2000], axis=1)
+    graphs = {"ring": ring, "with a hub": np.concatenate([ring, ring[2:-1] * [0, 1]])}
+    table = {
+        f"{name}, {order}": {
+            "problem": problems.graph(lambda a, b: (a - b) ** 2, edges, 2000, x0=np.zeros(2000)),
+            "order": order,
+        }
+        for name, edges in graphs.items()
+        for order in ORDERS
+    }
+    for row, cost in costs(table).items():
+        print(f"  {row:20}{cost:8,.1f}", flush=True)
+
+
 def textbook_energies():
     fast = 0
     for make in textbook.ENERGIES:
         problem = jaxsa.Problem(**make())
         kernel = kernel_name(admission.admit(jaxsa.Grid(problem)).grid, 1)
         fast += kernel == "local"
-        full = rough_cost(problem, "indexed")
-        own = rough_cost(problem, kernel) if kernel == "local" else full
+        full = rough_cost(problem, kernel="indexed", **OPTIONS)
+        own = rough_cost(problem, **OPTIONS) if kernel == "local" else full
         print(f"  {make.__name__:28}{kernel:8}{own:10,.0f}{full / own:8.1f}", flush=True)
     print(f"{fast} of {len(textbook.ENERGIES)} have the fast path.")
 
@@ -164,7 +168,7 @@ def analysis():
 
 def main():
     parts = {"steps": None, "numba": beside_numba, "textbook": textbook_energies}
-    parts["analysis"] = analysis
+    parts |= {"hub": hub, "analysis": analysis}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(

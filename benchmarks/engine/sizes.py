@@ -122,6 +122,20 @@ def costs(table, repeats=3):
     return {name: (warm[name, 1] - warm[name, 0]) * 1e9 / rows[name][2] for name in rows}
 
 
+def rough_cost(problem, **options):
+    """As `costs`, for steps so slow that whole blocks of them would take minutes."""
+    grid = jaxsa.Grid(problem, **options)
+
+    def sweep_of(count):
+        return lambda: jaxsa.sweep(grid.replace(steps=count), progress=False)
+
+    count, base = 16, min(seconds(sweep_of(1)) for _ in range(3))
+    while seconds(sweep_of(count)) < base + 0.2:
+        count *= 2
+    warm = interleaved({n: sweep_of(n) for n in (count, 2 * count)}, 2)[1]
+    return (warm[2 * count] - warm[count]) * 1e9 / count / grid.chains
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
