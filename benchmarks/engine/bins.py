@@ -1,21 +1,22 @@
 """What a step costs in a large fluid and a large metal, with bins and without.
 
-Nanoseconds per proposal on one core, in float32 at d = 1, measured as in `sizes`. The fluid is
+Nanoseconds that a further proposal adds, on one core, in float32 at d = 1. The fluid is
 Lennard-Jones at a density of 0.85 and T = 1, cut at 2.5σ. The metal is copper, cut at 5.5 Å.
 With bins each chain runs by itself. Without, 32 chains fill the lanes and 2 stay in cache.
 """
 
 import argparse
+import functools
 import warnings
 
-from benchmarks.engine.sizes import costs, rough_cost  # It pins the core, so it comes before JAX.
+from benchmarks.common import describe, interleaved, pin
 
-# isort: split
-import numpy as np
+pin(cores=1)
 
-import jaxsa
-from benchmarks.common import describe
-from jaxsa import problems
+import numpy as np  # noqa: E402
+
+import jaxsa  # noqa: E402
+from jaxsa import problems  # noqa: E402
 
 
 def crystal(cells, side):
@@ -35,18 +36,49 @@ def copper(cells):
     return {"problem": problem, "sigma2": 0.01, "schedule": 0.1}
 
 
+def rows(in_lanes):
+    """Each system's grids, with the steps of the shorter of two runs."""
+    yield (
+        "fluid",
+        {
+            "4,000, binned": jaxsa.Grid(**fluid(10), chains=1, steps=2**19),
+            "32,000, binned": jaxsa.Grid(**fluid(20), chains=1, steps=2**19),
+            "4,000, local, 2 chains": jaxsa.Grid(
+                **fluid(10), kernel="local", chains=2, steps=2**14
+            ),
+            "4,000, local, 32 chains": jaxsa.Grid(
+                **fluid(10), kernel="local", chains=32, steps=in_lanes
+            ),
+        },
+    )
+    yield (
+        "copper",
+        {
+            "4,000, binned": jaxsa.Grid(**copper(10), chains=1, steps=2**17),
+            "32,000, binned": jaxsa.Grid(**copper(20), chains=1, steps=2**17),
+            "4,000, local, 2 chains": jaxsa.Grid(
+                **copper(10), kernel="local", chains=2, steps=2**11
+            ),
+        },
+    )
+
+
+def run(grid, times):
+    return jaxsa.sweep(grid.replace(steps=times * grid.steps), progress=False).energy
+
+
 def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=2**14, help="of the 32 chains with no bins")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
     describe()
-    for system, counts in (fluid, (2, 32)), (copper, (2,)):
-        table = {f"{4 * k**3:,}, binned": system(k) | {"chains": 2} for k in (10, 20)}
-        found = costs(table)
-        for chains in counts:
-            cost = rough_cost(**system(10), kernel="local", chains=chains)
-            found[f"4,000, local, {chains} chains"] = cost
-        print(system.__name__)
-        for name, cost in found.items():
+    for system, grids in rows(options.steps):
+        calls = {(n, k): functools.partial(run, grids[n], k) for n in grids for k in (1, 3)}
+        warm = interleaved(calls, 3)[1]
+        print(system)
+        for name, grid in grids.items():
+            cost = (warm[name, 3] - warm[name, 1]) * 1e9 / (2 * grid.steps * grid.chains)
             print(f"  {name:26}{cost:10,.0f}", flush=True)
 
 

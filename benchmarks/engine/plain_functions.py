@@ -142,9 +142,7 @@ def textbook_energies():
         problem = jaxsa.Problem(**make())
         kernel = kernel_name(admission.admit(jaxsa.Grid(problem)).grid, 1)
         fast += kernel == "local"
-        full = rough_cost(problem, kernel="indexed", **OPTIONS)
-        own = rough_cost(problem, **OPTIONS) if kernel == "local" else full
-        print(f"  {make.__name__:28}{kernel:8}{own:10,.0f}{full / own:8.1f}", flush=True)
+        print(f"  {make.__name__:28}{kernel}", flush=True)
     print(f"{fast} of {len(textbook.ENERGIES)} have the fast path.")
 
 

@@ -130,7 +130,8 @@ def rough_cost(problem, **options):
         return lambda: jaxsa.sweep(grid.replace(steps=count), progress=False)
 
     count, base = 16, min(seconds(sweep_of(1)) for _ in range(3))
-    while seconds(sweep_of(count)) < base + 0.2:
+    # One slow call may be noise, so two must agree that the run is long enough.
+    while not all(seconds(sweep_of(count)) > base + 0.2 for _ in range(2)):
         count *= 2
     warm = interleaved({n: sweep_of(n) for n in (count, 2 * count)}, 2)[1]
     return (warm[2 * count] - warm[count]) * 1e9 / count / grid.chains
