@@ -34,10 +34,11 @@ def ragged_sum(count: Array, piece: Callable[[Array], Array]) -> Array:
 
 
 def repaired(needed: Array, repair: Callable[..., T], value: T, *inputs: Array) -> T:
-    """``repair(value, *inputs)`` if this chain or any other has `needed` it, and else `value`.
+    """Return ``repair(value, *inputs)`` if any chain needs it, and otherwise `value`.
 
-    So `repair` must do no harm where it is not needed. It is a loop of at most one turn, because a
-    branch would copy `value`. The inputs depend on the carry, or XLA would move work to before it.
+    All chains of a batch are repaired together, so `repair` must do no harm where it is not needed.
+    It runs in a loop of at most one turn, because a branch would copy `value`. The inputs are made
+    to depend on the loop's carry, since XLA would otherwise do their work before the loop.
     """
 
     def once(state: tuple[Array, T]) -> tuple[Array, T]:

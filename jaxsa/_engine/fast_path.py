@@ -20,7 +20,7 @@ from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure
 
 _MOST_BINNED = 2**24  # Bins hold the numbers of particles as floats, which are exact up to this.
-_KEPT_CHECKS = 64
+_KEPT_CHECKS = 64  # How many outcomes of its check are remembered for one analysis.
 _FEWEST_SITES = 16  # With fewer, a step costs about the same whether or not it knows the terms.
 
 

@@ -17,10 +17,10 @@ from jaxsa._terms.elements import (
     Elements,
     Ids,
     Operation,
-    Origin,
     Value,
     conversion,
     folding,
+    is_known,
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 from jaxsa._tracing.traced import digest_of
@@ -106,7 +106,7 @@ def _look_up(elements: Elements, equation: Any, table: Value, indices: Value) ->
     """Single numbers from a known table, at places that depend on the state, as in `jnp.interp`."""
     params, numbers = equation.params, equation.params["dimension_numbers"]
     single = set(params["slice_sizes"]) == {1} and not numbers.operand_batching_dims
-    if not (isinstance(table, Constant) and _is_known(table) and single):
+    if not (isinstance(table, Constant) and is_known(table) and single):
         return None
     values, shown = np.array(table.value), {name: params[name] for name in ("mode", "fill_value")}
     one_number = lax.GatherDimensionNumbers((), tuple(range(values.ndim)), numbers.start_index_map)
@@ -129,11 +129,11 @@ def _from_logarithm(logarithm: Any, negatives: Any) -> Any:
 
 def _contract(elements: Elements, a: Value, b: Value, dtype: Any) -> Ids:
     """(batch, m, k) times (batch, n, k). The zeros of a known matrix make no elements."""
-    if _is_known(b) and not _is_known(a):
+    if is_known(b) and not is_known(a):
         return _contract(elements, b, a, dtype).transpose(0, 2, 1)
     left, right = elements.ids(a), elements.ids(b)
     needed = np.broadcast_to(True, left.shape)
-    if _is_known(a) and all(kind.finite for kind, _, _ in elements.by_kind(right.ravel())):
+    if is_known(a) and all(kind.finite for kind, _, _ in elements.by_kind(right.ravel())):
         needed = a.value != 0  # type: ignore[union-attr]
     elements.spend(np.count_nonzero(needed) * right.shape[1])
     batch, m, k = np.nonzero(needed)
@@ -144,13 +144,9 @@ def _contract(elements: Elements, a: Value, b: Value, dtype: Any) -> Ids:
     return sums.reshape(len(products), *left.shape[:2]).transpose(1, 2, 0)
 
 
-def _is_known(value: Value) -> bool:
-    return isinstance(value, Constant) and value.origin != Origin.UNKNOWN
-
-
 def _arranged(elements: Elements, value: Value, atom: Any, dtype: Any, arrange: Any) -> Value:
     """An operand of a product of arrays, rearranged, and in the type of the output."""
-    if isinstance(value, Constant) and _is_known(value):
+    if isinstance(value, Constant) and is_known(value):
         return Constant(arrange(value.value.astype(dtype, copy=False)), value.origin)
     ids = elements.ids(value)
     return arrange(ids if atom.aval.dtype == dtype else elements.apply(conversion(dtype), ids))  # type: ignore[no-any-return]
@@ -215,7 +211,7 @@ def _convolve(elements: Elements, equation: Any, image: Value, kernel: Value) ->
 def _scatter(elements: Elements, equation: Any, operand: Value, indices: Value, new: Value) -> Ids:
     """``x.at[i].set``, ``add`` or ``subtract``, with known indices."""
     name, params, dtype = equation.primitive.name, equation.params, _dtype(equation)
-    if not isinstance(indices, Constant) or not _is_known(indices):
+    if not isinstance(indices, Constant) or not is_known(indices):
         raise unknown_indices(indices)
     old, updates = elements.ids(operand), elements.ids(new)
     places, inside = moving.window_places(
@@ -231,7 +227,7 @@ def _scatter(elements: Elements, equation: Any, operand: Value, indices: Value, 
         return written
     if name == "scatter-sub":
         updates = elements.apply(Operation("neg", dtype, (), operator.neg), updates)
-    from_zero = isinstance(operand, Constant) and _is_known(operand) and not operand.value.any()
+    from_zero = isinstance(operand, Constant) and is_known(operand) and not operand.value.any()
     if not from_zero:
         places, updates = np.append(np.arange(old.size), places), np.append(old, updates)
     summands = updates[np.argsort(places, kind="stable")]

@@ -52,6 +52,11 @@ class Constant(NamedTuple):
 Value = Ids | Constant
 
 
+def is_known(value: Value) -> bool:
+    """Whether it is a constant whose numbers the analysis may rely on."""
+    return isinstance(value, Constant) and value.origin != Origin.UNKNOWN
+
+
 @dataclasses.dataclass(frozen=True)
 class Operation:
     """A function of single numbers. Operations that compare equal compute the same."""

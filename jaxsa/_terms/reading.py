@@ -14,7 +14,7 @@ from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._core.tree import is_key, is_traced
 from jaxsa._terms import combining, moving, obstacle
 from jaxsa._terms.costs import cost_of
-from jaxsa._terms.elements import Constant, Elements, Ids, Operation, Origin, Value
+from jaxsa._terms.elements import Constant, Elements, Ids, Operation, Origin, Value, is_known
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 
 # Only what is listed here is taken to act on each element by itself.
@@ -108,10 +108,6 @@ def typed(value: Any, atom: Any, origin: Origin) -> Constant:
         return Constant(value if is_key(value) else np.asarray(value, atom.aval.dtype), origin)
 
 
-def _is_known(value: Value) -> bool:
-    return isinstance(value, Constant) and value.origin != Origin.UNKNOWN
-
-
 class _Reader:
     def __init__(self) -> None:
         self.elements = Elements()
@@ -180,7 +176,7 @@ class _Reader:
             return self._scan(call or equation, equation, inputs)
         self._count(equation)
         indices = range(len(inputs))[moving.INDICES.get(name, slice(0))]
-        unknown = [inputs[i] for i in indices if not _is_known(inputs[i])]
+        unknown = [inputs[i] for i in indices if not is_known(inputs[i])]
         if name in moving.RULES and not unknown:
             values = [*inputs, *map(Constant, _filler(equation))]
             arrays = [a[0] if i in indices else elements.ids(a) for i, a in enumerate(values)]
@@ -211,7 +207,7 @@ class _Reader:
 
     def _cond(self, call: Any, equation: Any, which: Value, *inputs: Value) -> Sequence[Value]:
         branches = equation.params["branches"]
-        if isinstance(which, Constant) and _is_known(which):
+        if isinstance(which, Constant) and is_known(which):
             return self._run(call, branches[np.clip(which.value, 0, len(branches) - 1)], inputs)
         cases = zip(*(self._run(call, branch, inputs) for branch in branches), strict=True)
         return [

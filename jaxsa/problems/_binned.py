@@ -22,7 +22,8 @@ from jaxsa.problems._pairwise import STRIP, Pairwise
 from jaxsa.problems._structure import Structure, read, write
 
 _PLACE_COST = 1.5  # What a place in a bin costs, in particles of a pass over all of them.
-# The sphere of the cutoff is at most 4.2 bins in volume, so this many leave room for a short move.
+# A metal's list of atoms in reach has room for this many bins. The sphere within the cutoff has the
+# volume of at most 4.2 bins, which leaves some room for a short move.
 _BINS_IN_REACH = 5
 Pair = Callable[[Array, Array, Array], Array]  # Of squared distances, and particles i and j.
 
@@ -42,12 +43,15 @@ class BinnedPairs(Structure):
         return self.pairs.change(rows, sites, old, new)  # type: ignore[no-any-return]
 
     def energy(self, rows: Array) -> Array:
-        return total(self._sums(self.bins.filled(rows), rows, self.pairs.pair_energies)) / 2
+        return (
+            total(self._for_each_particle(self.bins.filled(rows), rows, self.pairs.pair_energies))
+            / 2
+        )
 
     def cache(self, rows: Array) -> dict[str, Any]:
         return {"bins": self.bins.filled(rows)}
 
-    def _sums(self, contents: Contents, rows: Array, pair: Pair) -> Array:
+    def _for_each_particle(self, contents: Contents, rows: Array, pair: Pair) -> Array:
         """For every particle, the sum of `pair` over the others."""
         n = self.pairs.n
 
@@ -55,11 +59,11 @@ class BinnedPairs(Structure):
             def among_all(_: Array) -> Array:
                 i, j = sites[:, None], jnp.arange(n, dtype=jnp.int32)[None]
                 squared = jnp.where(i != j, self.pairs.squared(points, rows), 1)
-                return _sums(jnp.where(i != j, pair(squared, i, j), 0))
+                return _row_sums(jnp.where(i != j, pair(squared, i, j), 0))
 
             points = read(rows, sites)
             values, complete = self._nearby(contents, points, sites, sites[:, None], pair)
-            return jnp.where(complete, _sums(values), ragged_sum(~complete, among_all))
+            return jnp.where(complete, _row_sums(values), ragged_sum(~complete, among_all))
 
         strips = jnp.pad(jnp.arange(n, dtype=jnp.int32), (0, -n % STRIP), "edge").reshape(-1, STRIP)
         return lax.map(of_strip, strips).ravel()[:n]  # type: ignore[no-any-return]
@@ -67,9 +71,10 @@ class BinnedPairs(Structure):
     def _nearby(
         self, contents: Contents, points: Array, sites: Array, skipped: Array, pair: Pair
     ) -> tuple[Array, Array]:
-        """`pair` for `sites` at `points`, as (point, bin, place), and whether that is all pairs.
+        """Evaluate `pair` between the `sites`, placed at `points`, and the bins around them.
 
-        `skipped` has a row of particles to leave out for each point, or one row for all.
+        Returns the values, with axes (point, bin, place), and whether the bins held every
+        neighbour. `skipped` has a row of particles to leave out for each point, or one row for all.
         """
         around, seen = self.bins.around(points)
         listed = read(contents.rows, around)  # (point, bin, 1 + site_size, place)
@@ -91,7 +96,7 @@ class BinnedPairs(Structure):
             self._nearby(contents, points, sites, sites[None], self.pairs.pair_energies)
             for points in (old, new)
         )
-        change, complete = _sums(difference(after, before)).sum(), had_all & has_all
+        change, complete = _row_sums(difference(after, before)).sum(), had_all & has_all
         return self.pairs.with_moved_pairs(change, sites[:, None], old, new), complete
 
     def cached_change(
@@ -128,7 +133,7 @@ class BinnedMetal(BinnedPairs):
 
     def cache(self, rows: Array) -> dict[str, Any]:
         contents = self.bins.filled(rows)
-        density = self._sums(contents, rows, self.pairs.given)
+        density = self._for_each_particle(contents, rows, self.pairs.given)
         return {"bins": contents, "density": density, "peak": abs(density)}
 
     def _in_reach(self, contents: Contents, sites: Array, points: Array) -> tuple[Array, Array]:
@@ -139,7 +144,7 @@ class BinnedMetal(BinnedPairs):
         metal, around = self.pairs, self.bins.around(points)[0].ravel()
         around = _copied_integers(around)
         earlier = np.tri(len(around), k=-1, dtype=bool)
-        repeats = _sums((earlier & (around[:, None] == around[None])).astype(points.dtype))
+        repeats = _row_sums((earlier & (around[:, None] == around[None])).astype(points.dtype))
         listed = read(contents.rows, around)
         near = jnp.zeros(listed[:, 0].shape, bool)
         for point in points:
@@ -203,8 +208,8 @@ def binned(pairs: Pairwise, bins: Bins) -> BinnedPairs:
     return (BinnedMetal if isinstance(pairs, EmbeddedAtom) else BinnedPairs)(pairs, bins)
 
 
-def _sums(terms: Array) -> Array:
-    """Over all axes but the first. XLA vectorises a dot with ones, but not a sum."""
+def _row_sums(terms: Array) -> Array:
+    """Sum over all axes but the first. XLA vectorises a dot with ones, but not a sum."""
     sums = jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest")
     return sums.reshape(len(terms), -1).sum(axis=1)
 

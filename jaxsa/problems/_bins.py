@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsa._core.lattice import Lattice
 from jaxsa._cpu.lanes.marks import copied
+from jaxsa.problems._structure import read
 
 # A bin is this much wider than the cutoff. That covers the rounding of a position in float32, up to
 # `_FURTHEST` bins from the origin. The neighbours of a particle further out are not looked up.
@@ -61,7 +62,7 @@ class Bins:
 
     @property
     def _offsets(self) -> np.ndarray:
-        """The steps from a bin to those around it. The first is to the bin itself."""
+        """The steps from a bin to itself and to those around it."""
         steps = [(0, -1, 1) if count > 1 else (0,) for count in self.shape]
         return np.array(list(itertools.product(*steps)), np.int32)
 
@@ -90,7 +91,7 @@ class Bins:
         return self._number(self._indices(points))  # type: ignore[no-any-return]
 
     def _less(self, points: Array, laps: list[Array]) -> list[Array]:
-        """The coordinates of the points, each less so many of every lattice vector."""
+        """The points' coordinates, after subtracting `laps[k]` times lattice vector k."""
         parts = [points[..., c] for c in range(points.shape[-1])]
         for vector, count in zip(self.vectors, laps, strict=False):
             for c in np.flatnonzero(vector):
@@ -122,19 +123,19 @@ class Bins:
     def lists_all(self, contents: Contents, points: Array, around: Array) -> Array:
         """Whether the rows of the bins `around` these points are sure to hold all neighbours."""
         near = jnp.stack([abs(one) < _FURTHEST for one in self._scaled(points)]).all()
-        return near & (_take(contents.counts, around) <= self.capacity).all()
+        return near & (read(contents.counts, around) <= self.capacity).all()
 
     def filled(self, points: Array) -> Contents:
         n, bins, count = len(points), self.of(points), math.prod(self.shape)
 
         def next_place(counts: Array, own: Array) -> tuple[Array, Array]:
-            place = _take(counts, own)
+            place = read(counts, own)
             return _put(counts, own[None], place[None] + 1), place
 
         counts, places = lax.scan(next_place, jnp.zeros(count, jnp.int32), bins)
         members = jnp.full((count, self.capacity), n, jnp.int32)
         members = members.at[bins, places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-        columns = [_take(jnp.pad(column, (0, 1)), members) for column in self._in_cell(points).T]
+        columns = [read(jnp.pad(column, (0, 1)), members) for column in self._in_cell(points).T]
         return Contents(jnp.stack([members.astype(points.dtype), *columns], axis=1), counts)
 
     def _entries(self, sites: Array, points: Array) -> Array:
@@ -158,7 +159,7 @@ class Bins:
         """
         origins, targets = self.of(old), self.of(new)
         touched = jnp.concatenate([origins, targets])
-        rows, before = _take(contents.rows, touched), _take(contents.counts, touched)
+        rows, before = read(contents.rows, touched), read(contents.counts, touched)
         after, empty = before, jnp.zeros(rows.shape[1], rows.dtype).at[0].set(n)
         entries = self._entries(sites, new)
         for entry, origin in zip(entries, origins, strict=True):
@@ -204,10 +205,6 @@ def _with(rows: Array, entry: Array) -> Array:
     shifted = jnp.concatenate([jnp.full_like(rows[..., :1], -1), rows[..., :-1]], axis=-1)
     later = jnp.where(shifted[:, :1] < entry[0], entry[None, :, None], shifted)
     return jnp.where(rows[:, :1] < entry[0], rows, later)
-
-
-def _take(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _put(array: Array, index: Array, values: Array) -> Array:
