@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxsa._core.checks import SweepWarning
     from jaxsa._engine.grid import Grid
     from jaxsa._engine.single_chain import kernel
-    from jaxsa._minimize.minimize import minimize
+    from jaxsa._minimize.api import minimize
     from jaxsa._readers.points import read_points
     from jaxsa._result import Result, load
     from jaxsa._results.data import Trace
@@ -77,7 +77,7 @@ _HOMES = {
     "jump_distance": "_tuning.equilibrium",
     "kernel": "_engine.single_chain",
     "load": "_result",
-    "minimize": "_minimize.minimize",
+    "minimize": "_minimize.api",
     "numpy_energy": "problems._host",
     "read_points": "_readers.points",
     "sweep": "_runner.sweep",

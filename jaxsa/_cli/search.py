@@ -1,7 +1,9 @@
 """``jaxsa minimize``."""
 
 import argparse
+import math
 import signal
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +30,8 @@ def minimize(options: argparse.Namespace) -> int:
     problem, given = sweep_file.read_search(options.file)
     named = given.pop("output", None)
     output = _output(options.output or named, options.file, problem)
-    checkpoint, received = output.with_suffix(".nc"), list[int]()
+    checkpoint = output.with_suffix(".nc")
+    stop, received = threading.Event(), list[int]()
     commands.check_free(output, options.force or checkpoint.exists())
     if options.force:
         with atomic.sole_writer(checkpoint) as path:
@@ -37,28 +40,46 @@ def minimize(options: argparse.Namespace) -> int:
                 path.unlink()
 
     def interrupt(number: int, frame: Any) -> None:
+        """Python drops an exception that lands in a callback of its collector, but not the event."""
         received.append(number)
+        stop.set()
         if len(received) == 1:  # A second signal must not cut the last save short.
             raise KeyboardInterrupt
 
-    before = {
-        number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+    signals = signal.SIGINT, signal.SIGTERM
+    before = {number: signal.getsignal(number) for number in signals}
     try:
-        progress = False if options.quiet else None
-        result = jaxsa.minimize(problem, checkpoint=checkpoint, progress=progress, **given)
+        for number in signals:
+            signal.signal(number, interrupt)
+        given |= {"checkpoint": checkpoint, "progress": False if options.quiet else None}
+        result = jaxsa.minimize(problem, stop=stop, **given)
     except jaxsa.Interrupted as error:
         result = error.result
+    except KeyboardInterrupt:  # No point had been evaluated yet.
+        return commands.status_after(received)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler or signal.SIG_DFL)
-    if not result.minima:
+    if math.isfinite(result.fun):
+        _report(result, problem, output, checkpoint)
+    elif not received:
         raise ValueError(result.message)
-    if output.suffix.lower() == ".csv":
-        atomic.write(output, search.minima_csv(result.minima, problem.space))
-    else:
-        atomic.write(output, search.minima_xyz(result.minima, problem.particles))
+    return commands.status_after(received) if received else 0
+
+
+def _report(result: Any, problem: jaxsa.Problem, output: Path, checkpoint: Path) -> None:
+    """Print and write the minima, after the best point if the search did not get to finish that."""
+    from jaxsa._files import search
+
+    is_listed = bool(result.minima) and result.minima[0].fun == result.fun
+    points = result.minima if is_listed else [result, *result.minima]
     print(f"{problem.name}: {result.message} It made {result.nfev:,} evaluations.")
-    print(*(f"{i:4}  {one.fun:.10g}" for i, one in enumerate(result.minima, start=1)), sep="\n")
+    for i, one in enumerate(points, start=1):
+        print(f"{i:4}  {one.fun:.10g}{'  (not yet a minimum)' if one is result else ''}")
+    if output.suffix.lower() == ".csv":
+        atomic.write(output, search.minima_csv(points, problem.space))
+    else:
+        atomic.write(output, search.minima_xyz(points, problem.particles))
+    if not result.saved:
+        raise OSError(f"wrote {output}, but could not write the checkpoint {checkpoint}")
     print(f"Wrote {output}; the same command goes on from {checkpoint}")
-    return commands.status_after(received) if result.reason == "interrupted" else 0

@@ -32,7 +32,7 @@ _KEYS = {
     "run": ["output", "checkpoint_seconds", "target", "time_limit", "chunk", "devices", "threads"],
     "minimize": [
         *("output", "seed", "target", "maxfun", "time_limit", "method", "patience", "chains"),
-        *("keep", "integrality", "workers"),
+        *("keep", "integrality", "workers", "noisy", "devices"),
     ],
 }
 _TABLES = ("problem", "grid", *_PARTS, "run", "minimize")

@@ -1,1 +1,1 @@
-"""`jaxsa.minimize`: a search on the host that calls compiled methods and counts their work."""
+"""`jaxsa.minimize`. docs/architecture.md describes how its parts fit together."""

@@ -1,13 +1,19 @@
 """The search's own linear algebra runs on one thread.
 
 BLAS rounds differently with each number of threads, even in SLSQP's small matrices, and so the
-answer for a seed would depend on the cores. The user's function keeps the threads that it had.
+answer for a seed would depend on the cores. The setting belongs to the whole process, so searches
+in different threads share one count, and the last of them to finish restores it.
 """
 
 import contextlib
 import functools
+import threading
 from collections.abc import Iterator
 from typing import Any
+
+_lock = threading.Lock()
+_holders = 0
+_original: list[int] = []
 
 
 @functools.cache
@@ -18,22 +24,25 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def counts() -> list[int]:
-    """The threads of each library."""
-    return [one.num_threads for one in _libraries()]
+def _add_holders(count: int) -> None:
+    global _holders
+    with _lock:
+        if not _holders:
+            _original[:] = [library.num_threads for library in _libraries()]
+        _holders += count
+        for library, threads in zip(_libraries(), _original, strict=True):
+            library.set_num_threads(1 if _holders else threads)
 
 
 @contextlib.contextmanager
-def threads(wanted: list[int] | None = None) -> Iterator[None]:
-    """With these `counts`, or else with one thread."""
-    before = counts()
+def held(count: int = 1) -> Iterator[None]:
+    _add_holders(count)
     try:
-        _set(wanted or [1] * len(before))
         yield
     finally:
-        _set(before)
+        _add_holders(-count)
 
 
-def _set(wanted: list[int]) -> None:
-    for library, count in zip(_libraries(), wanted, strict=True):
-        library.set_num_threads(count)
+def released() -> contextlib.AbstractContextManager[None]:
+    """Inside `held`, give the user's function its threads, unless another search is computing."""
+    return held(-1)

@@ -1,47 +1,73 @@
 """Save what a search has found as it goes, and go on from there."""
 
+import contextlib
 import math
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 
 from jaxsa._core.paths import FileName, as_path
-from jaxsa._files import atomic, search
-from jaxsa._minimize.budget import UNLIMITED
-from jaxsa._minimize.context import SearchContext
-from jaxsa._minimize.methods.local.constrained import ConstrainedDescent
-from jaxsa._minimize.methods.local.patch import Patch
-from jaxsa._results.settings import plain
-from jaxsa._tracing.mismatch import is_close
+from jaxsa._minimize.constraints import Constraints
+from jaxsa._minimize.context import Context
+from jaxsa._minimize.descent.constrained import ConstrainedDescent
+from jaxsa._minimize.descent.subproblem import Subproblem
+from jaxsa._minimize.evaluate.evaluator import Evaluator
+from jaxsa._minimize.evaluate.noise import REPEATS, repeat, vary
+from jaxsa._minimize.evaluate.objective import Function
+from jaxsa._minimize.region import Region
+from jaxsa._minimize.state import Limits, Point, SearchState, lowest
 from jaxsa.problems._problem import Problem
 
-_COUNTS = "nfev", "njev", "runs", "work", "gained"
-_EPS = 1e-10  # Energies must agree to one part in a million.
-_SOON, _AT_LATEST = 1.0, 30.0  # Seconds between saves, with and without a new minimum.
+_COUNTS = "nfev", "njev", "runs", "work", "gained", "noise", "samples", "failures", "failure"
+_SOON, _AT_LATEST = 1.0, 30.0  # The seconds between saves, with and without a new minimum.
+_LEAST_SAVED = 10  # So many minima are saved even if fewer are reported, since walkers use them.
+# A stored energy must agree to this share, or to what moving the point by this share would change.
+_AGREEMENT = 1e-6
+_ERRORS = 6  # A stored mean must agree within so many standard errors.
 
 
-def _are_allowed(context: SearchContext, points: np.ndarray) -> bool:
-    constraints = context.objective.constraints
-    descents = (ConstrainedDescent(Patch(context, x, math.inf)) for x in points)
-    whole = np.array_equal(constraints.rounded(points), points)
-    return whole and (not constraints.parts or all(one.holds() for one in descents))
+class SearchCheckpoint:
+    """With no `name` it does nothing. `stack` holds the right to write the file.
 
+    Attributes:
+        doubts_minima: Whether the file may list as a minimum the point where a search was cut off,
+            as those without the count `only_minima` may.
+    """
 
-class Checkpoint:
-    """The caller must hold `atomic.sole_writer` for the file."""
+    def __init__(
+        self, name: FileName | None, problem: Problem, keep: int, stack: contextlib.ExitStack
+    ) -> None:
+        self._name = name
+        self._stored: Any = None
+        self._keep = max(keep, _LEAST_SAVED)
+        self._saved_at, self._saved = -math.inf, list[float]()
+        self._error: str | None = None
+        self.doubts_minima = False
+        if name is None:
+            return
+        from jaxsa._files import atomic, search  # Their libraries are slow to import.
+        from jaxsa._results.settings import plain
 
-    def __init__(self, name: FileName, problem: Problem) -> None:
-        self._name, self._path = name, as_path(name).resolve()
+        self._path = stack.enter_context(atomic.sole_writer(name))
         allowed = {"shapes": problem.space.shapes, "bounds": problem.bounds}
         self._problem = plain(allowed, "float64") | problem.particles.as_settings()
-        self._stored = search.load(name) if self._path.exists() else None
-        self._context: SearchContext | None = None
-        self._saved_at, self._saved = -math.inf, list[float]()
-        if self._stored is not None:
+        if as_path(name).exists():
+            self._stored = search.load(name)
+            self._keep = max(self._keep, len(self._stored.x) - 1)
+            self.doubts_minima = not self._stored.counts.get("only_minima")
             old, new = self._stored.problem, self._problem
             if keys := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
                 raise self._refusal(f"its {' and '.join(keys)} differ")
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"The checkpoint was not saved: {self._error}."] if self._error else []
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        return {} if self._name is None else {"saved": self._error is None and bool(self._saved)}
 
     def _refusal(self, fault: str) -> ValueError:
         return ValueError(
@@ -55,45 +81,87 @@ class Checkpoint:
             return random
         return np.random.default_rng([int(random.integers(2**63)), self._stored.counts["nfev"]])
 
-    def restore(self, context: SearchContext) -> None:
-        """Check the stored points against the function, and give them to the search."""
-        budget, self._context = context.budget, None
-        if (stored := self._stored) is not None:
-            before = dict(vars(budget))
-            vars(budget).update(maxfun=UNLIMITED, target=-math.inf, deadline=math.inf)
-            budget.on_best = lambda: False
-            try:
-                now, allowed = context.objective.values(stored.x), _are_allowed(context, stored.x)
-            finally:
-                vars(budget).update(before)
-            if not allowed:
-                raise self._refusal("its points do not meet the constraints or the integrality")
-            noise = stored.counts.get("noise", 0.0)
-            for old, new in zip(stored.energy, now, strict=True):
-                if not is_close(old, new, _EPS, 1e-9 * np.ptp(stored.energy) + 20 * noise):
-                    raise self._refusal(f"a point had the energy {old:.9g}, and now has {new:.9g}")
-            budget.note_all(stored.x, now)
-            context.minima.keep = max(context.minima.keep, len(now) - 1)
-            context.minima.restore(stored.x[1:], now[1:])
-            vars(budget).update({name: stored.counts[name] for name in _COUNTS}, noise=noise)
-        self._context = context
+    def restored(
+        self, blank: SearchState, function: Function, region: Region, constraints: Constraints
+    ) -> SearchState:
+        """Check the stored points with an evaluator of their own, and return the state to go on."""
+        if (stored := self._stored) is None:
+            return blank
+        checker = Evaluator(function, Limits(), blank)
+        context = Context(checker, checker, region, constraints, np.random.default_rng(0))
+        descents = (ConstrainedDescent(Subproblem(context, x, math.inf)) for x in stored.x)
+        is_whole = np.array_equal(region.rounded(stored.x), stored.x)
+        if not is_whole or (constraints and not all(one.holds() for one in descents)):
+            raise self._refusal("its points do not meet the constraints or the integrality")
+        counts = {name: value for name, value in stored.counts.items() if name in _COUNTS}
+        first = Point(stored.x[0], stored.energy[0])
+        state = blank._replace(first=first, violation=0.0, **counts)
+        state = state._replace(nfev=max(state.nfev, blank.nfev))
+        now = checker.energies(stored.x)
+        pairs = zip(map(Point, stored.x, stored.energy), now, strict=True)
+        wrong = [(old, new) for old, new in pairs if not _agrees(context, old, new)]
+        if wrong or state.noise or state.samples:
+            old, new = wrong[0] if wrong else (first, now[0])
+            return self._restored_with_noise(state, old, repeat(checker, old.x, 2 * REPEATS, [new]))
+        inside = ((stored.x >= region.low) & (stored.x <= region.high)).all(axis=1)
+        if not inside.any():  # Earlier releases let atoms cross to the other side of a slab.
+            return blank._replace(nfev=state.nfev)
+        minima = tuple(map(Point, stored.x[1:][inside[1:]], now[1:][inside[1:]].tolist()))
+        held = blank.minima._replace(capacity=max(blank.minima.capacity, self._keep))
+        held = held._replace(points=minima, signatures=tuple(one.x for one in minima))
+        best, varied = lowest(stored.x[inside], now[inside]), bool(np.ptp(now) > 0)
+        return state._replace(best=best, minima=held, varied=varied, moved=len(minima) > 1)
 
-    def save(self, *, only_if_due: bool = False) -> None:
-        if self._context is None or not math.isfinite((budget := self._context.budget).energy):
+    def _restored_with_noise(self, state: SearchState, old: Point, now: list[float]) -> SearchState:
+        """A few values cannot prove that a function is the same, so the earlier work is forgotten.
+
+        The earlier search may have been too short to notice the noise.
+        """
+        samples = state.samples or (REPEATS if state.noise else 1)
+        mean, noise = float(np.mean(now)), max(state.noise, float(np.std(now)))
+        allowed = _ERRORS * noise * math.sqrt(1 / samples + 1 / len(now)) + _AGREEMENT * abs(mean)
+        if not abs(mean - old.energy) <= allowed or not math.isfinite(mean):
+            raise self._refusal(f"a point had the energy {old.energy:.9g}, and now has {mean:.9g}")
+        state = state._replace(work=0.0, gained=0.0)
+        if not vary(now):
+            return state._replace(best=Point(old.x, mean), noise=0.0, samples=0)
+        if samples == 1:
+            return state._replace(best=Point(old.x, mean), noise=noise, samples=len(now))
+        return state._replace(best=Point(old.x, float(old.energy)), samples=samples)
+
+    def save_if_due(self, state: SearchState) -> None:
+        if self._name is not None and (age := time.monotonic() - self._saved_at) > _SOON:
+            energies = [one.energy for one in (state.best, *state.minima.points[: self._keep])]
+            if energies != self._saved or age > _AT_LATEST:
+                self.save(state)
+
+    def save(self, state: SearchState) -> None:
+        if self._name is None or state.best.energy == math.inf:
             return
-        found = self._context.minima.found
-        energies = [budget.energy, *(one.energy for one in found)]
-        wait = _AT_LATEST if energies == self._saved else _SOON
-        if only_if_due and time.monotonic() < self._saved_at + wait:
-            return
-        x = np.array([budget.x, *(one.x for one in found)])
-        counts = {name: getattr(budget, name) for name in (*_COUNTS, "noise")}
-        counts = {name: np.asarray(value).item() for name, value in counts.items()}
+        from jaxsa._files import atomic, search
+
+        x, energies = zip(state.best, *state.minima.points[: self._keep], strict=True)
+        counts = {name: np.asarray(getattr(state, name)).item() for name in _COUNTS}
+        counts["only_minima"] = not self.doubts_minima
+        saved = search.SavedSearch(np.array(x), np.array(energies), counts, self._problem)
         try:
-            atomic.replace(
-                self._path,
-                search.encode(search.SavedSearch(x, np.array(energies), counts, self._problem)),
-            )
+            atomic.replace(self._path, search.encode(saved))
+            self._error = None
         except OSError as error:
-            warnings.warn(f"The search goes on unsaved: {error}", RuntimeWarning, stacklevel=2)
-        self._saved_at, self._saved = time.monotonic(), energies
+            if self._error is None:
+                warnings.warn(f"The search goes on unsaved: {error}", RuntimeWarning, stacklevel=2)
+            self._error = error.strerror or str(error)
+        self._saved_at, self._saved = time.monotonic(), list(energies)
+
+
+def _agrees(context: Context, old: Point, new: float) -> bool:
+    """Near an exact fit, rounding changes every digit of the energy, but less than a nudge does."""
+    if abs(new - old.energy) <= _AGREEMENT * abs(old.energy):
+        return True
+    region = context.region
+    nudge = _AGREEMENT * (abs(old.x) + 1e-3 * region.lengths(old.x)) * region.continuous
+    nudge *= context.random.choice([-1, 1], region.size)
+    points = region.inside(np.array([old.x, old.x + nudge, old.x - nudge]))
+    again, *nearby = context.objective.energies(points, context.probing)
+    changes = [abs(one - new) for one in nearby if one < math.inf]
+    return again == new and abs(new - old.energy) <= max(changes, default=0)

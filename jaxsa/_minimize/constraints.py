@@ -1,25 +1,25 @@
-"""SciPy's constraints and whole-number coordinates: reading them, and measuring points by them."""
+"""SciPy's constraints: reading them, and measuring points by them."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.space import Space
-from jaxsa._tracing.traced import trace
-from jaxsa._tracing.user_function import is_x64
+from jaxsa._minimize.evaluate.precision import Precision
+from jaxsa._minimize.state import EPS
+from jaxsa.problems._box import warn_of_sorted_keys
 from jaxsa.problems._host import describe_value, state_of
 
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING = 16 * EPS  # An equality is met if it misses by no more than this share of its size.
+_AS_FUNCTION = "a NonlinearConstraint, whose function gets the dict"
 _KINDS = "a LinearConstraint, a NonlinearConstraint, a Bounds or a dict"
 
 
-@dataclasses.dataclass
-class _Part:
-    """low ≤ values ≤ high. `values` takes points as rows, and gives a row for each."""
+class _Part(NamedTuple):
+    """One constraint, low ≤ values ≤ high. `values` gives a row for each row of points."""
 
     name: str
     values: Callable[[np.ndarray], np.ndarray]
@@ -29,63 +29,48 @@ class _Part:
 
 
 class Constraints:
-    """It is true if there are any, of either kind.
+    """All the constraints as one, which is falsy when there are none. Call `calibrate` first.
 
     Attributes:
-        whole: Whether each coordinate must be a whole number.
-        low, high: The sides of every row of all `parts`, known after the first call of `values`.
+        low, high: The sides of every row of every constraint.
     """
 
-    def __init__(self, parts: list[_Part], whole: np.ndarray) -> None:
-        self.parts, self.whole, self.has_whole = parts, whole, bool(whole.any())
+    def __init__(self, space: Space, given: Any = (), *, vectorized: bool = False) -> None:
+        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        self._parts = [
+            _read_part(f"constraint {i}", one, space, vectorized) for i, one in enumerate(listed)
+        ]
         self.low = self.high = self._scale = np.empty(0)
         self._kept = np.empty(0, bool)
         self._sizes: list[int] = []
 
-    @classmethod
-    def read(
-        cls, space: Space, given: Any = (), integrality: Any = None, *, vectorized: bool = False
-    ) -> "Constraints":
-        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-        parts = [
-            _read_part(f"constraint {i}", one, space, vectorized) for i, one in enumerate(listed)
-        ]
-        return cls(parts, _read_integrality(integrality, space))
-
     def __bool__(self) -> bool:
-        return self.has_whole or bool(self.parts)
+        return bool(self._parts)
 
     @property
     def has_equalities(self) -> bool:
         return bool((self.low == self.high).any())
 
-    def rounded(self, points: np.ndarray) -> np.ndarray:
-        return np.where(self.whole, np.round(points) + 0.0, points) if self.has_whole else points
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        blocks = [part.values(points) for part in self.parts]
-        sizes = [block.shape[1] for block in blocks]
-        if not self._sizes:
-            sides = (_sides(part, size) for part, size in zip(self.parts, sizes, strict=True))
-            self.low, self.high, self._kept = map(np.concatenate, zip(*sides, strict=True))
-            self._sizes, self._scale = sizes, np.ones(sum(sizes))
-        elif sizes != self._sizes:
-            raise ValueError(f"the constraints gave {self._sizes} values, and then {sizes}")
-        return np.hstack(blocks)
-
     def close(self) -> None:
-        """Leave nothing of float64 in JAX's caches for the user's own calls."""
-        if any(
-            isinstance(part.values, _Function) and part.values.is_cached_in_float64
-            for part in self.parts
-        ):
-            jax.clear_caches()
+        for part in self._parts:
+            if isinstance(part.values, _Nonlinear):
+                part.values.precision.close()
 
     def calibrate(self, points: np.ndarray) -> None:
-        """Measure each row in how much it varies, so that its units do not matter."""
-        values = np.ma.masked_invalid(self.values(self.rounded(points)))
+        """Learn the number of rows, and how much each varies, so that its units do not matter."""
+        blocks = [part.values(points) for part in self._parts]
+        self._sizes = [block.shape[1] for block in blocks]
+        sides = map(_sides, self._parts, self._sizes)
+        self.low, self.high, self._kept = map(np.concatenate, zip(*sides, strict=True))
+        values = np.ma.masked_invalid(np.hstack(blocks))
         spread = np.ma.median(abs(values - np.ma.median(values, axis=0)), axis=0).filled(0)
         self._scale = np.where(spread > 0, spread, 1.0)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        blocks = [part.values(points) for part in self._parts]
+        if (sizes := [block.shape[1] for block in blocks]) != self._sizes:
+            raise ValueError(f"the constraints gave {self._sizes} values, and then {sizes}")
+        return np.hstack(blocks) if blocks else points[:, :0]
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """How far each value lies outside its sides. NaN lies infinitely far."""
@@ -101,15 +86,15 @@ class Constraints:
 
     def excesses(self, x: np.ndarray) -> list[np.ndarray]:
         """The `excess` of each constraint at one point."""
-        if not self.parts:
-            return []
-        return np.split(self.excess(self.values(x[None]))[0], np.cumsum(self._sizes)[:-1])
+        return np.split(self.excess(self.values(x[None]))[0], np.cumsum(self._sizes, dtype=int))[
+            :-1
+        ]
 
-    def may_evaluate(self, points: np.ndarray) -> np.ndarray:
-        """False where a row with `keep_feasible` is broken."""
+    def forbids(self, points: np.ndarray) -> np.ndarray:
+        """True for each point that breaks a row with `keep_feasible`."""
         if not self._kept.any():
-            return np.ones(len(points), bool)
-        return np.asarray(~(self._kept & (self.excess(self.values(points)) > 0)).any(axis=1))
+            return np.zeros(len(points), bool)
+        return np.asarray((self._kept & (self.excess(self.values(points)) > 0)).any(axis=1))
 
 
 def _sides(part: _Part, size: int) -> tuple[np.ndarray, ...]:
@@ -135,64 +120,53 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
         kind = checks.one_of(f"type of {name}", str(given.get("type")).lower(), ("eq", "ineq"))
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
-        values = _Function(name, given.get("fun"), args, space, vectorized)
+        values = _Nonlinear(name, given.get("fun"), args, space, vectorized)
         return _Part(name, values, 0, 0 if kind == "eq" else np.inf)
     if isinstance(given, NonlinearConstraint):
-        values = _Function(name, given.fun, (), space, vectorized)
+        values = _Nonlinear(name, given.fun, (), space, vectorized)
     elif isinstance(given, LinearConstraint):
         if given.A.shape[1] != space.size:
             raise ValueError(
                 f"the matrix of {name} has {given.A.shape[1]} columns, for {space.size} coordinates"
             )
-        matrix = np.asarray(given.A) if isinstance(given.A, np.ndarray) else given.A
-        # A product of two matrices rounds otherwise, and so would pass points that A @ x fails.
+        matrix = np.asarray(given.A) if isinstance(given.A, np.ndarray) else given.A.tocsr()
+        # A product of two matrices rounds differently, and could pass a point that fails A @ x.
         values = lambda points: np.array([matrix @ x for x in points])  # noqa: E731
+        if abs(matrix[:, 1:] - matrix[:, :-1]).sum():
+            warn_of_sorted_keys(f"the matrix of {name}", space, _AS_FUNCTION)
     elif isinstance(given, Bounds):
         values = np.array
+        if len(np.unique(given.lb)) > 1 or len(np.unique(given.ub)) > 1:
+            warn_of_sorted_keys(name, space, _AS_FUNCTION)
     else:
         raise TypeError(f"{name} must be {_KINDS}, got {given!r}")
     return _Part(name, values, given.lb, given.ub, given.keep_feasible)
 
 
-class _Function:
-    """A user's constraint, for points as rows.
-
-    One that returns JAX's arrays runs in float64, since no equality could be met in float32. If
-    JAX's caches hold a part of it, they would mix the two precisions, so they are cleared first.
-    """
+class _Nonlinear:
+    """A user's constraint, for points as rows. No equality could be met in JAX's float32."""
 
     def __init__(
         self, name: str, function: Any, args: tuple[Any, ...], space: Space, vectorized: bool
     ) -> None:
         if not callable(function):
             raise TypeError(f"the fun of {name} must be a function, got {function!r}")
-        self._name, self._function, self._args, self._space = name, function, args, space
-        self._vectorized, self._x64, self._tried = vectorized, is_x64(), False
-        self.is_cached_in_float64 = False
+        self._name = name
+        self._function = lambda state: function(state, *args)
+        self._space = space
+        self._vectorized = vectorized
+        self.precision = Precision()
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        if not (self._tried or self._x64):
-            self._choose_precision(state_of(self._space, points if self._vectorized else points[0]))
-        with jax.enable_x64(self._x64):
+        if not self.precision.is_chosen:
+            state = state_of(self._space, points if self._vectorized else points[0])
+            with jax.enable_x64(False):
+                self.precision.choose(self._function, state, self._function(state))
+        with jax.enable_x64(self.precision.x64):
             return self._at_once(points) if self._vectorized else self._one_by_one(points)
 
-    def _choose_precision(self, state: Any) -> None:
-        with jax.enable_x64(False):
-            first = self._function(state, *self._args)
-            self._tried = True
-            self._x64 = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
-            self.is_cached_in_float64 = self._x64 and self._may_be_cached(state)
-        if self.is_cached_in_float64:
-            jax.clear_caches()
-
-    def _may_be_cached(self, state: Any) -> bool:
-        try:
-            return trace(lambda inputs, _: self._function(*inputs, *self._args), (state,), ())[1]
-        except Exception:  # It cannot be traced as a whole, so there is no telling.
-            return True
-
     def _numbers(self, x: np.ndarray) -> np.ndarray:
-        value = self._function(state_of(self._space, x), *self._args)
+        value = self._function(state_of(self._space, x))
         if (array := np.array(value)).dtype.kind not in "fiu":
             raise ValueError(
                 f"{self._name} must return real numbers, such as a - b for a >= b, but it returned "
@@ -214,25 +188,3 @@ class _Function:
                 f"{count} points, but it returned {values.shape}"
             )
         return values.reshape(-1, count).T.astype(float)
-
-
-def _read_integrality(given: Any, space: Space) -> np.ndarray:
-    if given is None:
-        return np.zeros(space.size, bool)
-    if isinstance(given, dict):
-        try:
-            shapes = space.tree.flatten_up_to(given), space.shapes
-            given = np.concatenate(
-                [np.broadcast_to(*one).ravel() for one in zip(*shapes, strict=True)]
-            )
-        except ValueError as error:
-            raise ValueError(
-                f"integrality must have the state's keys and shapes: {error}"
-            ) from None
-    flags = np.ravel(given)
-    if len(flags) not in (1, space.size) or not np.isin(flags, (0, 1)).all():
-        raise ValueError(
-            f"integrality must be True or False for each of the {space.size} coordinates, or one "
-            f"for all, got {given!r}"
-        )
-    return np.broadcast_to(flags, space.size).astype(bool)

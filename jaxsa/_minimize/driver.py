@@ -1,30 +1,32 @@
-"""The driver sets up one search, runs it, and builds its result."""
+"""The driver prepares the function, connects the search to its surroundings, and runs it."""
 
 import contextlib
+import math
 import sys
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsa._core.tree import evolve, map_in_order
-from jaxsa._minimize import blas, outcome
-from jaxsa._minimize.budget import Budget, Stop
-from jaxsa._minimize.compiled import LEAST_BUDGET, CompiledFunction, NotCompiled
+from jaxsa._minimize import blas, result
+from jaxsa._minimize.checkpoint import SearchCheckpoint
 from jaxsa._minimize.constraints import Constraints
-from jaxsa._minimize.context import Options, SearchContext
-from jaxsa._minimize.minima import Minima
-from jaxsa._minimize.noise import Averages
-from jaxsa._minimize.objectives import Objective
-from jaxsa._minimize.objectives.compiled import CompiledObjective
-from jaxsa._minimize.objectives.host import Calling, HostObjective
-from jaxsa._minimize.objectives.worker import Call
+from jaxsa._minimize.context import SAMPLE, Context
+from jaxsa._minimize.evaluate.compiled import CompiledFunction
+from jaxsa._minimize.evaluate.evaluator import Evaluator
+from jaxsa._minimize.evaluate.host import Calling, HostFunction
+from jaxsa._minimize.evaluate.objective import Function
+from jaxsa._minimize.evaluate.precision import Precision
+from jaxsa._minimize.evaluate.tracing import CHECK_COST, CheckedTrace, NotCompiled
+from jaxsa._minimize.evaluate.worker import Call
+from jaxsa._minimize.methods.hopping import MOST_LISTED
 from jaxsa._minimize.region import Region
-from jaxsa._runner.devices import Devices
+from jaxsa._minimize.state import Limits, Minima, SearchState, Stop
+from jaxsa._minimize.strategy import Preferences, Strategy
+from jaxsa._minimize.structures.surfaces import with_sides
 from jaxsa._runner.progress import Progress
-from jaxsa._runner.workers import Workers
 from jaxsa._tracing.door import Door
 from jaxsa._tracing.mismatch import is_close
 from jaxsa.problems._host import HostEnergy, Settings
@@ -34,163 +36,174 @@ from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Terms
 from jaxsa.problems._tracing import trace_start
 
+_LEAST_COMPILED = 4 * CHECK_COST  # A smaller budget cannot pay for checking a trace.
+_BOTTOMLESS = -1e250  # An energy this low in an open region is about to overflow.
 _SLOWER = (
     "JAX cannot compile this function as it is, so it is called point by point, which is slower; "
     "write it with jax.numpy, or wrap it in jaxsa.numpy_energy to drop this notice"
 )
+_FLOAT32 = "The energy does not run in float64, so it was evaluated in float32."
+_SIDES = "Atoms were kept on their side of the frozen ones: give bounds to let them cross."
+_RECOVERY = "The best point so far is this exception's .result."
 
 
-def drive(
-    problem: Problem,
-    args: tuple[Any, ...],
-    budget: Budget,
-    options: Options,
-    constraints: Constraints,
-    calling: Calling,
-) -> Any:
+class Assignment(NamedTuple):
+    """The checked arguments of `minimize`. `integer` has a flag for each coordinate."""
+
+    problem: Problem
+    args: tuple[Any, ...]
+    calling: Calling
+    constraints: Constraints
+    integer: np.ndarray
+    has_own_bounds: bool
+    limits: Limits
+    preferences: Preferences
+    keep: int
+    progress: bool | None
+    callback: Callable[[Any, int], Any]
+    random: np.random.Generator
+    device: Any
+
+
+def drive(given: Assignment, file: Any) -> Any:
     """Search with the function compiled if that is faithful to it, and otherwise as it is."""
-    if isinstance(problem.energy, Pairwise):
-        from jaxsa._runner import memory  # It loads the engine, which most searches do without.
+    problem, calling, energy = given.problem, given.calling, given.problem.energy
+    if isinstance(energy, Pairwise):
+        from jaxsa._runner import memory  # This loads the engine, which most searches do without.
 
         memory.check_pairs_fit(problem)
-    energy = problem.energy
-    if not problem.on_host and (budget.left >= LEAST_BUDGET or isinstance(energy, Terms)):
-        try:
-            source = evolve(problem, energy=_for_one(energy)) if calling.vectorized else problem
-            compiled = CompiledFunction.of(source, args, budget)
-            with jax.enable_x64(True):
-                workers = Workers(Devices(jax.local_devices()[0]))
-                objective = CompiledObjective(compiled.problem, budget, constraints, workers)
-            with contextlib.closing(workers):
-                return _drive(objective, options, compiled)
-        except NotCompiled as reason:
-            if reason.args or calling.is_plain:
-                print(f"jaxsa: {f'{reason} ' if reason.args else ''}{_SLOWER}", file=sys.stderr)
-            budget = Budget(budget.maxfun, budget.target, budget.deadline, nfev=budget.nfev)
-    plain = energy.function if isinstance(energy, HostEnergy) else energy
-    call = Call(energy.in_python if isinstance(energy, Terms) else plain, args)
     with contextlib.ExitStack() as stack:
-        bare = _without_energy(problem)
-        return _drive(HostObjective(bare, budget, constraints, call, calling, stack), options, None)
+        if given.device != jax.local_devices()[0] or jax.config.jax_default_device:  # type: ignore[attr-defined]
+            stack.enter_context(jax.default_device(given.device))
+        checkpoint = SearchCheckpoint(file, problem, given.keep, stack)
+        as_it_is, spent = problem.on_host or calling.jac or given.preferences.noisy, 0
+        if not as_it_is and (given.limits.maxfun >= _LEAST_COMPILED or isinstance(energy, Terms)):
+            try:
+                return _search_compiled(given, checkpoint, stack)
+            except NotCompiled as reason:
+                spent = reason.evaluations
+                if reason.text or calling.is_plain:
+                    print(f"jaxsa: {f'{reason.text} {_SLOWER}'.strip()}", file=sys.stderr)
+        plain = energy.function if isinstance(energy, HostEnergy) else energy
+        call = Call(energy.in_python if isinstance(energy, Terms) else plain, given.args)
+        precision = stack.enter_context(contextlib.closing(Precision(as_set=problem.on_host)))
+        function = HostFunction(call, problem.space, calling, precision)
+        stack.callback(function.close)
+        return _search(given, _with_traced_start(problem), function, checkpoint, spent)
 
 
-def _for_one(vectorized: Callable[..., Any]) -> Callable[..., Any]:
-    """As a function of one state, since the compiled form is batched anyway."""
-    return lambda x, *args: vectorized(map_in_order(lambda leaf: leaf[..., None], x), *args)
+def _search_compiled(
+    given: Assignment, checkpoint: SearchCheckpoint, stack: contextlib.ExitStack
+) -> Any:
+    source, vectorized = given.problem, given.problem.energy
+    if given.calling.vectorized:  # The compiled form is called for one state at a time.
+        one = lambda x, *args: vectorized(map_in_order(lambda a: a[..., None], x), *args)  # noqa: E731
+        source = evolve(source, energy=one)
+    trace = CheckedTrace(source, given.args)
+    with jax.enable_x64(True):
+        function = CompiledFunction(
+            trace.problem, given.device, differentiate=given.calling.jac is None
+        )
+    stack.callback(function.close)
+    return _search(given, trace.problem, function, checkpoint, trace.evaluations, trace)
 
 
-def _without_energy(problem: Problem) -> Problem:
-    """What a search on the host needs: the states, and any function that draws starts, traced."""
-    draw = problem.draw_start
-    if draw is not None and not isinstance(draw, UniformStart):
-        with jax.enable_x64(True):
-            draw = trace_start(Door(problem.space.rows, np.float64), draw, problem.space)
-    return evolve(problem, energy=None, change=None, packed_args=None, draw_start=draw, stamp=None)
+def _with_traced_start(problem: Problem) -> Problem:
+    if problem.draw_start is None or isinstance(problem.draw_start, UniformStart):
+        return problem
+    with jax.enable_x64(True):
+        draw = trace_start(Door(problem.space.rows, np.float64), problem.draw_start, problem.space)
+    return evolve(problem, draw_start=draw)
 
 
-def _drive(objective: Objective, options: Options, compiled: CompiledFunction | None) -> Any:
-    problem, budget = objective.problem, objective.budget
-    with contextlib.ExitStack() as stack:
-        report = Progress(problem.name, None, options.progress)
-        stack.callback(report.close)
-        _watch(budget, problem, report, options)
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(np.errstate(all="ignore"))  # NaN and infinity are handled as values.
-        stack.enter_context(blas.threads())
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SLSQP's rounding.
-        region = Region(objective, options.random)
-        minima = Minima(lambda x: x / region.unit, options.keep)
-        context = SearchContext(objective, budget, region, minima, options.random, options, stack)
-        if (checkpoint := options.checkpoint) is not None:
-            checkpoint.restore(context)
-            stack.callback(checkpoint.save)
-        notes, reserve = ([*compiled.notes], compiled.reserve) if compiled else ([], 0)
-        budget.maxfun -= reserve
-        averages = Averages(context)
-        reason = _or_interrupted(budget, lambda: _search(context, averages, notes))
-        reason = _or_interrupted(budget, lambda: averages.conclude(reason))
-        budget.maxfun += reserve
-        if compiled is not None:
-            reason = _settle(compiled, context, reason)
-        return outcome.conclude(context, reason, notes, averages.error)
+def _search(
+    given: Assignment,
+    problem: Problem,
+    function: Function,
+    checkpoint: SearchCheckpoint,
+    spent: int,
+    trace: CheckedTrace | None = None,
+) -> Any:
+    """`spent` evaluations have gone on checks, or on a search whose trace proved wrong."""
+    notes, random = [_FLOAT32] * bool(trace and trace.is_float32), checkpoint.reseeded(given.random)
+    container = given.problem.container
+    if not given.has_own_bounds and (container is None or "bounds" in container.automatic):
+        notes += [_SIDES] * ((sided := with_sides(problem)) is not problem)
+        problem = sided
+    report, settings = Progress(problem.name, None, given.progress), Settings.now()
 
-
-def _or_interrupted(budget: Budget, run: Callable[[], str]) -> str:
-    try:
-        return run()
-    except KeyboardInterrupt:
-        if not len(budget.x):
-            raise
-        return "interrupted"
-
-
-def _settle(compiled: CompiledFunction, context: SearchContext, reason: str) -> str:
-    """Replace the best energy by the function's own value, and return the reason to report."""
-    budget = context.budget
-    if budget.unsettled is not None:
-        budget.note_all(*budget.unsettled)
-    context.minima.add(budget.x, budget.energy)
-    before, searched_on = budget.energy, reason in ("converged", "target", "maxfun")
-    checks = searched_on and budget.left >= LEAST_BUDGET // 4
-    compiled.settle(budget, context.region.unit, checks=checks)
-    context.minima.correct_best(budget.energy)
-    unexplained = searched_on and not checks and not is_close(before, budget.energy, 1e-7)
-    return "maxfun" if unexplained else reason
-
-
-def _watch(budget: Budget, problem: Problem, report: Progress, options: Options) -> None:
-    """Connect the user's callback, the progress report and the checkpoint to the budget."""
-    settings = Settings.now()
-
-    def on_best() -> bool:
+    def on_best(state: SearchState) -> bool:
+        if state.best.energy < _BOTTOMLESS and not region.closed.all():
+            raise Stop("diverged")
         try:
             with settings.restored():
-                return bool(options.callback(outcome.so_far(problem.space, budget), budget.phase))
+                so_far = result.so_far(problem.space, state)
+                return bool(given.callback(so_far, int(state.by_descent)))
         except StopIteration:
             return True
 
-    def on_tick() -> None:
-        report.reach(budget.nfev, f"best {budget.energy:.9g}")
-        if options.checkpoint is not None:
-            options.checkpoint.save(only_if_due=True)
+    def on_tick(state: SearchState) -> None:
+        report.reach(state.nfev, f"best {state.best.energy:.9g}")
+        checkpoint.save_if_due(state)
 
-    budget.on_best, budget.on_tick = on_best, on_tick
-
-
-def _take_turns(context: SearchContext, averages: Averages) -> None:
-    """Run the methods, and again if the best value turns out to have been luck."""
-    from jaxsa._minimize import methods, scheduler
-
-    while True:
+    # NaN and infinity are handled as values, so NumPy need not warn of them.
+    with contextlib.closing(report), jax.enable_x64(True), np.errstate(all="ignore"), blas.held():
+        region = Region.of(problem, given.integer, random)
+        if given.constraints:
+            given.constraints.calibrate(region.starts(random, SAMPLE))
+        state = SearchState(Minima(max(given.keep, MOST_LISTED)), nfev=spent)
+        state = checkpoint.restored(state, function, region, given.constraints)
+        held_back = int(trace is not None and trace.own_function is not None)
+        limits = given.limits._replace(maxfun=given.limits.maxfun - held_back)
+        watched = region.integer if (region.integer & region.free).any() else region.free
+        evaluator = Evaluator(function, limits, state, watched, on_best, on_tick)
+        if isinstance(function, CompiledFunction):
+            function.while_waiting = evaluator.check_clock
+        context = Context(evaluator, evaluator, region, given.constraints, random)
+        strategy = Strategy(context, given.preferences, doubts_minima=checkpoint.doubts_minima)
         try:
-            scheduler.Scheduler(context, *methods.prepare(context, averages), averages).run()
-        except Stop as stop:
-            if stop.reason != "target" or not averages.look_for_noise():
-                raise
-        else:
-            if not averages.look_for_noise():
-                return
+            reason = strategy.verdict(_run(strategy, given.keep))
+            energy = evaluator.state.best.energy
+            if trace is not None and energy < math.inf:
+                reason, energy = _own_energy(trace, strategy.context, reason)
+        finally:
+            checkpoint.doubts_minima = strategy.doubts_minima
+            checkpoint.save(evaluator.state)
+        notes += strategy.notes + checkpoint.notes
+        found = result.conclude(strategy.context, reason, energy, notes, given.keep)
+        return result.MinimizeResult(found, **checkpoint.fields)
 
 
-def _search(context: SearchContext, averages: Averages, notes: list[str]) -> str:
-    """Run the search, and return the reason why it ended."""
-    from jaxsa._minimize.methods import hopping  # It loads SciPy.
-
+def _run(strategy: Strategy, keep: int) -> str:
     try:
-        if len(context.budget.x):  # From a checkpoint, which may be at a limit already.
-            averages.look_for_noise()
-            context.budget.check()
-        if not context.region.free.any():
-            context.objective.energies(context.region.low[None])
-        elif not hopping.search_alone(context, averages, notes):
-            _take_turns(context, averages)
-    except Stop as stop:
-        notes += [stop.note] if stop.note else []
-        return stop.reason
-    except jax.errors.JaxRuntimeError as error:
+        return strategy.run()
+    except (KeyboardInterrupt, Exception) as error:
+        state, space = strategy.context.state, strategy.context.region.problem.space
         # Ctrl-C that lands in a callback of the energy comes back as XLA's error.
-        if "KeyboardInterrupt" not in str(error):
-            raise
-        raise KeyboardInterrupt from None
-    return "converged"
+        from_xla = isinstance(error, jax.errors.JaxRuntimeError) and "KeyboardInterrupt" in str(
+            error
+        )
+        if (isinstance(error, KeyboardInterrupt) or from_xla) and len(state.best.x):
+            return "interrupted"
+        if state.best.energy < math.inf and not hasattr(error, "result"):
+            with contextlib.suppress(AttributeError):  # A frozen dataclass takes no attribute.
+                error.result = result.so_far(space, state, state.minima.points[:keep])  # type: ignore[union-attr]
+                error.add_note(_RECOVERY)
+        raise
+
+
+def _own_energy(trace: CheckedTrace, context: Context, reason: str) -> tuple[str, float]:
+    """Return the reason to report, and the function's own value in place of its trace's."""
+    evaluator, best, before = context.evaluator, context.state.best, trace.evaluations
+    is_finished = reason in ("converged", "target", "maxfun")
+    may_check = is_finished and evaluator.left >= CHECK_COST
+    try:
+        energy = trace.own_energy(best, context.region.unit, may_check=may_check)
+    except NotCompiled as error:
+        raise NotCompiled(error.text, context.state.nfev + error.evaluations - before) from None
+    if evaluator.left >= 0:  # Otherwise this only repeats the last check of a stored search.
+        evaluator.spend(trace.evaluations - before)
+    if not math.isfinite(energy) and reason not in ("diverged", "interrupted"):
+        return "undefined", energy
+    is_unexplained = is_finished and not may_check and not is_close(best.energy, energy, 1e-7)
+    return "maxfun" if is_unexplained else reason, energy

@@ -1,6 +1,7 @@
-"""This module reads the function, start, bounds, workers and callback that the user passed."""
+"""Read and check what the user has passed to `minimize`."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,19 @@ import jax
 import numpy as np
 
 from jaxsa._core import checks
+from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve
-from jaxsa._minimize.objectives.host import Calling
+from jaxsa._minimize.evaluate.host import Calling
+from jaxsa._minimize.search import DEFAULT_PATIENCE
+from jaxsa._runner.devices import read_devices
 from jaxsa._runner.machine import core_count
+from jaxsa._tracing.user_function import host_device
+from jaxsa.problems._box import warn_of_sorted_keys
 from jaxsa.problems._problem import Problem, name_of
 from jaxsa.problems._structure import Terms
+
+_PATIENCE_WITH_TARGET = 10  # A user who knows the minimum wants it more than an early answer.
+_DIFFERENCES = "2-point", "3-point", "cs"  # SciPy's names for ways to estimate a gradient.
 
 
 def _placeholder(x: Any) -> Any:
@@ -59,20 +68,23 @@ def _check_order(x0: Any, bounds: Any) -> None:
         )
 
 
-def read_calling(workers: Any, vectorized: Any, problem: Problem) -> Calling:
+def read_calling(workers: Any, vectorized: Any, jac: Any, problem: Problem) -> Calling:
     vectorized = checks.flag("vectorized", vectorized)
+    if isinstance(jac, str):
+        jac = not checks.one_of("jac", jac, _DIFFERENCES)
+    elif jac is not None and not callable(jac):
+        jac = checks.flag("jac", jac)
+    if not hasattr(workers, "__index__") and hasattr(workers, "map") and not callable(workers):
+        raise TypeError("workers takes a count or a map: write workers=pool.map")
     if not callable(workers):
-        if not hasattr(workers, "__index__") and hasattr(workers, "map"):
-            raise TypeError("workers takes a count or a map: write workers=pool.map")
-        workers = (
-            -1 if np.ndim(workers) == 0 and workers == -1 else checks.integer("workers", workers)
-        )
+        takes_all = np.ndim(workers) == 0 and workers == -1
+        workers = core_count() if takes_all else checks.integer("workers", workers)
     if vectorized and workers != 1:
         warnings.warn("workers overrides vectorized, as in SciPy", UserWarning, stacklevel=3)
         vectorized = False
     if vectorized and isinstance(problem.energy, Terms):
         raise ValueError(f"{problem.name} takes one state at a time: leave out vectorized")
-    return Calling(core_count() if workers == -1 else workers, vectorized)
+    return Calling(workers, vectorized, jac)
 
 
 def read_callback(callback: Any) -> Callable[[Any, int], Any]:
@@ -98,3 +110,45 @@ def read_callback(callback: Any) -> Callable[[Any, int], Any]:
             f"takes {signature}"
         ) from None
     return lambda result, context: callback(*(result.x, result.fun, context)[:count])
+
+
+def read_integrality(given: Any, space: Space) -> np.ndarray:
+    if given is None:
+        return np.zeros(space.size, bool)
+    if isinstance(given, dict):
+        try:
+            parts = map(np.broadcast_to, space.tree.flatten_up_to(given), space.shapes)
+            given = np.concatenate([part.ravel() for part in parts])
+        except ValueError as error:
+            raise ValueError(f"integrality must have the keys and shapes of x: {error}") from None
+    elif len(np.unique(given)) > 1:
+        warn_of_sorted_keys("a list for integrality", space, "a dict with the same keys")
+    flags = np.ravel(given)
+    if len(flags) not in (1, space.size) or not np.isin(flags, (0, 1)).all():
+        raise ValueError(
+            f"integrality must be True or False for each of the {space.size} coordinates, or one "
+            f"for all, got {given!r}"
+        )
+    return np.broadcast_to(flags, space.size).astype(bool)
+
+
+def read_patience(patience: Any, *, targeted: bool, budgeted: bool) -> float:
+    if patience is None:
+        return (math.inf if budgeted else _PATIENCE_WITH_TARGET) if targeted else DEFAULT_PATIENCE
+    if np.ndim(patience) == 0 and patience == math.inf:
+        if not (targeted or budgeted):
+            raise ValueError("patience=inf never stops: also give maxfun, time_limit or target")
+        return math.inf
+    return float(checks.scalar("patience", patience))
+
+
+def read_seed(seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31)
+    given = seed is None or isinstance(seed, np.random.Generator)
+    return np.random.default_rng(seed if given else checks.integer("seed", seed, low=0))
+
+
+def read_device(devices: Any) -> Any:
+    """One search runs on one device: the CPU, or else the first of those given."""
+    return host_device() if devices is None else read_devices(devices)[0]

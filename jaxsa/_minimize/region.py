@@ -1,5 +1,6 @@
 """The region holds the bounds and each coordinate's unit of length, and draws starts."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,50 +8,67 @@ import jax
 import numpy as np
 
 from jaxsa._core.cache import bounded_jit
-from jaxsa._minimize.objectives import Objective
+from jaxsa._minimize.state import EPS, ROUNDING
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
 
 _BATCH = 64  # This many starts are drawn, or coordinates measured, at once.
-_WIDE = 1e12  # Bounds that are further apart may stand for infinity.
-_GROWTH, _PROBES = 8, 17  # `measure` scales a step by 8 up to 17 times, about float64's precision.
+_WIDE = 1e12  # Bounds that are further apart than this may stand for infinity.
+_RUNAWAY = 1e30  # A point this many units out along an open side has run away.
+_GROWTH, _PROBES = 8, 17  # A step is scaled by 8 up to 17 times, which spans float64's precision.
 
 
 @bounded_jit
-def _draw(problem: Problem, streams: Any) -> Any:
-    return jax.vmap(lambda stream: problem.first_state(stream, None))(streams)
+def _draw(start: Any, streams: Any) -> Any:
+    return jax.vmap(start)(streams)
 
 
+@dataclasses.dataclass
 class Region:
-    """Points are flat float64 arrays. Every length in a search is a multiple of `unit`."""
+    """Points are flat float64 arrays, and every length in a search is a multiple of `unit`.
 
-    def __init__(self, objective: Objective, random: np.random.Generator) -> None:
-        self._objective, self._random = objective, random
-        problem = objective.problem
-        self.size, self.wraps = problem.space.size, np.equal(problem.boundary, "wrap")
-        open_ = np.tile([-np.inf, np.inf], (self.size, 1))
-        self.low, self.high = np.array(open_ if problem.bounds is None else problem.bounds).T
-        self.whole = whole = objective.constraints.whole
-        self.low[whole], self.high[whole] = np.ceil(self.low[whole]), np.floor(self.high[whole])
-        for i in np.flatnonzero(self.low > self.high)[:1]:
-            raise ValueError(f"the bounds of {problem.space.label(i)} hold no whole number")
+    Attributes:
+        integer, wraps: Whether each coordinate is a whole number, and whether it is periodic.
+    """
+
+    problem: Problem
+    low: np.ndarray
+    high: np.ndarray
+    unit: np.ndarray
+    integer: np.ndarray
+    wraps: np.ndarray
+    x0: np.ndarray | None
+
+    def __post_init__(self) -> None:
+        self.size = len(self.low)
         self.width = self.high - self.low
-        self.closed, self.free = np.isfinite(self.width), self.width > 0
-        self.moving = slice(None) if self.free.all() else self.free  # A slice indexes faster.
-        self.continuous = self.free & ~whole
-        self.x0: np.ndarray | None = None
-        if problem.start_rows is None and problem.draw_start is None and not self.closed.all():
-            raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
+        self.closed = np.isfinite(self.width)
+        self.free = self.width > 0
+        self.continuous = self.free & ~self.integer
+        self.has_integers = bool(self.integer.any())
+        self.lattice = None if self.problem.periodic is None else self.problem.lattice
+
+    @classmethod
+    def of(cls, problem: Problem, integer: np.ndarray, random: np.random.Generator) -> "Region":
+        """The unit is the width of the bounds or, on an open side, the size of the starts."""
+        size = problem.space.size
+        bounds = np.tile([-np.inf, np.inf], (size, 1)) if problem.bounds is None else problem.bounds
+        low, high = np.array(bounds.T, order="C")
+        low[integer], high[integer] = np.ceil(low[integer]), np.floor(high[integer])
+        for i in np.flatnonzero(low > high)[:1]:
+            raise ValueError(f"the bounds of {problem.space.label(i)} hold no whole number")
+        wraps = np.equal(problem.boundary, "wrap") & np.isfinite(high - low) & (low < high)
+        region = cls(problem, low, high, np.ones(size), integer, wraps, None)
         if problem.start_rows is not None:
-            x0 = objective.constraints.rounded(np.array(problem.start_rows, float).ravel())
-            self.x0 = np.clip(x0, self.low, self.high)
-            spread = abs(self.x0)
+            x0 = np.clip(region.rounded(np.array(problem.start_rows, float).ravel()), low, high)
+            region, spread = dataclasses.replace(region, x0=x0), abs(x0)
+        elif problem.draw_start is None and not region.closed.all():
+            raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
         else:
-            drawn = self.starts(_BATCH)
+            drawn = region.starts(random, _BATCH)
             spread = np.where(np.ptp(drawn, axis=0) > 0, np.ptp(drawn, axis=0), abs(drawn[0]))
-        unit = np.where(self.closed, self.width, spread)
-        self._at_zero = (unit == 0) & ~whole
-        self.unit = np.where(unit > 0, unit, 1.0)
+        unit = np.where(region.closed, region.width, spread)
+        return dataclasses.replace(region, unit=np.where(unit > 0, unit, 1.0))
 
     def lengths(self, x: np.ndarray) -> np.ndarray:
         """Each coordinate's length near x. Bounds such as ±1e30 give far too long a unit."""
@@ -60,60 +78,64 @@ class Region:
 
     def resolution(self, x: np.ndarray) -> np.ndarray:
         """Steps shorter than this are lost in rounding or, at 0, of no interest."""
-        return np.asarray(np.finfo(float).eps * (abs(x) + 1e-12 * self.lengths(x)))
+        return np.asarray(EPS * (abs(x) + self.lengths(x) / _WIDE))
 
-    def measure(self, function: Callable[[np.ndarray], np.ndarray], energy: float) -> None:
-        """Give each open coordinate the distance from x0 over which a function keeps falling."""
-        open_, allowed = np.flatnonzero(~self.closed), self._objective.budget.left // 4
-        step, first, lowest = self.unit.copy(), self.unit.copy(), np.full(self.size, energy)
-        for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
-            for _ in range(_PROBES):  # Widen while it falls; or from 0, narrow until it does.
-                if not len(part) or (allowed := allowed - 2 * len(part)) < 0:
-                    break
-                widening, levels = (
-                    lowest[part] < energy,
-                    self._either_way(function, part, step[part]),
-                )
-                falls = levels < lowest[part]
-                # A step that rounds away, as from x0 = 1e-30, says nothing yet.
-                lost = ~widening & (abs(levels - energy) <= 64 * np.spacing(abs(energy)))
-                lost &= step[part] >= first[part]
-                lowest[part] = np.where(lost, energy, np.minimum(levels, lowest[part]))
-                falls &= ~lost
-                self.unit[part] = np.where(falls | widening, step[part], self.unit[part])
-                tiny = part[lost & (step[part] < 1)]
-                widens = lost | (falls & (step[part] >= first[part]))
-                narrows = ~falls & ~widening & self._at_zero[part] & (step[part] <= first[part])
-                step[part] *= np.where(widens, _GROWTH, 1 / _GROWTH)
-                step[tiny], first[tiny], self.unit[tiny], self._at_zero[tiny] = 1, 1, 1, True
-                part = part[widens | narrows]
+    def has_run_away(self, x: np.ndarray) -> bool:
+        return bool((~self.closed & (abs(x) > _RUNAWAY * self.unit)).any())
 
-    def _either_way(self, function: Any, chosen: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Step each chosen coordinate both ways from x0, and return the lower energy of each."""
+    def measured(self, function: Callable[[np.ndarray], np.ndarray], level: float) -> "Region":
+        """Give each open coordinate, as its unit, the distance over which a function keeps falling.
+
+        `level` is its value at x0. A step is widened for as long as the function falls. From a
+        coordinate of 0, whose size tells nothing, it may instead be narrowed until it does.
+        """
         assert self.x0 is not None
-        points = np.tile(self.x0, (2, len(chosen), 1))
-        points[:, np.arange(len(chosen)), chosen] += np.outer([1, -1], steps)
-        points = np.clip(points, self.low, self.high).reshape(-1, self.size)
-        return np.minimum(*function(points).reshape(2, -1))
+        unit, step, first = self.unit.copy(), self.unit.copy(), self.unit.copy()
+        least, may_narrow = np.full(self.size, level), (self.x0 == 0) & ~self.integer
+        open_ = np.flatnonzero(~self.closed)
+        for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
+            for _ in range(_PROBES):
+                if not len(part):
+                    break
+                points = np.tile(self.x0, (2, len(part), 1))
+                points[:, np.arange(len(part)), part] += np.outer([1, -1], step[part])
+                points = np.clip(points, self.low, self.high).reshape(-1, self.size)
+                levels = function(points).reshape(2, -1).min(axis=0)
+                has_fallen, is_wider = least[part] < level, step[part] >= first[part]
+                # A step that is lost in rounding, as from x0 = 1e-30, tells nothing yet.
+                lost = ~has_fallen & is_wider & (abs(levels - level) <= ROUNDING * abs(level))
+                falls = (levels < least[part]) & ~lost
+                least[part] = np.where(falls, levels, least[part])
+                unit[part] = np.where(falls | has_fallen, step[part], unit[part])
+                widens = lost | (falls & is_wider)
+                narrows = ~falls & ~has_fallen & may_narrow[part] & (step[part] <= first[part])
+                tiny = part[lost & (step[part] < 1)]
+                step[part] *= np.where(widens, _GROWTH, 1 / _GROWTH)
+                step[tiny] = first[tiny] = unit[tiny] = may_narrow[tiny] = 1
+                part = part[widens | narrows]
+        return dataclasses.replace(self, unit=unit)
 
-    def starts(self, count: int, spread: float = 1.0) -> np.ndarray:
+    def starts(self, random: np.random.Generator, count: int, spread: float = 1.0) -> np.ndarray:
         """Draw starts as the problem does; or else uniformly, and about x0 on an open side."""
-        problem, shape = self._objective.problem, (count, self.size)
-        if isinstance(start := problem.draw_start, UniformStart):
-            points = start.sample(self._random, count).reshape(shape)
+        start, shape = self.problem.draw_start, (count, self.size)
+        if isinstance(start, UniformStart):
+            points = start.sample(random, count).reshape(shape)
         elif start is not None:
-            batches = self._random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
-            rows = [_draw(problem, one.astype(np.uint32)) for one in batches]
-            points = np.concatenate(rows).astype(float).reshape(-1, self.size)[:count]
+            batches = random.integers(2**32, size=(-(-count // _BATCH), _BATCH, 2))
+            rows = np.concatenate([_draw(start, one.astype(np.uint32)) for one in batches])
+            self.problem.check_start("x0", rows)
+            points = np.clip(rows.reshape(-1, self.size)[:count].astype(float), self.low, self.high)
         else:
-            points = self.low + self._random.random(shape) * (self.width + self.whole)
-            points = np.where(self.whole, np.floor(points), points)
+            points = self.low + random.random(shape) * (self.width + self.integer)
+            points = np.where(self.integer, np.floor(points), points)
             if self.x0 is not None:
-                near = self.x0 + spread * self.unit * self._random.standard_normal(shape)
+                near = self.x0 + spread * self.unit * random.standard_normal(shape)
                 points = np.where(self.closed, points, near)
-            return self._objective.constraints.rounded(self.fold(points))
-        problem.check_start("x0", points.reshape(count, *problem.space.rows))
-        return self._objective.constraints.rounded(np.clip(points, self.low, self.high))
+        return self.rounded(self.fold(points))
+
+    def rounded(self, points: np.ndarray) -> np.ndarray:
+        """Adding 0 turns a rounded −0 into 0."""
+        return np.where(self.integer, points.round() + 0.0, points) if self.has_integers else points
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Wrap the coordinates that wrap, and clip the others."""
@@ -121,9 +143,9 @@ class Region:
         return np.where(self.wraps, self.fold(points), clipped) if self.wraps.any() else clipped
 
     def fold(self, points: np.ndarray) -> np.ndarray:
-        """Reflect or wrap points into the bounds, in NumPy."""
+        """Reflect or wrap points into the bounds."""
         low, high = self.low, self.high
-        bounced = np.minimum(points, high + (high - points))  # This brings in nearly all.
+        bounced = np.minimum(points, high + (high - points))  # One reflection is usually enough.
         points = np.where(self.wraps, points, np.maximum(bounced, low + (low - bounced)))
         outside = (points < low) | (points > high)
         if not outside.any():

@@ -42,7 +42,7 @@ def _jit(mesh: Mesh | None, whole: Callable[..., Any], options: dict[str, Any] |
     return jax.jit(mapped, in_shardings=shardings, compiler_options=options)
 
 
-def _read_devices(devices: Any) -> list[Any]:
+def read_devices(devices: Any) -> list[Any]:
     if devices is None:
         return jax.devices()
     if not isinstance(devices, Sequence | jax.Device):
@@ -62,7 +62,7 @@ class Devices:
 
     def __init__(self, devices: Any, *, one_each: bool = False) -> None:
         beside_host = one_each and devices is None and jax.process_count() == 1
-        chosen = [host_device()] if beside_host else _read_devices(devices)
+        chosen = [host_device()] if beside_host else read_devices(devices)
         firsts = {one.process_index: one for one in reversed(chosen)}
         if firsts.keys() not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must be this process's own, or include some of every process")

@@ -75,16 +75,21 @@ def _flat_bounds(bounds: Any, space: Space) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def warn_of_order(x0: Any, bounds: Any) -> None:
-    """JAX sorts a dict's keys, which a list of bounds in the order written would not expect."""
-    if type(x0) is dict and list(x0) != sorted(x0) and not isinstance(bounds, dict | InSiteOrder):
+def warn_of_sorted_keys(name: str, space: Space, remedy: str) -> None:
+    """JAX sorts a dict's keys, which a flat list in the order written would not expect."""
+    for keys in [keys for keys in space.order if list(keys) != sorted(keys)][:1]:
+        warnings.warn(
+            f"{name} follows the sorted keys of x0, {sorted(keys)}, not the order written: give "
+            f"it as {remedy}",
+            stacklevel=4,
+        )
+
+
+def warn_of_order(bounds: Any, space: Space) -> None:
+    if not isinstance(bounds, dict | InSiteOrder):
         low, high = read_bounds(bounds)
         if len(set(zip(low.ravel(), high.ravel(), strict=True))) > 1:
-            warnings.warn(
-                f"a list of bounds follows the sorted keys of x0, {sorted(x0)}, not the order "
-                "written: give bounds as a dict with the same keys",
-                stacklevel=3,
-            )
+            warn_of_sorted_keys("a list of bounds", space, "a dict with the same keys")
 
 
 def _as_lower_and_upper(bounds: Any) -> np.ndarray | None:

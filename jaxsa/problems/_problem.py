@@ -118,8 +118,8 @@ class Problem:
         space = dataclasses.replace(space, species=species, frozen=frozen)
         _box.warn_of_two_readings(bounds)  # First, since the wrong reading may be refused.
         low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
-        if bounds is not None:
-            _box.warn_of_order(x0, bounds)
+        if bounds is not None and space.order:
+            _box.warn_of_order(bounds, space)
         assign(
             self,
             energy=energy,
@@ -227,6 +227,8 @@ class Problem:
             options["minimum"] = None
         if "energy" in changes:
             options |= {"name": None, "change": None}
+        if "x0" not in changes and self._shuts_out_default_start(changes.get("bounds")):
+            changes = {**changes, "x0": None}
         if changes.get("x0", self.x0) is None and self.space.tree.num_nodes == 1:
             options["shape"] = self.space.shapes[0]
         elif self.low is not None and changes.get("x0", self.x0) is None:
@@ -242,6 +244,12 @@ class Problem:
         problem = Problem(**options)
         same_atoms = (problem.space.rows, problem.species) == (self.space.rows, self.species)
         return assign(problem, container=defaults, atom_data=self.atom_data if same_atoms else None)
+
+    def _shuts_out_default_start(self, bounds: Any) -> bool:
+        """Whether a builder's own start, which the user did not choose, leaves these bounds."""
+        if bounds is None or not isinstance(self.draw_start, UniformStart):
+            return False
+        return not self.draw_start.fits(*_box.fit_bounds(bounds, self.space, "reject"))
 
     # The inner interface, for the rest of jaxsa.
 

@@ -187,7 +187,7 @@ def test_a_slow_function_is_not_called_after_the_time_limit(monkeypatch):
         return bumps(x)
 
     monkeypatch.setattr(
-        "jaxsa._minimize.budget.time", type("Clock", (), {"monotonic": lambda: clock[0]})
+        "jaxsa._minimize.state.time", type("Clock", (), {"monotonic": lambda: clock[0]})
     )
     clock[0] = time.monotonic()
     assert run(slow, time_limit=1995).nfev == 200

@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxsa._minimize.methods.anneal.compiled import CompiledAnnealing
+from jaxsa._minimize.methods.anneal.host import HostAnnealing
+from jaxsa._minimize.methods.coordinate_scan import scan
+from jaxsa._minimize.methods.lbfgs import LBFGS, iteration
 from scipy.optimize import lsq_linear
 
 import jaxsa
 from jaxsa import problems
 from jaxsa._engine.admission import traced
 from jaxsa._minimize.context import Point
-from jaxsa._minimize.methods.anneal.compiled import CompiledAnnealing
-from jaxsa._minimize.methods.anneal.host import HostAnnealing
 from jaxsa._minimize.methods.cma_es import CMAES
-from jaxsa._minimize.methods.coordinate_scan import scan
-from jaxsa._minimize.methods.lbfgs import LBFGS, iteration
 from tests.support import assert_agrees, assert_disagrees, springs
 
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
-
-import jaxsa
-from jaxsa import problems
-from jaxsa._minimize.methods.hopping import descent, geometry, lattice_search, point_groups
 from jaxsa._minimize.methods.hopping.allocation import Allocation
 from jaxsa._minimize.methods.hopping.host_pool import HostPool
 from jaxsa._minimize.methods.hopping.trial import find_particles, with_angles
 from jaxsa._minimize.methods.lbfgs import iteration
+
+import jaxsa
+from jaxsa import problems
+from jaxsa._minimize.methods.hopping import descent, geometry, lattice_search, point_groups
 from tests.materials.systems import points
 from tests.support import finish, lennard_jones_energy, python
 

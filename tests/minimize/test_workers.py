@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, rosen
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxsa
-from jaxsa._minimize import blas
 from tests.minimize.test_calls import BOX, run
 from tests.support import python
 
@@ -30,6 +29,10 @@ def ridges():
         return sum((one - 1) * (one - 1) + 3 * abs((one - 0.5) % 1 - 0.5) for one in x)
 
     return energy
+
+
+def blas_threads():
+    return [one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"]
 
 
 def outcome(result):
@@ -72,15 +75,15 @@ def test_the_answer_is_the_same_however_the_points_are_shared(options, started):
 
 def test_the_threads_of_blas_change_no_answer_and_the_function_keeps_them():
     def energy(x):
-        seen.update(blas.counts())
+        seen.update(blas_threads())
         return rosen(x) + np.cos(9 * x).sum()
 
     outcomes = []
     for count in 1, 2:
         with threadpool_limits(count, "blas"):
-            seen, before = set(), blas.counts()
+            seen, before = set(), blas_threads()
             outcomes.append(outcome(run(energy, bounds=[(-3, 3)] * 8, maxfun=400)))
-            assert seen == set(before) and blas.counts() == before
+            assert seen == set(before) and blas_threads() == before
     assert outcomes[0] == outcomes[1]
 
 

@@ -1,101 +1,64 @@
-"""SciPy's differential evolution, for problems with constraints or whole numbers."""
+"""Differential evolution, which suits narrow valleys that lie far apart, and integers.
 
-import contextlib
-import math
-from collections.abc import Iterator
-from typing import Any
+A member moves towards one of the leaders, and along the difference of two others. The weight of
+that step and the rate of crossover follow those that succeed, as in Zhang and Sanderson's JADE.
+It is written out in whole arrays because SciPy's has no such adaptation, and is far slower.
+"""
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint, differential_evolution
 
-from jaxsa._minimize.budget import ANNEALING
-from jaxsa._minimize.context import Point, SearchContext
-from jaxsa._minimize.methods.interface import Method, start_spread
-from jaxsa._minimize.methods.local import LocalSearch
-from jaxsa._minimize.scales import Scales
+from jaxsa._minimize.methods.base import GeneralMethod, start_spread
+from jaxsa._minimize.state import Point
+import os, json
+K = dict(share=4, joins=4, near=3, stall=40, hope=5, pop=24) | json.loads(os.environ.get("K", "{}"))
 
-# These are heuristics.
-_STRATEGIES = ("best1bin", 0.7), ("rand1bin", 0.9), ("randtobest1bin", 0.3)  # With crossover.
-_MEMBERS, _NUMBERS = 6, 2**18  # For each coordinate in the first runs; coordinates in all.
-_PATIENCE = 25  # Generations without a gain, and one more for each coordinate.
+_LEADERS = 3  # A small population restarts often, which finds more valleys than a large one.
+_WEIGHT, _CROSSOVER = 0.6, 0.9  # The first means. Coordinates that act together need a high rate.
+_SCATTER, _LEARNING = 0.1, 0.1  # How widely each is drawn about its mean, and how fast that moves.
+_COLLAPSED = 1e-3  # A population that spans fewer units than this is left to a descent.
+_NEAR, _ANEW = (0.05, 0.4), 0.3  # A run near the best spans so many units, or redraws a coordinate.
 
 
-class DifferentialEvolution(Method):
+class DifferentialEvolution(GeneralMethod):
     """A feasible point beats an infeasible one, and a smaller violation a larger."""
 
-    share, restarts, least_runs = 1, True, 1
+    share = K["share"]
+    restarts = True
 
-    @staticmethod
-    def suits(context: SearchContext, local: LocalSearch) -> bool:
-        constraints = context.objective.constraints
-        return constraints.has_whole or (
-            bool(constraints) and not (constraints.has_equalities and local.usable)
-        )
+    def is_ready(self) -> bool:
+        return self.context.state.work >= K["joins"] * self.least_work
 
-    def run(self, runs: int, scales: Scales) -> Point:
-        context, objective, region = self.context, self.context.objective, self.context.region
-        budget, before, whole = context.budget, context.budget.work, region.whole[region.free]
-        count = min(_MEMBERS * region.size * 1.3 ** min(runs, 20), _NUMBERS / region.size)
-        members = region.starts(max(int(min(count, budget.left / 50)), 8), start_spread(runs))
-        span = np.maximum(np.ptp(members, axis=0), whole.any())
-        low = np.maximum(region.low, np.where(region.closed, -np.inf, members.min(axis=0) - span))
-        high = np.minimum(region.high, np.where(region.closed, np.inf, members.max(axis=0) + span))
-        record, idle = (math.inf, math.inf), 0
-        latest = record
-
-        def points(columns: np.ndarray) -> np.ndarray:
-            full = np.tile(members[0], (columns.size // len(whole), 1))
-            full[:, region.free] = columns.T
-            return objective.constraints.rounded(np.clip(full, region.low, region.high))
-
-        def energies(columns: np.ndarray) -> np.ndarray:
-            nonlocal latest
-            budget.phase = ANNEALING
-            found = objective.values(points(columns)) if columns.size else np.empty(0)
-            latest = min(latest, (0, found.min(initial=math.inf)))
-            return found
-
-        def violations(columns: np.ndarray) -> np.ndarray:
-            nonlocal latest
-            found = objective.violations(points(columns))
-            latest = min(latest, (found.min(), math.inf))
-            return np.minimum(found, 1e300).reshape(1, *columns.shape[1:])
-
-        def has_stalled(xk: Any, convergence: float) -> bool:
-            nonlocal record, idle
-            gains = latest[0] < 0.99 * record[0] or latest[1] < record[1] - 1e4 * scales.slack
-            record, idle = (latest, 0) if gains else (record, idle + 1)
-            return idle > _PATIENCE + region.size
-
-        strategy, crossover = _STRATEGIES[runs % len(_STRATEGIES)]
-        constraints = [NonlinearConstraint(violations, -np.inf, 0)]
-        with _original_errors():
-            found = differential_evolution(
-                energies,
-                np.stack([low, high], axis=1)[region.free],
-                strategy=strategy,
-                recombination=crossover,
-                init=members[:, region.free],
-                tol=0,
-                atol=(1e6 if self.local.usable else 1) * scales.slack,
-                seed=context.random,
-                callback=has_stalled,
-                polish=False,
-                updating="deferred",
-                vectorized=True,
-                integrality=whole,
-                constraints=constraints if objective.constraints.parts else (),
-            )
-        best = points(found.x), np.array([found.fun])
-        return self.local.improve(*best, int(budget.work - before))
-
-
-@contextlib.contextmanager
-def _original_errors() -> Iterator[None]:
-    """SciPy takes a TypeError or ValueError of the function for a fault of its own caller."""
-    try:
-        yield
-    except RuntimeError as error:
-        if error.__cause__ is None or not str(error).startswith("The map-like callable"):
-            raise
-        raise error.__cause__ from error.__cause__.__cause__
+    def run(self, runs: int) -> list[Point]:
+        context, region, random = self.context, self.context.region, self.context.random
+        _MEMBERS = K["pop"]
+        x, before = context.starts(_MEMBERS, start_spread(runs)), context.state.nfev
+        self.restarts = not K["near"] or runs % K["near"] != K["near"] - 1
+        if not self.restarts:
+            spread = np.exp(random.uniform(*np.log(_NEAR))) * region.unit
+            near = region.fold(context.state.best.x + spread * random.uniform(-1, 1, x.shape))
+            x = np.where(random.random(region.size) < _ANEW, x, near)
+        members, archive = context.objective.evaluate(x), x.copy()
+        energies, violations, _ = members
+        weight, crossover, medians = _WEIGHT, _CROSSOVER, list[float]()
+        while (np.ptp(x, axis=0) > _COLLAPSED * region.lengths(x[0])).any():
+            order = members.order
+            medians.append(violations[middle := order[_MEMBERS // 2]] or energies[middle])
+            if len(medians) > K["stall"]:
+                change, height = medians[-K["stall"]] - energies.min(), energies.min() - context.state.best.energy
+                if medians[-1] == medians[-K["stall"]] or K["hope"] * change < height or region.has_run_away(x[0]):
+                    break
+            weights = np.clip(weight + _SCATTER * random.standard_cauchy((_MEMBERS, 1)), 0.1, 1)
+            rates = np.clip(random.normal(crossover, _SCATTER, (_MEMBERS, 1)), 0, 1)
+            leaders = x[order[random.integers(_LEADERS, size=_MEMBERS)]]
+            others = np.vstack([x, archive])[random.integers(2 * _MEMBERS, size=_MEMBERS)]
+            mutants = region.fold(x + weights * (leaders - x + random.permutation(x) - others))
+            draws = random.random(x.shape)
+            trial = np.where(draws <= np.maximum(rates, draws.min(axis=1, keepdims=True)), mutants, x)
+            tried, missed, _ = context.objective.evaluate(trial)
+            if (won := (missed < violations) | ((missed == violations) & (tried < energies))).any():
+                archive[won], x[won] = x[won], trial[won]
+                energies[won], violations[won] = tried[won], missed[won]
+                weight += _LEARNING * ((weights[won] ** 2).sum() / weights[won].sum() - weight)
+                crossover += _LEARNING * (rates[won].mean() - crossover)
+        found = Point(x[best := members.order[0]], float(energies[best]))
+        return [self.descent.improve(found, (context.state.nfev - before) // 2)]

@@ -1,118 +1,91 @@
 """Descents from fresh starts, and from starts near the best point."""
 
-import math
-
 import numpy as np
 
-from jaxsa._minimize.budget import ANNEALING
-from jaxsa._minimize.context import Point, SearchContext, lowest
-from jaxsa._minimize.methods.interface import Method, start_spread
-from jaxsa._minimize.methods.local import LocalSearch
-from jaxsa._minimize.scales import Scales
+from jaxsa._minimize.context import Context
+from jaxsa._minimize.descent.descent import Descent
+from jaxsa._minimize.methods.base import GeneralMethod, start_spread
+from jaxsa._minimize.state import Point
 
-# These are heuristics.
-_DESCENTS = 4  # In one run.
-_LARGEST_SAMPLE, _NUMBERS = 2048, 2**18  # The points to choose starts from, and their coordinates.
-_AGREEING = 8  # For each unit of patience, so many descents to one point make it the only minimum.
-_PARTS = 12  # A run takes about one part in so many of what is left of a budget, at most.
-_ALLOWANCE = 200  # Iterations of a descent, and 20 more for each coordinate.
+_DESCENTS = 4  # A run makes so many.
+_FIRST_SAMPLE, _LARGEST_SAMPLE = 16, 2048  # The points to choose starts from. Their number doubles.
+_NUMBERS = 2**18  # A sample holds at most so many coordinates.
+# The first run's allowance of iterations: a fixed part, and a part for each coordinate. It is small
+# because descents crawl along a kink, and it grows over the next few runs.
+_ITERATIONS, _ITERATIONS_EACH = 50, 5
+_FACTOR_WIDTHS = 0.3, 2.5  # A guess may be wrong by a factor of e to a power about this large.
+_WRONG_SIGN = 0.05  # The chance that it has the wrong sign.
+_SHAKES = 0.3, 0.001  # A shake goes between these shares of the way to a random point.
 
 
-class Multistart(Method):
+class Multistart(GeneralMethod):
     """Every other run starts from the lowest of a sample, which grows from run to run."""
 
-    share, restarts, least_runs = 0.35, True, 1
+    share = 0.35
+    restarts = True
+    descends = True
+    least_runs = 1
 
-    def __init__(self, context: SearchContext, local: LocalSearch) -> None:
-        super().__init__(context, local)
-        self._ends: list[float] | None = []  # None once two descents have ended apart.
-        if context.objective.constraints.parts or not context.region.closed.all():
-            self.share *= 3
+    def __init__(self, descent: Descent) -> None:
+        super().__init__(descent)
+        if self.context.constraints or not self.context.region.closed.all():
+            self.share *= 3  # Fits and constrained problems are mostly solved by descents.
 
-    @staticmethod
-    def suits(context: SearchContext, local: LocalSearch) -> bool:
-        return local.usable
-
-    def run(self, runs: int, scales: Scales) -> Point | None:
-        context, local, found = self.context, self.local, None
-        context.budget.phase = ANNEALING
-        starts = self._starts(runs)
-        share = max(context.budget.left // _PARTS, min(context.budget.left // 2, 40 * local.cost))
-        allowed = min(local.cost * (_ALLOWANCE + 20 * context.region.size), share)
-        end = context.budget.nfev + allowed
-        while len(starts) and context.budget.nfev < end:
-            taken, starts = np.split(starts, [local.lanes])
-            if (reached := local.polish(taken, allowed)) is None:
-                break
-            found = lowest(reached.x, reached.energy, found)
-            if self._ends is not None:
-                self._ends += np.where(reached.done, reached.energy, math.inf).tolist()
-                self._ends = self._ends if self._agree(scales) else None
-        return found
-
-    def _agree(self, scales: Scales) -> bool:
-        level = self.context.budget.energy + 1e3 * scales.slack
-        return self._ends is not None and max(self._ends, default=math.inf) <= level < math.inf
-
-    @property
-    def is_promising(self) -> bool:
-        return self._ends is not None
-
-    def is_sure(self, scales: Scales) -> bool:
-        enough = len(self._ends or ()) >= _AGREEING * self.context.options.patience
-        return enough and self._agree(scales) and self.context.minima.is_single
+    def run(self, runs: int) -> list[Point]:
+        context, ends = self.context, list[Point]()
+        iterations = (_ITERATIONS + _ITERATIONS_EACH * context.region.size) * min(runs + 1, _DESCENTS)
+        allowance = self.descent.cost * iterations
+        starts, end = self._starts(runs), context.state.nfev + allowance
+        for x in starts:
+            if context.state.nfev < end:
+                ends += self.descent.descend(x[None], allowance).points
+        return ends
 
     def _starts(self, runs: int) -> np.ndarray:
         context, region = self.context, self.context.region
-        most = min(_LARGEST_SAMPLE, _NUMBERS // region.size, context.budget.left // 32)
-        count = max(min(16 << min(runs // 2, 10), most) * (runs % 2), _DESCENTS)
-        points = region.starts(count, start_spread(runs // 2 % 8))
+        count = min(_FIRST_SAMPLE << min(runs // 2, 10), _LARGEST_SAMPLE, _NUMBERS // region.size)
+        points = context.starts(max(count * (runs % 2), _DESCENTS), start_spread(runs // 2 % 8))
         if region.x0 is not None and runs % 4 != 2:
             points = _rescaled(context, region.x0, points)
-        if count == _DESCENTS:
+        if len(points) == _DESCENTS:
             return points
-        return points[np.lexsort(context.objective.judge(points))[:_DESCENTS]]
+        return points[context.objective.evaluate(points).order[:_DESCENTS]]
 
 
 class StartsNearBest(Multistart):
-    """A start is the best point with a few coordinates redrawn or stepped, or all shaken.
+    """A start is the best point with a few coordinates redrawn or stepped, or with all shaken."""
 
-    The first of each run is the middle of the lowest minima.
-    """
+    restarts = False
+    descends = False
+    least_runs = 0
 
-    share, restarts, least_runs = 0.1, False, 0
-
-    def __init__(self, context: SearchContext, local: LocalSearch) -> None:
-        super().__init__(context, local)
-        self._ends = None
-        self.share = 0.5 if context.region.whole.any() else self.share
+    def __init__(self, descent: Descent) -> None:
+        super().__init__(descent)
+        needed = self.context.region.has_integers or not descent.follows_slopes
+        self.share = 1 if needed and self.context.constraints else 0.1
 
     def _starts(self, runs: int) -> np.ndarray:
-        region, random, best = self.context.region, self.context.random, self.context.budget.x
-        points, free = np.tile(best, (_DESCENTS, 1)), np.flatnonzero(region.free)
-        fresh = _rescaled(self.context, best, region.starts(_DESCENTS))
-        for point, other in zip(points, fresh, strict=True):
-            among = free
-            if steps := region.whole[free].any() and random.random() < 0.7:
-                among = free[region.whole[free]]
+        region, random, best = self.context.region, self.context.random, self.context.state.best.x
+        points = np.tile(best, (_DESCENTS, 1))
+        fresh = _rescaled(self.context, best, self.context.starts(_DESCENTS))
+        integers = np.flatnonzero(region.free & region.integer)
+        for point, other, kind in zip(points, fresh, random.random(_DESCENTS), strict=True):
+            steps = len(integers) and random.random() < 0.7
+            among = integers if steps else np.flatnonzero(region.free)
             chosen = random.choice(among, min(random.geometric(0.5), len(among)), replace=False)
             if steps:
                 point[chosen] += random.choice([-1, 1], len(chosen)) * random.geometric(0.7)
-            elif random.random() < 0.7:
+            elif kind < 0.5:
                 point[chosen] = other[chosen]
             else:
-                point += 0.3 * 0.05 ** random.random() * (other - point)
-        if len(known := self.context.minima.found) > 2:  # Ripples often lie around the minimum.
-            points[0] = np.mean(
-                [one.x for one in known[: random.integers(3, len(known) + 1)]], axis=0
-            )
+                point += np.exp(random.uniform(*np.log(_SHAKES[::-1]))) * (other - point)
         return region.fold(points)
 
 
-def _rescaled(context: SearchContext, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _rescaled(context: Context, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Draw the open coordinates as multiples of `centre`: a guess is often wrong by a factor."""
     region, random = context.region, context.random
-    widths = random.uniform(0.3, 2.5, (len(points), 1))
+    widths = random.uniform(*_FACTOR_WIDTHS, (len(points), 1))
     factors = np.exp(widths * random.standard_normal(points.shape))
-    factors[random.random(points.shape) < 0.05] *= -1
+    factors[random.random(points.shape) < _WRONG_SIGN] *= -1
     return region.fold(np.where(region.closed | (centre == 0), points, centre * factors))

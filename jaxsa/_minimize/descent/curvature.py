@@ -1,0 +1,124 @@
+"""Coordinates in which the energy curves equally in every direction, from second differences.
+
+A fit's Hessian can span twenty orders of magnitude, far more than one set of differences can
+resolve. So each measurement is made along the axes that the last one found, with each step as long
+as that axis needs, and has only to correct them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsa._minimize.descent.subproblem import Subproblem
+from jaxsa._minimize.state import rounding_of
+
+# Lengths are shares of `Region.lengths`.
+_FIRST_STEP = 1e-4  # This is the fourth root of float64's precision, as suits a second difference.
+_LONGEST_STEP = 1e-2  # A longer difference would no longer describe the neighbourhood.
+_REACH = 0.25  # A Newton step may go this far.
+_AT_BOUND = 1e-6  # A coordinate this near its bound has no room for differences on both sides.
+_SIGNAL = 3e3  # A second difference should be so many times the error of an energy.
+_TRIES, _LEEWAY = 6, 30  # A step is resized up to 6 times, until that holds within this factor.
+
+
+class Frame(NamedTuple):
+    """Along each row of `axes` the curvature is 1, or less where a Newton step would go too far."""
+
+    axes: np.ndarray
+    aligned: np.ndarray  # Whether row k is along coordinate k, which no other row then moves.
+    fall: float  # The fall in energy that a Newton step promises.
+    blur: float  # The size of the point's rounding, along the axes.
+
+    def error(self, energy: float) -> float:
+        """The rounding error of an energy. In a sum of squares, the residuals cause most of it."""
+        return rounding_of(energy) + self.blur * math.sqrt(abs(energy)) + self.blur * self.blur
+
+
+def along_coordinates(local: Subproblem) -> Frame | None:
+    """Measure the diagonal, with about 2n evaluations. Return None if the energy is flat here."""
+    steps, slopes, bends = _differences(local, np.diag(_FIRST_STEP * local.lengths()), None)
+    return _frame(local, steps, slopes, bends, np.ones(len(steps), bool))
+
+
+def in_full(local: Subproblem, before: Frame, error: float) -> Frame | None:
+    """Measure the Hessian, with about n² evaluations. A coordinate at a bound keeps its axis."""
+    room = np.minimum(local.y - local.low, local.high - local.y)
+    steps = _within(before.axes * math.sqrt(_SIGNAL * error), _LONGEST_STEP * local.lengths())
+    walled = room < np.minimum(abs(steps).max(axis=0), _AT_BOUND * local.lengths())
+    if (walled != before.aligned).any() and not before.aligned.all():
+        steps = np.diag(abs(steps).max(axis=0))
+    origin, energy, inner = local.y, local.energy, np.flatnonzero(~walled)
+    limit = np.where(walled, np.inf, room / 2)
+    steps, slopes, bends = _differences(local, steps, error, limit)
+    if len(inner) > 1:
+        i, j = np.triu_indices(len(inner), 1)
+        pairs = steps[inner[i]] + steps[inner[j]]
+        rises = local.energies(origin + np.concatenate([pairs, -pairs])).reshape(2, -1) - energy
+        mixed = (rises.sum(axis=0) - bends[inner[i]] - bends[inner[j]]) / 2
+        hessian = np.diag(bends[inner])
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0)
+        size = np.sqrt(np.maximum(abs(bends[inner]), error))
+        if np.isfinite(scaled := hessian / size / size[:, None]).all():
+            curvatures, turn = np.linalg.eigh(scaled)
+            steps[inner] = (turn.T / size) @ steps[inner]
+            slopes[inner] = (turn.T / size) @ slopes[inner]
+            bends[inner] = np.maximum(abs(curvatures), 1e-8)
+    return _frame(local, steps, slopes, bends, walled)
+
+
+def _within(steps: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    return np.asarray(steps / np.maximum((abs(steps) / longest).max(axis=1, keepdims=True), 1))
+
+
+def _differences(
+    local: Subproblem, steps: np.ndarray, error: float | None, limit: float | np.ndarray = np.inf
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Steps of a suitable length along these rows, and the first and second difference of each."""
+    y, energy, resolution = local.y, local.energy, local.resolution()
+    longest = np.minimum(_LONGEST_STEP * local.lengths(), limit)
+    wanted = _SIGNAL * (_LEEWAY * rounding_of(energy) if error is None else error)
+    most = np.inf if error is None else 3 * _LEEWAY * wanted
+    steps, todo = _within(steps, longest), np.arange(len(steps))
+    slopes, bends = np.zeros((2, len(steps)))
+    for left in reversed(range(_TRIES)):
+        own = steps[todo]
+        up, down = (((z < local.low) | (z > local.high)).any(axis=1) for z in (y + own, y - own))
+        steps[todo] = own = np.where(up[:, None], -own, own)
+        other = np.where((up | down)[:, None], 2 * own, -own)  # At a bound, both are on one side.
+        first, second = local.energies(y + np.concatenate([own, other])).reshape(2, -1) - energy
+        bend = np.where(up | down, second - 2 * first, first + second)
+        defined = np.isfinite(bend)
+        bends[todo], slopes[todo] = np.where(defined, [bend, first - bend / 2], 0)
+        longer = (
+            defined & (abs(bend) <= wanted / _LEEWAY) & ((abs(own) / longest).max(axis=1) < 0.5)
+        )
+        shorter = ~defined | (abs(bend) > most)
+        again = longer | (shorter & (abs(own) > 1e3 * resolution).any(axis=1))
+        if not left or not again.any():
+            break
+        factor = np.clip(np.nan_to_num(np.sqrt(wanted / abs(bend)), nan=1e2), 1e-3, 1e2)
+        todo = todo[again]
+        steps[todo] = _within((own * np.where(defined, factor, 0.03)[:, None])[again], longest)
+    return steps, slopes, bends
+
+
+def _frame(
+    local: Subproblem, steps: np.ndarray, slopes: np.ndarray, bends: np.ndarray, aligned: np.ndarray
+) -> Frame | None:
+    lengths = local.lengths()
+    share = (abs(steps) / lengths).max(axis=1) / _REACH
+    bends = np.maximum(abs(bends), abs(slopes) * share)
+    if not bends.any():
+        return None
+    flattest = (bends / share**2)[bends > 0].min()
+    bends = np.where(bends > 0, bends, flattest * share**2)
+    axes, slopes = steps / np.sqrt(bends)[:, None], slopes / np.sqrt(bends)
+    downhill = -slopes * axes.diagonal()
+    pressed = np.where(downhill < 0, local.y <= local.low, local.y >= local.high) & aligned
+    try:
+        blur = np.linalg.inv(axes / lengths) * (local.resolution() / lengths)[:, None]
+    except np.linalg.LinAlgError:
+        return None
+    frame = Frame(axes, aligned, float((slopes[~pressed] ** 2).sum() / 2), math.hypot(*blur.flat))
+    return frame if math.isfinite(frame.fall + frame.blur) else None

@@ -1,0 +1,173 @@
+"""A descent for few coordinates: rounds of SciPy's SLSQP, each begun with a measured Hessian.
+
+SLSQP is BFGS within bounds, and takes the curvature to be 1 at first. In a `Frame` that is true,
+so its first step is Newton's. The first round measures only the diagonal.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from jaxsa._minimize.descent import curvature
+from jaxsa._minimize.descent.curvature import Frame
+from jaxsa._minimize.descent.subproblem import Subproblem
+
+_ROUNDS = 200  # The hardest of NIST's fits need several dozen.
+_DEPTH = 1e-10  # A round ends once it expects less than this share of its first step's fall.
+_POOR = 1 / 20  # A round has failed if it falls by less than this share of what was promised.
+# When a round fails, the differences are tried with the next of these factors on the error: finer
+# for a tightly bent valley, and then coarser for a function with fewer digits, as in float32.
+_FACTORS = 1.0, 1e-2, 1e4, 1e8
+_FAILURES, _THOROUGH_FAILURES = 1, 6  # After so many failed rounds it gives up, as at a kink.
+_HOPE = 100  # It goes on while this many times the last round's fall would beat the best point.
+_CHEAP_HESSIAN = 6  # With so few coordinates, a Hessian costs no more than a few gradients.
+_KNOWN = 1e5  # A descent within so many times the slack of a known minimum need not finish.
+# With so few coordinates, a step and the differences at its end are evaluated at once. Most steps
+# are accepted, so little is wasted, and workers do not wait for a lone point.
+_TOGETHER = 5
+_LONGEST_DIFFERENCE = 1e-3  # As a share of `Region.lengths`.
+
+
+class _Over(Exception):
+    """The round can go no further in its frame."""
+
+
+def descend(local: Subproblem, *, thorough: bool) -> bool:
+    """Move `local` downhill, and return whether it ended at a minimum.
+
+    Unless `thorough`, it stops as soon as it is clear that it will not beat the best point.
+    """
+    state = local.context.state
+
+    def is_known() -> bool:
+        """Whether it has all but reached a known minimum. If so, it jumps there."""
+        for one in () if thorough else state.minima.points:
+            is_level = 0 <= local.energy - one.energy <= _KNOWN * state.slack
+            if is_level and state.minima.same(local.lowest.x, one.x):
+                local.jump_to(one)
+                return True
+        return False
+
+    local.energies(local.y[None])
+    if local.energy == math.inf or (frame := curvature.along_coordinates(local)) is None:
+        return False
+    # The first round says little about what is left in a fit's valley, which has no bounds.
+    is_cheap = local.has_gradient or len(local.y) <= _CHEAP_HESSIAN
+    is_hessian_wanted = is_cheap or not local.context.region.closed.all()
+    coarse, *untried = _FACTORS
+    failures = _THOROUGH_FAILURES if thorough else _FAILURES
+    for number in range(_ROUNDS):
+        before, error = local.energy, frame.error(local.energy) + state.noise
+        converged = frame.fall <= error or _Round(local, frame, coarse, not number).run(is_known)
+        fall, height = before - local.energy, local.energy - state.best.energy
+        failed = frame.fall > 100 * error and fall < _POOR * frame.fall
+        if is_known() or (number and fall <= 10 * error and not (failed and untried)):
+            return True
+        failures -= failed
+        hope = _HOPE * fall if number else math.inf if is_hessian_wanted else 1e8 * state.slack
+        is_hopeless = abs(height) <= state.slack or hope < height
+        if failures < 0 or (is_hopeless and not thorough):
+            return converged and not failed
+        coarse = untried.pop(0) if failed and untried and number else coarse
+        error = coarse * frame.error(local.energy) + state.noise
+        if (frame := curvature.in_full(local, frame, error)) is None:
+            return True
+    return False
+
+
+class _Round:
+    """One run of SLSQP, in coordinates where Newton's step and its fall are both about 1."""
+
+    def __init__(self, local: Subproblem, frame: Frame, coarse: float, first: bool) -> None:
+        self._local = local
+        self._frame = frame
+        self._coarse = coarse
+        self._first = first
+        self._origin, self._level = local.y, local.energy
+        self._axes = frame.axes * math.sqrt(frame.fall)
+        self._longest = _LONGEST_DIFFERENCE / (abs(frame.axes) / local.lengths()).max(axis=1)
+        self._latest: tuple[Any, float, Any] = np.zeros(len(local.y)), local.energy, None
+        self._accepted = math.inf  # The energy at the last step that SLSQP accepted.
+        self._rises = 0
+        self._is_first_try = False
+
+    def run(self, is_known: Callable[[], bool]) -> bool:
+        local, size = self._local, len(self._origin)
+        # A bound is a plane in these coordinates. Only those within reach are worth their cost.
+        norms = np.tile(np.linalg.norm(self._axes, axis=0), 2)
+        normals = np.concatenate([self._axes.T, -self._axes.T]) / norms[:, None]
+        gaps = np.concatenate([self._origin - local.low, local.high - self._origin]) / norms
+        normals, gaps = normals[gaps < 1e4], gaps[gaps < 1e4]
+        walls = {"type": "ineq", "fun": lambda z: gaps + normals @ z, "jac": lambda z: normals}
+        options = {
+            "maxiter": 30 + 10 * size if self._first else 20 + 5 * size,
+            "ftol": max(_DEPTH, self._error(self._level) / self._frame.fall),
+        }
+
+        def gradient(z: np.ndarray) -> np.ndarray:
+            if is_known():
+                raise _Over
+            return self._gradient(z)
+
+        with contextlib.suppress(_Over):
+            given = {"jac": gradient, "constraints": walls if len(gaps) else (), "options": options}
+            return bool(minimize(self._value, np.zeros(size), method="SLSQP", **given).success)
+        return False
+
+    def _error(self, energy: float) -> float:
+        return self._frame.error(energy) + self._local.context.state.noise
+
+    def _at(self, z: np.ndarray) -> np.ndarray:
+        if not np.isfinite(step := z @ self._axes).all():
+            raise _Over
+        return self._local.arrive(self._origin, step)
+
+    def _value(self, z: np.ndarray) -> float:
+        if (z != self._latest[0]).any():
+            if self._local.has_gradient:
+                self._latest = z.copy(), *self._exactly(self._at(z))
+            elif self._is_first_try and len(z) <= _TOGETHER:
+                self._latest = z.copy(), *self._differences(self._at(z), None)
+            else:
+                self._latest = z.copy(), self._local.energies(self._at(z)[None])[0], None
+            self._is_first_try = False
+        return min((self._latest[1] - self._level) / self._frame.fall, 1e10)
+
+    def _gradient(self, z: np.ndarray) -> np.ndarray:
+        self._value(z)
+        local, y, (_, energy, gradient) = self._local, self._at(z), self._latest
+        self._rises += energy >= self._accepted
+        at_new_wall = ((y <= local.low) | (y >= local.high)) & ~self._frame.aligned
+        if energy > self._level or self._rises > 1 or at_new_wall.any():
+            raise _Over
+        self._accepted, self._is_first_try = energy, True
+        if self._local.has_gradient and gradient is None:
+            gradient = self._exactly(y)[1]
+        return np.asarray(self._differences(y, energy)[1] if gradient is None else gradient)
+
+    def _exactly(self, y: np.ndarray) -> tuple[float, np.ndarray | None]:
+        energy, gradient = self._local.energy_and_gradient(y)
+        useful = np.isfinite(gradient).all() and gradient.any()
+        return energy, self._axes @ gradient / self._frame.fall if useful else None
+
+    def _differences(self, y: np.ndarray, energy: float | None) -> tuple[float, np.ndarray]:
+        """The energy, which is evaluated too unless it is given, and the gradient."""
+
+        def rises(rows: np.ndarray) -> np.ndarray:
+            nonlocal energy
+            if energy is not None:
+                return self._local.energies(rows) - energy
+            values = self._local.energies(np.vstack([y, rows]))
+            energy = float(values[0])
+            return values[1:] - energy
+
+        error = self._coarse * self._error(self._accepted)
+        sizes = np.minimum(math.sqrt((16 if self._first else 100) * error), self._longest)
+        steps = sizes[:, None] * self._frame.axes
+        slopes = self._local.slopes(rises, y, 0.0, steps, central=not self._first) / sizes
+        assert energy is not None
+        return energy, np.where(np.isfinite(slopes), slopes, 0) / math.sqrt(self._frame.fall)

@@ -1,0 +1,1 @@
+"""Everything that calls the function. Only `evaluator.Evaluator` writes the search's state."""

@@ -1,0 +1,1 @@
+"""What the search knows about particles: how to recognise them, and how to rearrange them."""

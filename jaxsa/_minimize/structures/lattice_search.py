@@ -1,0 +1,73 @@
+"""Dynamic lattice search (Shao, Cheng and Cai 2004): the best places for the worst-bound particles.
+
+They are lifted off, and their places and the vacant ones form a lattice. Many random fillings of
+it are annealed at once, by counting contacts. So this needs no evaluation of the energy, and serves
+any. Only the best few fillings are relaxed in full.
+"""
+
+import numpy as np
+
+from jaxsa._core.lattice import Lattice
+from jaxsa._minimize.structures import geometry
+
+_SITES, _FILLINGS, _MOST_LIFTED = 256, 16, 48  # These limits keep it quicker than one descent.
+_MOVES = 4  # So many particles are moved for each one that was lifted.
+_HEAT, _COLDEST = 0.5, 0.02  # The first temperature in bonds, and the last as a share of that.
+_STEEPNESS = 4, 12  # The range of Morse's ρ, drawn for each lattice since the true one is unknown.
+_FILLED = 1e3  # A filled site's score is higher by this, so that it ranks above every vacant one.
+
+
+def _fillings(
+    pairs: np.ndarray, field: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Add `count` particles, and then keep moving the worst to the best vacancy, ever less noisily.
+
+    `pairs` is the energy between sites, and `field` that of each site with the core.
+    """
+    steps, size = (_MOVES + 1) * count, len(field)
+    pairs = pairs + _FILLED * np.eye(size, dtype=pairs.dtype)
+    score = np.tile(field, (_FILLINGS, 1))
+    noise = random.gumbel(size=(_FILLINGS, size + steps + 1)).astype(pairs.dtype)
+    for i in range(steps):
+        heat = _HEAT * max(1 - 1.2 * i / steps, _COLDEST)
+        if i >= count:
+            score -= pairs[(score + heat * noise[:, i : i + size]).argmax(axis=1)]
+        score += pairs[(score - heat * noise[:, i + 1 : i + 1 + size]).argmin(axis=1)]
+    return np.sort(np.argsort(-score, axis=1)[:, :count], axis=1)
+
+
+def rearranged(
+    points: np.ndarray,
+    movable: np.ndarray,
+    lattice: Lattice | None,
+    random: np.random.Generator,
+    count: int,
+) -> list[np.ndarray]:
+    """Up to `count` other arrangements of the points, which are in bonds; the likeliest first."""
+    steepness, free = float(np.exp(random.uniform(*np.log(_STEEPNESS)))), np.flatnonzero(movable)
+    binding = geometry.contacts(geometry.squared(points[free], points, lattice), steepness).sum(1)
+    most = min(len(free), max(len(points) // 3, 1), _MOST_LIFTED)
+    worst_first = np.argsort(-binding + 0.3 * random.standard_normal(len(free)))
+    lifted = free[worst_first[: random.integers(-(-most // 4), most + 1)]]
+    core = np.delete(points, lifted, axis=0)
+    vacant = geometry.vacancies(points if random.random() < 0.6 else core, lattice)
+    vacant = vacant[geometry.squared(vacant, points[lifted], lattice).min(axis=1) > 0.1]
+    sites = np.concatenate([points[lifted], vacant])[:_SITES]
+    among = geometry.contacts(geometry.squared(sites, sites, lattice), steepness)
+    with_core = geometry.contacts(geometry.squared(sites, core, lattice), steepness)
+    np.fill_diagonal(among, 0)
+    field = with_core.sum(axis=1)
+    chosen = _fillings(among, field, len(lifted), random)
+    chosen = chosen[chosen[:, -1] >= len(lifted)]  # The others have put every particle back.
+
+    # A metal's energy goes as the root of its contacts, so half of the rankings count that way.
+    own = among[chosen[:, :, None], chosen[:, None]].sum(axis=2) + field[chosen]
+    inner = geometry.contacts(geometry.squared(core, core, lattice), steepness).sum(axis=1) - 3
+    bonds = -np.concatenate([own, inner + with_core[chosen].sum(axis=1)], axis=1).astype(float)
+    score = -(np.sign(bonds) * abs(bonds) ** random.choice([0.5, 1])).sum(axis=1)
+    found = []
+    for filling in chosen[np.unique(score.round(2), return_index=True)[1][:count]]:
+        moved, arrived = np.delete(lifted, filling[filling < len(lifted)]), filling >= len(lifted)
+        found.append(points.copy())
+        found[-1][random.permutation(moved)] = sites[filling[arrived]]
+    return found
