@@ -61,7 +61,9 @@ def timed(case, seed, data):
     problem, minimum = _problem(case, data)
     options = {"progress": False, "patience": np.inf}
     if case not in _warm:
-        jaxsa.minimize(problem, maxfun=300_000 if problem.site_size == 1 else 3000, seed=10**6, **options)
+        jaxsa.minimize(
+            problem, maxfun=300_000 if problem.site_size == 1 else 3000, seed=10**6, **options
+        )
         _warm.add(case)
     began = time.perf_counter()
     jaxsa.minimize(problem, target=minimum + 1e-4, seed=seed, time_limit=LIMIT, **options)

@@ -15,7 +15,9 @@ SAME_PLACE = 1e-3  # Points whose signatures differ by less than this are the sa
 
 def rounding_of(energy: float) -> float:
     """A value that float32 holds exactly was probably computed in it, and has only its digits."""
-    return abs(energy) * (float(np.finfo(np.float32).eps) if np.float32(energy).item() == energy else EPS)
+    return abs(energy) * (
+        float(np.finfo(np.float32).eps) if np.float32(energy).item() == energy else EPS
+    )
 
 
 class Stop(Exception):

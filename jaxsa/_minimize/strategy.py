@@ -143,7 +143,9 @@ class Strategy:
         at_x0 = None if region.x0 is None else context.objective.evaluate(region.x0[None])
         particles = find_particles(context) if hops or (pairs and may_hop) else None
         if hops and descent.follows_slopes and (particles or pairs or method == "hopping"):
-            descent = Descent(context, axes=particles.dimensions) if particles and not pairs else descent
+            descent = (
+                Descent(context, axes=particles.dimensions) if particles and not pairs else descent
+            )
             self._go_on(descent, particles)
             if self._take_turns([self._hopping(descent, particles, alone=True)]):
                 return

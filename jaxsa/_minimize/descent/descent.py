@@ -82,10 +82,19 @@ class Descent:
     def _unless_saddle(self, found: Point, end: float) -> tuple[Point, bool]:
         """A symmetric start leads to a saddle point, which a nudge tells from a minimum."""
         region, random = self.context.region, self.context.random
-        nudge = _NUDGE * region.continuous * region.lengths(found.x) * random.uniform(-1, 1, region.size)
+        nudge = (
+            _NUDGE
+            * region.continuous
+            * region.lengths(found.x)
+            * random.uniform(-1, 1, region.size)
+        )
         other, done = self._continuous(region.fold(found.x + nudge), end, False)
         is_lower = other.energy < found.energy - ROUNDING * abs(found.energy)
-        return (other, done) if is_lower and not self.context.state.minima.same(other.x, found.x) else (found, True)
+        return (
+            (other, done)
+            if is_lower and not self.context.state.minima.same(other.x, found.x)
+            else (found, True)
+        )
 
     def improve(self, start: Point, allowance: float) -> Point:
         """Return the end of a descent from a point, or the point itself if that is no higher."""

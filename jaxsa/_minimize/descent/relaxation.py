@@ -148,7 +148,9 @@ def _advance(shared: tuple[Any, Goal, Array, Array], batch: _Batch) -> tuple[_Ba
 class CompiledRelaxer(Relaxer):
     """Tasks run on threads. The evaluator hears of their work when the outcome is asked for."""
 
-    def __init__(self, context: Context, memory: int, axes: int, function: CompiledFunction) -> None:
+    def __init__(
+        self, context: Context, memory: int, axes: int, function: CompiledFunction
+    ) -> None:
         super().__init__(context, memory)
         self._function = function
         self._axes = axes  # The length of `Goal.pull`.

@@ -62,7 +62,11 @@ class CMAESRun:
                 return []
             ending = self._ending(self._step())
             generation, spread = self._last_tried
-            if ending or cma.generation >= 2 * generation or _CONTRACTION * cma.spread.max() < spread:
+            if (
+                ending
+                or cma.generation >= 2 * generation
+                or _CONTRACTION * cma.spread.max() < spread
+            ):
                 self._last_tried = cma.generation, cma.spread.max()
                 if polishes and self._is_in_one_basin():
                     return [self._found]

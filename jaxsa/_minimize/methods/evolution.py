@@ -9,56 +9,70 @@ import numpy as np
 
 from jaxsa._minimize.methods.base import GeneralMethod, start_spread
 from jaxsa._minimize.state import Point
-import os, json
-K = dict(share=4, joins=4, near=3, stall=40, hope=5, pop=24) | json.loads(os.environ.get("K", "{}"))
 
-_LEADERS = 3  # A small population restarts often, which finds more valleys than a large one.
+_MEMBERS, _LEADERS = 24, 3  # A small population restarts often, and so finds more valleys.
 _WEIGHT, _CROSSOVER = 0.6, 0.9  # The first means. Coordinates that act together need a high rate.
 _SCATTER, _LEARNING = 0.1, 0.1  # How widely each is drawn about its mean, and how fast that moves.
 _COLLAPSED = 1e-3  # A population that spans fewer units than this is left to a descent.
-_NEAR, _ANEW = (0.05, 0.4), 0.3  # A run near the best spans so many units, or redraws a coordinate.
+_WINDOW, _HOPE = (
+    40,
+    5,
+)  # A run goes on while 5 times its fall in 40 generations would beat the best.
+_NEAR_EVERY = 3  # Every third run starts near the best point, since good valleys often lie close.
+_NEAR, _ANEW = (0.05, 0.4), 0.3  # Such a run spans so many units, and redraws some coordinates.
+_JOINS = 4  # It waits for so many times the minimum work, in which CMA-ES solves most functions.
 
 
 class DifferentialEvolution(GeneralMethod):
     """A feasible point beats an infeasible one, and a smaller violation a larger."""
 
-    share = K["share"]
+    share = 4  # It joins late, when the others have shown that the function is hard for them.
     restarts = True
 
     def is_ready(self) -> bool:
-        return self.context.state.work >= K["joins"] * self.least_work
+        return self.context.state.work >= _JOINS * self.least_work
 
     def run(self, runs: int) -> list[Point]:
         context, region, random = self.context, self.context.region, self.context.random
-        _MEMBERS = K["pop"]
         x, before = context.starts(_MEMBERS, start_spread(runs)), context.state.nfev
-        self.restarts = not K["near"] or runs % K["near"] != K["near"] - 1
+        self.restarts = (runs + 1) % _NEAR_EVERY != 0
         if not self.restarts:
             spread = np.exp(random.uniform(*np.log(_NEAR))) * region.unit
             near = region.fold(context.state.best.x + spread * random.uniform(-1, 1, x.shape))
             x = np.where(random.random(region.size) < _ANEW, x, near)
+        return [self.descent.improve(self._evolve(x), (context.state.nfev - before) // 2)]
+
+    def _evolve(self, x: np.ndarray) -> Point:
+        context, region, random = self.context, self.context.region, self.context.random
         members, archive = context.objective.evaluate(x), x.copy()
         energies, violations, _ = members
         weight, crossover, medians = _WEIGHT, _CROSSOVER, list[float]()
         while (np.ptp(x, axis=0) > _COLLAPSED * region.lengths(x[0])).any():
             order = members.order
             medians.append(violations[middle := order[_MEMBERS // 2]] or energies[middle])
-            if len(medians) > K["stall"]:
-                change, height = medians[-K["stall"]] - energies.min(), energies.min() - context.state.best.energy
-                if medians[-1] == medians[-K["stall"]] or K["hope"] * change < height or region.has_run_away(x[0]):
-                    break
-            weights = np.clip(weight + _SCATTER * random.standard_cauchy((_MEMBERS, 1)), 0.1, 1)
+            if self._is_hopeless(medians, Point(x[0], energies.min())):
+                break
+            weights = weight + _SCATTER * random.standard_cauchy((_MEMBERS, 1))
+            weights = np.clip(weights, _SCATTER, 1)
             rates = np.clip(random.normal(crossover, _SCATTER, (_MEMBERS, 1)), 0, 1)
             leaders = x[order[random.integers(_LEADERS, size=_MEMBERS)]]
             others = np.vstack([x, archive])[random.integers(2 * _MEMBERS, size=_MEMBERS)]
             mutants = region.fold(x + weights * (leaders - x + random.permutation(x) - others))
             draws = random.random(x.shape)
-            trial = np.where(draws <= np.maximum(rates, draws.min(axis=1, keepdims=True)), mutants, x)
+            crossed = draws <= np.maximum(rates, draws.min(axis=1, keepdims=True))
+            trial = np.where(crossed, mutants, x)
             tried, missed, _ = context.objective.evaluate(trial)
             if (won := (missed < violations) | ((missed == violations) & (tried < energies))).any():
                 archive[won], x[won] = x[won], trial[won]
                 energies[won], violations[won] = tried[won], missed[won]
                 weight += _LEARNING * ((weights[won] ** 2).sum() / weights[won].sum() - weight)
                 crossover += _LEARNING * (rates[won].mean() - crossover)
-        found = Point(x[best := members.order[0]], float(energies[best]))
-        return [self.descent.improve(found, (context.state.nfev - before) // 2)]
+        return Point(x[best := members.order[0]], float(energies[best]))
+
+    def _is_hopeless(self, medians: list[float], leader: Point) -> bool:
+        if len(medians) <= _WINDOW:
+            return False
+        fall = medians[-_WINDOW] - leader.energy
+        is_slow = _HOPE * fall < leader.energy - self.context.state.best.energy
+        is_still = medians[-1] == medians[-_WINDOW]
+        return is_slow or is_still or self.context.region.has_run_away(leader.x)

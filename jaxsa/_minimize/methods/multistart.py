@@ -33,7 +33,9 @@ class Multistart(GeneralMethod):
 
     def run(self, runs: int) -> list[Point]:
         context, ends = self.context, list[Point]()
-        iterations = (_ITERATIONS + _ITERATIONS_EACH * context.region.size) * min(runs + 1, _DESCENTS)
+        iterations = (_ITERATIONS + _ITERATIONS_EACH * context.region.size) * min(
+            runs + 1, _DESCENTS
+        )
         allowance = self.descent.cost * iterations
         starts, end = self._starts(runs), context.state.nfev + allowance
         for x in starts:

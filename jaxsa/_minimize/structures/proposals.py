@@ -103,9 +103,13 @@ def _compressed(turn: Turn, points: np.ndarray) -> np.ndarray:
     """Often relax a free cluster under a pull to its centre, which favours compact shapes."""
     if not turn.particles.is_free or turn.random.random() > _COMPRESSED:
         return points
-    pull = np.full(turn.particles.dimensions, turn.between(*_PULLS) * turn.gap / turn.particles.bond**2)
+    pull = np.full(
+        turn.particles.dimensions, turn.between(*_PULLS) * turn.gap / turn.particles.bond**2
+    )
     pull[-1] *= turn.between(*_FLATTENING)
-    return turn.relax(points, turn.goal._replace(iterations=60, tolerance=turn.gap / 100, pull=pull)).x
+    return turn.relax(
+        points, turn.goal._replace(iterations=60, tolerance=turn.gap / 100, pull=pull)
+    ).x
 
 
 def shake_particles(turn: Turn) -> np.ndarray:
