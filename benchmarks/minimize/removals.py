@@ -7,7 +7,7 @@ from unittest import mock
 
 PACKAGE = "jaxsa._minimize"
 GENERAL = "bbob", "nist", "constrained", "gtop", "compiled"
-METHODS = "CoordinateScan Multistart WideCMAES DifferentialEvolution StartsNearBest NarrowCMAES"
+METHODS = "CoordinateScan Multistart RestartedCMAES DifferentialEvolution StartsNearBest"
 HOPS = "axial_start polyhedral_start search_lattice shake_particles exchange"
 
 

@@ -40,7 +40,7 @@ def minimize(options: argparse.Namespace) -> int:
                 path.unlink()
 
     def interrupt(number: int, frame: Any) -> None:
-        """Python drops an exception that lands in a callback of its collector, but not the event."""
+        """The event stays even if the exception is lost, in a callback of Python's collector."""
         received.append(number)
         stop.set()
         if len(received) == 1:  # A second signal must not cut the last save short.

@@ -25,6 +25,7 @@ _SOON, _AT_LATEST = 1.0, 30.0  # The seconds between saves, with and without a n
 _LEAST_SAVED = 10  # So many minima are saved even if fewer are reported, since walkers use them.
 # A stored energy must agree to this share, or to what moving the point by this share would change.
 _AGREEMENT = 1e-6
+_NEAR_ZERO = 1e-3  # For that, a coordinate near 0 counts as this share of its length.
 _ERRORS = 6  # A stored mean must agree within so many standard errors.
 
 
@@ -159,7 +160,7 @@ def _agrees(context: Context, old: Point, new: float) -> bool:
     if abs(new - old.energy) <= _AGREEMENT * abs(old.energy):
         return True
     region = context.region
-    nudge = _AGREEMENT * (abs(old.x) + 1e-3 * region.lengths(old.x)) * region.continuous
+    nudge = _AGREEMENT * (abs(old.x) + _NEAR_ZERO * region.lengths(old.x)) * region.continuous
     nudge *= context.random.choice([-1, 1], region.size)
     points = region.inside(np.array([old.x, old.x + nudge, old.x - nudge]))
     again, *nearby = context.objective.energies(points, context.probing)

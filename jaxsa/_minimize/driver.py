@@ -38,6 +38,7 @@ from jaxsa.problems._tracing import trace_start
 
 _LEAST_COMPILED = 4 * CHECK_COST  # A smaller budget cannot pay for checking a trace.
 _BOTTOMLESS = -1e250  # An energy this low in an open region is about to overflow.
+_SINGLE = 1e-7  # A trace may differ from its function by float32's rounding.
 _SLOWER = (
     "JAX cannot compile this function as it is, so it is called point by point, which is slower; "
     "write it with jax.numpy, or wrap it in jaxsa.numpy_energy to drop this notice"
@@ -205,5 +206,5 @@ def _own_energy(trace: CheckedTrace, context: Context, reason: str) -> tuple[str
         evaluator.spend(trace.evaluations - before)
     if not math.isfinite(energy) and reason not in ("diverged", "interrupted"):
         return "undefined", energy
-    is_unexplained = is_finished and not may_check and not is_close(best.energy, energy, 1e-7)
+    is_unexplained = is_finished and not may_check and not is_close(best.energy, energy, _SINGLE)
     return "maxfun" if is_unexplained else reason, energy

@@ -14,6 +14,7 @@ from jaxsa.problems._starts import UniformStart
 
 _BATCH = 64  # This many starts are drawn, or coordinates measured, at once.
 _WIDE = 1e12  # Bounds that are further apart than this may stand for infinity.
+_WIDE_LENGTH = 100  # Within those, a coordinate's length is so many times its size.
 _RUNAWAY = 1e30  # A point this many units out along an open side has run away.
 _GROWTH, _PROBES = 8, 17  # A step is scaled by 8 up to 17 times, which spans float64's precision.
 
@@ -73,7 +74,9 @@ class Region:
     def lengths(self, x: np.ndarray) -> np.ndarray:
         """Each coordinate's length near x. Bounds such as ±1e30 give far too long a unit."""
         wide = self.closed & (self.unit > _WIDE)
-        unit = np.where(wide, np.minimum(self.unit, 100 * np.maximum(abs(x), 1)), self.unit)
+        unit = np.where(
+            wide, np.minimum(self.unit, _WIDE_LENGTH * np.maximum(abs(x), 1)), self.unit
+        )
         return np.where(self.closed, unit, np.maximum(unit, abs(x)))
 
     def resolution(self, x: np.ndarray) -> np.ndarray:

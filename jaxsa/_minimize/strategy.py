@@ -18,7 +18,7 @@ from jaxsa._minimize.evaluate.objective import Objective
 from jaxsa._minimize.evaluate.tracing import MANY_SITES
 from jaxsa._minimize.methods.anneal import COLD_PROBE, Annealing
 from jaxsa._minimize.methods.anneal_fast import FastAnnealing
-from jaxsa._minimize.methods.cma_es import NarrowCMAES, WideCMAES
+from jaxsa._minimize.methods.cma_es import RestartedCMAES
 from jaxsa._minimize.methods.evolution import DifferentialEvolution
 from jaxsa._minimize.methods.hopping import Hopping
 from jaxsa._minimize.methods.multistart import Multistart, StartsNearBest
@@ -28,8 +28,8 @@ from jaxsa._minimize.state import Stop
 from jaxsa._minimize.structures.recognition import ParticleSystem, find_particles
 
 METHODS = "auto", "population", "exchange", "hopping"
-GENERAL = CoordinateScan, Multistart, WideCMAES, DifferentialEvolution, StartsNearBest, NarrowCMAES
-_NEED_ROOM = CoordinateScan, WideCMAES, DifferentialEvolution, NarrowCMAES  # See `_methods`.
+GENERAL = CoordinateScan, Multistart, RestartedCMAES, DifferentialEvolution, StartsNearBest
+_NEED_ROOM = CoordinateScan, RestartedCMAES, DifferentialEvolution  # See `_methods`.
 _CHAINS, _CHAINS_IN_PYTHON = 16, 4  # Enough to resample, and few enough to be long.
 _WALKERS, _WALKERS_IN_PYTHON = 16, 2
 # Alone, hopping makes at least so many descents for each unit of patience, and so many more for
@@ -74,7 +74,7 @@ class Strategy:
         function = evaluator.function
         found = NoiseFound(evaluator.state.best.x, [])
         if not (noisy or evaluator.state.samples):
-            # A calculator's values depend a little on where its iterations began, which is harmless.
+            # A calculator's values depend a little on where its iterations began. That is no noise.
             if noisy is False or not isinstance(function, HostFunction) or function.elements:
                 return self._search_until_stopped(evaluator)
             try:

@@ -158,7 +158,9 @@ def test_each_way_of_ending_has_its_own_status():
     }
     assert len({one.status for one in results.values()}) == len(results)
     for reason, result in results.items():
-        assert result.reason == reason and result.fun == bumps(result.x) == result.minima[0].fun
+        assert result.reason == reason and result.fun == bumps(result.x)
+        assert all(one.fun >= result.fun for one in result.minima)
+        assert not result.success or result.minima[0].fun == result.fun
         assert result.success == (reason in ("converged", "target"))
     assert results["target"].fun <= 0.5 and results["callback"].fun < 3
 

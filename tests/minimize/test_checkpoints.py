@@ -1,11 +1,13 @@
 """A search that is saved, killed and continued, from Python and from the command line."""
 
 import csv
+import errno
 import shutil
 import signal
 import time
 
 import ase.io
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -109,3 +111,118 @@ def test_the_command_writes_other_minima_as_csv(tmp_path, capsys):
     assert (
         [bumps(np.array(row[1:], float)) for row in rows] == [float(row[0]) for row in rows] != []
     )
+
+
+def noisy_bowl(seed, level=5.0):
+    random = np.random.default_rng(seed)
+    return lambda x: level + np.sum((x - 1) ** 2) + 0.5 * random.standard_normal()
+
+
+def test_a_noisy_checkpoint_is_refused_for_another_function(tmp_path):
+    run(path := tmp_path / "search.nc", noisy_bowl(0), maxfun=500)
+    for other in noisy_bowl(1, level=20), lambda x: np.sum((x + 1) ** 2) - 30:
+        with pytest.raises(ValueError, match="comes from another problem"):
+            run(path, other)
+
+
+def test_a_noisy_checkpoint_that_a_noiseless_function_agrees_with_is_searched_afresh(tmp_path):
+    first = run(path := tmp_path / "search.nc", noisy_bowl(0), maxfun=500)
+    level = first.fun - np.sum((first.x - 2) ** 2)
+    result = run(path, lambda x: level + np.sum((x - 2) ** 2))
+    assert result.x == pytest.approx(2) and result.standard_error == 0
+
+
+def test_a_spent_noisy_search_returns_its_stored_mean(tmp_path):
+    first = run(path := tmp_path / "search.nc", noisy_bowl(0), maxfun=500)
+    again = run(path, noisy_bowl(1), maxfun=500, target=4.9)
+    assert (again.fun, again.standard_error) == (first.fun, first.standard_error)
+    assert (again.reason, again.nfev) == ("maxfun", 500) and again.standard_error > 0
+
+
+@pytest.mark.parametrize("maxfun", [1, 5, 30])
+def test_a_noisy_search_of_a_few_evaluations_continues(tmp_path, maxfun):
+    run(path := tmp_path / "search.nc", noisy_bowl(0), maxfun=maxfun)
+    result = run(path, noisy_bowl(1), maxfun=1500)
+    assert result.standard_error > 0 and result.x == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=slow)])
+def test_an_exact_fit_continues(tmp_path, compiled):
+    t, xp = np.linspace(0, 3, 20), jnp if compiled else np
+    data = 2.1 * np.exp(-1.3 * t)
+
+    def squares(b):
+        with np.errstate(all="ignore"):
+            return ((b[0] * xp.exp(-b[1] * t) - data) ** 2).sum()
+
+    energy = squares if compiled else numpy_energy(squares)
+    for patience in 0.1, 0.2:
+        result = jaxsa.minimize(energy, [1, 1], patience=patience, checkpoint=tmp_path / "fit.nc")
+        assert result.success and result.fun < 1e-24
+
+
+def test_the_points_where_a_search_was_cut_are_not_minima(tmp_path):
+    for maxfun in 20, 45, 90, 200, 450, 2000:
+        result = run(tmp_path / "search.nc", maxfun=maxfun, keep=2)
+        assert len(result.minima) <= 2
+        for one in result.minima:
+            assert abs(2 * (one.x - 1) + 4 * np.pi * np.sin(2 * np.pi * one.x)).max() < 1e-3
+    first, second = result.minima
+    assert abs(first.x - second.x).max() > 0.5
+
+
+def test_a_released_checkpoint_loses_the_point_where_it_was_cut(tmp_path):
+    run(path := tmp_path / "search.nc", maxfun=5)
+    cut = search.load(path)
+    counts = {
+        name: cut.counts[name] for name in ("nfev", "njev", "runs", "work", "gained", "noise")
+    }
+    twice = search.SavedSearch(cut.x[[0, 0]], cut.energy[[0, 0]], counts, cut.problem)
+    path.write_bytes(search.encode(twice))
+    result = run(path, keep=100, patience=0.1)
+    assert result.success and cut.energy[0] not in [one.fun for one in result.minima]
+
+
+def write_bowl(folder):
+    (folder / "bowl.py").write_text("def energy(x):\n    return float(((x - 1) ** 2).sum())")
+    problem = '[problem]\nname = "bowl.py:energy"\nnumpy = true\nbounds = [[0, 4], [0, 4]]\n'
+    (file := folder / "run.toml").write_text(problem)
+    return file
+
+
+def test_the_command_fails_if_it_cannot_write_its_checkpoint(tmp_path, capsys, monkeypatch):
+    def full(path, *given, usual=atomic.replace):
+        if str(path).endswith(".nc"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        usual(path, *given)
+
+    monkeypatch.setattr(atomic, "replace", full)
+    assert main(["minimize", str(write_bowl(tmp_path)), "--quiet"]) == 1
+    out, err = capsys.readouterr()
+    assert "could not write the checkpoint" in err and "goes on from" not in out
+    assert (tmp_path / "run.minima.csv").exists()
+
+
+@slow
+def test_a_signal_that_lands_in_a_callback_of_the_collector_still_ends_the_command(tmp_path):
+    code = """
+        import gc, os, signal
+        from jaxsa._cli.main import program
+
+        def once(phase, details):
+            if "interrupt" in getattr(signal.getsignal(signal.SIGTERM), "__name__", ""):
+                gc.callbacks.remove(once)
+                os.kill(os.getpid(), signal.SIGTERM)
+
+        gc.callbacks.append(once)
+        program()
+    """
+    (file := tmp_path / "run.toml").write_text(
+        '[problem]\nname = "lennard_jones"\nn = 17\n[minimize]\npatience = 1e6'
+    )
+    process = python(code, "minimize", file)
+    try:
+        assert "Exception ignored" in process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
+    assert process.returncode == 143

@@ -126,3 +126,25 @@ def test_an_error_in_a_repeated_evaluation_reaches_the_user():
 
     with pytest.raises(OSError, match="licence"):
         run(once, method="hopping", maxfun=100)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 12))])
+def test_counts_that_are_often_equal_are_noise_too(seed):
+    random = np.random.default_rng(seed)
+    result = run(
+        lambda x: random.poisson(0.5 + x @ x), bounds=[(-3, 3)] * 2, seed=seed, patience=0.2
+    )
+    assert is_honest(result, lambda x: 0.5 + x @ x) and result.x @ result.x < 0.3
+
+
+def test_noise_can_be_declared_or_denied():
+    """This function hides its noise for longer than the search would look."""
+    function, calls = noisy(), itertools.count()
+    result = run(lambda x: function(x) if next(calls) > 300 else bowl(x), noisy=True, maxfun=1000)
+    assert is_honest(result) and "noisy" in result.message
+    assert run(noisy(size=1e-9), noisy=False, maxfun=1000).standard_error == 0
+
+
+def test_a_function_that_is_declared_noisy_and_is_not_gets_its_minimum():
+    result = run(bowl, noisy=True, patience=0.1)
+    assert result.x == pytest.approx(1, abs=1e-5) and result.standard_error < 1e-12

@@ -5,15 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ase.build import add_adsorbate, fcc111
+from ase.calculators.calculator import CalculationFailed
 from ase.calculators.emt import EMT
-from jaxsa._minimize.methods.hopping.allocation import Allocation
-from jaxsa._minimize.methods.hopping.host_pool import HostPool
-from jaxsa._minimize.methods.hopping.trial import find_particles, with_angles
-from jaxsa._minimize.methods.lbfgs import iteration
+from ase.constraints import FixAtoms
+from scipy.spatial.distance import pdist
 
 import jaxsa
 from jaxsa import problems
-from jaxsa._minimize.methods.hopping import descent, geometry, lattice_search, point_groups
+from jaxsa._minimize.descent.descent import Descent
+from jaxsa._minimize.descent.relaxation import CompiledRelaxer, Goal, Relaxer
+from jaxsa._minimize.structures import geometry, lattice_search, point_groups
+from jaxsa._minimize.structures.proposals import angles
+from jaxsa._minimize.structures.recognition import find_particles
 from tests.materials.systems import points
 from tests.support import finish, lennard_jones_energy, python
 
@@ -59,7 +63,7 @@ def test_angles_are_told_from_lengths(context_for):
     problem = jaxsa.Problem(
         lambda x: jnp.sin(x[0] + 1) * x[1] + x[2] ** 2, bounds=[(-np.pi, np.pi)] * 3
     )
-    assert with_angles(context_for(problem)).boundary == ("wrap", "reject", "reject")
+    assert angles(context_for(problem)).tolist() == [True, False, False]
 
 
 def test_an_octahedron_has_a_vacancy_on_each_face():
@@ -67,25 +71,13 @@ def test_an_octahedron_has_a_vacancy_on_each_face():
     np.testing.assert_allclose(np.sort(geometry.squared(sites, OCTAHEDRON))[:, :3], np.ones((8, 3)))
 
 
-@pytest.mark.parametrize("on_host", [False, True])
-@pytest.mark.unoptimized
-def test_lattice_search_brings_a_stray_particle_to_a_face_and_leaves_frozen_ones(on_host):
-    cluster, fill = np.vstack([OCTAHEDRON, [[6, 0, 0]]]), jax.jit(lattice_search.fill)
-    fill = lattice_search.fill_on_host if on_host else fill
+def test_lattice_search_brings_a_stray_particle_to_a_face_and_leaves_frozen_ones():
+    cluster = np.vstack([OCTAHEDRON, [[6, 0, 0]]])
     movable, random = np.arange(7) > 3, np.random.default_rng(0)
     for _ in range(5):
-        best = lattice_search.rearranged(cluster, movable, None, fill, random, 2)[0]
+        best = lattice_search.rearranged(cluster, movable, None, random, 2)[0]
         assert (best[:4] == cluster[:4]).all()
         assert np.isclose(geometry.squared(best, best), 1).sum() == 2 * 15
-
-
-@pytest.mark.parametrize("order", [-1, 2, 5])
-def test_a_grown_shape_has_its_symmetry_and_no_overlap(order):
-    seeds = np.random.default_rng(0).normal(size=(100, 3))
-    group = geometry.cyclic_group(np.array([0.6, 0, 0.8]), order)
-    shape = geometry.grown(seeds, group, 40)
-    assert 35 < len(shape) <= 40 and np.sort(geometry.squared(shape, shape))[:, 1].min() > 0.25
-    assert geometry.squared(shape @ group[1].T, shape).min(axis=1).max() < 1e-20
 
 
 ORDERS = {"C3": 3, "C2v": 4, "C3h": 6, "D5": 10, "D2d": 8, "D6h": 24, "D5d": 20}
@@ -103,68 +95,52 @@ def test_point_groups_have_their_orders_and_shapes_grow_with_them(name):
 
 
 @pytest.mark.unoptimized
-def test_the_pressure_is_as_defined(float64):
-    pressure, x = descent.Pressure(np.array([0.5, 0.6, 0.9]), 0.7, 1.3), points().ravel()
+def test_the_pull_is_as_defined(float64):
+    pull, x = np.array([0.5, 0.6, 0.9]), points().ravel()
 
     def defined(x):
-        u = (x.reshape(-1, 3) - x.reshape(-1, 3).mean(0, keepdims=True)) * pressure.weights[None]
-        excess = jnp.maximum(((u[:, None] - u[None]) ** 2).sum(-1) - 1, 0)
-        return 0.7 * (u**2).sum() + 1.3 * (excess**2).sum() / 2
+        return (pull[None] * (x.reshape(-1, 3) - x.reshape(-1, 3).mean(0)[None]) ** 2).sum() / 2
 
-    found = jax.jit(descent._penalty)(pressure, x)
+    found = Goal(None, 0, pull=pull).with_pull(x, 0, 0)
     jax.tree.map(np.testing.assert_allclose, found, jax.jit(jax.value_and_grad(defined))(x))
 
 
 @slow
-def test_descents_agree_together_in_turn_and_in_float32_and_lower_for_a_gpu(context_for):
-    problem, ones = context_for(problems.lennard_jones(5)).objective.bare, np.ones(15)
-    bounded = iteration.BoundedProblem(problem, -9 * ones, 9 * ones, ones, np.float64(0.4))
-    starts, found = np.array([points(5, seed).ravel() for seed in range(3)]), []
-    for together in False, True:
-        program = jax.jit(
-            lambda *both, together=together: descent.descend(True, True, together, *both)
-        )
-        for float32 in False, True:
-            found.append(descent.Descents(program, bounded, 3000, 3, float32)(starts, 1000, 1e-9))
-    np.testing.assert_allclose([one.energy for one in found], -9.103852, atol=1e-6)
-    for x, energy, _ in found:
-        exact = [lennard_jones_energy(one.reshape(5, 3)) for one in x]
-        np.testing.assert_allclose(energy, exact, rtol=1e-13)
-    assert (found[0].x != found[1].x).any()
-    short = descent.Descents(program, bounded, 9, 3, float32=True)
-    short(starts, 1000, 1e-9)
-    assert (short.taken, short.gradients) == (9, 6)
-    assert jax.export.export(program, platforms=["cuda"])(*descent.example(bounded, 3)).out_avals
+def test_descents_agree_compiled_and_in_numpy_and_keep_to_their_allowance(context_for):
+    context = context_for(problems.lennard_jones(5))
+    starts = np.array([points(5, seed).ravel() for seed in range(6)])
+    goal = Goal(Descent(context, axes=3).limits._replace(unit=np.ones(15)), 1000)
+    for relaxer in Relaxer(context, 6), CompiledRelaxer(context, 6, 3, context.evaluator.function):
+        x, energy, done = relaxer.start(lambda relax: relax(starts, goal), 10**5)()
+        np.testing.assert_allclose(energy, -9.103852, atol=1e-6)
+        np.testing.assert_allclose(energy, lennard_jones_energy(x.reshape(-1, 5, 3)), rtol=1e-13)
+        before = context.state.nfev
+        assert done.all() and not relaxer.start(lambda relax: relax(starts, goal), 9)().done.any()
+        assert context.state.nfev == before + 9
 
 
 @slow
-@pytest.mark.parametrize(
-    ("size", "depth", "serves"),
-    [(3.4, 0.0104, True), (3.4e-10, 1.65e-21, None), (3.4e-25, 1.0, False)],
-)
-def test_float32_is_used_only_in_units_where_it_serves(monkeypatch, size, depth, serves):
-    """Argon, in ångströms and electronvolts, in SI units, which are at the edge of float32's range,
-    and in units beyond it.
-    """
-    used, call = [], descent.Descents.__call__
-    monkeypatch.setattr(
-        descent.Descents,
-        "__call__",
-        lambda self, *args, **named: used.append(self.float32) or call(self, *args, **named),
-    )
+@pytest.mark.parametrize(("size", "depth"), [(3.4, 0.0104), (3.4e-10, 1.65e-21), (3.4e-25, 1.0)])
+def test_the_units_do_not_matter(size, depth):
+    """Argon, in ångströms and electronvolts, in SI units, and in units beyond float32's range."""
     argon = in_box(lambda x: depth * plain(x, size), shape=(13, 3), side=4 * size)
-    result = jaxsa.minimize(argon, patience=0.3)
-    assert result.fun / depth == pytest.approx(-44.326801, abs=1e-6)
-    assert serves in (None, used[-1])
+    assert jaxsa.minimize(argon, patience=0.3).fun / depth == pytest.approx(-44.326801, abs=1e-6)
 
 
-def test_work_goes_to_what_pays_for_its_cost():
-    allocation, random, work = Allocation(["pays", "dear"]), np.random.default_rng(0), {}
-    for _ in range(3000):
-        cost = 100 if (choice := allocation.draw(random)) == "dear" else 10
-        allocation.report(choice, random.random() < 0.3, cost)
-        work[choice] = work.get(choice, 0) + cost
-    assert 0.6 < work["pays"] / sum(work.values()) < 0.85
+@pytest.mark.parametrize(
+    ("problem", "minimum"),
+    [
+        (jaxsa.Problem(jaxsa.numpy_energy(lambda x: lennard_jones_energy(x)), np.eye(3)[:2]), -1),
+        pytest.param(problems.lennard_jones(2), -1, marks=slow),
+        pytest.param(problems.lennard_jones(2, site_size=2), -1, marks=slow),
+        pytest.param(problems.lennard_jones(3), -3, marks=slow),
+        pytest.param(in_box(plain, np.array([1, 1.2]), shape=(2, 3)), -1, marks=slow),
+    ],
+)
+@pytest.mark.unoptimized
+def test_the_smallest_clusters(problem, minimum):
+    result = jaxsa.minimize(problem, patience=1)
+    assert result.success and result.fun == pytest.approx(minimum, abs=1e-12)
 
 
 # From the Cambridge Cluster Database; Darby et al. (2002); and Doye and Meyer (2006).
@@ -216,14 +192,54 @@ def test_a_calculator_hops_from_a_square_to_the_tetrahedron():
 def test_a_descent_on_the_host_never_throws_particles_far(context_for):
     """L-BFGS-B would leap to the corners of the box down a slope that hardly curves."""
     context = context_for(in_box(lambda x: (x + 1e-6 * x**2).sum(), shape=6, side=50))
-    seen, evaluate = [], context.objective.value_and_gradient
-    context.objective.value_and_gradient = lambda x, **named: seen.append(x) or evaluate(x, **named)
-    pool = HostPool(context)
-    pool.measure_in(2.0)
-    reached = pool.descents(2000)(np.zeros((1, 6)), 2000, 1e-6)
+    seen, evaluate = [], context.objective.evaluate
+    context.objective.evaluate = lambda x, *a, **named: (
+        seen.append(x[0]) or evaluate(x, *a, **named)
+    )
+    goal = Goal(Descent(context).limits._replace(unit=np.full(6, 2.0), longest=0.4), 2000)
+    reached = Relaxer(context, 6).start(lambda relax: relax(np.zeros((1, 6)), goal), 2000)()
     assert (reached.x == -50).all()
     lowest = np.minimum.accumulate(np.array(seen), axis=0)
-    assert abs(np.diff(lowest, axis=0)).max() < 2.0 * descent.LONGEST_STEP + 1e-5
+    assert abs(np.diff(lowest, axis=0)).max() < 0.8 + 1e-5
+
+
+class Fragile(EMT):
+    """It fails if atoms are closer than `least`, and remembers the closest that it was sent."""
+
+    def __init__(self, least):
+        super().__init__()
+        self.least, self.sent = least, []
+
+    def calculate(self, atoms, *given):
+        self.sent.append(pdist(atoms.positions).min())
+        if self.sent[-1] < self.least:
+            raise CalculationFailed("the iterations did not converge")
+        super().calculate(atoms, *given)
+
+
+@slow
+@pytest.mark.parametrize("least", [1.2, 2.0])
+def test_a_calculator_gets_no_overlap_and_may_fail(least):
+    positions = 2.4 * np.indices((2, 3, 1)).reshape(3, -1).T
+    atoms = ase.Atoms("Cu6", positions, calculator=(calculator := Fragile(least)))
+    result = jaxsa.minimize(problems.from_atoms(atoms), maxfun=1500)
+    assert min(calculator.sent) > 1.2 and result.nfev == 1500 and len(result.minima) > 1
+    assert result.failures == sum(one < least for one in calculator.sent)
+    assert (result.failures > 0) == (least == 2) == ("did not converge" in result.message)
+
+
+@slow
+@pytest.mark.parametrize("periodic", [False, True])
+def test_atoms_stay_on_their_side_of_a_slab(periodic):
+    slab = fcc111("Cu", (4, 4, 3), vacuum=8, periodic=periodic)
+    slab.symbols[slab.get_tags() == 1] = "Au"
+    slab.set_constraint(FixAtoms(mask=slab.get_tags() > 1))
+    add_adsorbate(slab, "Cu", 2.0, "fcc")
+    problem = problems.from_atoms(slab, problems.gupta(slab.get_chemical_symbols(), cutoff=4.0))
+    result, roof = jaxsa.minimize(problem, maxfun=30_000), slab.positions[:32, 2].max()
+    assert "their side" in result.message and len(result.minima) > 2
+    assert all((one.x[32:, 2] > roof).all() for one in result.minima)
+    assert "their side" not in jaxsa.minimize(problem, bounds=(-50, 50), maxfun=200).message
 
 
 def protein(x):
@@ -247,8 +263,8 @@ def test_a_chain_of_angles_reaches_its_record():
 def test_the_answer_does_not_depend_on_cores_or_devices():
     code = """
         import sys, jaxsa
-        from jaxsa._minimize.methods.hopping import pools
-        pools.core_count = lambda: int(sys.argv[1])
+        from jaxsa._minimize.evaluate import compiled
+        compiled.core_count = lambda: int(sys.argv[1])
         result = jaxsa.minimize(jaxsa.problems.lennard_jones(17), patience=0.5, progress=False)
         print(result.nfev, [one.x.tobytes().hex() for one in result.minima])
     """

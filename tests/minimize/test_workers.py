@@ -199,7 +199,7 @@ def test_a_vectorized_jax_function_is_compiled_in_float64():
         (np.sum, {"workers": 2, "args": (threading.Lock(),)}, "must be copied to each worker"),
         (np.sum, {"vectorized": True}, "a real number for each"),
         (lambda x: x[0] + x[1].mean(), {"vectorized": True}, "keep the points apart"),
-        (sum, {"vectorized": True, "constraints": NonlinearConstraint(np.sum, 0, 1)}, r"\(M, 32\)"),
+        (sum, {"vectorized": True, "constraints": NonlinearConstraint(np.sum, 0, 1)}, r"\(M, 24\)"),
     ],
 )
 def test_bad_input_names_its_cause(function, options, message):

@@ -157,7 +157,7 @@ def test_huge_first_energies_do_not_hide_a_mismatch_at_the_best_state(tmp_path):
 @pytest.mark.slow
 def test_fun_is_always_the_function_at_x(maxfun):
     result = jaxsa.minimize(_differs_in_the_well, [20.0], maxfun=maxfun, patience=0.3)
-    assert result.fun == _differs_in_the_well(result.x) == result.minima[0].fun
+    assert all(one.fun == _differs_in_the_well(one.x) for one in [result, *result.minima[:1]])
     assert result.nfev <= (maxfun or math.inf)
     assert maxfun or (result.success and result.fun == pytest.approx(0.5))
 

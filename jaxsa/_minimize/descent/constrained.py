@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import minimize
 
-from jaxsa._minimize.descent.subproblem import Spent, Subproblem
+from jaxsa._minimize.descent.subproblem import HIGHEST, Spent, Subproblem
 from jaxsa._minimize.evaluate.objective import Role
 from jaxsa._minimize.state import EPS
 
@@ -21,6 +21,14 @@ _REACH = 0.3  # The length of SLSQP's first step, as a share of `Region.lengths`
 _ROUNDS = 4  # SLSQP often stops early, and gets further when it is scaled afresh.
 _ITERATIONS, _FEASIBILITY_ITERATIONS = 100, 25  # The first is SciPy's default.
 _MET = 1e-12  # An equality is met within what this relative change of the point could cause.
+_NEAR_ZERO = 1e-3  # For that, a coordinate near 0 counts as this share of its length.
+# These falls are shares of the first step's. SLSQP stops at the first, a round that falls less than
+# the second is the last, and one that falls more than the third shows that the last had not ended.
+_TOLERANCE, _LAST_FALL, _REAL_FALL = 1e-13, 1e-10, 1e-6
+_REPEATED = 1e-7  # An equality whose gradient is this near the span of the others' repeats them.
+_ACTIVE = 1e-9  # A row is active if it is within this share of its size from a side.
+_MARGINS = 0, *(EPS * 4.0 ** np.arange(1, 7))  # Ever further inside, until rounding agrees.
+_BROKEN = 1e6  # The scaled value of a constraint that is infinite or undefined.
 _NO_LOWER_POINT = 8  # SLSQP's status when its line search finds nothing lower.
 
 
@@ -52,9 +60,11 @@ class ConstrainedDescent:
                 self._project()
                 local.energy = self._energy_if_feasible()
                 fall = best.energy - local.energy
-                done = (converged and local.energy < math.inf) or (done and not fall > 1e-6 * scale)
+                done = (converged and local.energy < math.inf) or (
+                    done and not fall > _REAL_FALL * scale
+                )
                 best = local.lowest if fall > 0 else best
-                if not fall > 1e-10 * scale:
+                if not fall > _LAST_FALL * scale:
                     break
         local.jump_to(best)
         return done
@@ -86,7 +96,7 @@ class ConstrainedDescent:
     def _sizes(self) -> np.ndarray:
         """For each row, about the size of the terms that it sums."""
         y = self._local.y
-        terms = abs(self._jacobian(y)) @ (abs(y) + 1e-3 * self._local.lengths())
+        terms = abs(self._jacobian(y)) @ (abs(y) + _NEAR_ZERO * self._local.lengths())
         return np.asarray(terms + np.nan_to_num(abs(self._rows(y)), posinf=0))
 
     def _probe(self, rows: np.ndarray) -> np.ndarray:
@@ -117,7 +127,8 @@ class ConstrainedDescent:
             return local.arrive(origin, z * unit)
 
         def value(z: np.ndarray) -> float:
-            return 0.0 if only_feasibility else min((self._energy(at(z))[0] - level) / scale, 1e10)
+            rise = 0.0 if only_feasibility else self._energy(at(z))[0] - level
+            return min(rise / scale, HIGHEST)
 
         def gradient(z: np.ndarray) -> Any:
             slope = 0 * z if only_feasibility else self._gradient(at(z)) * unit / scale
@@ -135,7 +146,7 @@ class ConstrainedDescent:
                 method="SLSQP",
                 jac=gradient,
                 constraints=self._for_slsqp(at, unit, origin),
-                options={"maxiter": iterations, "ftol": 1e-13},
+                options={"maxiter": iterations, "ftol": _TOLERANCE},
             )
             local.y = at(found.x)
             return found.status in (0, _NO_LOWER_POINT), scale
@@ -149,14 +160,14 @@ class ConstrainedDescent:
         norms = np.where(norms > 0, norms, 1)
         if len(equal := np.flatnonzero(low == high)):
             triangle, order = qr((jacobian / norms[:, None])[equal].T, mode="r", pivoting=True)
-            equal = equal[order[: np.count_nonzero(abs(triangle.diagonal()) > 1e-7)]]
+            equal = equal[order[: np.count_nonzero(abs(triangle.diagonal()) > _REPEATED)]]
 
         def group(kind: str, rows: np.ndarray, side: np.ndarray, sign: int) -> dict[str, Any]:
-            factor = sign / norms[rows]
+            factor, limits = sign / norms[rows], {"posinf": _BROKEN, "neginf": -_BROKEN}
             return {
                 "type": kind,
                 "fun": lambda z: np.nan_to_num(
-                    (self._rows(at(z)) - side)[rows] * factor, nan=-1e6, posinf=1e6, neginf=-1e6
+                    (self._rows(at(z)) - side)[rows] * factor, nan=-_BROKEN, **limits
                 ),
                 "jac": lambda z: self._jacobian(at(z))[rows] * unit * factor[:, None],
             }
@@ -164,18 +175,15 @@ class ConstrainedDescent:
         above, below = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
         groups = ("eq", equal, low, 1), ("ineq", above, low, 1), ("ineq", below, high, -1)
         # Given as its own `bounds`, SLSQP would warn whenever it oversteps one by rounding.
-        gaps = np.concatenate([origin - self._local.low, self._local.high - origin])
-        gaps, normals = gaps / np.tile(unit, 2), np.vstack([np.eye(len(unit)), -np.eye(len(unit))])
-        gaps, normals = gaps[gaps < 1e10], normals[gaps < 1e10]
-        walls = {"type": "ineq", "fun": lambda z: gaps + normals @ z, "jac": lambda z: normals}
-        return [group(*one) for one in groups if len(one[1])] + ([walls] if len(gaps) else [])
+        walls = self._local.walls(origin, np.diag(unit), HIGHEST)
+        return [group(*one) for one in groups if len(one[1])] + walls
 
     def _project(self) -> None:
         """Take the shortest steps that put the active inequalities just inside their sides."""
         local, low, high = self._local, self._constraints.low, self._constraints.high
         lengths, sizes, jacobian = local.lengths(), self._sizes(), self._jacobian(local.y)
         y, best = local.y, (math.inf, local.y)
-        for margin in 0, *(EPS * 4.0 ** np.arange(1, 7)):
+        for margin in _MARGINS:
             values = self._rows(y)
             excess = self._constraints.excess(values)
             miss = np.where(excess > 0, excess / sizes, 0)
@@ -184,10 +192,10 @@ class ConstrainedDescent:
             if not EPS * (low == high).any() < rank < math.inf:
                 break
             gap = np.minimum(max(margin, 2 * EPS) * sizes, (high - low) / 2)
-            active = (np.minimum(values - low, high - values) < 1e-9 * sizes) & (sizes > 0)
+            active = (np.minimum(values - low, high - values) < _ACTIVE * sizes) & (sizes > 0)
             wanted = np.clip(values, low + gap, high - gap) - values
             moving = lengths * ((y > local.low) & (y < local.high))
             matrix = (jacobian * moving / sizes[:, None])[active]
-            step = np.linalg.lstsq(matrix, (wanted / sizes)[active], rcond=1e-9)[0]
+            step = np.linalg.lstsq(matrix, (wanted / sizes)[active], rcond=_ACTIVE)[0]
             y = local.clip(y + moving * step)
         local.y = best[1]

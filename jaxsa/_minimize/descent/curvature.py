@@ -20,6 +20,9 @@ _REACH = 0.25  # A Newton step may go this far.
 _AT_BOUND = 1e-6  # A coordinate this near its bound has no room for differences on both sides.
 _SIGNAL = 3e3  # A second difference should be so many times the error of an energy.
 _TRIES, _LEEWAY = 6, 30  # A step is resized up to 6 times, until that holds within this factor.
+_RESIZING, _RETREAT = (1e-3, 1e2), 0.03  # The factors of one try, and that from an undefined point.
+_SHORTEST = 1e3  # A step stays this many times the resolution, or it would be mostly rounding.
+_FLATTEST = 1e-8  # Differences cannot resolve a smaller share of the curvature in one measurement.
 
 
 class Frame(NamedTuple):
@@ -63,7 +66,7 @@ def in_full(local: Subproblem, before: Frame, error: float) -> Frame | None:
             curvatures, turn = np.linalg.eigh(scaled)
             steps[inner] = (turn.T / size) @ steps[inner]
             slopes[inner] = (turn.T / size) @ slopes[inner]
-            bends[inner] = np.maximum(abs(curvatures), 1e-8)
+            bends[inner] = np.maximum(abs(curvatures), _FLATTEST)
     return _frame(local, steps, slopes, bends, walled)
 
 
@@ -94,12 +97,12 @@ def _differences(
             defined & (abs(bend) <= wanted / _LEEWAY) & ((abs(own) / longest).max(axis=1) < 0.5)
         )
         shorter = ~defined | (abs(bend) > most)
-        again = longer | (shorter & (abs(own) > 1e3 * resolution).any(axis=1))
+        again = longer | (shorter & (abs(own) > _SHORTEST * resolution).any(axis=1))
         if not left or not again.any():
             break
-        factor = np.clip(np.nan_to_num(np.sqrt(wanted / abs(bend)), nan=1e2), 1e-3, 1e2)
+        factor = np.clip(np.nan_to_num(np.sqrt(wanted / abs(bend)), nan=np.inf), *_RESIZING)
         todo = todo[again]
-        steps[todo] = _within((own * np.where(defined, factor, 0.03)[:, None])[again], longest)
+        steps[todo] = _within((own * np.where(defined, factor, _RETREAT)[:, None])[again], longest)
     return steps, slopes, bends
 
 

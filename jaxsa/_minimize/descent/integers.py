@@ -18,6 +18,7 @@ from jaxsa._minimize.state import Point
 _MILP_WORK = 100  # A small program takes about as long as so many calls of a function in Python.
 _NODES = 200  # The limit of branch and bound. Unlike a time limit, it keeps a search reproducible.
 _REPAIR_GAP = 0.5  # A repair must be feasible, but need not be the very shortest.
+_FEASIBLE = 1e-9  # A smaller violation is rounding, which the continuous coordinates take up.
 _LINEARISATIONS = 3  # A nonlinear constraint may need more than one.
 _CONTINUOUS_COST = 0.01  # In a repair, the cost of crossing a continuous coordinate's whole length.
 _SPACING = 1e-4  # The step of a continuous coordinate in the model, as a share of its length.
@@ -64,7 +65,7 @@ def repaired(context: Context, x: np.ndarray) -> np.ndarray:
     """Return a feasible point near x, if one is found. Random costs choose among equal repairs."""
     integer = context.region.integer
     for _ in range(_LINEARISATIONS):
-        if context.constraints.violations(x[None])[0] < 1e-9:
+        if context.constraints.violations(x[None])[0] < _FEASIBLE:
             break
         local = Subproblem(context, x, math.inf, context.region.free)
         costs = np.where(integer[local.moving], 1, _CONTINUOUS_COST / local.lengths())

@@ -14,6 +14,8 @@ from jax import lax
 from jaxsa._minimize.state import EPS
 
 _ARMIJO = 1e-4  # The usual share of the predicted fall that a step must achieve.
+ROUNDING = 4 * EPS  # A smaller relative change of the energy may be rounding.
+_LEAST = 1e-60  # Towards a minimum at 0, shorter steps than this would underflow in products.
 _GROWTH, _SHRINKING = 3, (0.1, 0.5)  # The factors on the longest step, after a good and a bad one.
 # A descent ends after so many iterations without progress. The last digits come slowly.
 _IDLE_PRECISE, _IDLE_ROUGH = 12, 3
@@ -61,7 +63,7 @@ def iterate(
 
     # Armijo's rule decides. Where rounding hides the fall, Hager and Zhang's uses slopes alone.
     before, after = xp.minimum(now.gradient @ step, 0), gradient @ step
-    fall, rounding = now.energy - energy, 4 * EPS * abs(now.energy)
+    fall, rounding = now.energy - energy, ROUNDING * abs(now.energy)
     good = (fall >= -_ARMIJO * before) | ((fall >= -rounding) & (after < -before))
     good = is_first | (good & xp.isfinite(energy))
     x, energy = xp.where(good, trial, now.x), xp.where(good, energy, now.energy)
@@ -88,7 +90,7 @@ def iterate(
     flatter = good & (steepest < now.flattest / 2)
     falling = xp.where(good, fall, -before) > xp.maximum(rounding, tolerance)
     idle = xp.where(is_first | falling | (flatter & (tolerance == 0)), 0, now.idle + 1)
-    done = ~xp.isfinite(energy) | ~(abs(step * unit) > EPS * abs(x) + 1e-60 * unit).any()
+    done = ~xp.isfinite(energy) | ~(abs(step * unit) > EPS * abs(x) + _LEAST * unit).any()
     done |= idle >= xp.where(tolerance == 0, _IDLE_PRECISE, _IDLE_ROUGH)
     flattest = xp.where(flatter, steepest, now.flattest)
     return Iterate(x, energy, slope, step, reach, flattest, idle, done, history)

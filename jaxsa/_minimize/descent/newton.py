@@ -14,9 +14,14 @@ from scipy.optimize import minimize
 
 from jaxsa._minimize.descent import curvature
 from jaxsa._minimize.descent.curvature import Frame
-from jaxsa._minimize.descent.subproblem import Subproblem
+from jaxsa._minimize.descent.subproblem import HIGHEST, Subproblem
 
 _ROUNDS = 200  # The hardest of NIST's fits need several dozen.
+# A round's iterations: a fixed part, and a part for each coordinate. The first knows no Hessian.
+_FIRST_ITERATIONS, _ITERATIONS = (30, 10), (20, 5)
+_WALL_REACH = 1e4  # A bound that is more Newton steps away than this is not worth its cost.
+_NO_FALL, _CLEAR_FALL = 10, 100  # A fall of so many times the error is none, or is surely real.
+_FORWARD, _CENTRAL = 16, 100  # A difference's step raises the energy by about so many errors.
 _DEPTH = 1e-10  # A round ends once it expects less than this share of its first step's fall.
 _POOR = 1 / 20  # A round has failed if it falls by less than this share of what was promised.
 # When a round fails, the differences are tried with the next of these factors on the error: finer
@@ -24,6 +29,7 @@ _POOR = 1 / 20  # A round has failed if it falls by less than this share of what
 _FACTORS = 1.0, 1e-2, 1e4, 1e8
 _FAILURES, _THOROUGH_FAILURES = 1, 6  # After so many failed rounds it gives up, as at a kink.
 _HOPE = 100  # It goes on while this many times the last round's fall would beat the best point.
+_FIRST_HOPE = 1e8  # A costly Hessian is measured only within so many times the slack of the best.
 _CHEAP_HESSIAN = 6  # With so few coordinates, a Hessian costs no more than a few gradients.
 _KNOWN = 1e5  # A descent within so many times the slack of a known minimum need not finish.
 # With so few coordinates, a step and the differences at its end are evaluated at once. Most steps
@@ -64,11 +70,12 @@ def descend(local: Subproblem, *, thorough: bool) -> bool:
         before, error = local.energy, frame.error(local.energy) + state.noise
         converged = frame.fall <= error or _Round(local, frame, coarse, not number).run(is_known)
         fall, height = before - local.energy, local.energy - state.best.energy
-        failed = frame.fall > 100 * error and fall < _POOR * frame.fall
-        if is_known() or (number and fall <= 10 * error and not (failed and untried)):
+        failed = frame.fall > _CLEAR_FALL * error and fall < _POOR * frame.fall
+        if is_known() or (number and fall <= _NO_FALL * error and not (failed and untried)):
             return True
         failures -= failed
-        hope = _HOPE * fall if number else math.inf if is_hessian_wanted else 1e8 * state.slack
+        first_hope = math.inf if is_hessian_wanted else _FIRST_HOPE * state.slack
+        hope = _HOPE * fall if number else first_hope
         is_hopeless = abs(height) <= state.slack or hope < height
         if failures < 0 or (is_hopeless and not thorough):
             return converged and not failed
@@ -97,16 +104,10 @@ class _Round:
 
     def run(self, is_known: Callable[[], bool]) -> bool:
         local, size = self._local, len(self._origin)
-        # A bound is a plane in these coordinates. Only those within reach are worth their cost.
-        norms = np.tile(np.linalg.norm(self._axes, axis=0), 2)
-        normals = np.concatenate([self._axes.T, -self._axes.T]) / norms[:, None]
-        gaps = np.concatenate([self._origin - local.low, local.high - self._origin]) / norms
-        normals, gaps = normals[gaps < 1e4], gaps[gaps < 1e4]
-        walls = {"type": "ineq", "fun": lambda z: gaps + normals @ z, "jac": lambda z: normals}
-        options = {
-            "maxiter": 30 + 10 * size if self._first else 20 + 5 * size,
-            "ftol": max(_DEPTH, self._error(self._level) / self._frame.fall),
-        }
+        walls = local.walls(self._origin, self._axes, _WALL_REACH)
+        fixed, each = _FIRST_ITERATIONS if self._first else _ITERATIONS
+        tolerance = max(_DEPTH, self._error(self._level) / self._frame.fall)
+        options = {"maxiter": fixed + each * size, "ftol": tolerance}
 
         def gradient(z: np.ndarray) -> np.ndarray:
             if is_known():
@@ -114,7 +115,7 @@ class _Round:
             return self._gradient(z)
 
         with contextlib.suppress(_Over):
-            given = {"jac": gradient, "constraints": walls if len(gaps) else (), "options": options}
+            given = {"jac": gradient, "constraints": walls, "options": options}
             return bool(minimize(self._value, np.zeros(size), method="SLSQP", **given).success)
         return False
 
@@ -135,7 +136,7 @@ class _Round:
             else:
                 self._latest = z.copy(), self._local.energies(self._at(z)[None])[0], None
             self._is_first_try = False
-        return min((self._latest[1] - self._level) / self._frame.fall, 1e10)
+        return min((self._latest[1] - self._level) / self._frame.fall, HIGHEST)
 
     def _gradient(self, z: np.ndarray) -> np.ndarray:
         self._value(z)
@@ -166,7 +167,9 @@ class _Round:
             return values[1:] - energy
 
         error = self._coarse * self._error(self._accepted)
-        sizes = np.minimum(math.sqrt((16 if self._first else 100) * error), self._longest)
+        sizes = np.minimum(
+            math.sqrt((_FORWARD if self._first else _CENTRAL) * error), self._longest
+        )
         steps = sizes[:, None] * self._frame.axes
         slopes = self._local.slopes(rises, y, 0.0, steps, central=not self._first) / sizes
         assert energy is not None

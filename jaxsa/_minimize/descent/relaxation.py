@@ -15,10 +15,10 @@ from jaxsa._core.tree import select
 from jaxsa._minimize.context import Context
 from jaxsa._minimize.descent import lbfgs
 from jaxsa._minimize.descent.lbfgs import Iterate, StepLimits
-from jaxsa._minimize.descent.subproblem import Spent, Subproblem
+from jaxsa._minimize.descent.subproblem import LEAST_STEP, Spent, Subproblem
 from jaxsa._minimize.evaluate.compiled import LOOP_WORK, CompiledFunction, energy_and_gradient
 from jaxsa._minimize.evaluate.objective import Role
-from jaxsa._minimize.state import EPS, Point, Stop
+from jaxsa._minimize.state import Point, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
 _CAPACITY = 4  # One compiled call takes so many starts.
@@ -95,8 +95,8 @@ class Relaxer:
                 return goal.with_pull(y, *local.energy_and_gradient(y))
             energy = local.energies(y[None])[0]
             if not (total := goal.with_pull(y, energy, 0)[0]) < now.energy:
-                return total + 8 * EPS * abs(total), 0 * y  # The step will be refused.
-            sizes, central = _SPACING * limits.unit + 1e3 * EPS * abs(y), not goal.tolerance
+                return total + 2 * lbfgs.ROUNDING * abs(total), 0 * y  # It will be refused.
+            sizes, central = _SPACING * limits.unit + LEAST_STEP * abs(y), not goal.tolerance
             slopes = local.slopes(local.energies, y, energy, np.diag(sizes), central=central)
             return goal.with_pull(y, energy, slopes / sizes)
 
@@ -185,10 +185,13 @@ class CompiledRelaxer(Relaxer):
                     self._function.workers.check_open()
                     if evaluator.limits.urgent_reason() or self._function.is_interrupted:
                         break
-                    steps, began = min(self._sizer.stop_after(0), allowed - sum(taken)), time.time()
+                    steps, began = (
+                        min(self._sizer.stop_after(0), allowed - sum(taken)),
+                        time.perf_counter(),
+                    )
                     batch, count = program(self._shared(goal, len(part), int(steps)), batch)
                     taken.append(int(count))
-                    self._sizer.learn(taken[-1], [max(time.time() - began, 1e-6)], 1)
+                    self._sizer.learn(taken[-1], [time.perf_counter() - began], 1)
                 rows += list(np.asarray(batch.rows)[: len(part)])
             return Ends.of([(row[:-2], *row[-2:]) for row in rows])
 

@@ -12,6 +12,8 @@ _FIRST, _WIDEST = 0.01, 0.15  # The cloud's width, as a share of `Region.lengths
 _RISE = 6  # A typical point of the cloud should lie so many noise levels above the bottom.
 _NUMBERS = 2**22  # The matrix of one fit holds at most so many.
 _SMALL_CLOUDS, _GROWTH = 4, 1.5  # A few small clouds find the shape, and then they grow.
+_POINTS_PER_TERM, _SMALL_SHARE = 4, 0.02  # A small cloud's points: per term, or of all, if more.
+_STEP_SHARES = 0.5 ** np.arange(6)  # A step is halved until it is feasible.
 _RESHAPING = 0.1, 2.5  # The least and the most that one fit may scale an axis of the cloud by.
 _LONGEST_STEP = 1.5  # The fit is trusted within this many widths of the cloud.
 
@@ -23,7 +25,7 @@ def locate(context: Context, evaluations: int) -> np.ndarray:
     size, lengths = len(chosen), region.lengths(x)[chosen]
     i, j = np.triu_indices(size) if size <= _LARGEST_FULL else np.diag_indices(size)
     axes, terms = np.diag(_FIRST * lengths), 1 + size + len(i)
-    smallest, stage = max(4 * terms, evaluations // 50), 0
+    count, stage = max(_POINTS_PER_TERM * terms, int(_SMALL_SHARE * evaluations)), 0
 
     def shifted(offsets: np.ndarray) -> np.ndarray:
         points = np.tile(x, (len(offsets), 1))
@@ -32,7 +34,7 @@ def locate(context: Context, evaluations: int) -> np.ndarray:
 
     with contextlib.suppress(Stop):
         while size and noise and min(evaluations, _NUMBERS // terms) >= 2 * terms:
-            count = int(smallest * _GROWTH ** min(max(stage - _SMALL_CLOUDS, 0), 50))
+            count = int(count * _GROWTH) if stage > _SMALL_CLOUDS else count
             count = min(evaluations if evaluations < 2 * count else count, _NUMBERS // terms)
             evaluations, stage = evaluations - count, stage + 1
             normal = context.random.standard_normal((count // 2, size))
@@ -49,7 +51,7 @@ def locate(context: Context, evaluations: int) -> np.ndarray:
             # A curvature that the noise could have caused must not send the point far.
             curvatures = np.maximum(abs(curvatures), 3 * noise / np.sqrt(len(z)))
             step = np.clip(-fitted[1 : 1 + size] @ turn / curvatures, -_LONGEST_STEP, _LONGEST_STEP)
-            tried = shifted(np.outer(0.5 ** np.arange(6), step @ turn.T))
+            tried = shifted(np.outer(_STEP_SHARES, step @ turn.T))
             x = next(iter(tried[context.constraints.violations(tried) == 0]), x)
             widths = np.clip(np.sqrt(2 * _RISE * noise / size / curvatures), *_RESHAPING)
             axes = widths[:, None] * turn.T @ axes

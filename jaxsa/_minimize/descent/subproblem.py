@@ -11,6 +11,10 @@ from jaxsa._minimize.evaluate.objective import Role, Values
 from jaxsa._minimize.state import EPS, Point
 
 _SPACING = 1e-6  # The relative step of a central difference: about the cube root of the precision.
+_LEAST_SIZE = 1e-2  # A coordinate near 0 is stepped as if it were this share of its length.
+LEAST_STEP = 1e3 * EPS  # A smaller relative step would be mostly rounding.
+_ON_BOUND = 1e-12  # A step that ends within this share of its length from a bound ends on it.
+HIGHEST = 1e10  # SLSQP cannot take infinity, so a scaled value that is higher is cut to this.
 _CONSTRAINT_WORK = 1 / 2  # Constraints are usually quicker to evaluate than the function.
 
 
@@ -59,9 +63,18 @@ class Subproblem:
 
     def arrive(self, origin: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Return origin + step, and exactly on any bound that it misses only by rounding."""
-        y, near = origin + step, 1e-12 * abs(step)
+        y, near = origin + step, _ON_BOUND * abs(step)
         y = np.where(y >= self.high - near, self.high, y)
         return np.where(y <= self.low + near, self.low, y)
+
+    def walls(self, origin: np.ndarray, axes: np.ndarray, reach: float) -> list[dict[str, Any]]:
+        """The bounds within `reach`, as SLSQP's constraints on z in y = origin + z @ axes."""
+        norms = np.tile(np.linalg.norm(axes, axis=0), 2)
+        normals = np.concatenate([axes.T, -axes.T]) / norms[:, None]
+        gaps = np.concatenate([origin - self.low, self.high - origin]) / norms
+        normals, gaps = normals[gaps < reach], gaps[gaps < reach]
+        walls = {"type": "ineq", "fun": lambda z: gaps + normals @ z, "jac": lambda z: normals}
+        return [walls] if len(gaps) else []
 
     def points(self, rows: np.ndarray) -> np.ndarray:
         """The whole points that have these values of `y`."""
@@ -98,7 +111,7 @@ class Subproblem:
     ) -> np.ndarray:
         """The gradient or Jacobian by central differences. An integer coordinate steps by 1."""
         lengths = self.lengths()
-        sizes = _SPACING * np.clip(abs(y), 1e-2 * lengths, lengths) + 1e3 * EPS * abs(y)
+        sizes = _SPACING * np.clip(abs(y), _LEAST_SIZE * lengths, lengths) + LEAST_STEP * abs(y)
         sizes[self.context.region.integer[self.moving]] = 1
         return np.asarray(self.slopes(function, y, value, np.diag(sizes), central=True) / sizes)
 

@@ -24,6 +24,7 @@ from jaxsa.problems._problem import Problem
 
 T = TypeVar("T")
 
+_POLL = 0.1  # A wait looks at the limits after so many seconds.
 _BUFFER_POINTS, _BUFFER_NUMBERS = 128, 2**15  # One call takes at most so many of either.
 # Work stands for time. These are rough ratios to the call of a small function in Python: a value in
 # a batch, a gradient in a call of its own, and a gradient inside a compiled loop.
@@ -116,7 +117,7 @@ class CompiledFunction(Function):
         return functools.cache(lambda: self.wait(future))
 
     def wait(self, future: "Future[T]") -> T:
-        while not wait([future], timeout=0.1).done:
+        while not wait([future], timeout=_POLL).done:
             self.while_waiting()
         return future.result()
 

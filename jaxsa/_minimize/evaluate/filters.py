@@ -13,6 +13,7 @@ from jaxsa._minimize.state import Point
 # Distances between atoms are measured in the sum of their covalent radii, so a bond is about 1.
 _OVERLAP = 0.6  # No ordinary bond is this short.
 _SQUEEZE = 0.75  # If the best point has shorter bonds, atoms may come this much closer again.
+_COINCIDENT = 1e-3  # Atoms that are closer are pushed as if they were this far apart.
 _PUSHES, _PUSH_BEYOND = 20, 1.25  # Overlapping atoms are pushed a little further than they need.
 
 
@@ -101,7 +102,7 @@ class Spaced(_Filter):
             separations, distances = self._pairs(x)
             if distances.min() >= least:
                 break
-            stretch = np.maximum(_PUSH_BEYOND * least / np.maximum(distances, 1e-3) - 1, 0)
+            stretch = np.maximum(_PUSH_BEYOND * least / np.maximum(distances, _COINCIDENT) - 1, 0)
             push = (stretch[..., None] * separations).sum(axis=1) / 2
             x = self._region.inside(x + (push * self._moves).ravel())
         return x

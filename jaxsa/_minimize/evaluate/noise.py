@@ -17,13 +17,14 @@ from jaxsa._minimize.evaluate.objective import Objective, Role, Values, Wrapper
 from jaxsa._minimize.state import Limits, Point, Stop, lowest
 
 REPEATS = 8  # A mean of so many values has about a third of the noise.
+_RESERVE = 4 * REPEATS  # This pays for comparing two points, and then for a final mean.
 _THREADED_SUMS = 1e-10  # Values that agree to this share differ only as sums on threads do.
 _OTHER_FUNCTION = 1e-7  # Values that differ by more than this share are not of one function.
 _FIRST_LOOK, _LOOK_GROWTH = 8, 4  # Points are repeated after 8 evaluations, after 32, and so on.
 _HELD_BACK = 0.35  # This share of a budget or a time limit is kept for locating the minimum.
 _LOCATING = 0.8  # The share of the time held back that goes to that. The rest is for the mean.
 _FINAL_SHARE, _MOST_FINAL = 1 / 16, 400  # The final mean takes this share of all evaluations.
-_CLEAR_LOSS = 2  # In standard deviations of the noise.
+_CLEAR_LOSS = 2  # A mean that is so many standard deviations above the best is surely worse.
 
 
 class NoiseFound(Exception):
@@ -144,7 +145,7 @@ class Averaging(Wrapper):
     def assess(self, found: Point) -> Point:
         """Make the point the best if its mean is lower, and return it with that mean."""
         state, values = self._evaluator.state, list[float]()
-        if found.energy == math.inf or (state.samples and self._evaluator.left < 4 * REPEATS):
+        if found.energy == math.inf or (state.samples and self._evaluator.left < _RESERVE):
             return found
         try:
             repeat(self.inner, found.x, REPEATS, values)
@@ -178,7 +179,7 @@ class Averaging(Wrapper):
         final = int(min(final, max(evaluator.left // 3, REPEATS)))
         self._limits = self._part_of_limits(1, _LOCATING)
         with contextlib.suppress(Stop):
-            spare = int(min(evaluator.left - final, state.nfev // 2)) - 4 * REPEATS
+            spare = int(min(evaluator.left - final, state.nfev // 2)) - _RESERVE
             if reason not in ("callback", "target") and spare > 0:
                 self.assess(self._luckiest)
                 # The new point rests on many evaluations, so only a clear loss rules it out.

@@ -106,7 +106,7 @@ class Processes:
             self._idle.put((process, b""))
         if error is not None:
             raise error
-        self._seconds = max((time.perf_counter() - began) / len(values), 1e-6)
+        self._seconds = (time.perf_counter() - began) / len(values)
         return values
 
     def close(self) -> None:

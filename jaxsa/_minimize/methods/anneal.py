@@ -19,6 +19,7 @@ _HOT_PROBE, COLD_PROBE = (0.3, 0.75), (0.01, 0.25)
 _LEAST_COOLING, _MOST_COOLING = 30, 1e12  # The range of the ratio of those temperatures.
 _FIRST_VISITS = 64  # The first run takes so many steps for each site. Each later run doubles them.
 _STAGES = 24  # The chains meet so many times in a run.
+_SWAP_EVERY = 64  # On the fast path, a ladder swaps after so many steps.
 _BUDGET_SHARE = 0.7  # A run that would not fit the budget leaves the rest of it for the descent.
 FIRST_STEP, JUMP = 0.1, 0.5  # In units. Half of the steps are jumps, which cross barriers.
 _GROW, _SHRINK = 1.6, 0.69  # These factors on a step balance where 0.44 of the steps are accepted.
@@ -39,12 +40,12 @@ class Annealing(GeneralMethod):
         hot = context.typical_change(context.starts(SAMPLE // 2), *_HOT_PROBE) or 1.0
         cold = context.typical_change(context.state.best.x[None], *COLD_PROBE) or math.inf
         cold = float(np.clip(cold, hot / _MOST_COOLING, hot / _LEAST_COOLING))
-        chains, steps = self._chains, _FIRST_VISITS * context.region.problem.sites << min(runs, 16)
+        chains, steps = self._chains, _FIRST_VISITS * context.region.problem.sites << runs
         if chains * steps > context.evaluator.left:
             chains = int(np.clip(context.evaluator.left // steps, 1, chains))
             steps = min(steps, int(_BUDGET_SHARE * context.evaluator.left / chains))
         heat = np.geomspace(1, hot / cold if self._ladder else 1, chains)
-        team = ReplicaExchange(heat, 64) if heat[-1] > 1 else population()
+        team = ReplicaExchange(heat, _SWAP_EVERY) if heat[-1] > 1 else population()
         starts = context.starts(chains, start_spread(runs))
         found = self.cool(starts, hot / heat[-1], cold, steps, team)
         if found is None:

@@ -13,10 +13,12 @@ from jaxsa._minimize.state import Point, lowest
 _NUMBERS = 2**22  # One generation holds about this many coordinates at most.
 # These lengths are in units.
 _WIDE_SIGMA, _LARGEST_SPREAD = 0.25, 0.35  # The second keeps most samples within closed bounds.
-_NARROW_SIGMA, _NARROW_RANGE = 0.2, 0.02  # A narrow run's sigma is log-uniform from 0.004 to 0.2.
 _FINAL_SIGMA = 1e-7  # Differences cannot place a kink any better than this.
 _SETTLED_INTEGER = 0.1  # With this spread, an integer coordinate no longer changes.
 _FIRST_FACTOR = 4  # The default population is too small for a funnel: it ends in the first ripple.
+_CENTRAL = 4  # A wide run starts at the mean of so many random points, and so away from the walls.
+_MEANS = 128  # The ripples of a funnel average out over about so many generations.
+_ROUNDINGS, _OVERFLOW = 4, 1e100  # The least spread, in resolutions, and the most, in units.
 _LUCK = 5  # Energies within so many times the uncertainty of one value cannot be told apart.
 _HOPE = 20  # A run goes on while this many times its recent fall would beat the best point.
 _FIRST_POLISH, _CONTRACTION = 10, 10  # It descends at generations 10, 20, 40, or 10 times narrower.
@@ -42,12 +44,13 @@ class CMAESRun:
         self._context = context = descent.context
         self._free = free = context.region.free
         self._unit = (context.region.unit if unit is None else unit)[free]
-        samples = min(least_samples(int(free.sum())) * factor, _NUMBERS / len(free) + 8)
+        least = least_samples(int(free.sum()))
+        samples = min(least * factor, max(_NUMBERS / len(free), least))
         self._cma = CMAES(int(free.sum()), sigma, int(samples), context.random)
         self._centre = centre.copy()
         self._found = Point(centre, math.inf)
         self._medians: list[float] = []
-        self._means = collections.deque[np.ndarray](maxlen=128)  # Those since the last descent.
+        self._means = collections.deque[np.ndarray](maxlen=_MEANS)  # Those since the last descent.
         self._polished: Point | None = None
         self._sampled = 0  # The evaluations since the last descent.
         self._polish_cost = 0
@@ -111,9 +114,11 @@ class CMAESRun:
     def _ending(self, latest: float) -> str | None:
         """Return why the run ends, if it does. The windows are those of Hansen's tutorial."""
         cma, region, medians = self._cma, self._context.region, self._medians
-        if cma.degenerate or region.has_run_away(self._centre) or not cma.spread.max() < 1e100:
+        if cma.degenerate or region.has_run_away(self._centre) or not cma.spread.max() < _OVERFLOW:
             return "given up"
-        least = np.where(region.integer, _SETTLED_INTEGER, 4 * region.resolution(self._found.x))
+        least = np.where(
+            region.integer, _SETTLED_INTEGER, _ROUNDINGS * region.resolution(self._found.x)
+        )
         if (cma.spread * self._unit <= least[self._free]).all():
             return "converged"
         window = 10 + 30 * len(cma.mean) // cma.samples
@@ -152,7 +157,7 @@ class CMAESRun:
         return is_level and context.state.minima.same(ends.x[0], before.x)
 
 
-class WideCMAES(GeneralMethod):
+class RestartedCMAES(GeneralMethod):
     """This method restarts over the whole region, and doubles the population each time (IPOP)."""
 
     restarts = True
@@ -163,8 +168,8 @@ class WideCMAES(GeneralMethod):
         if self._run is None:
             first = 1 if len(self.context.state.minima.points) == 1 else _FIRST_FACTOR
             spread = 1.0 if self.context.region.closed.all() else start_spread(runs)
-            centre = self.context.starts(4, spread).mean(axis=0)
-            factor = first * 2.0 ** min(runs, 40)
+            centre = self.context.starts(_CENTRAL, spread).mean(axis=0)
+            factor = first * 2.0 ** min(runs, math.log2(_NUMBERS))
             self._run = CMAESRun(self.descent, centre, _WIDE_SIGMA * spread, factor)
         if ends := self._run.advance(_TURN * self.least_work):
             self._run = None
@@ -183,14 +188,3 @@ class WideCMAES(GeneralMethod):
                 break
             unit = region.lengths(best)
             CMAESRun(self.descent, best, _FINAL_SIGMA, unit=unit).advance(polishes=False)
-
-
-class NarrowCMAES(GeneralMethod):
-    """This method starts at a random point, with the default population and a small sigma."""
-
-    share = 0.25
-
-    def run(self, runs: int) -> list[Point]:
-        centre = self.context.starts(1, start_spread(runs % 8))[0]
-        sigma = _NARROW_SIGMA * _NARROW_RANGE ** self.context.random.random()
-        return CMAESRun(self.descent, centre, sigma).advance()

@@ -24,6 +24,8 @@ from jaxsa._minimize.structures.recognition import ParticleSystem
 
 # Energies are measured in the typical gap between one minimum and the next.
 _LOOSE, _EQUAL = 1e-5, 5e-4  # The tolerance of a rough descent, and that of equal minima.
+_ROUGH_ROUNDING = 1e3 * ROUNDING  # Rough descents to one minimum differ by at least this share.
+_BELOW = 0.01  # A rough minimum may lie this share of the tolerance below its polished twin.
 _TEMPERATURES = 0.15, 1.2  # Each walk draws its own from this range, since no one suits all.
 _FAR = 3  # A start that settles this far above the best point is not relaxed any further.
 _GAPS = 128  # The typical gap is the median of so many.
@@ -35,6 +37,8 @@ _SURVEY = 16  # So many short walks from new starts come first, to have somethin
 _FIRST_WALKERS = 3  # Another joins whenever a walk ends, so the first walks are not spread thin.
 _ITERATIONS, _ITERATIONS_EACH = 500, 10  # The limit of a rough descent: fixed, and per coordinate.
 _FIRST_STEP, _LONGEST_STEP = 0.1, 0.4  # A particle's steps, in bonds.
+_COLLAPSED = 1e-3  # If the bonds shrink by this factor, the particles have fallen into one point.
+_KNOWN = 0.25  # This share of the walkers begin at the lowest minima that are known.
 _FRESH_SPREAD = 0.15  # Unbounded particles start within this share of their extent from x0.
 # The lowest 10 minima are taken to full precision, and one more for every 50 descents so far. A
 # turn does that for two at most.
@@ -128,11 +132,11 @@ class Hopping(GeneralMethod):
             )
             self._gap = self._gap or particles.depth
             self._particles = None
-            if bond > 1e-3 * particles.bond:  # Otherwise they have all fallen into one point.
+            if bond > _COLLAPSED * particles.bond:
                 self._measure_in(dataclasses.replace(particles, bond=bond))
         self._starts, self._after_gain, self._hops = proposals.proposals_for(self._particles)
         self._idle.extend(
-            map(self._new_walk, context.state.minima.points[: -(-self._walkers // 4)])
+            map(self._new_walk, context.state.minima.points[: math.ceil(_KNOWN * self._walkers)])
         )
         self._walkers -= len(self._idle)
         for _ in range(_FIRST_WALKERS):
@@ -148,7 +152,7 @@ class Hopping(GeneralMethod):
         return self.context.starts(count, 1 if self._particles is None else _FRESH_SPREAD)
 
     def _slack(self, energy: float) -> float:
-        return _EQUAL * self._gap + 1e3 * ROUNDING * abs(energy) if energy < math.inf else 0.0
+        return _EQUAL * self._gap + _ROUGH_ROUNDING * abs(energy) if energy < math.inf else 0.0
 
     def _note_gap(self, gap: float, energy: float) -> None:
         if self._slack(energy) < abs(gap) < math.inf:
@@ -202,7 +206,7 @@ class Hopping(GeneralMethod):
 
         def is_known(found: Point) -> bool:
             """Particles may have been turned or renumbered, so only their energy tells."""
-            alike = (one.x for one in known if -slack / 100 < found.energy - one.energy < slack)
+            alike = (one.x for one in known if -_BELOW * slack < found.energy - one.energy < slack)
             near = _NEAR * context.region.unit
             return any(particles or (abs(found.x - x) < near).all() for x in alike)
 

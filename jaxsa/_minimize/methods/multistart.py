@@ -9,19 +9,22 @@ from jaxsa._minimize.state import Point
 
 _DESCENTS = 4  # A run makes so many.
 _FIRST_SAMPLE, _LARGEST_SAMPLE = 16, 2048  # The points to choose starts from. Their number doubles.
+_NEARBY = 8  # On an open side, starts go back to lying near x0 after so many pairs of runs.
 _NUMBERS = 2**18  # A sample holds at most so many coordinates.
 # The first run's allowance of iterations: a fixed part, and a part for each coordinate. It is small
 # because descents crawl along a kink, and it grows over the next few runs.
 _ITERATIONS, _ITERATIONS_EACH = 50, 5
 _FACTOR_WIDTHS = 0.3, 2.5  # A guess may be wrong by a factor of e to a power about this large.
 _WRONG_SIGN = 0.05  # The chance that it has the wrong sign.
+_NEAR_SHARE = 0.1  # The share of starts near the best, unless descents cannot do their work.
+_STEPS, _STEP_OF_ONE = 0.7, 0.7  # The chance that such a start steps integers, and then by just 1.
 _SHAKES = 0.3, 0.001  # A shake goes between these shares of the way to a random point.
 
 
 class Multistart(GeneralMethod):
     """Every other run starts from the lowest of a sample, which grows from run to run."""
 
-    share = 0.35
+    share = 0.35  # In a box, CMA-ES solves more rugged functions than descents do.
     restarts = True
     descends = True
     least_runs = 1
@@ -45,9 +48,11 @@ class Multistart(GeneralMethod):
 
     def _starts(self, runs: int) -> np.ndarray:
         context, region = self.context, self.context.region
-        count = min(_FIRST_SAMPLE << min(runs // 2, 10), _LARGEST_SAMPLE, _NUMBERS // region.size)
-        points = context.starts(max(count * (runs % 2), _DESCENTS), start_spread(runs // 2 % 8))
-        if region.x0 is not None and runs % 4 != 2:
+        count = min(_FIRST_SAMPLE << runs // 2, _LARGEST_SAMPLE, _NUMBERS // region.size)
+        points = context.starts(
+            max(count * (runs % 2), _DESCENTS), start_spread(runs // 2 % _NEARBY)
+        )
+        if region.x0 is not None and runs % 4 != 2:  # One run in four does not trust x0's sizes.
             points = _rescaled(context, region.x0, points)
         if len(points) == _DESCENTS:
             return points
@@ -64,7 +69,7 @@ class StartsNearBest(Multistart):
     def __init__(self, descent: Descent) -> None:
         super().__init__(descent)
         needed = self.context.region.has_integers or not descent.follows_slopes
-        self.share = 1 if needed and self.context.constraints else 0.1
+        self.share = 1 if needed and self.context.constraints else _NEAR_SHARE
 
     def _starts(self, runs: int) -> np.ndarray:
         region, random, best = self.context.region, self.context.random, self.context.state.best.x
@@ -72,11 +77,13 @@ class StartsNearBest(Multistart):
         fresh = _rescaled(self.context, best, self.context.starts(_DESCENTS))
         integers = np.flatnonzero(region.free & region.integer)
         for point, other, kind in zip(points, fresh, random.random(_DESCENTS), strict=True):
-            steps = len(integers) and random.random() < 0.7
+            steps = len(integers) and random.random() < _STEPS
             among = integers if steps else np.flatnonzero(region.free)
             chosen = random.choice(among, min(random.geometric(0.5), len(among)), replace=False)
             if steps:
-                point[chosen] += random.choice([-1, 1], len(chosen)) * random.geometric(0.7)
+                point[chosen] += random.choice([-1, 1], len(chosen)) * random.geometric(
+                    _STEP_OF_ONE
+                )
             elif kind < 0.5:
                 point[chosen] = other[chosen]
             else:

@@ -12,6 +12,9 @@ _FIRST, _FIRST_IF_SEPARABLE, _MOST = 24, 128, 1024
 _EVEN = 6  # One value in so many lies on an even grid. The others go where they promise most.
 _COMBINATIONS = 8  # So many numbers of the best changes are tried together.
 _DESCENT_SHARE = 4  # The descent after a scan may cost so many times as much as the scan.
+_SEPARABLE = 1e-7  # Sums that agree to this share of the energy's range differ only by rounding.
+_ROUNDS = 10  # Each round adds a tenth to the values tried, which keeps the batches large.
+_LEAST_DIP = 1e-4  # A parabola is tried if it promises this share of the gain that is wanted.
 _WANTED_GAIN = 0.02  # A gap is judged by its chance of gaining this share of the median height.
 
 
@@ -21,14 +24,14 @@ class CoordinateScan(GeneralMethod):
     On a separable function a scan is a whole search, so one that gains nothing confirms the best.
     """
 
-    share = 0.05
+    share = 0.05  # Unless the function is separable, a scan seldom gains.
     least_runs = 1
 
     def run(self, runs: int) -> list[Point]:
         context, before = self.context, self.context.state.nfev
         if not runs and _is_separable(context):
             self.share, self.restarts = 1, True
-        count = min((_FIRST_IF_SEPARABLE if self.restarts else _FIRST) << min(runs // 3, 10), _MOST)
+        count = min((_FIRST_IF_SEPARABLE if self.restarts else _FIRST) << runs // 3, _MOST)
         if count * context.region.size > context.evaluator.left:
             count = max(int(context.evaluator.left) // (2 * context.region.size), _EVEN)
         base = context.state.best
@@ -43,7 +46,9 @@ def _is_separable(context: Context) -> bool:
     traded = context.random.permuted(np.tile(np.arange(len(a)) % 2 == 0, (3, 1)), axis=1)
     points = np.concatenate([[a], np.where(traded, a, b), [b], np.where(traded, b, a)])
     energies = context.objective.energies(points)
-    return bool(np.ptp(energies.reshape(2, -1).sum(axis=0)) <= 1e-7 * np.ptp(energies) < np.inf)
+    return bool(
+        np.ptp(energies.reshape(2, -1).sum(axis=0)) <= _SEPARABLE * np.ptp(energies) < np.inf
+    )
 
 
 def scan(context: Context, base: Point, count: int, spread: float) -> Point:
@@ -89,7 +94,7 @@ def _along_axes(
     while (left := count + 1 - shares.shape[1]) > 0:
         order = np.argsort(shares, axis=1)
         shares, levels = (np.take_along_axis(one, order, axis=1) for one in (shares, levels))
-        new = _most_promising(shares, levels, min(max(shares.shape[1] // 10, 2), left))
+        new = _most_promising(shares, levels, min(max(shares.shape[1] // _ROUNDS, 2), left))
         shares, levels = np.hstack([shares, new]), np.hstack([levels, energies_at(new)])
     best = shares[own, levels.argmin(axis=1), None]
     return np.minimum(low + best * (high - low), high)[:, 0], levels.min(axis=1)
@@ -113,7 +118,7 @@ def _most_promising(t: np.ndarray, levels: np.ndarray, count: int) -> np.ndarray
     bend = np.diff(slopes) / (gaps[:, 1:] + gaps[:, :-1])
     shift = -(slopes[:, :-1] + bend * gaps[:, :-1]) / (2 * bend)
     bottom = heights[:, 1:-1] - bend * shift**2
-    is_dip = (slopes[:, :-1] < 0) & (slopes[:, 1:] > 0) & (bottom < -1e-4 * gain)
+    is_dip = (slopes[:, :-1] < 0) & (slopes[:, 1:] > 0) & (bottom < -_LEAST_DIP * gain)
     best = np.argsort(np.where(is_dip, bottom, np.inf))[:, : count // 2]
     vertices = np.take_along_axis(t[:, 1:-1] + shift, best, axis=1)
     wanted = np.take_along_axis(is_dip, best, axis=1)

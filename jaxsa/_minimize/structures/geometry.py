@@ -8,6 +8,9 @@ from jaxsa._core.lattice import Lattice
 _NEIGHBOURS, _CAPPED = 1.3, 1.5  # The longest bond, and the longest side that a site can cap.
 _CLEAR, _MERGED = 0.85, 0.3  # A site is this far from any particle, and from any better site.
 _PACKED = 0.75  # The least distance in a shape that is grown.
+_STRAINED, _WALL, _CLASH = 0.9, 20, 4  # A shorter contact costs this much per bond, up to a limit.
+_USUAL_STEEPNESS = 6  # With this ρ, Morse's well is as curved as that of Lennard-Jones.
+_FULL_RING = 6  # Close packing gives a particle 6 neighbours in a plane, and 12 in space.
 _SAME = 1e-12  # A squared distance that is only rounding.
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
 
@@ -38,13 +41,13 @@ def contacts(apart: np.ndarray, steepness: float) -> np.ndarray:
     """
     r = np.sqrt(apart.astype(np.float32))
     decay = np.exp(steepness * np.minimum(1 - r, 0))
-    return np.asarray(decay * (decay - 2) + np.clip(20 * (0.9 - r), 0, 4))
+    return np.asarray(decay * (decay - 2) + np.clip(_WALL * (_STRAINED - r), 0, _CLASH))
 
 
 def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
     """The free places that touch three particles, or in a plane two; the most enclosed first."""
     apart = squared(points, points, lattice)
-    exposed = (apart < _NEIGHBOURS**2).sum(axis=1) <= 6 * (points.shape[1] - 1)
+    exposed = (apart < _NEIGHBOURS**2).sum(axis=1) <= _FULL_RING * (points.shape[1] - 1)
     near = np.triu((apart < _CAPPED**2) & exposed & exposed[:, None], 1)
     a, b = np.nonzero(near)
     if points.shape[1] == 2:
@@ -60,7 +63,9 @@ def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
     sites = np.concatenate([points[a] + centre + height, points[a] + centre - height])
     apart = squared(sites, points, lattice)
     clear = apart.min(axis=1) > _CLEAR**2
-    sites = sites[clear][np.argsort(contacts(apart[clear], 6).sum(axis=1), kind="stable")]
+    sites = sites[clear][
+        np.argsort(contacts(apart[clear], _USUAL_STEEPNESS).sum(axis=1), kind="stable")
+    ]
     return sites[~np.tril(squared(sites, sites, lattice) < _MERGED**2, -1).any(axis=1)]
 
 

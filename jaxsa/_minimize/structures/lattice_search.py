@@ -5,6 +5,8 @@ it are annealed at once, by counting contacts. So this needs no evaluation of th
 any. Only the best few fillings are relaxed in full.
 """
 
+import math
+
 import numpy as np
 
 from jaxsa._core.lattice import Lattice
@@ -13,6 +15,10 @@ from jaxsa._minimize.structures import geometry
 _SITES, _FILLINGS, _MOST_LIFTED = 256, 16, 48  # These limits keep it quicker than one descent.
 _MOVES = 4  # So many particles are moved for each one that was lifted.
 _HEAT, _COLDEST = 0.5, 0.02  # The first temperature in bonds, and the last as a share of that.
+_COOLING = 5 / 6  # The share of the steps that cool. The rest settle the filling.
+_JITTER, _FEWEST = 0.3, 0.25  # Noise in the ranking, and the least share lifted, vary the lattices.
+_ON_TOP = 0.6  # The chance that the vacancies lie on the whole cluster, and not on its core.
+_TAKEN = 0.1  # A vacancy within this squared distance of a lifted particle is that one's place.
 _STEEPNESS = 4, 12  # The range of Morse's ρ, drawn for each lattice since the true one is unknown.
 _FILLED = 1e3  # A filled site's score is higher by this, so that it ranks above every vacant one.
 
@@ -29,7 +35,7 @@ def _fillings(
     score = np.tile(field, (_FILLINGS, 1))
     noise = random.gumbel(size=(_FILLINGS, size + steps + 1)).astype(pairs.dtype)
     for i in range(steps):
-        heat = _HEAT * max(1 - 1.2 * i / steps, _COLDEST)
+        heat = _HEAT * max(1 - i / (_COOLING * steps), _COLDEST)
         if i >= count:
             score -= pairs[(score + heat * noise[:, i : i + size]).argmax(axis=1)]
         score += pairs[(score - heat * noise[:, i + 1 : i + 1 + size]).argmin(axis=1)]
@@ -47,11 +53,11 @@ def rearranged(
     steepness, free = float(np.exp(random.uniform(*np.log(_STEEPNESS)))), np.flatnonzero(movable)
     binding = geometry.contacts(geometry.squared(points[free], points, lattice), steepness).sum(1)
     most = min(len(free), max(len(points) // 3, 1), _MOST_LIFTED)
-    worst_first = np.argsort(-binding + 0.3 * random.standard_normal(len(free)))
-    lifted = free[worst_first[: random.integers(-(-most // 4), most + 1)]]
+    worst_first = np.argsort(-binding + _JITTER * random.standard_normal(len(free)))
+    lifted = free[worst_first[: random.integers(math.ceil(_FEWEST * most), most + 1)]]
     core = np.delete(points, lifted, axis=0)
-    vacant = geometry.vacancies(points if random.random() < 0.6 else core, lattice)
-    vacant = vacant[geometry.squared(vacant, points[lifted], lattice).min(axis=1) > 0.1]
+    vacant = geometry.vacancies(points if random.random() < _ON_TOP else core, lattice)
+    vacant = vacant[geometry.squared(vacant, points[lifted], lattice).min(axis=1) > _TAKEN]
     sites = np.concatenate([points[lifted], vacant])[:_SITES]
     among = geometry.contacts(geometry.squared(sites, sites, lattice), steepness)
     with_core = geometry.contacts(geometry.squared(sites, core, lattice), steepness)

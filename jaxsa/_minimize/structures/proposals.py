@@ -1,7 +1,7 @@
 """The ways to begin a walk among minima, and to hop from one to another.
 
 Each takes a `Turn` and returns points to relax. It runs on a worker's thread, so it reads nothing
-that the search may change meanwhile. All the numbers here are heuristics.
+that the search may change meanwhile.
 """
 
 import dataclasses
@@ -17,12 +17,28 @@ from jaxsa._minimize.region import Region
 from jaxsa._minimize.structures import geometry, lattice_search, point_groups
 from jaxsa._minimize.structures.recognition import ParticleSystem
 
+BATCH = 4  # A turn relaxes so many points.
+# No one setting suits every potential, so most of these are ranges, from which each turn draws.
+_ONE_COORDINATE = 0.4  # The chance that a redraw takes just one. More are ever less likely.
+_SHAKES = 0.03, 0.3  # A general shake moves each coordinate by up to so many units.
+_PARTICLE_SHAKES = 0.2, 0.45  # In bonds. A smaller shake falls back, and a larger one melts.
+_LOCAL_RADII, _LOCAL_FACTOR = (1.3, 2.3), 1.6  # A shake of a shell or two can be stronger.
+# The chance of compressing a cluster; the pull, in gaps per squared bond; and a factor on the pull
+# along one axis, which favours flat or long shapes. That descent only needs to be rough.
 _COMPRESSED, _PULLS, _FLATTENING = 0.7, (0.4, 6), (0.7, 1.55)
+_PULL_ITERATIONS, _PULL_TOLERANCE = 60, 0.01
 _SWAPS, _SWAP_ITERATIONS = 24, 6  # So many swaps are tried, each for so many iterations.
+_SWAP_BIASES = 0, 4  # The preference for pairs that are out of place, from none to strong.
+_MIXING = 0.3  # Kinds that start in shells overlap by about this much.
+_SPARE = 4  # Most random points clash with others, so this many are drawn for each particle.
+_FEWEST_SEEDS = 8  # A large group needs a few more than that.
+_RADIUS = 0.7  # A cloud's radius in bonds, for one particle. It is a little looser than a solid.
+_HEIGHTS, _COLUMNS = (0.8, 1.2), (0.9, 1.4)  # A cloud's height, and its column's, over its width.
+_HOLLOW, _CENTRED = 0.3, 0.3  # The chances of no column on an axis, and of a centre in a solid.
+_ORDERS = 2, 3, 3, 4, 5, 5, 6  # The orders of axes. Threefold and fivefold ones are the commonest.
 _MOST_ANGLES = 1000  # The trial for angles holds 4n points at once.
-BATCH = 4  # The points that a turn relaxes.
-_ORDERS = 2, 3, 3, 4, 5, 5, 6  # Of rotations.
-_AXES = 64  # Tried for an approximate symmetry.
+# It compares energies this share inside both bounds, and allows this share of their slope.
+_INSIDE, _SMOOTH = 1e-6, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +46,7 @@ class Turn:
     """What one turn of one walker works with.
 
     Attributes:
-        x: The walker's minimum; or for a start, the best so far.
+        x: The walker's minimum; or, for a start, the best point so far.
         fresh: Starts that the region has drawn.
     """
 
@@ -45,7 +61,7 @@ class Turn:
 
     @property
     def points(self) -> np.ndarray:
-        """`x` as rows, in bonds."""
+        """The minimum as rows of positions, in bonds."""
         return self.x.reshape(-1, self.particles.dimensions) / self.particles.bond  # type: ignore[no-any-return]
 
     def placed(self, states: Any) -> np.ndarray:
@@ -86,7 +102,7 @@ def redraw(turn: Turn) -> np.ndarray:
     """Throw a few coordinates anywhere: scattered ones, or a run of neighbours."""
     points, free = np.tile(turn.x, (BATCH, 1)), np.flatnonzero(turn.region.free)
     for point, fresh in zip(points, turn.fresh, strict=True):
-        count = min(turn.random.geometric(0.4), len(free))
+        count = min(turn.random.geometric(_ONE_COORDINATE), len(free))
         chosen = turn.random.choice(free, count, replace=False)
         if turn.random.random() < 0.5:
             chosen = free[(turn.random.integers(len(free)) + np.arange(count)) % len(free)]
@@ -95,7 +111,7 @@ def redraw(turn: Turn) -> np.ndarray:
 
 
 def shake(turn: Turn) -> np.ndarray:
-    size = turn.between(0.03, 0.3, (BATCH, 1)) * turn.region.unit
+    size = turn.between(*_SHAKES, (BATCH, 1)) * turn.region.unit
     return turn.inside(turn.x + size * turn.random.uniform(-1, 1, size.shape))
 
 
@@ -103,24 +119,22 @@ def _compressed(turn: Turn, points: np.ndarray) -> np.ndarray:
     """Often relax a free cluster under a pull to its centre, which favours compact shapes."""
     if not turn.particles.is_free or turn.random.random() > _COMPRESSED:
         return points
-    pull = np.full(
-        turn.particles.dimensions, turn.between(*_PULLS) * turn.gap / turn.particles.bond**2
-    )
+    strength = turn.between(*_PULLS) * turn.gap / turn.particles.bond**2
+    pull = np.full(turn.particles.dimensions, strength)
     pull[-1] *= turn.between(*_FLATTENING)
-    return turn.relax(
-        points, turn.goal._replace(iterations=60, tolerance=turn.gap / 100, pull=pull)
-    ).x
+    rough = turn.goal._replace(iterations=_PULL_ITERATIONS, tolerance=_PULL_TOLERANCE * turn.gap)
+    return turn.relax(points, rough._replace(pull=pull)).x
 
 
 def shake_particles(turn: Turn) -> np.ndarray:
     """Displace all particles at random, or else only those near one of them, and further."""
     points, random, states = turn.points, turn.random, []
     for _ in range(BATCH // 2):
-        size = np.full((len(points), 1), random.uniform(0.2, 0.45))
+        size = np.full((len(points), 1), random.uniform(*_PARTICLE_SHAKES))
         if random.random() < 0.5:
             centre = random.choice(points[turn.particles.movable])
             apart = geometry.squared(points, centre[None], _scaled_lattice(turn.particles))
-            size *= 1.6 * (apart < random.uniform(1.3, 2.3) ** 2)
+            size *= _LOCAL_FACTOR * (apart < random.uniform(*_LOCAL_RADII) ** 2)
         states.append(points + size * random.uniform(-1, 1, points.shape))
     return _compressed(turn, turn.placed(states)) if random.random() < 0.5 else turn.placed(states)
 
@@ -151,13 +165,14 @@ def exchange(turn: Turn) -> np.ndarray:
     misfit = (
         typical[a, kinds[b]] - typical[a, kinds[a]] + typical[b, kinds[a]] - typical[b, kinds[b]]
     )
-    order = np.argsort(-misfit * random.uniform(0, 4) - random.gumbel(size=len(a)))[:_SWAPS]
+    bias = random.uniform(*_SWAP_BIASES)
+    order = np.argsort(-bias * misfit - random.gumbel(size=len(a)))[:_SWAPS]
     pairs, states = movable[np.stack([a, b], axis=1)[order]], np.tile(points, (len(order), 1, 1))
     for state, pair in zip(states, pairs, strict=True):
         state[pair] = state[pair[::-1]]
     tried = turn.relax(turn.placed(states), turn.goal._replace(iterations=_SWAP_ITERATIONS))
     best = np.argsort(tried.energy, kind="stable")[: BATCH - 1]
-    for pair in pairs[best[1:]]:  # And the best few at once.
+    for pair in pairs[best[1:]]:  # The last point makes the best few swaps at once.
         states[best[0]][pair] = states[best[0]][pair[::-1]]
     return np.concatenate([tried.x[best[:2]], turn.placed(states[best[:1]])])
 
@@ -169,31 +184,28 @@ def _completed(turn: Turn, shape: np.ndarray, *, inherits: bool) -> np.ndarray:
     """
     kinds, random = turn.particles.kinds, turn.random
     if 2 < len(shape) < len(kinds):
-        shape = geometry.grown(
-            np.concatenate(
-                [shape, geometry.vacancies(shape, None)[: 4 * (len(kinds) - len(shape))]]
-            ),
-            np.eye(shape.shape[1])[None],
-            len(kinds),
-        )
+        sites = geometry.vacancies(shape, None)[: _SPARE * (len(kinds) - len(shape))]
+        shape = geometry.grown(np.vstack([shape, sites]), np.eye(shape.shape[1])[None], len(kinds))
     away = random.standard_normal((len(kinds) - len(shape), shape.shape[1]))
-    away *= (np.linalg.norm(shape, axis=1).max(initial=0) + 1) / np.linalg.norm(away, axis=1)[
-        :, None
-    ]
+    outside = np.linalg.norm(shape, axis=1).max(initial=0) + 1
+    away *= outside / np.linalg.norm(away, axis=1, keepdims=True)
     shape = np.concatenate([shape, away])
     depth = np.linalg.norm(turn.points - turn.points.mean(axis=0), axis=1)
     if not inherits:
-        depth = random.standard_normal(kinds.max() + 1)[kinds] + random.normal(0, 0.3, len(kinds))
+        depth = random.standard_normal(kinds.max() + 1)[kinds] + random.normal(
+            0, _MIXING, len(kinds)
+        )
     state = np.empty_like(shape)
     state[np.argsort(depth)] = shape[np.argsort(np.linalg.norm(shape, axis=1))]
     return state
 
 
-def _cloud(turn: Turn, count: int, height: float) -> np.ndarray:
+def _cloud(turn: Turn, group: np.ndarray, height: float) -> np.ndarray:
     """Random points in an ellipsoid with room for all particles, the innermost first."""
     n, size = len(turn.particles.kinds), turn.particles.dimensions
+    count = _SPARE * n // len(group) + _FEWEST_SEEDS
     directions = turn.random.standard_normal((count, size))
-    radii = 0.7 * (n * np.sort(turn.random.random(count))) ** (1 / size)
+    radii = _RADIUS * (n * np.sort(turn.random.random(count))) ** (1 / size)
     cloud = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
     cloud[:, -1] *= height
     return np.asarray(cloud / height ** (1 / size))
@@ -207,7 +219,7 @@ def _starts(turn: Turn, seeds: Callable[[], np.ndarray], group: np.ndarray) -> n
 
 def cloud_start(turn: Turn) -> np.ndarray:
     alone = np.eye(turn.particles.dimensions)[None]
-    return _starts(turn, lambda: _cloud(turn, 4 * len(turn.particles.kinds), 1), alone)
+    return _starts(turn, lambda: _cloud(turn, alone, 1), alone)
 
 
 def axial_start(turn: Turn) -> np.ndarray:
@@ -216,11 +228,11 @@ def axial_start(turn: Turn) -> np.ndarray:
     group = point_groups.group(random.choice(point_groups.AXIAL).format(random.choice(_ORDERS)))
 
     def seeds() -> np.ndarray:
-        height = turn.between(0.8, 1.2)
-        cloud = _cloud(turn, 4 * n // len(group) + 8, height)
-        if random.random() < 0.3:
+        height = turn.between(*_HEIGHTS)
+        cloud = _cloud(turn, group, height)
+        if random.random() < _HOLLOW:
             return cloud
-        count = max(round(n ** (1 / 3) * height * random.uniform(0.9, 1.4)), 1)
+        count = max(round(n ** (1 / 3) * height * random.uniform(*_COLUMNS)), 1)
         return np.concatenate([np.outer(np.arange(count) - (count - 1) / 2, [0, 0, 1]), cloud])
 
     return _starts(turn, seeds, group)
@@ -228,12 +240,12 @@ def axial_start(turn: Turn) -> np.ndarray:
 
 def polyhedral_start(turn: Turn) -> np.ndarray:
     """The same with the symmetry of a Platonic solid, so that only a few points are drawn."""
-    random, n = turn.random, len(turn.particles.kinds)
+    random = turn.random
     group = point_groups.group(random.choice(point_groups.POLYHEDRAL))
 
     def seeds() -> np.ndarray:
-        cloud = _cloud(turn, 4 * n // len(group) + 8, 1)
-        cloud[0] *= random.random() < 0.7  # Or else there is a particle at the centre.
+        cloud = _cloud(turn, group, 1)
+        cloud[0] *= random.random() > _CENTRED  # This may put a particle at the centre.
         return cloud
 
     return _starts(turn, seeds, group)
@@ -245,9 +257,10 @@ def angles(context: Context) -> np.ndarray:
     closed = np.flatnonzero(region.closed & region.free)
     if len(closed) <= _MOST_ANGLES:
         points = np.tile(context.starts(1)[0], (4, len(closed), 1))
-        ends = region.low + np.array([[0], [1e-6], [1 - 1e-6], [1]]) * region.width
+        ends = region.low + np.array([[0], [_INSIDE], [1 - _INSIDE], [1]]) * region.width
         points[:, np.arange(len(closed)), closed] = ends[:, closed]
         points = np.clip(points.reshape(-1, region.size), region.low, region.high)
         low, above, below, high = context.objective.energies(points).reshape(4, -1)
-        wraps[closed] |= abs(high - low) + abs(above + below - low - high) < abs(above - low) / 10
+        jump, kink = abs(high - low), abs(above + below - low - high)
+        wraps[closed] |= jump + kink < _SMOOTH * abs(above - low)
     return wraps

@@ -1,6 +1,7 @@
 """Find out by trial what leaves an energy unchanged, and so whether it is of particles."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from jaxsa._minimize.structures import geometry
 _UNCHANGED = 1e-5  # An energy counts as unchanged within this share of what a nudge changes.
 _NUDGE = 0.05  # A nudge moves every particle by about this share of their spacing.
 _SIZES = np.geomspace(1, 1e-3, 40)  # The sizes of the trial shape, as shares of the room it has.
+_RAGGED = 0.1  # Its particles are off the grid by this share, so that it has no symmetry.
+_ROOM = 10  # With no bounds, its room is so many times the extent of the start.
+_TURN, _INNER = 0.1, 0.85  # It is turned by this angle, after shrinking to this share to make room.
+_MOVED_ROUNDING = 1e-9  # Moving every particle may change the energy by this share, in rounding.
+# The quick test swaps the first 5 rows of a roomy shape, and allows for float32's rounding.
+_FIRST_ROWS, _ROOMY, _SINGLE = 5, 1 / 8, 1e-6
+_LOOSENESS = 4  # Signatures are divided by this, since a floppy cluster's are not precise.
 _MOST_KINDS = 8  # With more kinds than this, the rows are probably not particles.
 _TRIAL_COST = 60  # The trial takes about so many evaluations, and one more for each particle.
 
@@ -44,10 +52,10 @@ class ParticleSystem:
         """Each particle's mean distance to the others, sorted within its kind."""
         points = x.reshape(-1, self.dimensions)
         means = np.sqrt(geometry.squared(points, points, self.lattice)).mean(axis=1)
-        own = means[np.lexsort((means, self.kinds))] / (4 * means.mean() or 1)
+        own = means[np.lexsort((means, self.kinds))] / (_LOOSENESS * means.mean() or 1)
         if self.shifts or not self.movable.all():
             return np.asarray(own)
-        return np.append(own, np.linalg.norm(points.mean(axis=0)) / self.bond / 4)
+        return np.append(own, np.linalg.norm(points.mean(axis=0)) / self.bond / _LOOSENESS)
 
 
 def find_particles(context: Context) -> ParticleSystem | None:
@@ -92,20 +100,20 @@ class _Trial:
         from_ase = region.problem.on_host and region.problem.species and region.x0 is not None
         if self._lattice is not None or not self._movable.all() or from_ase:
             return [example]
-        side = int(np.ceil(n ** (1 / size) - 1e-9))
+        side = next(side for side in itertools.count(1) if side**size >= n)
         grid = np.indices([side] * size).reshape(size, -1).T - (side - 1) / 2
         grid = grid[np.argsort((grid**2).sum(axis=1), kind="stable")[:n]]
-        grid = self._random.permutation(grid + self._random.uniform(-0.1, 0.1, grid.shape))
+        grid = self._random.permutation(grid + self._random.uniform(-_RAGGED, _RAGGED, grid.shape))
         low, high = self._low.max(axis=0), self._high.min(axis=0)
         if (low >= high).any():
             return [example]
         middle = np.where(np.isfinite(low + high), (low + high) / 2, example.mean(axis=0))
-        room = min(np.minimum(middle - low, high - middle).min(), 10 * (np.ptp(example) or 1))
+        room = min(np.minimum(middle - low, high - middle).min(), _ROOM * (np.ptp(example) or 1))
         return [middle + grid * (share * room / abs(grid).max()) for share in _SIZES]
 
     def run(self, *, sure: bool) -> ParticleSystem | None:
         shapes, problem = self._shapes(), self._context.region.problem
-        if not sure and not self._may_be_renumbered(shapes[len(shapes) // 8]):
+        if not sure and not self._may_be_renumbered(shapes[int(_ROOMY * len(shapes))]):
             return None
         energies = self._energies(shapes)
         x, energy = shapes[np.argmin(energies)], energies.min()
@@ -120,14 +128,14 @@ class _Trial:
         shifts = turns = False
         if self._movable.all():
             axis = self._random.standard_normal(3) if x.shape[1] == 3 else np.array([0, 0, 1.0])
-            turn = geometry.rotations(axis[None] / np.linalg.norm(axis), np.array([0.1]))[0]
+            turn = geometry.rotations(axis[None] / np.linalg.norm(axis), np.array([_TURN]))[0]
             low, high = x.min(axis=0), x.max(axis=0)
             middle = np.where((low * high < 0).all(), 0, (low + high) / 2)  # A trap is often at 0.
-            inner = middle + 0.85 * (x - middle)  # So that there is room to move it.
+            inner = middle + _INNER * (x - middle)
             turned = middle + (inner - middle) @ turn[: x.shape[1], : x.shape[1]]
             same, *moved = self._energies([inner, inner + nudges[0, 0], turned])
             shifts, turns = (
-                bool(abs(one - same) <= self._slack + 1e-9 * abs(same)) for one in moved
+                bool(abs(one - same) <= self._slack + _MOVED_ROUNDING * abs(same)) for one in moved
             )
         depth = change / len(x) if len(shapes) > 1 and np.isfinite(change) else 0.0
         return ParticleSystem(
@@ -137,12 +145,12 @@ class _Trial:
     def _may_be_renumbered(self, x: np.ndarray) -> bool:
         """A quick refusal of most other functions: every swap of two rows changes them."""
         rows = np.flatnonzero(self._movable)
-        pairs = [(i, j) for k, i in enumerate(rows[:4]) for j in rows[k + 1 : 5]]
+        pairs = itertools.combinations(rows[:_FIRST_ROWS], 2)
         energy, *swapped = self._energies([x, *(_swapped(x, *pair) for pair in pairs)])
-        return bool(np.isclose(swapped, energy, rtol=1e-6, atol=0).any() and np.isfinite(energy))
+        return bool(np.isclose(swapped, energy, rtol=_SINGLE, atol=0).any() and np.isfinite(energy))
 
     def _kinds(self, x: np.ndarray, energy: float) -> np.ndarray | None:
-        """ParticleSystem are of one kind if they can trade places at no cost."""
+        """Particles are of one kind if they can trade places at no cost."""
         kinds = np.where(self._movable, -1, _MOST_KINDS)
         for kind in range(min(_MOST_KINDS, max(len(x) // 2, 1))):
             first, *rest = np.flatnonzero(kinds < 0).tolist()
