@@ -1,8 +1,8 @@
 """The search's own linear algebra runs on one thread.
 
 BLAS rounds differently with each number of threads, even in SLSQP's small matrices, and so the
-answer for a seed would depend on the cores. The setting belongs to the whole process, so searches
-in different threads share one count, and the last of them to finish restores it.
+answer for a seed would depend on the cores. The setting belongs to the whole process, so the last
+search to finish restores it.
 """
 
 import contextlib
@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from typing import Any
 
 _lock = threading.Lock()
-_holders = 0
-_original: list[int] = []
+_holders: set[int] = set()  # The threads whose search is computing.
+_original: list[int] = []  # The libraries' own settings, for as long as those are replaced.
 
 
 @functools.cache
@@ -24,25 +24,27 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _add_holders(count: int) -> None:
-    global _holders
+def _set_holding(holding: bool) -> None:
+    """Ctrl-C may cut this short at any line, and the next call still leaves everything right."""
     with _lock:
-        if not _holders:
-            _original[:] = [library.num_threads for library in _libraries()]
-        _holders += count
+        (_holders.add if holding else _holders.discard)(threading.get_ident())
+        _original[:] = _original or [library.num_threads for library in _libraries()]
         for library, threads in zip(_libraries(), _original, strict=True):
             library.set_num_threads(1 if _holders else threads)
+        if not _holders:
+            _original.clear()
 
 
 @contextlib.contextmanager
-def held(count: int = 1) -> Iterator[None]:
-    _add_holders(count)
+def held(*, holding: bool = True) -> Iterator[None]:
+    before = threading.get_ident() in _holders
     try:
+        _set_holding(holding)
         yield
     finally:
-        _add_holders(-count)
+        _set_holding(before)
 
 
 def released() -> contextlib.AbstractContextManager[None]:
     """Inside `held`, give the user's function its threads, unless another search is computing."""
-    return held(-1)
+    return held(holding=False)

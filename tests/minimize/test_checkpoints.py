@@ -190,6 +190,7 @@ def write_bowl(folder):
     return file
 
 
+@pytest.mark.filterwarnings("ignore:The search goes on unsaved")
 def test_the_command_fails_if_it_cannot_write_its_checkpoint(tmp_path, capsys, monkeypatch):
     def full(path, *given, usual=atomic.replace):
         if str(path).endswith(".nc"):

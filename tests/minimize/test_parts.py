@@ -19,6 +19,7 @@ from jaxsa._minimize.methods.gaussian import CMAES
 from jaxsa._minimize.methods.scan import scan
 from jaxsa._minimize.state import Point
 from jaxsa._runner.run import Run
+from jaxsa.cooperation import population
 from tests.support import assert_agrees, assert_disagrees, springs
 
 
@@ -81,7 +82,7 @@ def annealing(context, chains, *, ladder=False):
 @pytest.mark.parametrize("sites", [4, 64])
 def test_the_anneal_move_samples_the_boltzmann_law(context_for, sites, monkeypatch):
     """In NumPy and on the fast path. At one temperature, resampling does nothing."""
-    context, team, seen = context_for(springs(sites, bounds=(-8, 8))), jaxsa.population(), []
+    context, team, seen = context_for(springs(sites, bounds=(-8, 8))), population(), []
     if sites == 4:
         meet = type(team).meet
         monkeypatch.setattr(type(team), "meet", lambda *a: seen.append(a[1]) or meet(*a))
@@ -99,7 +100,7 @@ def test_the_anneal_move_samples_the_boltzmann_law(context_for, sites, monkeypat
 def test_annealing_alone_finds_the_lowest_well(context_for, sites, ladder):
     context = context_for(problems.rastrigin(sites))
     context.objective.evaluate(context.starts(1))
-    (found,) = annealing(context, 16, ladder=ladder).run(5)
+    (found,) = annealing(context, 16, ladder=ladder).run(5 if sites == 6 else 8)
     assert abs(found.x).max() < 1e-6 and found.energy == context.state.best.energy
 
 

@@ -1,5 +1,6 @@
 """Workers and vectorized calls: the same answer, the function's own errors, and nothing left."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from scipy.optimize import NonlinearConstraint, rosen
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxsa
+from jaxsa._minimize import blas
 from tests.minimize.test_calls import BOX, run
 from tests.support import python
 
@@ -85,6 +87,23 @@ def test_the_threads_of_blas_change_no_answer_and_the_function_keeps_them():
             outcomes.append(outcome(run(energy, bounds=[(-3, 3)] * 8, maxfun=400)))
             assert seen == set(before) and blas_threads() == before
     assert outcomes[0] == outcomes[1]
+
+
+@pytest.mark.parametrize("call", range(1, 7))
+def test_ctrl_c_while_the_threads_of_blas_change_leaves_them_right(call, monkeypatch):
+    library, calls = blas._libraries()[0], itertools.count(1)
+
+    def interrupted(count, usual=library.set_num_threads):
+        usual(count)
+        if next(calls) == call:
+            raise KeyboardInterrupt
+
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        monkeypatch.setattr(library, "set_num_threads", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            run(rosen, bounds=[(-3, 3)] * 2, maxfun=400)
+        assert blas_threads() == before and not blas._holders
 
 
 def test_workers_do_most_of_the_evaluations_and_may_print(tmp_path, started):

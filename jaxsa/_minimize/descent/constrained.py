@@ -5,6 +5,7 @@ either side of an active constraint, so a last small step takes the point to the
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -163,12 +164,11 @@ class ConstrainedDescent:
             equal = equal[order[: np.count_nonzero(abs(triangle.diagonal()) > _REPEATED)]]
 
         def group(kind: str, rows: np.ndarray, side: np.ndarray, sign: int) -> dict[str, Any]:
-            factor, limits = sign / norms[rows], {"posinf": _BROKEN, "neginf": -_BROKEN}
+            factor = sign / norms[rows]
+            finite = functools.partial(np.nan_to_num, nan=-_BROKEN, posinf=_BROKEN, neginf=-_BROKEN)
             return {
                 "type": kind,
-                "fun": lambda z: np.nan_to_num(
-                    (self._rows(at(z)) - side)[rows] * factor, nan=-_BROKEN, **limits
-                ),
+                "fun": lambda z: finite((self._rows(at(z)) - side)[rows] * factor),
                 "jac": lambda z: self._jacobian(at(z))[rows] * unit * factor[:, None],
             }
 

@@ -16,7 +16,7 @@ from jaxsa.cooperation._cooperation import Meeting, ReplicaExchange, population
 # The first temperature is a typical change of energy over a long step from a random point, and the
 # last is that over a short step from the best. Each pair is the step in units, and a quantile.
 _HOT_PROBE, COLD_PROBE = (0.3, 0.75), (0.01, 0.25)
-_LEAST_COOLING, _MOST_COOLING = 30, 1e12  # The range of the ratio of those temperatures.
+_LEAST_COOLING, _MOST_COOLING = 300, 1e12  # The range of the ratio of those temperatures.
 _FIRST_VISITS = 64  # The first run takes so many steps for each site. Each later run doubles them.
 _STAGES = 24  # The chains meet so many times in a run.
 _SWAP_EVERY = 64  # On the fast path, a ladder swaps after so many steps.

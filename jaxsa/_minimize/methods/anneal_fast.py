@@ -13,7 +13,6 @@ from jaxsa._minimize.methods.anneal import FIRST_STEP, JUMP, Annealing
 from jaxsa._minimize.state import Point, lowest
 from jaxsa._runner.workers import Workers
 
-_JOINS = 3.5  # It waits for this many times the minimum work, so an easy search compiles nothing.
 _STEP_WORK = 1  # A step for every site takes about as long as one call of a function in Python.
 
 
@@ -27,7 +26,7 @@ class FastAnnealing(Annealing):
         self._function = function
 
     def is_ready(self) -> bool:
-        return bool(self.least_runs) or self.context.state.work >= _JOINS * self.least_work
+        return self.is_worth_compiling()
 
     def cool(self, x: np.ndarray, hot: float, cold: float, steps: int, team: Any) -> Point | None:
         from jaxsa import moves, schedules  # Most searches do without the engine.

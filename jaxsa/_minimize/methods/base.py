@@ -6,6 +6,9 @@ from jaxsa._minimize.search import Method
 # The minimum work for each unit of patience: a fixed part, and a part for each coordinate. It lets
 # CMA-ES finish a run on a smooth function.
 _LEAST_WORK, _LEAST_WORK_EACH = 200, 500
+# A method that must be compiled joins after 4 times the minimum work, or sooner if the work so far
+# has taken about as long as compiling will. It also waits until 3 minima have been seen.
+_JOINS, _COMPILING_WORK, _RUGGED = 4, 50_000, 3
 _DOUBLINGS = 20  # Starts go no further from x0 than about a million units.
 
 
@@ -16,6 +19,12 @@ class GeneralMethod(Method):
         self.descent = descent
         self.context = descent.context
         self.least_work = _LEAST_WORK + _LEAST_WORK_EACH * descent.context.region.size
+
+    def is_worth_compiling(self) -> bool:
+        """Whether this method was asked for, or the search has proved to be hard."""
+        state = self.context.state
+        is_long = state.work >= min(_JOINS * self.least_work, _COMPILING_WORK)
+        return bool(self.least_runs) or (is_long and len(state.minima.points) >= _RUGGED)
 
 
 def start_spread(runs: int) -> float:

@@ -22,7 +22,8 @@ _ROUNDINGS, _OVERFLOW = 4, 1e100  # The least spread, in resolutions, and the mo
 _LUCK = 5  # Energies within so many times the uncertainty of one value cannot be told apart.
 _HOPE = 20  # A run goes on while this many times its recent fall would beat the best point.
 _FIRST_POLISH, _CONTRACTION = 10, 10  # It descends at generations 10, 20, 40, or 10 times narrower.
-_TURN = 2  # A long run lets the others have a turn after this many times the minimum work.
+# A long run lets the others have a turn after twice the minimum work, or after so many evaluations.
+_TURN, _LONGEST_TURN = 2, 25_000
 _LEAST_ITERATIONS = 8  # A descent is put off until the samples have cost as much as these.
 
 
@@ -171,7 +172,7 @@ class RestartedCMAES(GeneralMethod):
             centre = self.context.starts(_CENTRAL, spread).mean(axis=0)
             factor = first * 2.0 ** min(runs, math.log2(_NUMBERS))
             self._run = CMAESRun(self.descent, centre, _WIDE_SIGMA * spread, factor)
-        if ends := self._run.advance(_TURN * self.least_work):
+        if ends := self._run.advance(min(_TURN * self.least_work, _LONGEST_TURN)):
             self._run = None
         return ends
 

@@ -46,8 +46,6 @@ _LISTED, _DESCENTS_PER_LISTED, MOST_LISTED, _POLISHED = 10, 50, 100, 2
 _NUDGE = 0.005  # Before that, a minimum is nudged by so many units.
 _NEAR = 0.01  # Rough minima of one energy are the same if they are within so many units.
 _FIRST_RUN, _RUN_SHARE = 16, 0.1  # A run makes so many descents, or this share of all so far.
-_JOINS = 4  # Beside other methods, it waits for this many times the minimum work before compiling.
-_RUGGED = 3  # It also waits until so many minima have been seen.
 
 
 @dataclasses.dataclass
@@ -82,9 +80,7 @@ class Hopping(GeneralMethod):
         self._work = 0.0
 
     def is_ready(self) -> bool:
-        state = self.context.state
-        is_due = state.work >= _JOINS * self.least_work and len(state.minima.points) >= _RUGGED
-        return is_due or bool(self.least_runs)
+        return self.is_worth_compiling()
 
     def run(self, runs: int) -> list[Point] | None:
         before = self.context.state.work
