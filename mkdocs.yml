@@ -66,6 +66,7 @@ nav:
       - Minimize: minimize.md
       - structures.md
       - sweeps.md
+      - Studies: studies.md
       - problems.md
       - fast-path.md
       - Materials: materials.md
@@ -83,6 +84,7 @@ nav:
       - Tuning with jax.grad: notebooks/4-tuning-with-grad.md
       - notebooks/5-the-paper.md
       - notebooks/6-melting-and-alloys.md
+      - notebooks/7-studies-and-fits.md
   - Background:
       - theory.md
       - The paper:

@@ -14,11 +14,15 @@ from jaxsa._version import __version__
 if TYPE_CHECKING:
     from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
     from jaxsa._core.checks import SweepWarning
+    from jaxsa._core.each import each
     from jaxsa._engine.grid import Grid
     from jaxsa._engine.single_chain import kernel
+    from jaxsa._engine.study import Study
     from jaxsa._minimize.api import minimize
+    from jaxsa._minimize.batched.argmin import argmin
+    from jaxsa._minimize.batched.quench import quench
     from jaxsa._readers.points import read_points
-    from jaxsa._result import Result, load
+    from jaxsa._result import Result, StudyResult, load
     from jaxsa._results.data import Trace
     from jaxsa._results.tuning import Tuning
     from jaxsa._runner.explain import explain
@@ -36,14 +40,18 @@ __all__ = [
     "Interrupted",
     "Problem",
     "Result",
+    "Study",
+    "StudyResult",
     "SweepWarning",
     "Trace",
     "Tuning",
     "UnsavedError",
     "__version__",
     "acceptance",
+    "argmin",
     "cooperation",
     "diagnostics",
+    "each",
     "explain",
     "jump_distance",
     "kernel",
@@ -53,6 +61,7 @@ __all__ = [
     "numpy_energy",
     "plots",
     "problems",
+    "quench",
     "read_points",
     "schedules",
     "sweep",
@@ -68,17 +77,22 @@ _HOMES = {
     "Interrupted": "_runner.loop",
     "Problem": "problems._problem",
     "Result": "_result",
+    "Study": "_engine.study",
+    "StudyResult": "_result",
     "SweepWarning": "_core.checks",
     "Trace": "_results.data",
     "Tuning": "_results.tuning",
     "UnsavedError": "_runner.loop",
     "acceptance": "_tuning.equilibrium",
+    "argmin": "_minimize.batched.argmin",
+    "each": "_core.each",
     "explain": "_runner.explain",
     "jump_distance": "_tuning.equilibrium",
     "kernel": "_engine.single_chain",
     "load": "_result",
     "minimize": "_minimize.api",
     "numpy_energy": "problems._host",
+    "quench": "_minimize.batched.quench",
     "read_points": "_readers.points",
     "sweep": "_runner.sweep",
     "tune": "_tuning.tune",

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxsa import plots
-from jaxsa._core.tree import is_traced, node
-from jaxsa._results import notes, settings, table
+from jaxsa._core.tree import assign, is_traced, node
+from jaxsa._results import instances, notes, settings, study, table
 from jaxsa._results.data import ResultData
 
 if TYPE_CHECKING:
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 @node
 class Result(ResultData):
     """The outcome of every chain. Arrays lead with the axes (d, sigma2, chain).
+
+    If the problem has instances, their axis comes before those.
 
     Attributes:
         name: The name of the problem.
@@ -36,6 +38,9 @@ class Result(ResultData):
         minimum: The problem's known minimum, or None.
         adapted: What adaptive moves had learnt by the end: "sigma2_factor", which multiplies the
             cell's σ², and the sites' "weights". Part i of a mixture adds "_i" to the name.
+        observed: Each chain's mean of each of the grid's observables, by name.
+        target_step: If the grid has a target, the first multiple of `observe_every` by which each
+            chain had reached it, or the last step; +inf if it never did.
         trace: A `Trace`, or None.
         grid: The grid that was run; None for a result from a file, which has only `settings`.
     """
@@ -55,6 +60,15 @@ class Result(ResultData):
         """The versions of jaxsa, its libraries and Python that ran the latest steps."""
         return settings.versions_of(self)
 
+    def instance(self, index: int) -> "Result":
+        """One instance, as a result of its own. It has no `grid`, and cannot be continued."""
+        return instances.instance_of(self, index)
+
+    @classmethod
+    def of(cls, data: ResultData) -> "Result":
+        """Give arrays the methods of a result. This is part of the inner interface."""
+        return assign(object.__new__(cls), **vars(data))
+
     def __repr__(self) -> str:
         return table.as_text(self) if self._printable() else f"Result({self.name}, transformed)"
 
@@ -63,13 +77,19 @@ class Result(ResultData):
 
     def _printable(self) -> bool:
         is_array = isinstance(self.energy, np.ndarray | jax.Array)
-        return is_array and not is_traced(self.energy) and self.energy.ndim == 3
+        return is_array and not is_traced(self.energy) and self.chain_states.energy.ndim == 1
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the arrays as an `xarray.Dataset`, with the axes d, sigma2 and chain labelled."""
         from jaxsa._files.dataset import to_dataset
 
         return to_dataset(self)
+
+    def to_dataframe(self) -> Any:
+        """Return a `pandas.DataFrame` with a row for each chain."""
+        from jaxsa._files.dataset import to_dataframe
+
+        return to_dataframe(self)
 
     def save(self, path: "FileName") -> None:
         """Write a NetCDF file for `jaxsa.load` or xarray, atomically replacing any at `path`."""
@@ -113,18 +133,71 @@ class Result(ResultData):
         return plots.summary(self, quantity, ax=ax)
 
 
-def load(path: "FileName") -> Result:
+class StudyResult(study.StudyData[Result]):
+    """The result of each grid of a study. It prints as one table, with a row for each cell.
+
+    Attributes:
+        axes: The labels along each axis.
+        status: "finished" if every grid has ended, "failed" if one raised an error, or else why
+            the study stopped early.
+    """
+
+    def __repr__(self) -> str:
+        return study.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return study.as_html(self)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the arrays as an `xarray.Dataset`, with the study's axes before each grid's own.
+
+        NaN fills the places that a grid does not have. States are left out if their shapes differ.
+        """
+        from jaxsa._files.study import to_dataset
+
+        return to_dataset(self)
+
+    def to_dataframe(self) -> Any:
+        """Return a `pandas.DataFrame` with a row for each chain, and a column for each axis."""
+        from jaxsa._files.study import to_dataframe
+
+        return to_dataframe(self)
+
+    def to_csv(self, path: "FileName") -> None:
+        """Write a CSV row for each cell of each grid, with its labels in front."""
+        from jaxsa._files import atomic
+        from jaxsa._files.study import summary_csv
+
+        atomic.write(path, summary_csv(self))
+
+    def save(self, path: "FileName") -> None:
+        """Write a NetCDF file for `jaxsa.load` or xarray, atomically replacing any at `path`."""
+        from jaxsa._files import atomic
+        from jaxsa._files.study import encode
+
+        atomic.write(path, encode(self, {}))
+
+    def plot(self, axis: str | None = None, quantity: str | None = None, **options: Any) -> "Axes":
+        """Plot a quantity along one axis; see `jaxsa.plots.along`."""
+        return plots.along(self, axis, quantity, **options)
+
+
+def load(path: "FileName") -> Any:
     """Read a saved result or a checkpoint, without needing the code that made it.
 
     Args:
         path: A file from `Result.save`, or from `sweep` with a `checkpoint`.
 
     Returns:
-        A `Result` whose `grid` is None. Its `settings` describe the grid that was run.
+        A `Result` whose `grid` is None. Its `settings` describe the grid that was run. The file of
+        a study gives a `StudyResult` of such results.
 
     Raises:
         ValueError: If the file is damaged, is not a jaxsa result, or has a newer format.
     """
-    from jaxsa._files import netcdf
+    from jaxsa._files import study as files
 
-    return Result(**vars(netcdf.load(path)))
+    if isinstance(stored := files.load(path), ResultData):
+        return Result.of(stored)
+    results = {labels: Result.of(one) for labels, one in stored.study.by_labels.items()}
+    return StudyResult(stored.study.axes, stored.study.status, results)

@@ -86,7 +86,8 @@ def lennard_jones_energy(x):
 def arrays(result):
     """Every array that a result reports."""
     names = "x energy best_x best_energy acceptance jump_distance nonfinite bad_start adapted trace"
-    return {name: getattr(result, name) for name in [*names.split(), "origin", "exchange_rate"]}
+    names += " origin exchange_rate observed target_step"
+    return {name: getattr(result, name) for name in names.split()}
 
 
 def assert_identical(a, b):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import json
 import signal
@@ -79,7 +80,8 @@ def sweep(options: argparse.Namespace) -> int:
     described = sweep_file.read(options.file)
     output, leads = options.output or described.output, jax.process_index() == 0
     if options.dry_run:
-        dry_run.report(described.grid, output, described.options)
+        report = dry_run.report_study if isinstance(described.grid, jaxsa.Study) else dry_run.report
+        report(described.grid, output, described.options)
         return 0
     if output.resolve() == options.file.resolve():
         raise ValueError(f"the output would replace {options.file} itself")
@@ -93,18 +95,45 @@ def sweep(options: argparse.Namespace) -> int:
         print(result)
         done = result.status in ("finished", "target")
         ending = "." if done else "; the same command continues from there."
-        print(f"Saved {result.steps:,} steps in {output}{ending}")
+        is_study = isinstance(result, jaxsa.StudyResult)
+        work = f"{len(result.by_labels):,} grids" if is_study else f"{result.steps:,} steps"
+        print(f"Saved {work} in {output}{ending}")
     return status_after(received) if result.status == "interrupted" else 0
+
+
+def _load(options: argparse.Namespace) -> Any:
+    """Read the result, and take the part of a study that --select names."""
+    result, labels = jaxsa.load(options.result), {}
+    for pair in options.select:
+        name, _, text = pair.partition("=")
+        if not isinstance(result, jaxsa.StudyResult):
+            raise ValueError(f"--select is for studies, and {options.result} holds a single grid")
+        labels[name] = text
+        with contextlib.suppress(KeyError, ValueError):  # `sel` says what is wrong with it.
+            if not isinstance(result.axes[name][0], str):
+                labels[name] = json.loads(text.lower())
+    return result.sel(**labels) if labels else result
+
+
+def _one_grid(result: Any, flag: str) -> jaxsa.Result:
+    if isinstance(result, jaxsa.StudyResult):
+        first = " ".join(f"{name}={labels[0]}" for name, labels in result.axes.items())
+        raise ValueError(f"{flag} takes one grid of a study: add, for example, --select {first}")
+    return result  # type: ignore[no-any-return]
 
 
 def show(options: argparse.Namespace) -> int:
     """Print the table of a result or a checkpoint, and export it."""
-    result = jaxsa.load(options.result)
+    result = _load(options)
     check_free(options.csv, options.force)
     check_free(options.xyz, options.force)
-    print(json.dumps(result.settings, indent=2) if options.settings else result)
+    print(
+        json.dumps(_one_grid(result, "--settings").settings, indent=2)
+        if options.settings
+        else result
+    )
     if options.xyz:
-        result.to_xyz(options.xyz, symbols=options.symbol)
+        _one_grid(result, "--xyz").to_xyz(options.xyz, symbols=options.symbol)
     if options.csv:
         result.to_csv(options.csv)
     return 0
@@ -112,11 +141,17 @@ def show(options: argparse.Namespace) -> int:
 
 def plot(options: argparse.Namespace) -> int:
     """Draw a result or a checkpoint."""
-    result = jaxsa.load(options.result)
+    result = _load(options)
     output = options.output or options.result.with_suffix(".png")
     check_free(output, options.force)
-    draw, quantity = plots.trace if options.trace else plots.summary, options.quantity
-    write_figure(output, lambda ax: draw(result, *[quantity] * bool(quantity), ax=ax))
+    quantity = {"quantity": options.quantity} if options.quantity else {}
+    if options.trace:
+        draw = functools.partial(plots.trace, _one_grid(result, "--trace"), **quantity)
+    elif options.along or isinstance(result, jaxsa.StudyResult):
+        draw = functools.partial(plots.along, result, options.along, **quantity)
+    else:
+        draw = functools.partial(plots.summary, result, **quantity)
+    write_figure(output, draw)
     return 0
 
 

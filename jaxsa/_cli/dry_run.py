@@ -13,9 +13,11 @@ from jaxsa._engine.admission import admit
 from jaxsa._engine.choice import kernel_name
 from jaxsa._results import resuming
 from jaxsa._runner import kernel_choice, memory
+from jaxsa._runner import study as runner
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.explain import explanation
 from jaxsa._runner.machine import core_count, host_bytes, readable
+from jaxsa._runner.study_checkpoint import StudyCheckpoint
 
 _TRIAL_SECONDS = 2.0  # The trial spans several chunks, so that its rate is steady.
 _CHAINS_PER_CORE = 2048  # This many keep a core busy, and more only add time in proportion.
@@ -24,7 +26,7 @@ _CHAINS_PER_CORE = 2048  # This many keep a core busy, and more only add time in
 def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
     """Seconds to the first steps, and proposals per second after them, from a short trial."""
     if grid.platform == "cpu" and grid.starts is None:
-        enough = math.ceil(_CHAINS_PER_CORE * core_count() / math.prod(grid.shape[:2]))
+        enough = math.ceil(_CHAINS_PER_CORE * core_count() / math.prod(grid.shape[:-1]))
         grid = grid.replace(chains=min(grid.chains, enough))
     marks = [(time.perf_counter(), 0)]
 
@@ -41,12 +43,14 @@ def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
 
 
 def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
-    rows, columns, chains = grid.shape
+    *_, rows, columns, chains = grid.shape
     stored = jaxsa.load(output) if output.exists() else None
+    if isinstance(stored, jaxsa.StudyResult):
+        raise ValueError(f"{output} holds a study, and not a single grid")
     if stored is not None:
         grid = resuming.with_stored_kernels(resuming.with_stored_container(grid, stored), stored)
     needed, available = memory.needed_bytes(grid), host_bytes()
-    admitted = kernel_choice.settled(admit(grid), Devices(options.get("devices")))
+    admitted = kernel_choice.settled(admit(grid, instances=True), Devices(options.get("devices")))
     print(explanation(admitted))
     print(f"Cells    {rows * columns} of {chains:,} chains and {grid.steps:,} steps each")
     print(f"d        {', '.join(f'{d} ({kernel_name(admitted.grid, d)})' for d in grid.d)}")
@@ -63,4 +67,29 @@ def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     print(
         f"Time     about {tqdm.format_interval(seconds)}: {compiling:.0f} s to compile, then "
         f"{tqdm.format_sizeof(rate)} proposals a second, measured here"
+    )
+
+
+def report_study(study: jaxsa.Study, output: Path, options: dict[str, Any]) -> None:
+    """The time comes from a trial of one grid for each set of compiled programs."""
+    grids = runner.make_grids(study)
+    file = StudyCheckpoint(output, study, None, overwrite=False, writes=False)
+    parts = runner.prepare(study, grids, options.get("devices"), [(file.source, file.results)])
+    left = [part for part in parts if part.proposals_left]
+    groups = runner.in_groups(left)
+    for name, labels in study.axes.items():
+        print(f"Axis     {name}: {', '.join(map(str, labels))}")
+    cells = sum(math.prod(grid.shape[:-1]) for grid in grids.values())
+    print(f"Grids    {len(grids):,}, with {cells:,} cells in all")
+    needed = memory.study_bytes(len(grids), list(grids.values()))
+    print(f"Memory   {readable(needed)} at most, of {readable(host_bytes())}")
+    print(f"Output   {output}, with {len(left):,} of the grids still to run", flush=True)
+    compiling = running = 0.0
+    for group in groups:
+        seconds, rate = _measure(group[0].admitted.source, options)
+        compiling += seconds
+        running += sum(part.proposals_left for part in group) / rate
+    print(
+        f"Time     about {tqdm.format_interval(running)} to run, and {compiling:.0f} s to compile "
+        f"for {len(groups):,} kinds of grid, measured here"
     )

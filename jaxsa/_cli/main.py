@@ -11,8 +11,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsa import UnsavedError, __version__
-from jaxsa._cli import check, commands, demo, paper, search
+from jaxsa._cli import check, commands, compile_cache, demo, paper, search
 from jaxsa._paper import protocols, published
+
+_COMPILING = demo.demo, commands.sweep, search.minimize, paper.paper
+_SELECT: dict[str, Any] = {
+    "nargs": "+",
+    "default": [],
+    "metavar": "AXIS=LABEL",
+    "help": "take only this part of a study",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,6 +38,8 @@ def _parser() -> argparse.ArgumentParser:
         own = group.add_parser(function.__name__, help=about, description=about, allow_abbrev=False)
         own.set_defaults(function=function)
         own.add_argument("--traceback", action="store_true", help="show all of an error")
+        if function in _COMPILING:
+            own.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
         if force:
             own.add_argument("--force", action="store_true", help=force)
         return own.add_argument
@@ -54,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command(commands.show, "replace the exports")
     add("result", type=Path, metavar="RESULT")
+    add("--select", **_SELECT)
     add("--settings", action="store_true", help="print the settings in place of the table")
     add("--csv", type=Path, help="write the summary here")
     add("--xyz", type=Path, help="write the best cluster here")
@@ -62,7 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     add = command(commands.plot, "replace the figure")
     add("result", type=Path, metavar="RESULT")
     add("--output", type=Path, help="a .png, .pdf or .svg; by default RESULT's name with .png")
+    add("--select", **_SELECT)
     add("--quantity", help="such as error, best_energy or acceptance")
+    add("--along", metavar="AXIS", help="an axis of a study, d or sigma2")
     add("--trace", action="store_true", help="plot against the step, not against d")
 
     add = command(paper.paper, "start again, and replace the saved runs")
@@ -93,6 +106,8 @@ def _one_line(error: Exception) -> str:
     ]
     if frames or not isinstance(error, ValueError | TypeError | OSError):
         text = f"{type(error).__name__}: {text}"
+    for note in getattr(error, "__notes__", ()):
+        text += f" ({note})" if "the grid for" in note else ""  # It names the grid of a study.
     return f"{frames[-1]}: {text}" if frames else text
 
 
@@ -100,13 +115,18 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"jaxsa: warning: {message}", file=sys.stderr)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 1 for an error, 2 for misuse, or 128 plus a signal."""
+def main(arguments: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
+    """Run a command. The status is 0, 1 for an error, 2 for misuse, or 128 plus a signal.
+
+    The cache of compiled programs is a setting of the whole process, so it needs `owns_process`.
+    """
     given = sys.argv[1:] if arguments is None else arguments
     options = _parser().parse_args(given or ["--help"])
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if owns_process and options.function in _COMPILING and not options.no_cache:
+                compile_cache.enable()
             status: int = options.function(options)
         return status
     except KeyboardInterrupt:
@@ -122,7 +142,7 @@ def program() -> NoReturn:
     """Run `main` as the whole process, and exit with its status."""
     for stream in sys.stdout, sys.stderr:  # A table's ± must not fail in an ASCII locale.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    status = main()
+    status = main(owns_process=True)
     if status > 128:  # All is saved. A normal exit would wait for the compiler to finish.
         sys.stdout.flush()
         os._exit(status)

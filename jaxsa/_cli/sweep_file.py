@@ -1,6 +1,8 @@
 """A sweep or a search described in TOML. Its keys are the arguments of the Python functions."""
 
+import copy
 import dataclasses
+import functools
 import importlib.util
 import inspect
 import sys
@@ -14,6 +16,7 @@ import numpy as np
 
 import jaxsa
 from jaxsa import cooperation, moves, problems, schedules
+from jaxsa._cli import study_table
 from jaxsa._core import checks
 from jaxsa._engine import grid
 from jaxsa._readers.points import read_points
@@ -35,17 +38,17 @@ _KEYS = {
         *("keep", "integrality", "workers", "noisy", "devices"),
     ],
 }
-_TABLES = ("problem", "grid", *_PARTS, "run", "minimize")
+_TABLES = ("problem", "grid", *_PARTS, "study", "run", "minimize")
 
 
 @dataclasses.dataclass(frozen=True)
 class SweepFile:
-    grid: jaxsa.Grid
+    grid: Any  # A `Grid` or a `Study`.
     output: Path
     options: dict[str, Any]  # These are keyword arguments for `sweep`.
 
 
-def _read_tables(path: Path, *required: str) -> dict[str, Any]:
+def _read_tables(path: Path) -> dict[str, Any]:
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -55,15 +58,18 @@ def _read_tables(path: Path, *required: str) -> dict[str, Any]:
     for name in _TABLES:
         if not isinstance(tables.get(name, {}), dict):
             raise ValueError(f"{name} must be a table: begin it with a line [{name}]")
-    for name in required:
+    return tables
+
+
+def _require(path: Path, tables: dict[str, Any], *names: str) -> None:
+    for name in names:
         if name not in tables:
             raise ValueError(f"{path} has no [{name}] table")
-    return tables
 
 
 def read_search(path: Path) -> tuple[jaxsa.Problem, dict[str, Any]]:
     """Read the problem, and the table [minimize] with its `output` as a path."""
-    tables = _read_tables(path, "problem")
+    _require(path, tables := _read_tables(path), "problem")
     options = dict(tables.get("minimize", {}))
     _check_keys("[minimize]", options, _KEYS["minimize"])
     if "output" in options:
@@ -73,10 +79,25 @@ def read_search(path: Path) -> tuple[jaxsa.Problem, dict[str, Any]]:
 
 def read(path: Path) -> SweepFile:
     """Read a sweep file. Its paths are relative to it, and asking for float64 enables it in JAX."""
-    tables = _read_tables(path, "problem", "schedule")
-    grid, run = dict(tables.get("grid", {})), dict(tables.get("run", {}))
-    _check_keys("[grid]", grid, _KEYS["grid"])
+    tables = _read_tables(path)
+    run = dict(tables.get("run", {}))
     _check_keys("[run]", run, _KEYS["run"])
+    output = _path(run.pop("output", f"{path.stem}.nc"), path.parent)
+    if "study" not in tables:
+        return SweepFile(_read_grid(path, tables), output, run)
+    axes = study_table.read_axes(tables["study"], ("problem", "grid", *_PARTS))
+    make_grid = functools.partial(_read_varied_grid, path, tables)
+    return SweepFile(jaxsa.Study(make_grid, **axes), output, run)
+
+
+def _read_varied_grid(path: Path, tables: dict[str, Any], /, **changes: Any) -> jaxsa.Grid:
+    return _read_grid(path, study_table.changed(copy.deepcopy(tables), changes.values()))
+
+
+def _read_grid(path: Path, tables: dict[str, Any]) -> jaxsa.Grid:
+    _require(path, tables, "problem", "schedule")
+    grid = dict(tables.get("grid", {}))
+    _check_keys("[grid]", grid, _KEYS["grid"])
     if grid.get("dtype") == "float64":
         jax.config.update("jax_enable_x64", True)
     problem = _read_problem(dict(tables["problem"]), path.parent)
@@ -85,10 +106,11 @@ def read(path: Path) -> SweepFile:
     if _names_a_file(grid.get("starts")):
         grid["starts"] = _as_states(_points(grid["starts"], path.parent), problem)
         grid.setdefault("chains", len(jax.tree.leaves(grid["starts"])[0]))
+    if isinstance(observe := grid.get("observe"), dict):
+        grid["observe"] = {name: _import_object(one, path.parent) for name, one in observe.items()}
     for name in filter(tables.__contains__, _PARTS):
         grid[name] = _build_part(_PARTS[name], tables[name], path.parent)
-    output = _path(run.pop("output", f"{path.stem}.nc"), path.parent)
-    return SweepFile(jaxsa.Grid(problem, **grid), output, run)
+    return jaxsa.Grid(problem, **grid)
 
 
 def _check_keys(where: str, table: dict[str, Any], known: Iterable[str]) -> None:

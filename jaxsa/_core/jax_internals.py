@@ -16,6 +16,11 @@ import numpy as np
 _NEWEST_TESTED = (0, 12)
 
 
+def in_same_trace(value: Any, tracer: Any) -> bool:
+    """Whether a value is traced by the very transformation that made `tracer`."""
+    return is_tracer(value) and value._trace is tracer._trace  # noqa: SLF001
+
+
 def is_tracer(value: Any) -> bool:
     """The class is recognised by its name, because only the legacy `jax.core` exports it."""
     return any(

@@ -54,13 +54,13 @@ def _unwrap(value: Hashable) -> Any:
     return value.value if isinstance(value, _ByIdentity) else value
 
 
-def assign(instance: T, **fields: Any) -> T:
+def assign(instance: T, /, **fields: Any) -> T:
     """Set fields of a frozen instance that is still being built."""
     vars(instance).update(fields)
     return instance
 
 
-def evolve(instance: T, **changes: Any) -> T:
+def evolve(instance: T, /, **changes: Any) -> T:
     """Copy with changes, without running the constructor's validation."""
     return assign(object.__new__(type(instance)), **{**vars(instance), **changes})
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxsa._core.fallback import SWITCH
 from jaxsa._core.tree import evolve, is_traced, to_host
-from jaxsa._engine import fast_path, trials
+from jaxsa._engine import fast_path, observables, trials
 from jaxsa._engine.grid import USUAL_STEP, Grid
 from jaxsa._kernels.state import Chain, with_best
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.door import Door, pass_through
 from jaxsa.problems import _trial_states
 from jaxsa.problems._discovery import Discovery
+from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 from jaxsa.schedules._schedules import check_schedule
 
@@ -30,6 +31,7 @@ class Admitted:
         doubts: What the checks found that the user must be warned of.
         remarks: What is worth a note, but no warning.
         discovery: What the search for the terms of a plain function found, if there was one.
+        example: The grid for the engine, with the example in place of all instances.
     """
 
     source: Grid
@@ -38,16 +40,21 @@ class Admitted:
     doubts: list[str] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
     discovery: Discovery | None = None
+    example: Grid | None = None
 
     def check_best(self, chains: Chain) -> None:
         """Add to the doubts, from the lowest state of these chains."""
         if is_traced(chains) or not (self.door.checked("energy") or self.source.problem.change):
             return
         chains = with_best(to_host(chains), np)
-        best = np.argmin(chains.best_energy)
+        own = np.arange(len(chains.x)).reshape(self.grid.problem.instances or 1, -1)
+        own = own[self.grid.problem.example_index]
+        best = own[np.argmin(chains.best_energy[own])]
         self.check_at(chains.best_x[best], float(chains.best_energy[best]))
         if not self.doubts:
-            self.doubts += trials.doubts_near(self.grid.trial, chains.best_x[best])
+            self.doubts += trials.doubts_near(
+                (self.example or self.grid).trial, chains.best_x[best]
+            )
 
     def check_at(self, rows: Any, reported: float | None = None) -> None:
         """Add to the doubts, from a state of the finished work and the energy reported for it."""
@@ -78,13 +85,22 @@ def traced(grid: Grid, *, tickets: bool = True) -> Admitted:
 
 
 def admit(
-    grid: Grid, *, tickets: bool = True, finds: tuple[str, ...] = ("terms", "bins")
+    grid: Grid,
+    *,
+    tickets: bool = True,
+    finds: tuple[str, ...] = ("terms", "bins"),
+    instances: bool = False,
 ) -> Admitted:
     """Raises ValueError if a traced function is not the function itself.
 
     With `tickets`, keep the `Admitted` until the run is over: a NumPy energy is found through it.
-    `finds` names the kinds of fast path to look for.
+    `finds` names the kinds of fast path to look for. `instances` says that the caller can run many.
     """
+    if grid.problem.instances and not instances:
+        raise ValueError(
+            f"this takes a single problem, and {grid.problem.name} has {grid.problem.instances:,} "
+            "instances: give it one of them, such as problem.instance(0)"
+        )
     real = _with_real_numbers(grid)
 
     def build() -> tuple[Door, Admitted]:
@@ -99,20 +115,44 @@ def admit(
     if found is not None and found.fatal:
         raise ValueError(found.text)
     check_schedule(admitted.grid.schedule, grid.steps)
+    if admitted.grid.watch is not None:
+        with jax.ensure_compile_time_eval():
+            for around in states(admitted):
+                observables.check_finite(admitted.grid.watch, admitted.door, around)
     trial = admitted.grid.trial
     trials.check_change(trial)
     doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
     with_numbers = admitted.grid
     if real is not grid:
         admitted = traced(grid)
-    if "bins" in finds:
-        admitted.grid = fast_path.with_bins(admitted.grid, real)
-    if "terms" in finds:
-        admitted.grid, admitted.discovery = fast_path.with_found_terms(
-            admitted.grid, with_numbers, typical_step(with_numbers)
-        )
+    admitted.example = admitted.grid
+
+    def with_fast_path(own: Grid) -> Grid:
+        own = fast_path.with_bins(own, real) if "bins" in finds else own
+        if "terms" in finds:
+            step = typical_step(with_numbers)
+            own, admitted.discovery = fast_path.with_found_terms(own, with_numbers, step)
+        return own
+
+    def of_instance(problem: Problem) -> tuple[Problem, Any]:
+        own = traced(evolve(grid, problem=problem), tickets=tickets)
+        admitted.door.hosted += own.door.hosted
+        return with_fast_path(own.grid).problem, own.grid.watch and own.grid.watch.observables
+
+    if grid.problem.family is None:
+        admitted.grid = with_fast_path(admitted.grid)
+    else:
+        admitted.grid = _with_instances(admitted.grid, *grid.problem.for_each(of_instance))
     admitted.doubts += [found.text, *doubts] if found else doubts
     return admitted
+
+
+def _with_instances(example: Grid, problem: Problem, observed: Any) -> Grid:
+    """Put what was traced for all instances in place of what was traced for the example."""
+    names = "energy", "packed_args", "traced_changes", "found"
+    whole = evolve(example.problem, **{name: getattr(problem, name) for name in names})
+    watch = example.watch and evolve(example.watch, observables=observed)
+    return evolve(example, problem=whole, watch=watch)
 
 
 def _with_real_numbers(grid: Grid) -> Grid:

@@ -1,6 +1,7 @@
 """Run a kernel over tiles of chains: blocks of random numbers, cut into segments of steps.
 
-A segment ends where its block ends, where the trace takes a record, or where the call stops.
+A segment ends where its block ends, where the trace takes a record, where the observables are
+looked at, or where the call stops.
 """
 
 import functools
@@ -12,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core import streams
+from jaxsa._core.each import map_marked
 from jaxsa._core.tree import evolve, move_axis, node, select
 from jaxsa._engine import records, teams, walks
+from jaxsa._engine.grid import Grid
 from jaxsa._engine.plan import Program
 from jaxsa._engine.records import Records
 from jaxsa._kernels.state import (
@@ -27,6 +30,7 @@ from jaxsa._kernels.state import (
 )
 
 ERA = 2**30  # Steps are counted as era · ERA + offset, because JAX's integers have 32 bits.
+_NEVER = 2**31 - 1
 
 
 @node
@@ -37,13 +41,22 @@ class Span:
     begin: Any
     end: Any
     due: Any  # Where the next record of the trace falls.
+    look: Any  # Where the next look at the observables and the target falls.
+    discard: Any  # Looks up to here do not count towards the means.
 
     @classmethod
-    def between(cls, begin: int, end: int, trace_every: int | None) -> "Span":
+    def between(cls, begin: int, end: int, grid: Grid | None) -> "Span":
+        """Without a grid, the steps have no records and no looks."""
         era, offset = divmod(begin, ERA)
         assert offset + end - begin <= ERA
-        due = offset + trace_every - begin % trace_every if trace_every else 2**31 - 1
-        return cls(*map(np.int32, (era, offset, offset + end - begin, due)))
+
+        def next_multiple(every: int | None) -> int:
+            return offset + every - begin % every if every else _NEVER
+
+        due = next_multiple(grid.trace_every if grid else None)
+        look = next_multiple(grid.look_every if grid else None)
+        discard = min(max(grid.discard - era * ERA, 0), _NEVER) if grid else 0
+        return cls(*map(np.int32, (era, offset, offset + end - begin, due, look, discard)))
 
 
 def end_of_era(step: int) -> int:
@@ -66,12 +79,14 @@ class _Loop:
     count: Array  # Of records taken.
     chains: Chain
     records: Records
+    look: Array
 
 
 def _advance_tile(
     program: Program, capacity: int, model: Model, span: Span, cells: Cell, chains: Chain
 ) -> tuple[Chain, Records]:
     kernel, axis = program.kernel, program.axis
+    model = map_marked(lambda own: jnp.moveaxis(own[cells.instance], 0, axis), model)
 
     def step_at(offset: Array) -> Array:
         step: Array = span.era.astype(model.steps.dtype) * ERA + offset.astype(model.steps.dtype)
@@ -93,8 +108,12 @@ def _advance_tile(
         temperatures = model.schedule(step_at(first + index), model.steps).astype(chains.x.dtype)
         turns = _turns(program, span.era, first + index)
         inputs = walks.Block(draws, temperatures, _stretches(model, temperatures), turns, index)
-        segment = functools.partial(_segment, program, model, cells, inputs, (first, end, span.end))
-        if program.trace and not program.dense:
+
+        def segment(loop: _Loop) -> _Loop:
+            loop = _segment(program, model, cells, inputs, (first, end, span.end), loop)
+            return _look(program, model, span, loop) if program.look_every else loop
+
+        if program.look_every or (program.trace and not program.dense):
             loop = lax.while_loop(lambda loop: loop.offset < end, segment, loop)
         else:
             loop = segment(loop)
@@ -109,9 +128,9 @@ def _advance_tile(
     chains = move_axis(chains, 0, axis)
     empty = {
         name: jnp.zeros((capacity + program.dense * kernel.block, *value.shape), value.dtype)
-        for name, value in records.observe(program, chains).items()
+        for name, value in records.observe(program, model, chains).items()
     }
-    loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty)
+    loop = _Loop(span.begin, span.due, jnp.int32(0), chains, empty, span.look)
     loop = lax.while_loop(lambda loop: loop.offset < span.end, block, loop)
     taken = {name: rows[:capacity] for name, rows in loop.records.items()}
     return move_axis(loop.chains, axis, 0), move_axis(taken, program.block_axis, 0)
@@ -136,17 +155,16 @@ def _segment(
     """Take the steps up to the next pause. `limits` are the block's two ends, and the call's."""
     (first, end, last), before, axis = limits, loop.chains, program.axis
     stop = end if program.dense else jnp.minimum(end, loop.due)
+    stop = jnp.minimum(stop, loop.look) if program.look_every else stop
     rows = loop.offset - first, stop - first
     if program.waves is None or jax.tree.leaves(before.memory):  # A derivative keeps sums there.
         chains, log = walks.walk(program, model, cells, before, block, *rows)
     else:
-        anchor = (
-            jnp.maximum(loop.due - program.trace_every - first, 0) if program.trace_every else 0
-        )
-        chains = walks.walk_in_waves(
-            program, model, cells, before, block, jnp.int32(anchor), rows[1]
-        )
-    settle = program.vmap(functools.partial(program.kernel.settle, model), (axis,), axis)
+        anchor = jnp.int32(0)  # The latest record or look in this block, or else its start.
+        for due, every in (loop.due, program.trace_every), (loop.look, program.look_every):
+            anchor = jnp.maximum(anchor, due - every - first) if every else anchor
+        chains = walks.walk_in_waves(program, model, cells, before, block, anchor, rows[1])
+    settle = program.vmap_with(model, program.kernel.settle, (axis,), axis)
     if program.settle_every:
         due = (stop % program.settle_every == 0) | (stop == last)
         chains = lax.cond(due, settle, lambda chains: chains, chains)
@@ -192,23 +210,47 @@ def _new_lead(chain: Chain) -> Chain:
     return anchored(evolve(with_best(chain), gap=jnp.zeros_like(chain.gap), **lead))
 
 
-def _record(program: Program, model: Model, loop: _Loop) -> _Loop:
-    """Take a record, if one is due."""
-    assert program.trace_every is not None
+def _restarted(program: Program, model: Model, chains: Chain) -> Chain:
+    """Bring the best states up to date. Waves go on from here as from the end of a block."""
 
     def restart(chain: Chain) -> Chain:
-        """Waves go on from the record as from the end of a block."""
         in_waves = program.waves is not None and not jax.tree.leaves(chain.memory)
         return _new_lead(_close(model, chain)) if in_waves else with_best(chain)
 
-    settled = program.vmap(restart, (program.axis,), program.axis)(loop.chains)
+    restarted: Chain = program.vmap(restart, (program.axis,), program.axis)(chains)
+    return restarted
+
+
+def _look(program: Program, model: Model, span: Span, loop: _Loop) -> _Loop:
+    """Look at the observables and the target, if that is due."""
+    assert program.look_every is not None
+
+    def count(model: Model, chain: Chain, counted: Array) -> Any:
+        seen = chain.x, chain.best_energy, chain.watched
+        return model.watch.look(model.problem.space, *seen, counted)
+
+    def look(chains: Chain) -> Chain:
+        chains = _restarted(program, model, chains)
+        counts = program.vmap_with(model, count, (program.axis, None), program.axis)
+        return evolve(chains, watched=counts(chains, loop.offset > span.discard))
+
+    due = loop.offset == loop.look
+    chains = lax.cond(due, look, lambda chains: chains, loop.chains)
+    return evolve(loop, chains=chains, look=loop.look + due * program.look_every)
+
+
+def _record(program: Program, model: Model, loop: _Loop) -> _Loop:
+    """Take a record, if one is due."""
+    assert program.trace_every is not None
+    settled = _restarted(program, model, loop.chains)
     due = loop.offset == loop.due
     taken = {
         name: loop.records[name].at[jnp.where(due, loop.count, ERA)].set(value, mode="drop")
-        for name, value in records.observe(program, settled).items()
+        for name, value in records.observe(program, model, settled).items()
     }
     chains = select(due, evolve(settled, window=jnp.zeros_like(settled.window)), loop.chains)
-    return _Loop(loop.offset, loop.due + due * program.trace_every, loop.count + due, chains, taken)
+    later = {"due": loop.due + due * program.trace_every, "count": loop.count + due}
+    return evolve(loop, chains=chains, records=taken, **later)
 
 
 def _append(program: Program, loop: _Loop, chains: Chain, new: Records) -> _Loop:
@@ -219,4 +261,5 @@ def _append(program: Program, loop: _Loop, chains: Chain, new: Records) -> _Loop
         name: lax.dynamic_update_slice_in_dim(rows, new[name], loop.count, 0)
         for name, rows in loop.records.items()
     }
-    return _Loop(loop.offset, loop.due + count * every, loop.count + count, chains, taken)
+    later = {"due": loop.due + count * every, "count": loop.count + count}
+    return evolve(loop, chains=chains, records=taken, **later)

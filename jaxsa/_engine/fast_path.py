@@ -54,7 +54,7 @@ def with_bins(grid: Grid, real: Grid) -> Grid:
 def _typical_start(grid: Grid) -> np.ndarray | None:
     """A state like those in which the chains begin, if one is known without running anything."""
     problem, random = grid.problem, np.random.default_rng(0)
-    start = problem.start_rows if grid.start_rows is None else grid.start_rows[0, 0, 0]
+    start = problem.start_rows if grid.start_rows is None else grid.first_start
     if start is None and isinstance(problem.draw_start, UniformStart):
         start = problem.draw_start.sample(random, 1).reshape(problem.space.rows)
     elif start is None and problem.periodic is not None and problem.periodic.any(axis=1).all():
@@ -144,7 +144,7 @@ def _check(found: Discovery, energy: Traced, grid: Grid, step: Any) -> Obstacle 
     problem = evolve(grid.problem, name="", energy=energy, found=found.structure, minimum=None)
     move = moves.gaussian(np.broadcast_to(step, problem.space.rows).clip(np.finfo(grid.dtype).tiny))
     model = Model(problem, grid.box, move.fitted(problem.space, grid.dtype), None, None, None)  # type: ignore[arg-type]
-    start = None if grid.start_rows is None else grid.start_rows[0, 0, 0].astype(grid.dtype)
+    start = grid.first_start
     if is_traced((model, start)):
         return Obstacle(
             "they cannot be checked while the start or the bounds are hidden by a transformation",

@@ -1,7 +1,7 @@
 """The description of a sweep."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxsa import moves
 from jaxsa._core import checks
 from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static
 from jaxsa._engine import trials
+from jaxsa._engine.observables import Watch, read_watch
 from jaxsa._engine.options import (
     read_box,
     read_d,
@@ -60,10 +61,18 @@ class Grid:
             graph.
         variance: "budget" gives each moved coordinate variance σ²/d; "per_coordinate", σ².
         starts: A start for each chain, in place of the problem's: states with leading axes
-            (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`.
+            (chain,) or (d, sigma2, chain), such as an earlier result's `best_x`. With instances,
+            (instance, chain) and (instance, d, sigma2, chain) work too.
         trace_every: Take a record after every so many steps.
-        trace: What to record, out of "energy", "best_energy", "acceptance" and "x". By default,
-            the first three.
+        trace: What to record, out of "energy", "best_energy", "acceptance", "x" and the names of
+            the observables. By default, the first three.
+        observe: A dict of JAX functions of the state, each of which returns a number or an array.
+            `Result.observed` has each chain's mean of each. A function that takes more arguments
+            gets the problem's `args`.
+        observe_every: The steps between looks at the observables and the target. By default it is
+            the number of sites, and at least 100.
+        discard: The steps at the start that the means of the observables leave out.
+        target: An energy. `Result.target_step` says when each chain reached it. Nothing stops.
         dtype: "float32" or "float64"; by default JAX's.
         kernel: "auto", "fused", "binned", "local", "indexed", "wide" or "reference". All sample
             the same law. "fused" is for NVIDIA GPUs.
@@ -90,12 +99,15 @@ class Grid:
     variance: str = static()
     trace_every: int | None = static()
     trace: tuple[str, ...] = static()
+    observe_every: int | None = static()
+    discard: int = static()
     dtype: str = static()
     kernel: str = static()
     platform: str = static()
     unroll: int | None = static()
     # The inner interface, for the rest of jaxsa.
-    start_rows: Any  # (d or 1, sigma2 or 1, chain, sites, site_size)
+    start_rows: Any  # It has the grid's axes, any of which may have length 1, and then the rows.
+    watch: Watch | None
     box: Box | None
     chosen: tuple[str, ...] | None = static()  # The kernel of each d, if the run has settled them.
     stamp: Stamp | None = stamp_field()
@@ -117,6 +129,10 @@ class Grid:
         starts: Any = None,
         trace_every: int | None = None,
         trace: str | Sequence[str] | None = None,
+        observe: Mapping[str, Callable[..., Any]] | None = None,
+        observe_every: int | None = None,
+        discard: int = 0,
+        target: Any = None,
         dtype: Any = None,
         kernel: str = "auto",
         platform: str | None = None,
@@ -152,13 +168,22 @@ class Grid:
         )
         assign(self, box=read_box(problem, dtype, folds=self.move.foldable))
         assign(self, cooperation=check_cooperation(cooperation, self.chains))
-        assign(self, **read_trace(trace_every, trace, self.steps))
+        if observe_every is not None:
+            observe_every = checks.integer("observe_every", observe_every, high=2**30 - 1)
+        assign(self, observe_every=observe_every, discard=checks.integer("discard", discard, low=0))
+        assign(self, watch=read_watch(self, observe, target))
+        assign(self, **read_trace(trace_every, trace, self.steps, list(observe or ())))
         assign(
             self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
         )
         assign(self, chosen=None, stamp=None)
         _check_together(self)
         door = self.new_door()
+        if self.watch is not None:
+            traced = self.watch.traced_with(door, problem).observables
+            pairs = zip(self.watch.observables, traced, strict=True)
+            shaped = tuple(evolve(own, shape=other.shape) for own, other in pairs)
+            assign(self, watch=evolve(self.watch, observables=shaped))
         if has_function(self.schedule):
             check_schedule(door.admit(self.schedule), self.steps)
         if isinstance(problem.structure, UserChange):
@@ -171,17 +196,29 @@ class Grid:
         )
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """(d, sigma2, chain): the leading axes of every array in the result."""
-        return len(self.d), len(self.sigma2), self.chains
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes of every array in the result: any instance, then (d, sigma2, chain)."""
+        instances = (self.problem.instances,) if self.problem.instances else ()
+        return *instances, len(self.d), len(self.sigma2), self.chains
+
+    @property
+    def observe(self) -> dict[str, Callable[..., Any]]:
+        """The observables, by name."""
+        return {one.name: one.function for one in self.watch.observables} if self.watch else {}
+
+    @property
+    def target(self) -> Any:
+        """The energy that each chain is watched for, or None."""
+        return self.watch and self.watch.target
 
     @property
     def starts(self) -> Any:
         """The start of each chain, or None if the problem gives them."""
         if self.start_rows is None:
             return None
-        shared = self.start_rows.shape[:2] == (1, 1)
-        return self.problem.space.from_rows(self.start_rows[0, 0] if shared else self.start_rows)
+        rows = self.start_rows
+        shared = set(rows.shape[:-3]) == {1}
+        return self.problem.space.from_rows(rows.reshape(rows.shape[-3:]) if shared else rows)
 
     def replace(self, **changes: Any) -> "Grid":
         """A copy with some arguments changed, checked like a new grid."""
@@ -203,8 +240,40 @@ class Grid:
 
     def traced_by(self, door: Door) -> "Grid":
         """The grid as the engine takes it, with its functions traced as they are now."""
+        if self.stamp == ADMITTED:
+            return self
         problem, move, schedule = door.admit((self.problem, self.move, self.schedule))
-        return evolve(self, problem=problem, move=move, schedule=schedule, stamp=ADMITTED)
+        watch = self.watch and self.watch.traced_with(door, self.problem)
+        rows, family = self.start_rows, self.problem.family
+        if rows is None and family is not None and family.start_rows is not None:
+            rows = family.start_rows.values[:, None, None, None]
+        parts = {"problem": problem, "move": move, "schedule": schedule, "watch": watch}
+        return evolve(self, **parts, start_rows=rows, stamp=ADMITTED)
+
+    @property
+    def first_start(self) -> Any:
+        """The start of the example's first chain, if the grid gives the starts."""
+        if self.start_rows is None:
+            return None
+        own = self.start_rows[self.problem.example_index % len(self.start_rows)]
+        return own.reshape(-1, *self.problem.space.rows)[0].astype(self.dtype)
+
+    @property
+    def pause_every(self) -> int | None:
+        """The most steps between pauses for a record or a look, if there are any."""
+        return min(filter(None, (self.trace_every, self.look_every)), default=None)
+
+    @property
+    def look_every(self) -> int | None:
+        return self.watch.every if self.watch else None
+
+    def sample_count(self, steps: int) -> int:
+        """How many looks the means of the observables hold after so many steps."""
+        return (
+            max(steps // self.watch.every - self.discard // self.watch.every, 0)
+            if self.watch
+            else 0
+        )
 
     def new_stamp(self) -> Stamp:
         return Stamp.of(self, self.new_door())
@@ -214,9 +283,8 @@ class Grid:
         """What the trials of a user's `change` and joint move need, from a traced grid."""
         move = self.move.fitted(self.problem.space, self.dtype)
         model = Model(evolve(self.problem, name=""), self.box, move, None, None, None)  # type: ignore[arg-type]
-        start = None if self.start_rows is None else self.start_rows[0, 0, 0].astype(self.dtype)
         sigma2 = np.array([USUAL_STEP**2]) if is_traced(self.sigma2) else self.sigma2
-        return trials.Trial(model, start, sigma2, self.d, self.variance, self.dtype)
+        return trials.Trial(model, self.first_start, sigma2, self.d, self.variance, self.dtype)
 
     @property
     def typed_steps(self) -> Any:
@@ -278,6 +346,10 @@ def _check_together(grid: Grid) -> None:
             'kernel="fused" needs to know the terms of the energy: build the problem with '
             "jaxsa.problems.separable, chained or pairwise, and give no change=..."
         )
+    if grid.kernel == "fused" and problem.instances:
+        raise ValueError('kernel="fused" cannot run a problem with instances: use "auto"')
+    if (problem.instances or 1) * grid.chains >= 2**32:
+        raise ValueError("the instances of a cell must have fewer than 2³² chains in all")
     if grid.kernel == "fused" and isinstance(problem.structure, EmbeddedAtom):
         raise ValueError('kernel="fused" cannot run an embedded-atom energy: use "auto"')
     if grid.kernel == "fused" and grid.platform != "gpu":

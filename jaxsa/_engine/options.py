@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core import checks
+from jaxsa._core.each import marked, unmarked
 from jaxsa._core.space import as_state
 from jaxsa._core.tree import is_key, is_traced
 from jaxsa.problems._box import Box
@@ -79,32 +80,37 @@ def read_box(problem: Problem, dtype: str, *, folds: bool) -> Box | None:
     return box if lattice is None else box.with_lattice(lattice, problem.site_size)
 
 
-def read_trace(every: Any, names: Any, steps: int) -> dict[str, Any]:
+def read_trace(every: Any, names: Any, steps: int, observables: list[str]) -> dict[str, Any]:
     if every is None:
         if names is not None:
             raise ValueError(f"trace={names!r} names what to record: also give trace_every=<steps>")
         return {"trace_every": None, "trace": ()}
     given = TRACES[:3] if names is None else checks.axis("trace", names)
-    wanted = {checks.one_of("trace", name, TRACES) for name in given}
+    known = [*TRACES, *observables]
+    wanted = {checks.one_of("trace", name, known) for name in given}
     return {
         "trace_every": checks.integer("trace_every", every, high=min(steps, 2**30 - 1)),
-        "trace": tuple(name for name in TRACES if name in wanted),
+        "trace": tuple(name for name in known if name in wanted),
     }
 
 
-def read_starts(starts: Any, problem: Problem, shape: tuple[int, int, int]) -> Any:
+def read_starts(starts: Any, problem: Problem, shape: tuple[int, ...]) -> Any:
+    """Return rows with all of the grid's axes, of length 1 where the starts are shared."""
+    if by_instance := marked(starts):
+        starts = unmarked(starts, by_instance)
     rows = problem.space.to_rows(as_state("starts", starts), "starts")
-    given = rows.shape[:-2]
-    rows = rows[None, None] if len(given) == 1 else rows
-    sizes = rows.shape[:-2]
-    if (
-        len(sizes) != 3
-        or sizes[2] != shape[2]
-        or any(sizes[i] not in (1, shape[i]) for i in (0, 1))
-    ):
+    given = sizes = rows.shape[:-2]
+    if problem.instances and len(given) == 2:
+        sizes = given[0], 1, 1, given[1]
+    elif len(given) in (1, 3) and not by_instance:
+        sizes = (1,) * (len(shape) - len(given)) + given
+    fits = len(sizes) == len(shape) and sizes[-1] == shape[-1]
+    if not fits or any(own not in (1, size) for own, size in zip(sizes, shape, strict=True)):
+        more = f", or either after an axis of {shape[0]} instances" if problem.instances else ""
         raise ValueError(
-            f"starts needs leading axes (chain,) = {shape[2:]} or (d, sigma2, chain) = {shape}, "
-            f"got {given}; one start for all chains is the problem's x0"
+            f"starts needs leading axes (chain,) = {shape[-1:]} or (d, sigma2, chain) = "
+            f"{shape[-3:]}{more}, got {given}; one start for all chains is the problem's x0"
         )
+    rows = rows.reshape(*sizes, *problem.space.rows)
     problem.check_start("starts", rows)
     return rows

@@ -5,12 +5,14 @@ same machine code however the work is shared out.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsa._core.each import marked, unmarked
 from jaxsa._cpu.lanes import batching
 from jaxsa._engine.choice import (
     INDEXED_BLOCK,
@@ -42,6 +44,7 @@ _WIDEST_WAVE = 128  # Steps. More would not stay in cache.
 _WAVE_OVERHEAD = 4  # What it costs to begin a wave, in steps.
 _DENSE = 8  # A trace of at least every so many steps would spend most of its time on pauses.
 _LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
+_LOGGED = "energy", "best_energy", "acceptance"  # What can be read off a log of the steps.
 _UNROLL = 4
 # A plain function is evaluated in full once the steps have cost this many times as much.
 _STEPS_PER_FULL, _LONGEST_WAIT = 64, 2**16
@@ -72,6 +75,13 @@ class Program:
     dense: bool = False  # Whether the trace is read off a log of the steps, without pausing them.
     settle_every: int = 0  # Steps between full energies, if that is more than a block.
     lanes: bool = False  # Whether the chain axis comes last, so that a vector holds many chains.
+    look_every: int | None = None  # Steps between looks at the observables and the target.
+
+    @property
+    def longest_walk(self) -> int:
+        """The most steps in a row that go without a pause."""
+        records = None if self.dense else self.trace_every
+        return min(filter(None, (self.kernel.block, records, self.look_every)))
 
     @property
     def period(self) -> int:
@@ -90,6 +100,19 @@ class Program:
 
     def vmap(self, function: Any, in_axes: tuple[int | None, ...], out_axes: int) -> Any:
         return (batching.vmap if self.lanes else jax.vmap)(function, in_axes, out_axes)
+
+    def vmap_with(
+        self, model: Any, function: Any, in_axes: tuple[int | None, ...], out_axes: int
+    ) -> Any:
+        """Map ``function(model, ...)``, where each chain gets the model of its own instance.
+
+        Every `Each` in the model must hold the tile's chains along `axis`.
+        """
+
+        def one(own: list[Any], *args: Any) -> Any:
+            return function(unmarked(model, own), *args)
+
+        return functools.partial(self.vmap(one, (self.axis, *in_axes), out_axes), marked(model))
 
     def vmap_draws(self, draw: Any) -> Any:
         """The fused kernel reads its draws with the chains last, so they are made that way."""
@@ -114,7 +137,7 @@ def waves_of(grid: Grid, kernel: Kernel) -> Waves | None:
     colours = np.array(kernel.cycle.colours) // kernel.d
     steps = int(colours.max())
     widest = min(
-        kernel.block, grid.trace_every or steps, _WIDEST_WAVE if grid.platform == "cpu" else steps
+        kernel.block, grid.pause_every or steps, _WIDEST_WAVE if grid.platform == "cpu" else steps
     )
     if widest < SHORTEST_WAVE:
         return None
@@ -134,7 +157,7 @@ def _least_wasteful_width(colours: np.ndarray, widest: int) -> int:
 
 def _is_dense(grid: Grid, kernel: Kernel) -> bool:
     frequent = (grid.trace_every or math.inf) <= min(_DENSE, kernel.block / 2)
-    return frequent and "x" not in grid.trace and grid.problem.sites >= _LEAST_DENSE
+    return frequent and set(grid.trace) <= set(_LOGGED) and grid.problem.sites >= _LEAST_DENSE
 
 
 def _settle_every(grid: Grid, kernel: Kernel) -> int:
@@ -145,14 +168,14 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     found = grid.problem.found
     if isinstance(kernel, Local) and isinstance(found, Found):
         # Waves replay from the start of their block, so they need its end to be a fresh start.
-        if grid.trace or grid.cooperation or comes_in_waves(grid, kernel.d):
+        if grid.pause_every or grid.cooperation or comes_in_waves(grid, kernel.d):
             return 0
         steps = power_of_two(_STEPS_PER_FULL * found.full_cost / found.step_cost, 1, _LONGEST_WAIT)
         return steps if steps > kernel.block else 0
     pairs = isinstance(kernel, Local) and isinstance(grid.problem.structure, Pairwise | BinnedPairs)
     often = kernel.cycle is None and grid.problem.sites <= LARGEST_WHOLE
     often &= not isinstance(grid.problem.structure, EmbeddedAtom)
-    if not pairs or often or grid.trace or grid.cooperation:
+    if not pairs or often or grid.pause_every or grid.cooperation:
         return 0
     steps = (32 if isinstance(found, BinnedPairs) else 4) * grid.problem.sites
     return max(kernel.block, power_of_two(steps, 4 * INDEXED_BLOCK, math.inf))
@@ -178,6 +201,12 @@ def extras_of(grid: Grid) -> list[str]:
     dense = any(_is_dense(grid, one) for one in kernels)
     local = any(isinstance(one, Local) for one in kernels)
     return ["anchor"] * waves + ["base", "change", "lowest"] * dense + [*running_sums(grid)] * local
+
+
+def instance_numbers(grid: Grid) -> int:
+    """How many numbers one instance has to itself. Each chain of a tile holds a copy of them."""
+    own = jax.tree.leaves(marked((grid.problem, grid.watch)))
+    return sum(math.prod(leaf.shape[1:]) for leaf in own)
 
 
 def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_block: int) -> int:
@@ -216,11 +245,13 @@ def plan(
     `finite` promises that every chain began at a finite energy. Only cyclic order makes use of it:
     the sums then round otherwise, and random order keeps to the rounding of its checkpoints.
     """
-    per_d = len(grid.sigma2) * grid.chains
+    positions = np.arange(math.prod(grid.shape)).reshape(-1, *grid.shape[-3:])
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
-        members.setdefault(kernel_for(grid, grid.d[i]), []).append(i * per_d + np.arange(per_d))
+        members.setdefault(kernel_for(grid, grid.d[i]), []).append(positions[:, i].ravel())
     size, full = grid.problem.space.size, full_energy_numbers(grid.problem)
+    full += instance_numbers(grid)
+    watched = grid.watch.numbers if grid.watch else 0
     groups = []
     for kernel, parts in members.items():
         chains = np.concatenate(parts)
@@ -235,7 +266,7 @@ def plan(
         if waves := waves_of(grid, kernel) if in_waves else None:
             per_step = max(per_step, max(16 * moved, terms) * waves.width)
         tile = tile_size(
-            grid, limits, len(chains), per_step, full + 4 * (size + kernel.block * moved)
+            grid, limits, len(chains), per_step, full + 4 * (size + watched + kernel.block * moved)
         )
         if lanes := _suits_lanes(grid, len(chains)):
             tile = max(tile + -tile % _LANES, 2 * _LANES)
@@ -249,6 +280,7 @@ def plan(
             _is_dense(grid, kernel),
             _settle_every(grid, kernel),
             lanes,
+            grid.look_every,
         )
         groups.append(Group(program, chains, tile + -tile % grid.team_size))
     return groups

@@ -19,7 +19,7 @@ Records = dict[str, Array]
 _LEAST_SHARE = 1 / 16
 
 
-def observe(program: Program, chains: Chain) -> Records:
+def observe(program: Program, model: Model, chains: Chain) -> Records:
     values = {
         "energy": chains.energy,
         "best_energy": chains.best_energy,
@@ -27,6 +27,13 @@ def observe(program: Program, chains: Chain) -> Records:
         "x": chains.x,
         "temperature": chains.temperature,
     }
+
+    def observed(model: Model, rows: Array) -> Records:
+        traced = (one for one in model.watch.observables if one.name in program.trace)
+        return {one.name: one(model.problem.space, rows) for one in traced}
+
+    if set(program.trace) - set(values):
+        values |= program.vmap_with(model, observed, (program.axis,), program.axis)(chains.x)
     return {name: values[name] for name in (*program.trace, "temperature") if program.trace}
 
 
@@ -96,15 +103,17 @@ def _mended(
     axis, shared = program.axis, block.turns is not None
     sites = block.turns if shared else block.draws.subset
 
-    def undo(x: Array, sites: Array, replaced: Array) -> tuple[Array, Array]:
+    def undo(model: Model, x: Array, sites: Array, replaced: Array) -> tuple[Array, Array]:
         return write(x, sites, replaced), model.problem.energy_of_rows(x)
 
+    undone = program.vmap_with(model, undo, (axis, None if shared else axis, axis), axis)
+
     def back(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, axes = end - 1 - k, (axis, None if shared else axis, axis)
-        x, energy = program.vmap(undo, axes, axis)(state[0], sites[i], log.entry[i])  # type: ignore[index]
+        i = end - 1 - k
+        x, energy = undone(state[0], sites[i], log.entry[i])  # type: ignore[index]
         return x, state[1].at[i].set(jnp.where(lost[i], energy, state[1][i]))
 
     earliest = jnp.where(lost.any(axis=1), block.index, end).min()
-    undone = end - jnp.maximum(earliest, begin)
-    mended: Array = lax.fori_loop(0, undone, back, (chains.x, summed))[1]
+    count = end - jnp.maximum(earliest, begin)
+    mended: Array = lax.fori_loop(0, count, back, (chains.x, summed))[1]
     return mended

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core import streams
+from jaxsa._core.each import map_marked, pick
 from jaxsa._core.tree import evolve, is_traced
 from jaxsa._engine import choice, plan, teams
 from jaxsa._engine.grid import Grid
@@ -18,8 +19,28 @@ from jaxsa.problems._work import full_energy_numbers
 
 def model_of(grid: Grid) -> Model:
     move = grid.move.fitted(grid.problem.space, grid.dtype)
-    parts = evolve(grid.problem, name=""), grid.box, move, grid.held_schedule, grid.curve
-    return Model(*parts, grid.typed_steps, grid.cooperation)
+    problem = evolve(grid.problem, name="", minimum=None)  # Neither should recompile a program.
+    parts = problem, grid.box, move, grid.held_schedule, grid.curve
+    return Model(*parts, grid.typed_steps, grid.cooperation, grid.watch)
+
+
+def model_for_starts(grid: Grid) -> Model:
+    """Only what `first_states` reads, so that grids of one problem share its program."""
+    model = model_of(grid)
+    return Model(model.problem, model.box, None, None, None, None)  # type: ignore[arg-type]
+
+
+def _places(grid: Grid, positions: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """The instance, d, σ² and chain of each position. Without instances, the first is None."""
+    *instance, i, j, chain = np.unravel_index(positions, grid.shape)
+    return instance[0].astype(np.int32) if instance else None, i, j, chain
+
+
+def _streams(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:
+    """The chains of a cell are numbered on through the instances, so each has its own numbers."""
+    instance, i, j, chain = _places(grid, positions)
+    number = chain if instance is None else instance.astype(np.int64) * grid.chains + chain
+    return streams.chain_streams(grid.seed, i, j, number)
 
 
 def _as_array(value: Any) -> Any:
@@ -28,7 +49,7 @@ def _as_array(value: Any) -> Any:
 
 def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     """The cells of the chains at these positions in the flattened grid."""
-    i, j, chain = np.unravel_index(positions, grid.shape)
+    instance, i, j, chain = _places(grid, positions)
     d = np.array(grid.d, np.int32)[i]
     # Round σ² first, as `jax.jit` would, so that a jitted sweep takes the very same steps.
     variance = _as_array(grid.sigma2).astype(grid.dtype)[j]
@@ -38,11 +59,11 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     if grid.cooperation is not None and (ladder := grid.cooperation.heat_factors) is not None:
         heat = _as_array(ladder).astype(grid.dtype)[chain % len(ladder)]
         variance = variance * heat
-    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance), heat)
+    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance), heat, instance)
 
 
 def start_tile(grid: Grid, limits: plan.DeviceLimits = plan.ONE_DEVICE) -> int:
-    numbers = full_energy_numbers(grid.problem)
+    numbers = full_energy_numbers(grid.problem) + plan.instance_numbers(grid)
     return plan.tile_size(grid, limits, math.prod(grid.shape), numbers, 4 * numbers)
 
 
@@ -52,6 +73,7 @@ class Origins(NamedTuple):
     key: Any  # The data of a key, from which the problem draws a start.
     rows: Any  # A state to take in its place.
     given: Any  # Whether to take `rows`.
+    instance: Any = None  # By default, the example.
 
 
 def origins_of(grid: Grid, positions: np.ndarray) -> Origins:
@@ -63,17 +85,19 @@ def origins_of(grid: Grid, positions: np.ndarray) -> Origins:
         own = tuple(i % size for i, size in zip(index, grid.start_rows.shape, strict=False))
         rows = _as_array(grid.start_rows)[own].astype(grid.dtype)
     given = np.full(positions.shape, grid.start_rows is not None)
-    return Origins(streams.chain_streams(grid.seed, *index)[1], rows, given)
+    return Origins(_streams(grid, positions)[1], rows, given, _places(grid, positions)[0])
 
 
 def first_states(model: Model, origins: Origins) -> tuple[Array, Array, Array]:
     """For (tiles, tile) origins: the start as given, as rounded into the box, and its energy."""
 
     def one(origin: Origins) -> tuple[Array, Array, Array]:
-        drawn = model.problem.first_state(origin.key, model.box).astype(origin.rows.dtype)
+        index = model.problem.example_index if origin.instance is None else origin.instance
+        problem = pick(map_marked(jnp.asarray, model.problem), index)
+        drawn = problem.first_state(origin.key, model.box).astype(origin.rows.dtype)
         rows = jnp.where(origin.given, origin.rows, drawn)
         x = rows if model.box is None else model.box.admit(rows)
-        return rows, x, model.problem.energy_of_rows(x)
+        return rows, x, problem.energy_of_rows(x)
 
     states: tuple[Array, Array, Array] = lax.map(jax.vmap(one), origins)
     return states
@@ -93,9 +117,9 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
     zero = np.zeros(count, grid.dtype)
     totals = np.zeros((count, len(Tally._fields)), grid.dtype)
     memory = model.move.init_memory(grid.problem.space, grid.dtype)
-    index = np.unravel_index(np.arange(count), grid.shape)
+    positions = np.arange(count)
     return Chain(
-        stream=streams.chain_streams(grid.seed, *index)[0],
+        stream=_streams(grid, positions)[0],
         x=x,
         energy=energy,
         best_x=x,
@@ -110,6 +134,13 @@ def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
         temperature=zero,
         bad_start=~xp.isfinite(energy),
         memory=jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), memory),
-        team=None if grid.cooperation is None else teams.new_tally(index[2]),
+        team=None if grid.cooperation is None else teams.new_tally(positions % grid.chains),
         extras=new_extras(grid, x, energy, best),
+        watched=grid.watch and grid.watch.blank(best),
     )
+
+
+def blank_chain(grid: Grid) -> Chain:
+    """One chain of the right shapes, for compiling."""
+    blank = np.zeros((1, *grid.problem.space.rows), grid.dtype), np.zeros(1, grid.dtype)
+    return new_chains(evolve(grid, watch=pick(grid.watch, 0)), model_of(grid), *blank)

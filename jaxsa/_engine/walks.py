@@ -54,16 +54,14 @@ def walk(
 ) -> tuple[Chain, Log]:
     """Take steps begin..end of a block, one after another."""
     kernel, axis, block_axis = program.kernel, program.axis, program.block_axis
-    length = (
-        kernel.block if program.dense else min(kernel.block, program.trace_every or kernel.block)
-    )
+    length = kernel.block if program.dense else program.longest_walk
     if length < kernel.block:
         skip = jnp.minimum(begin, kernel.block - length)
         block = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, skip, length), block)
         begin, end = begin - skip, end - skip
     block = evolve(block, index=jnp.arange(length, dtype=jnp.int32))
 
-    def one(cell: Cell, carry: Any, draw: Draw, row: Block) -> Any:
+    def one(model: Model, cell: Cell, carry: Any, draw: Draw, row: Block) -> Any:
         cell = cell if row.stretches is None else evolve(cell, sigma=cell.sigma * row.stretches)
         temperature = row.temperatures if cell.heat is None else row.temperatures * cell.heat
         draw = with_sites(program, cell, draw, row.turns)
@@ -75,13 +73,13 @@ def walk(
         return kernel.leave(model, chain, carry, draws, log, end)
 
     def step(carried: Any, row: Block) -> Any:
-        steps = program.vmap(one, (0, axis, axis, None), axis)
+        steps = program.vmap_with(model, one, (0, axis, axis, None), axis)
         return steps(cells, carried, row.draws, evolve(row, draws=None))
 
     def alone(i: Array, cell: Cell, carry: Any, draw: Draw) -> Any:
-        return one(cell, carry, draw, evolve(_row(evolve(block, draws=None), i), index=i))
+        return one(model, cell, carry, draw, evolve(_row(evolve(block, draws=None), i), index=i))
 
-    carried = program.vmap(functools.partial(kernel.enter, model), (axis,), axis)(chains)
+    carried = program.vmap_with(model, kernel.enter, (axis,), axis)(chains)
     sums_changes = program.dense and isinstance(kernel, Local)
     if sums_changes:
         carried = evolve(carried, energy=chains.extras["change"])
@@ -117,7 +115,7 @@ def walk_in_waves(
     assert waves is not None and block.turns is not None
     first = waves.cycle.position(block.turns[0, 0])
     axes = 0, axis, None, program.block_axis, None, None
-    step = program.vmap(functools.partial(waves.step, model), axes, axis)
+    step = program.vmap_with(model, waves.step, axes, axis)
     look = program.vmap(waves.look, (axis,), axis)
 
     def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -133,7 +131,7 @@ def walk_in_waves(
     if program.unroll is None:
         _, front = lax.while_loop(lambda state: state[0] < end, turn, state)
     else:  # An accelerator must ask the host at every turn of a loop whose length is not fixed.
-        steps = min(size, program.trace_every or size)
+        steps = program.longest_walk
         _, front = lax.fori_loop(
             0, waves.most(steps), lambda _, state: turn(state), state, unroll=program.unroll
         )

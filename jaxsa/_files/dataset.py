@@ -22,6 +22,7 @@ STORED = {
 PER_CHAIN = STORED | {
     "origin": "the chain in which the last state began",
     "exchange_rate": "share of swaps with the next hotter chain, or of resamplings that dropped it",
+    "target_step": "the step by which the chain had reached the grid's target",
     "error": "best_energy - minimum",
     "relative_error": "error / |minimum|",
 }
@@ -45,27 +46,53 @@ def _states(name: str, state: Any, dims: tuple[str, ...]) -> dict[str, Any]:
     return variables
 
 
+def chain_dims(result: ResultData) -> tuple[str, ...]:
+    return ("instance", *CHAIN_DIMS) if result.instances else CHAIN_DIMS
+
+
+def _observed(prefix: str, observed: dict[str, Any], dims: tuple[str, ...]) -> dict[str, Any]:
+    variables = {}
+    for name, values in observed.items():
+        own = tuple(f"{name}_axis_{i}" for i in range(values.ndim - len(dims)))
+        variables[f"{prefix}observed_{name}"] = dims + own, np.asarray(values)
+    return variables
+
+
+def to_dataframe(result: ResultData) -> Any:
+    """A row for each chain, with the quantities that are one number for each."""
+    data, dims = to_dataset(result), chain_dims(result)
+    names = [name for name, variable in data.data_vars.items() if variable.dims == dims]
+    return data[names].to_dataframe(dim_order=dims).reset_index()
+
+
 def to_dataset(result: ResultData) -> xarray.Dataset:
+    dims, chains = chain_dims(result), result.energy.shape[-1]
     variables: dict[str, Any] = {
-        name: (CHAIN_DIMS, np.asarray(values), {"long_name": meaning})
+        name: (dims, np.asarray(values), {"long_name": meaning})
         for name, meaning in PER_CHAIN.items()
         if (values := getattr(result, name)) is not None
     }
-    variables |= _states("x", result.x, CHAIN_DIMS) | _states("best_x", result.best_x, CHAIN_DIMS)
+    variables |= _states("x", result.x, dims) | _states("best_x", result.best_x, dims)
+    variables |= _observed("", result.observed, dims)
     for name, values in result.adapted.items():
-        variables[f"adapted_{name}"] = ((*CHAIN_DIMS, "site")[: values.ndim], np.asarray(values))
+        variables[f"adapted_{name}"] = ((*dims, "site")[: values.ndim], np.asarray(values))
     coords: dict[str, Any] = {
         "d": ("d", list(result.d), {"long_name": "sites moved per step"}),
         "sigma2": ("sigma2", np.asarray(result.sigma2), {"long_name": "proposal variance"}),
-        "chain": np.arange(result.energy.shape[2]),
+        "chain": np.arange(chains),
     }
+    if result.instances:
+        coords["instance"] = np.arange(result.instances)
     if result.origin is not None and (ladder := settings_of(result)["cooperation"].get("ladder")):
-        coords["temperature_factor"] = ("chain", np.resize(ladder, result.energy.shape[2]))
+        coords["temperature_factor"] = ("chain", np.resize(ladder, chains))
     if (trace := result.trace) is not None:
         coords |= {"step": trace.step, "temperature": ("step", np.asarray(trace.temperature))}
         for name in ("energy", "best_energy", "acceptance", "x"):
-            variables |= _states(f"trace_{name}", getattr(trace, name), (*CHAIN_DIMS, "step"))
+            variables |= _states(f"trace_{name}", getattr(trace, name), (*dims, "step"))
+        variables |= _observed("trace_", trace.observed, (*dims, "step"))
     attrs: dict[str, Any] = {"problem": result.name, "steps": result.steps, "status": result.status}
-    if result.minimum is not None:
+    if np.ndim(result.minimum):
+        variables["minimum"] = "instance", np.asarray(result.minimum)
+    elif result.minimum is not None:
         attrs["minimum"] = float(result.minimum)
     return xarray.Dataset(variables, coords, attrs)

@@ -20,13 +20,15 @@ def csv_bytes(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode()
 
 
-def summary_csv(result: ResultData) -> bytes:
-    d, sigma2 = np.meshgrid(result.d, result.sigma2, indexing="ij")
+def summary_columns(result: ResultData) -> dict[str, list[Any]]:
+    """A row for each cell, of each instance if there are any."""
+    *instance, i, j = np.indices(result.energy.shape[:-1])
     columns = {
-        "d": d,
-        "sigma2": sigma2,
-        "chains": np.full(d.shape, result.energy.shape[2]),
-        "steps": np.full(d.shape, result.steps),
+        **({"instance": instance[0]} if instance else {}),
+        "d": np.array(result.d)[i],
+        "sigma2": np.asarray(result.sigma2)[j],
+        "chains": np.full(i.shape, result.energy.shape[-1]),
+        "steps": np.full(i.shape, result.steps),
         "lowest": np.min(result.best_energy, axis=-1),
     }
     for name in _QUANTITIES:
@@ -34,12 +36,22 @@ def summary_csv(result: ResultData) -> bytes:
             columns[f"{name}_mean"], columns[f"{name}_sd"] = mean_and_sd(values)
     columns["nonfinite"] = np.asarray(result.nonfinite, np.int64).sum(axis=-1)
     columns["bad_starts"] = np.sum(result.bad_start, axis=-1)
-    rows = zip(*(np.ravel(column).tolist() for column in columns.values()), strict=True)
-    return csv_bytes(columns, rows)
+    for name, means in result.observed.items():
+        if means.shape == result.energy.shape:
+            columns[f"observed_{name}_mean"], columns[f"observed_{name}_sd"] = mean_and_sd(means)
+    if result.target_step is not None:
+        columns["reached_target"] = np.isfinite(result.target_step).sum(axis=-1)
+    return {name: np.ravel(column).tolist() for name, column in columns.items()}
+
+
+def summary_csv(result: ResultData) -> bytes:
+    columns = summary_columns(result)
+    return csv_bytes(columns, zip(*columns.values(), strict=True))
 
 
 def _frames(result: ResultData, chain: Any) -> list[tuple[Any, Any]]:
     """The positions and energy of the best state, or of each record of one chain's trace."""
+    result.check_single()
     x, site_size = result.best_x, settings_of(result)["problem"]["site_size"]
     if not hasattr(x, "shape") or (x.shape[4:] != (3,) and site_size != 3):
         raise ValueError(f"XYZ holds particles in three dimensions, which {result.name} has not")

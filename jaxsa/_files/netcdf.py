@@ -7,20 +7,22 @@ layout, raise `FORMAT`, read the old one too, and add a fixture.
 import collections
 import dataclasses
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, BinaryIO, TypeVar
 
 import jax
 import numpy as np
 import xarray
 
 from jaxsa._core.paths import FileName, as_path
-from jaxsa._core.tree import key_order, sorted_dicts
+from jaxsa._core.tree import evolve, key_order, sorted_dicts
 from jaxsa._files import dataset
 from jaxsa._kernels.state import Chain, Tally
 from jaxsa._results import provenance
 from jaxsa._results.data import ResultData, Trace, by_path
 
-FORMAT = 1
+T = TypeVar("T")
+FORMAT = 2
 _RECORD = ("settings", "versions", "fingerprint", "temperatures", "notes")
 
 
@@ -72,7 +74,11 @@ def encode(result: ResultData, known: Any = None) -> memoryview:
     record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
     record["key_order"] = _unsorted_keys(result.x)
     root.attrs |= {name: json.dumps(value) for name, value in record.items()}
-    root.attrs["jaxsa_format"] = FORMAT
+    # The first format has no room for instances or observables. Older releases refuse the second.
+    is_plain = not result.instances and result.chain_states.watched is None
+    root.attrs["jaxsa_format"] = 1 if is_plain else FORMAT
+    if result.seconds_by_d is not None:
+        root.attrs["seconds"] = np.asarray(result.seconds_by_d)
     chains = xarray.Dataset()
     for name, leaf in by_path(result.chain_states).items():
         dims = ["member", *(f"{name}_axis_{i}" for i in range(1, leaf.ndim))]
@@ -94,6 +100,7 @@ def _chains(group: xarray.Dataset) -> Chain:
         "memory": under("memory."),
         "team": under("team.") or None,
         "extras": under("extras.") or None,
+        "watched": under("watched.") or None,
     }
     parts: dict[str, Any] = arrays | nested
     return Chain(**{field.name: parts[field.name] for field in dataclasses.fields(Chain)})
@@ -102,14 +109,19 @@ def _chains(group: xarray.Dataset) -> Chain:
 def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
     record = {name: json.loads(root.attrs[name]) for name in _RECORD}
     outline, settings, trace = json.loads(root.attrs["state"]), record["settings"], None
+    names = [name for name, _ in settings.get("observe", ())]
     if settings["trace_every"]:
         fields = {
             name: _rebuild(outline if name == "x" else "", root, f"trace_{name}")
             for name in settings["trace"]
+            if name not in names
         }
+        traced = [name for name in settings["trace"] if name in names]
+        fields["observed"] = {name: root[f"trace_observed_{name}"].values for name in traced}
         trace = Trace(settings["trace_every"], root["temperature"].values, **fields)
     learnt = [name for name in map(str, root.data_vars) if name.startswith("adapted_")]
-    return ResultData(
+    minimum = float(root.attrs["minimum"]) if "minimum" in root.attrs else None
+    result = ResultData(
         name=root.attrs["problem"],
         d=tuple(root["d"].values.tolist()),
         sigma2=root["sigma2"].values,
@@ -118,29 +130,46 @@ def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
         x=_rebuild(outline, root, "x"),
         best_x=_rebuild(outline, root, "best_x"),
         **{name: root[name].values for name in dataset.STORED},
-        minimum=float(root.attrs["minimum"]) if "minimum" in root.attrs else None,
+        minimum=root["minimum"].values if "minimum" in root else minimum,
         adapted={name.removeprefix("adapted_"): root[name].values for name in learnt},
         trace=trace,
         grid=None,
         chain_states=_chains(chains),
         record=json.dumps(record),
+        observed={name: root[f"observed_{name}"].values for name in names},
+        target_step=root["target_step"].values if "target_step" in root else None,
     )
+    seconds = root.attrs.get("seconds")
+    return evolve(result, seconds_by_d=None if seconds is None else np.atleast_1d(seconds))
 
 
-def load(name: FileName) -> ResultData:
-    path = as_path(name)
-    with path.open("rb") as file:  # One open file, so that a run may replace it meanwhile.
-        try:
-            with xarray.open_datatree(file, engine="h5netcdf") as tree:
-                version = tree.attrs.get("jaxsa_format")
-                if version == FORMAT:
-                    return _decode(tree.to_dataset(), tree.children["resume"].to_dataset())
-        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-            raise ValueError(
-                f"{name} is cut short, damaged, or not a jaxsa result ({error}); it is untouched"
-            ) from error
+def read(file: BinaryIO, name: FileName, decode: Callable[[xarray.DataTree], T]) -> T:
+    """Decode an open file of a known format, and report any damage in plain words."""
+    try:
+        with xarray.open_datatree(file, engine="h5netcdf") as tree:
+            version = tree.attrs.get("jaxsa_format")
+            if version in range(1, FORMAT + 1):
+                return decode(tree)
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"{name} is cut short, damaged, or not a jaxsa result ({error}); it is untouched"
+        ) from error
     if version is None:
         raise ValueError(f"{name} is a NetCDF file, but not a jaxsa result; it is untouched")
     raise ValueError(
         f"{name} has format {version}, and this jaxsa reads up to {FORMAT}: upgrade it"
     )
+
+
+def decode(tree: xarray.DataTree) -> ResultData | None:
+    """Return None for the file of a study."""
+    if "axes" in tree.attrs:
+        return None
+    return _decode(tree.to_dataset(), tree.children["resume"].to_dataset())
+
+
+def load(name: FileName) -> ResultData:
+    with as_path(name).open("rb") as file:  # One open file, so that a run may replace it meanwhile.
+        if (result := read(file, name, decode)) is None:
+            raise ValueError(f"{name} holds a study, and not a single grid; it is untouched")
+    return result

@@ -17,7 +17,7 @@ from jaxsa.schedules._curve import Curve
 
 @node
 class Model:
-    """What all chains of a grid share."""
+    """What all chains of a grid share. Any part that differs among instances is an `Each`."""
 
     problem: Problem
     box: Box | None
@@ -26,6 +26,7 @@ class Model:
     curve: Curve | None
     steps: Any  # The length of the run. Its type is that of the step which schedules receive.
     cooperation: Cooperation | None = None
+    watch: Any = None  # The observables and the target.
 
 
 @node
@@ -35,6 +36,7 @@ class Cell:
     d: Any
     sigma: Any  # The standard deviation of one coordinate's increment.
     heat: Any = None  # What multiplies its temperature, on a ladder.
+    instance: Any = None
 
 
 class Tally(NamedTuple):
@@ -86,6 +88,7 @@ class Chain:
     # to the "base" energy then, and keeps its own "lowest". A structure may keep running sums, such
     # as a metal's "density", which are NaN once they must begin afresh.
     extras: Any = None
+    watched: Any = None  # The sums of the observables, and the count that times the target.
 
 
 def totals(chains: Chain) -> Tally:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxsa._core import checks
+from jaxsa._core.each import marked
 from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.tree import is_traced
 from jaxsa._minimize import inputs
@@ -59,7 +60,8 @@ def minimize(
             JAX cannot trace is called with NumPy arrays, and then nothing is compiled.
         x0: A first guess, or a function from a random key to a start. Needed if a side is open.
         bounds: One (low, high) pair per coordinate, one for all, or a `scipy.optimize.Bounds`.
-        args: Further arguments of `fun`. New numbers in them do not recompile.
+        args: Further arguments of `fun`. New numbers in them do not recompile. With `jaxsa.each`
+            here or in `x0`, every instance is minimised, and the result's fields lead with them.
         seed: A whole number, a NumPy generator, or None for a different search each time.
         target: Stop at an energy this low, or at a minimum that misses it only by rounding.
         maxfun: The most evaluations to make. A call that returns the energy and its gradient
@@ -89,6 +91,7 @@ def minimize(
         noisy: True if values at one point vary, and False if they never do. By default the search
             finds out, by repeating a few evaluations.
         devices: Where to run, as for `sweep`. A search uses the first of them; by default the CPU.
+            Many instances use all of them, and by default every device.
         stop: An event that ends the search like Ctrl-C, once a signal handler or a thread sets it.
 
     Returns:
@@ -101,6 +104,7 @@ def minimize(
     >>> result.x, result.fun, result.reason
     (array([3.]), 1.0, 'target')
     """
+    given = {name: value for name, value in locals().items() if name != "unknown"}
     began = time.monotonic()
     checks.no_unknown("jaxsa.minimize", unknown, _OPTIONS)
     if is_traced((x0, bounds, args)) or is_staging():
@@ -123,6 +127,10 @@ def minimize(
         chains=None if chains is None else checks.integer("chains", chains, high=2**20),
         noisy=None if noisy is None else checks.flag("noisy", noisy),
     )
+    if marked((x0, args)) or (isinstance(fun, Problem) and fun.instances):
+        from jaxsa._minimize.batched.minimize import minimize_each  # This loads the engine.
+
+        return minimize_each(minimize, given, limits, preferences.patience)
     problem, args = inputs.read_problem(fun, x0, bounds, args)
     calling = inputs.read_calling(workers, vectorized, jac, problem)
     assignment = Assignment(

@@ -15,6 +15,7 @@ from jaxsa._results.data import ResultData
 
 _COARSE_ENERGY = 0.01  # Energies spaced wider than this share of T distort the acceptance test.
 _FLAT_SHARE, _FLAT_COUNT = 0.05, 5  # Fewer accepted moves with Δf = 0 could be coincidence.
+_LISTED = 5  # A note names so many instances at most.
 
 
 def notes_of(result: ResultData) -> list[str]:
@@ -50,7 +51,26 @@ def _about_teams(team: int, ladder: Any) -> str:
 def warnings_of(result: ResultData) -> list[str]:
     """List the reasons to doubt a result's numbers."""
     assert result.grid is not None
-    return doubts(result.grid, result.chain_states) if result.steps else []
+    if not result.steps:
+        return []
+    return _spoilt(result) + doubts(result.grid, result.chain_states)
+
+
+def _spoilt(result: ResultData) -> list[str]:
+    """Name the instances and the observables that have no finite value."""
+    assert result.grid is not None
+    notes, usable = [], np.isfinite(result.best_energy)
+    if result.instances and len(lost := np.flatnonzero(~usable.any(axis=(1, 2, 3)))):
+        listed = ", ".join(map(str, lost[:_LISTED])) + ", …" * (len(lost) > _LISTED)
+        notes.append(
+            f"No chain found a finite energy in {len(lost):,} of the instances ({listed}): check "
+            "their data. Tables and figures leave them out."
+        )
+    for name, means in result.observed.items() if result.grid.sample_count(result.steps) else ():
+        finite = np.isfinite(means).all(axis=tuple(range(usable.ndim, means.ndim)))
+        if bad := int((usable & ~finite).sum()):
+            notes.append(f"The observable {name!r} became NaN or infinite in {bad:,} chains.")
+    return notes
 
 
 def doubts(grid: Grid, chains: Chain) -> list[str]:

@@ -46,7 +46,7 @@ Evaluate = Callable[[start.Origins], tuple[Any, Any, Any]]
 
 def plain_evaluation(admitted: admission.Admitted) -> Evaluate:
     """An `Evaluate` that needs no running sweep. It takes the states one after another."""
-    model = to_host(start.model_of(admitted.grid))
+    model = to_host(start.model_for_starts(admitted.grid))
 
     def evaluate(origins: start.Origins) -> Any:
         tiles = jax.tree.map(lambda leaf: leaf[:, None], origins)
@@ -56,9 +56,9 @@ def plain_evaluation(admitted: admission.Admitted) -> Evaluate:
     return evaluate
 
 
-def energies_at(evaluate: Evaluate, states: np.ndarray) -> np.ndarray:
+def energies_at(evaluate: Evaluate, states: np.ndarray, instance: Any = None) -> np.ndarray:
     keys, given = np.zeros((len(states), 2), np.uint32), np.ones(len(states), bool)
-    return np.asarray(evaluate(start.Origins(keys, states, given))[2])
+    return np.asarray(evaluate(start.Origins(keys, states, given, instance))[2])
 
 
 def _probe_states(grid: Grid, evaluate: Evaluate) -> np.ndarray:
@@ -89,6 +89,14 @@ def _own_proposals(admitted: admission.Admitted) -> np.ndarray:
             proposal = user.compiled(jax.tree.map(lambda leaf: leaf[0], inputs))
         values += [*proposal[:-1][:32], proposal[-1]]
     return np.array(values, dtype)
+
+
+def _observed_at(admitted: admission.Admitted, rows: np.ndarray) -> np.ndarray:
+    """The first few numbers of each observable at one state."""
+    state = admitted.grid.problem.space.from_rows(rows)
+    with jax.ensure_compile_time_eval():
+        own = [user.compiled((state,))[:PROBES] for user in admitted.door.checked("observable")]
+    return np.concatenate(own)[: PROBES**2]
 
 
 def earlier_proposal(admitted: admission.Admitted) -> Any:
@@ -137,14 +145,18 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
         "energy or start": digest_of(kind, door.digest("energy", "start")),
         "move": door.digest("move"),
         "schedule": door.digest("schedule"),
+        **({"observables": door.digest("observable")} if admitted.source.observe else {}),
     }
 
 
 def fingerprint(admitted: admission.Admitted, evaluate: Evaluate | None = None) -> dict[str, Any]:
     """Identify the grid's functions by digests of their code and their values at fixed points."""
     grid, evaluate = admitted.grid, evaluate or plain_evaluation(admitted)
-    energies = energies_at(evaluate, _probe_states(grid, evaluate))
-    values = plain({"energies": energies, "own_proposals": _own_proposals(admitted)}, grid.dtype)
+    states = _probe_states(grid, evaluate)
+    values = {"energies": energies_at(evaluate, states), "own_proposals": _own_proposals(admitted)}
+    if grid.observe:
+        values["observables"] = _observed_at(admitted, states[0])
+    values = plain(values, grid.dtype)
     return {"tracer": _software_digest(), "code": _code_digests(admitted), **values}
 
 
@@ -187,5 +199,6 @@ def record_of(result: ResultData, known: Any = None) -> dict[str, Any]:
         "code": run["code"],
         "energies": now["energies"] if "energy or start" in same else None,
         "own_proposals": now["own_proposals"] if "move" in same else None,
+        **({"observables": now["observables"]} if "observables" in same else {}),
     }
     return {**record, "fingerprint": stored, "temperatures": temperatures}

@@ -1,14 +1,16 @@
 """The checks that an earlier result holds the first steps of a grid, so that it can be resumed."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxsa._core import checks
 from jaxsa._core.tree import evolve
-from jaxsa._engine import admission
+from jaxsa._engine import admission, start
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
@@ -19,10 +21,16 @@ from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
 _ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack these settings.
+_ONCE_IMPLIED |= dict.fromkeys(("observe", "observe_every", "discard", "target", "instance"))
 # The settings of the problem that a file has only if they are set.
 _ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen", "pinned", "atoms"))
+_ONLY_IF_SET["instances"] = None
 # Settings that may differ: they change no step, or are compared by other means.
 _HARMLESS = ("name", "minimum", "energy", "steps", "unroll", "pinned", "atoms")
+_OLDER_CONTAINER = (
+    "This run continues in the container that it began in, which was sized for a bond length near "
+    "1 and not for this pair energy's. If the cluster does not fit in it, start again."
+)
 
 
 def _differences(old: Any, new: Any, name: str, ignored: tuple[str, ...]) -> list[str]:
@@ -56,12 +64,14 @@ def _energies_match(admitted: Admitted, evaluate: provenance.Evaluate, chains: C
     chosen = np.linspace(0, len(chains.x) - 1, provenance.PROBES).astype(int)
     states, stored = np.asarray(chains.x)[chosen], np.asarray(chains.energy)[chosen].tolist()
     eps = [float(np.finfo(grid.dtype).eps)] * len(chosen)
-    now = provenance.energies_at(evaluate, states).tolist()
+    instance = start.origins_of(grid, chosen).instance
+    energies_at = functools.partial(provenance.energies_at, evaluate, instance=instance)
+    now = energies_at(states).tolist()
     if all(map(mismatch.is_close, stored, now, eps)):
         return True
     step = admission.typical_step(grid)
     around = np.stack([_trial_states.around(grid.problem, one, step) for one in states], axis=1)
-    nearby = np.transpose([provenance.energies_at(evaluate, one) for one in around]).tolist()
+    nearby = np.transpose([energies_at(one) for one in around]).tolist()
     return 2 * sum(map(mismatch.is_among, stored, nearby, eps)) > len(chosen)
 
 
@@ -88,8 +98,9 @@ def _conflicts(
     for name, fault in (
         ("energies", "the energy gives other values, or the chains start elsewhere"),
         (proposal, "the move proposes other values"),
+        ("observables", "an observable gives other values"),
     ):
-        if then[name] is not None and not _close(then[name], now[name], grid.dtype):
+        if then.get(name) is not None and not _close(then[name], now[name], grid.dtype):
             yield [fault]
     if then[proposal] is None and not traced_alike:
         yield ["its move was edited between the run and the save"]
@@ -125,6 +136,17 @@ def check_continues(
     evaluate = evaluate or provenance.plain_evaluation(admitted)
     for faults in filter(None, _conflicts(result, admitted, evaluate, new_schedule)):
         raise ValueError(f"{source} comes from another grid: {'; '.join(faults)}")
+
+
+def as_stored(grid: Grid, earlier: ResultData | None) -> Grid:
+    """Keep the container and the kernels that a resumed run began with."""
+    if grid.chosen is not None:  # It is the grid of an earlier result.
+        grid = evolve(grid, chosen=None)
+    if earlier is None:
+        return grid
+    if (older := with_stored_container(grid, earlier)) is not grid:
+        checks.warn([_OLDER_CONTAINER], stacklevel=5)
+    return with_stored_kernels(older, earlier)
 
 
 def with_stored_kernels(grid: Grid, earlier: ResultData) -> Grid:

@@ -80,7 +80,7 @@ def settings(grid: Grid) -> dict[str, Any]:
     described = {
         "problem": {
             "name": problem.name,
-            "energy": _described(problem.energy),
+            "energy": _described(problem.given_energy),
             "change": problem.change,
             "shapes": space.shapes,
             "site_size": space.site_size,
@@ -97,6 +97,12 @@ def settings(grid: Grid) -> dict[str, Any]:
     found["problem"] |= problem.particles.as_settings() | problem.particles.export_settings()
     if isinstance(problem.energy, Pairwise) and problem.energy.cutoff is not None:
         found["problem"]["cutoff"] = problem.energy.cutoff
+    if problem.instances:
+        found["problem"]["instances"] = problem.instances
+    if (watch := grid.watch) is not None:
+        shapes = [[one.name, list(one.shape)] for one in watch.observables]
+        found |= {"observe": shapes, "observe_every": watch.every, "discard": grid.discard}
+        found["target"] = plain(watch.target, grid.dtype)
     if grid.cooperation is not None:
         found["cooperation"] = plain(grid.cooperation, grid.dtype)
         if (ladder := grid.cooperation.heat_factors) is not None:  # In full: results read it back.

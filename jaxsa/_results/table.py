@@ -30,11 +30,24 @@ def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return mean, values.std(axis=-1, ddof=1) if values.shape[-1] > 1 else mean * np.nan
 
 
-def mean_and_error(result: ResultData, values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each cell, and its standard error over independent chains or teams."""
+def pooled(result: ResultData, values: Any) -> np.ndarray:
+    """Values as (d, sigma2, chain); or with instances, each one's mean as (d, sigma2, instance).
+
+    An instance in which no chain found a finite energy is left out, unless all are like that.
+    """
     values = np.asarray(values, np.float64)
+    if not result.instances:
+        return values
+    usable = np.isfinite(result.best_energy).any(axis=(1, 2, 3))
     with np.errstate(invalid="ignore"):
-        teams = values.reshape(*values.shape[:-1], -1, result.team_size).mean(axis=-1)
+        return np.moveaxis(values[usable if usable.any() else ...].mean(axis=-1), 0, -1)
+
+
+def mean_and_error(result: ResultData, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each cell, and its standard error over independent chains, teams or instances."""
+    values, team = pooled(result, values), 1 if result.instances else result.team_size
+    with np.errstate(invalid="ignore"):
+        teams = values.reshape(*values.shape[:-1], -1, team).mean(axis=-1)
     mean, sd = mean_and_sd(teams)
     return mean, sd / math.sqrt(teams.shape[-1])
 
@@ -53,26 +66,38 @@ def plus_minus(mean: float, sd: float) -> str:
     return f"{mean:.{places}f} ± {sd:.{places}f}"
 
 
-def _columns(result: ResultData) -> dict[str, list[str]]:
+def columns_of(result: ResultData) -> dict[str, list[str]]:
     quantities = {"best energy": result.best_energy}
     if result.relative_error is not None:
         quantities["error %"] = 100 * result.relative_error
     quantities["final energy"] = result.energy
     quantities["acceptance"] = result.acceptance
     quantities["jump distance"] = result.jump_distance
+    for name, means in result.observed.items():
+        if means.shape == result.energy.shape:
+            quantities[f"⟨{name}⟩"] = means
+    if result.target_step is not None:
+        quantities["reached target"] = np.isfinite(result.target_step)
+    lowest = pooled(result, np.min(result.best_energy, axis=-1, keepdims=True)).mean(axis=-1)
     columns = {
         "d": [str(d) for d in result.d for _ in result.sigma2],
         "sigma2": [f"{value:.4g}" for _ in result.d for value in result.sigma2],
-        "lowest": [f"{value:.7g}" for value in np.min(result.best_energy, axis=-1).ravel()],
+        "lowest": [f"{value:.7g}" for value in lowest.ravel()],
     }
     for name, values in quantities.items():
-        columns[name] = list(map(plus_minus, *(part.ravel() for part in mean_and_sd(values))))
+        mean, sd = mean_and_sd(pooled(result, values))
+        columns[name] = list(map(plus_minus, mean.ravel(), sd.ravel()))
     return columns
 
 
 def _title(result: ResultData) -> str:
+    chains = result.energy.shape[-1]
+    if result.instances:
+        return (
+            f"{result.name}: mean ± sd over {result.instances:,} instances, each with {chains:,} "
+            f"chains a cell, {result.steps:,} steps"
+        )
     known = "" if result.minimum is None else f"; known minimum {result.minimum:.9g}"
-    chains = result.energy.shape[2]
     return f"{result.name}: mean ± sd of {chains:,} chains a cell, {result.steps:,} steps{known}"
 
 
@@ -84,17 +109,20 @@ def aligned(columns: dict[str, list[str]]) -> list[str]:
 
 
 def as_text(result: ResultData) -> str:
-    return "\n".join([_title(result), *aligned(_columns(result)), *notes_of(result)])
+    return "\n".join([_title(result), *aligned(columns_of(result)), *notes_of(result)])
 
 
 def as_html(result: ResultData) -> str:
-    def row(tag: str, cells: tuple[str, ...]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+    return html_table(_title(result), columns_of(result), notes_of(result))
 
-    columns = _columns(result)
+
+def html_table(title: str, columns: dict[str, list[str]], notes: list[str]) -> str:
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
     body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
-    notes = "".join(f"<p>{html.escape(note)}</p>" for note in notes_of(result))
+    below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
     return (
-        f"<table><caption>{html.escape(_title(result))}</caption>"
-        f"<thead>{row('th', tuple(columns))}</thead><tbody>{body}</tbody></table>{notes}"
+        f"<table><caption>{html.escape(title)}</caption>"
+        f"<thead>{row('th', tuple(columns))}</thead><tbody>{body}</tbody></table>{below}"
     )

@@ -44,7 +44,8 @@ def explain(grid: Grid | Problem) -> str:
     grid = Grid(grid) if isinstance(grid, Problem) else grid
     if not isinstance(grid, Grid):
         raise TypeError(f"explain takes a jaxsa.Grid or a jaxsa.Problem, got {grid!r}")
-    return Explanation(explanation(kernel_choice.settled(admit(grid), Devices(None))))
+    admitted = admit(grid, instances=True)
+    return Explanation(explanation(kernel_choice.settled(admitted, Devices(None))))
 
 
 def explanation(admitted: Admitted) -> str:
@@ -67,7 +68,7 @@ def _of_the_energy(admitted: Admitted) -> list[str]:
     grid, source, found = admitted.grid, admitted.source.problem, admitted.discovery
     if found is not None and found.obstacle is not None and not found.description:
         # A remembered analysis may be of the same code in another place, with other source lines.
-        again = analyse(grid.problem.energy, source.space, grid.dtype)  # type: ignore[arg-type]
+        again = analyse((admitted.example or grid).problem.energy, source.space, grid.dtype)  # type: ignore[arg-type]
         obstacle = again.obstacle or found.obstacle
         lines = [f"Its terms were not found, because {obstacle.reason}."]
         lines += [f"That is in {obstacle.where}"] if obstacle.where else []

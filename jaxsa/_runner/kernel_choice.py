@@ -58,7 +58,7 @@ def _passed(*program: Any) -> list[bool]:
 
 def _try_on_device(grid: Grid, d: int) -> None:
     chains = math.ceil(_TRIAL_CHAINS / len(grid.sigma2))
-    alone = {"cooperation": None, "trace": (), "trace_every": None}
+    alone = {"cooperation": None, "trace": (), "trace_every": None, "watch": None}
     fused, local = (
         evolve(grid, d=(d,), chains=chains, chosen=(name,), **alone) for name in ("fused", "local")
     )
@@ -90,6 +90,8 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
         raise Unsupported(NO_GPU)
     if type(grid.problem.structure) not in (Separable, Chained, Pairwise):
         raise Unsupported("it needs a problem built by separable, chained or pairwise")
+    if grid.problem.instances:
+        raise Unsupported("it cannot run a problem with instances")
     if grid.kernel == "auto" and choice.kernel_name(evolve(grid, chosen=None), d) != "local":
         raise Unsupported("d is too large to gain from it, or the move is a joint one")
     if grid.kernel == "auto" and plain_requested():

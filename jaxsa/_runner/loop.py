@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxsa._core import checks, jax_internals
 from jaxsa._engine.admission import Admitted
 from jaxsa._result import Result
@@ -46,9 +48,17 @@ class UnsavedError(OSError):
         result: The `Result` that would have been written. It can be saved elsewhere.
     """
 
-    def __init__(self, cause: OSError, result: Result) -> None:
+    def __init__(self, cause: OSError, result: Any) -> None:
         super().__init__(f"{cause}; the work is {_RECOVERY}")
         self.errno, self.result = cause.errno, result
+
+
+class NoTimeForStarts(ValueError):
+    """The time limit passed before there was any result."""
+
+
+def save_interval(given: float | None, seconds_to_save: float) -> float:
+    return max(_SAVE_SECONDS, _RUN_PER_SAVE * seconds_to_save) if given is None else given
 
 
 class _Stop(Exception):
@@ -60,7 +70,7 @@ class Options:
     """The arguments of `sweep` that only the host loop can honour."""
 
     overwrite: bool | None
-    resume: Result | None
+    resume: Any  # A `Result`, or for a study a `StudyResult`.
     progress: bool | None
     threads: int | None
     chunk: int | None
@@ -72,14 +82,25 @@ class Options:
 
 
 class Loop:
-    def __init__(self, admitted: Admitted, options: Options, devices: Devices, save: Save) -> None:
+    """`progress` is given if this grid is one of several that share a report."""
+
+    def __init__(
+        self,
+        admitted: Admitted,
+        options: Options,
+        devices: Devices,
+        save: Save,
+        progress: Progress | None = None,
+    ) -> None:
         self._admitted, grid = admitted, admitted.grid
         self._grid, self._options, self._devices, self._save = grid, options, devices, save
         self._began = time.monotonic()
-        self._next_save = self._began + self._save_interval(0)
+        self._next_save = self._began + save_interval(options.checkpoint_seconds, 0)
         self._run: Run | None = None
         show = options.progress if devices.leads else False
-        self._progress = Progress(grid.problem.name, math.prod(grid.shape) * grid.steps, show)
+        self._is_alone = progress is None
+        total = math.prod(grid.shape) * grid.steps
+        self._progress = progress or Progress(grid.problem.name, total, show)
         alone = grid.problem.on_host or jax_internals.interprets_gpu_kernels()
         threads = 1 if alone else options.threads
         self._workers = Workers(devices, threads, self._tick)
@@ -91,7 +112,7 @@ class Loop:
         except (KeyboardInterrupt, _Stop) as interruption:
             status = str(interruption) if isinstance(interruption, _Stop) else "interrupted"
             if self._run is None and status == "time_limit":
-                raise ValueError(
+                raise NoTimeForStarts(
                     too_short_for_starts(self._grid, self._options.time_limit)
                 ) from None
             # One process alone cannot gather the chains.
@@ -110,18 +131,23 @@ class Loop:
             raise
         finally:
             self._workers.close()
-            self._progress.close()
+            if self._is_alone:
+                self._progress.close()
             self._run = None  # The workers refer back to us, and would keep the chains alive.
 
     def _run_chunks(self, earlier: ResultData | None) -> str:
         grid, workers = self._grid, self._workers
-        self._progress.compiling()
+        if self._is_alone:
+            self._progress.compiling()
         self._run = run = Run(
             grid, workers, None if earlier is None else resume_state(earlier, grid)
         )
+        if earlier is not None:
+            run.seconds += np.nan if earlier.seconds_by_d is None else earlier.seconds_by_d
         status = self._decide(run, asked=False)[0]
         if status is None:
             run.compile()
+        if status is None and self._is_alone:
             self._progress.running(math.prod(grid.shape) * run.step)
         while status is None:
             steps = self._devices.gather(run.next_stop(self._options.chunk) - run.step).min()
@@ -164,10 +190,6 @@ class Loop:
                     host.retire()
                 raise _Stop("time_limit")
 
-    def _save_interval(self, seconds_to_save: float) -> float:
-        given = self._options.checkpoint_seconds
-        return max(_SAVE_SECONDS, _RUN_PER_SAVE * seconds_to_save) if given is None else given
-
     def _save_or_warn(self, run: Run) -> None:
         began = time.monotonic()
         try:
@@ -175,7 +197,8 @@ class Loop:
                 self._save(self._result("running"))
         except OSError as error:
             checks.warn([f"no checkpoint at step {run.step:,}: {error}"])
-        self._next_save = time.monotonic() + self._save_interval(time.monotonic() - began)
+        now = time.monotonic()
+        self._next_save = now + save_interval(self._options.checkpoint_seconds, now - began)
 
     def _result(self, status: str) -> Result:
         assert self._run is not None

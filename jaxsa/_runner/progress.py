@@ -10,12 +10,15 @@ _LOG_SECONDS = 10.0  # Lines in a log file are this far apart, to keep it short.
 
 
 class Progress:
-    """Reports proposals made or, if `total` is None, evaluations.
+    """Reports work done, by default in proposals; or if `total` is None, in evaluations.
 
     If `show` is None, the report appears only once the run has lasted a second.
     """
 
-    def __init__(self, name: str, total: int | None, show: bool | None) -> None:
+    def __init__(
+        self, name: str, total: int | None, show: bool | None, unit: str = "proposals"
+    ) -> None:
+        self._unit = unit
         self._name, self._done, self._total, self._first = name, 0, total, 0
         self._began = time.monotonic()
         self._next_line = self._began + (0 if show else _QUIET_SECONDS)
@@ -27,7 +30,7 @@ class Progress:
             self._bar = tqdm(
                 desc=name,
                 total=total,
-                unit=" evaluations" if total is None else " proposals",
+                unit=" evaluations" if total is None else f" {unit}",
                 unit_scale=True,
                 delay=0 if show else _QUIET_SECONDS,
                 miniters=0,
@@ -80,6 +83,6 @@ class Progress:
         else:
             left = tqdm.format_interval((self._total - self._done) / rate)
             share = f"{self._done / self._total:4.0%} of {self._total:,}"
-            line = f"{share} proposals, {speed}, {left} left"
+            line = f"{share} {self._unit}, {speed}, {left} left"
         print(f"{self._name}: {line}", file=sys.stderr, flush=True)
         self._shown, self._next_line = True, now + _LOG_SECONDS

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,18 @@ _MOST_TERMS_A_SECOND = 5e9
 _ENERGIES_FOR_A_STEP = 3  # That of the start, and after a pause those of the last and lowest state.
 
 
+def submit(
+    grid: Grid, workers: Workers, origins: start.Origins
+) -> tuple[Any, list[batches.Batch], "Future[Any]"]:
+    """Begin to compile `start.first_states`. Return what it shares, and the origins' batches."""
+    devices = workers.devices
+    tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
+    tiles = len(batches.split(np.arange(math.prod(grid.shape)), tile, devices.count)[0].tiles)
+    parts = batches.split(np.arange(len(origins.key)), tile, devices.count, tiles)
+    shared = devices.put_shared(start.model_for_starts(grid))
+    return shared, parts, workers.compile(start.first_states, (), shared, parts[0].take(origins))
+
+
 def evaluate(
     grid: Grid,
     workers: Workers,
@@ -32,11 +45,7 @@ def evaluate(
     `meanwhile` is called while that program compiles.
     """
     devices, count = workers.devices, len(origins.key)
-    tile = start.start_tile(grid, plan.DeviceLimits(devices.count, devices.memory()))
-    tiles = len(batches.split(np.arange(math.prod(grid.shape)), tile, devices.count)[0].tiles)
-    parts = batches.split(np.arange(count), tile, devices.count, tiles)
-    shared = devices.put_shared(start.model_of(grid))
-    compiling = workers.compile(start.first_states, (), shared, parts[0].take(origins))
+    shared, parts, compiling = submit(grid, workers, origins)
     if meanwhile is not None:
         meanwhile()
     compiled = workers.wait(compiling)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsa._core.tree import evolve
 from jaxsa._engine import start
 from jaxsa._engine.grid import Grid
+from jaxsa._engine.options import TRACES
 from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._result import Result
 from jaxsa._results.data import ResultData, Trace, by_path, invalid_chains
@@ -30,11 +31,17 @@ def summarize(
 
     trace = None
     if grid.trace_every:
-        fields = {name: shaped(records[name]) for name in grid.trace}
+        fields = {name: shaped(records[name]) for name in grid.trace if name in TRACES}
+        fields["observed"] = {
+            name: shaped(records[name]) for name in grid.trace if name not in TRACES
+        }
         if "x" in fields:
             fields["x"] = space.from_rows(fields["x"])
         trace = Trace(grid.trace_every, records["temperature"][0], **fields)
-    settled = with_best(chains, xp)
+    settled, observed, reached = with_best(chains, xp), {}, None
+    if grid.watch is not None:
+        observed = grid.watch.means(chains.watched, grid.sample_count(steps))
+        reached = grid.watch.target_steps(chains.watched, settled.best_energy, steps, xp)
     return Result(
         name=grid.problem.name,
         d=grid.d,
@@ -54,6 +61,8 @@ def summarize(
         trace=trace,
         grid=grid,
         chain_states=chains,
+        observed={name: shaped(means) for name, means in observed.items()},
+        target_step=None if reached is None else shaped(reached),
     )
 
 
@@ -64,10 +73,13 @@ def resume_state(result: ResultData, grid: Grid) -> tuple[Chain, dict[str, Any],
     blank = grid.move.init_memory(space, grid.dtype)
     stored = by_path(chains.memory)  # A file does not keep the structure of a move's memory.
     memory = jax.tree.unflatten(jax.tree.structure(blank), [stored[key] for key in by_path(blank)])
-    records = {name: getattr(trace, name) for name in grid.trace}
+    records = {name: trace.recorded(name) for name in grid.trace}
     if "x" in records:  # Its leaves are in order, but a class of the user's is now a dict.
         records["x"] = space.to_rows(jax.tree.unflatten(space.tree, jax.tree.leaves(records["x"])))
-    records = {name: rows.reshape(len(chains.x), *rows.shape[3:]) for name, rows in records.items()}
+    axes = len(grid.shape)
+    records = {
+        name: rows.reshape(len(chains.x), *rows.shape[axes:]) for name, rows in records.items()
+    }
     if trace is not None:
         records["temperature"] = trace.temperature
     extras = start.new_extras(grid, chains.x, chains.energy, with_best(chains, np).best_energy)

@@ -1,45 +1,42 @@
 """The entry point: on the host when called plainly, and a pure function when traced."""
 
 import contextlib
-import json
 import os
 import threading
-import zlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
-import numpy as np
 from jax import lax
 
 from jaxsa._core import checks
-from jaxsa._core.tree import evolve, is_traced
+from jaxsa._core.tree import is_traced
 from jaxsa._engine.admission import Admitted, admit
 from jaxsa._engine.grid import Grid
-from jaxsa._result import Result, load
+from jaxsa._engine.study import Study
+from jaxsa._result import Result, StudyResult, load
 from jaxsa._results import notes, provenance, resuming
 from jaxsa._results.data import ResultData
-from jaxsa._results.settings import kernels_of, settings
-from jaxsa._runner import kernel_choice, memory, starts, transformed
+from jaxsa._runner import agreement, kernel_choice, memory, starts, transformed
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options, Save
+from jaxsa._runner.study import StudyRun
 from jaxsa._runner.workers import Workers
 from jaxsa.problems._host import original_errors
 
-_OLDER_CONTAINER = (
-    "This run continues in the container that it began in, which was sized for a bond length near "
-    "1 and not for this pair energy's. If the cluster does not fit in it, start again."
-)
 
-
-def sweep(
-    grid: Grid,
+@overload
+def sweep(grid: Grid, **options: Any) -> Result: ...
+@overload
+def sweep(grid: Study, **options: Any) -> StudyResult: ...
+def sweep(  # type: ignore[misc]
+    grid: Grid | Study,
     *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float | None = None,
     overwrite: bool | None = None,
-    resume: Result | None = None,
+    resume: Result | StudyResult | None = None,
     callback: Callable[[Result], Any] | None = None,
     target: float | None = None,
     time_limit: float | None = None,
@@ -47,15 +44,16 @@ def sweep(
     chunk: int | None = None,
     devices: Any = None,
     threads: int | None = None,
-) -> Result:
-    """Anneal every chain of every cell of `grid`.
+) -> Result | StudyResult:
+    """Anneal every chain of every cell of a grid, or of every grid of a study.
 
     Called plainly, it runs in chunks of steps on every core or device. The results do not depend
     on how. Ctrl-C raises `jaxsa.Interrupted`, which holds the work so far. Under `jax.jit`,
     `vmap` or `grad` it is one pure function of the grid, on one device, and takes no options.
 
     Args:
-        grid: What to run.
+        grid: A `Grid` or a `Study`. In a study, `target` ends only the grid that reaches it, and
+            the callback gets the result of the grid that is running.
         progress: Whether to report on stderr; by default, once a run has taken a second.
         checkpoint: A file to save to as the run goes and when it ends. If it is there already,
             the run continues from it, to exactly the result of an unbroken run.
@@ -75,7 +73,7 @@ def sweep(
 
     Returns:
         A `Result`, whose `status` is "finished", "target", "callback", "time_limit", or, for
-        `stop`, "interrupted".
+        `stop`, "interrupted". A study gives a `StudyResult`.
 
     >>> import jaxsa
     >>> grid = jaxsa.Grid(jaxsa.problems.rastrigin(5), sigma2=[0.1, 1.0], chains=8, steps=1000)
@@ -84,23 +82,27 @@ def sweep(
     (500, 'callback', 'finished')
     """
     given = {name: value for name, value in locals().items() if value is not None}
+    if isinstance(grid, Study):
+        if is_traced(lax.iota(int, 1)):
+            raise TypeError("a study needs the host loop: call sweep outside jit, vmap and grad")
+        with contextlib.ExitStack() as stack:
+            return StudyRun(grid, _read_options(given, StudyResult), stack).finish(
+                checkpoint, devices
+            )
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
     memory.check_fits(grid)
     if time_limit is not None:
         starts.check_fits_in_time(grid, checks.seconds("time_limit", time_limit))
-    if grid.chosen is not None:  # It is the grid of an earlier result.
-        grid = evolve(grid, chosen=None)
-    if resume is not None or checkpoint is not None:
-        grid = _as_stored(grid, resume, None if overwrite else checkpoint)
-    admitted = admit(grid)
+    grid = resuming.as_stored(grid, _earlier(resume, None if overwrite else checkpoint))
+    admitted = admit(grid, instances=True)
     checks.warn(admitted.doubts)
     if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
         admitted = kernel_choice.settled(admitted, None)
         return provenance.labelled(transformed.run_traced(admitted.grid), admitted)
-    options, known = _read_options(given), len(admitted.doubts)
+    options, known = _read_options(given, Result), len(admitted.doubts)
     chosen = Devices(devices, one_each=grid.problem.on_host)
     admitted = kernel_choice.settled(admitted, chosen)
     with original_errors(), contextlib.ExitStack() as stack:
@@ -110,14 +112,13 @@ def sweep(
     return result
 
 
-def _as_stored(grid: Grid, resume: Any, path: Any) -> Grid:
-    """Keep the container and the kernels that a resumed run began with."""
-    with contextlib.suppress(OSError, ValueError, TypeError):  # `_prepare` reports these.
-        earlier = resume if isinstance(resume, Result) else load(path)
-        if (older := resuming.with_stored_container(grid, earlier)) is not grid:
-            checks.warn([_OLDER_CONTAINER], stacklevel=4)
-        return resuming.with_stored_kernels(older, earlier)
-    return grid
+def _earlier(resume: Any, path: Any) -> ResultData | None:
+    """The result that a run will continue, if it can be read. `_prepare` reports why it cannot."""
+    if isinstance(resume, Result) or path is None:
+        return resume if isinstance(resume, Result) else None
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return earlier if isinstance(earlier := load(path), Result) else None
+    return None
 
 
 def _check_type(kind: Any, description: str, name: str, value: Any) -> Any:
@@ -126,13 +127,13 @@ def _check_type(kind: Any, description: str, name: str, value: Any) -> Any:
     return value
 
 
-def _read_options(given: dict[str, Any]) -> Options:
+def _read_options(given: dict[str, Any], kind: type) -> Options:
     for name in given.keys() & {"checkpoint_seconds", "overwrite"}:
         if "checkpoint" not in given:
             raise ValueError(f"{name} does nothing by itself: also give checkpoint=<file>")
     readers: dict[str, Callable[[str, Any], Any]] = {
         "overwrite": checks.flag,
-        "resume": partial(_check_type, Result, "a jaxsa.Result, such as jaxsa.load(file)"),
+        "resume": partial(_check_type, kind, f"a jaxsa.{kind.__name__}, such as jaxsa.load(file)"),
         "progress": checks.flag,
         "threads": checks.integer,
         "chunk": checks.integer,
@@ -160,7 +161,7 @@ def _prepare(
     else:
         workers = stack.enter_context(contextlib.closing(Workers(devices, threads=1)))
         evaluate = partial(starts.evaluate, grid.grid, workers)
-    try:
+    with agreement.together(devices) as plans:
         if resume is not None:
             resuming.check_continues(resume, grid, "resume", evaluate, new_schedule=True)
         if path is not None:
@@ -170,15 +171,5 @@ def _prepare(
                 stack.enter_context(atomic.sole_writer(path))
             file = checkpoint.Checkpoint(path, grid, evaluate, writes=devices.leads)
             earlier, save = resume if options.overwrite else file.furthest(resume), file.save
-    except Exception:
-        devices.gather(True, 0)
-        raise
-    if devices.many_hosts:
-        plan = json.dumps([settings(grid.source), kernels_of(grid.grid), earlier and earlier.steps])
-        failed, plans = devices.gather(False, zlib.crc32(plan.encode()) >> 1).T
-        if failed.any() or np.ptp(plans):
-            raise RuntimeError(
-                "another process failed to start, has another grid, or sees another checkpoint: "
-                "all must make the same call, with the checkpoint on a shared file system"
-            )
+        plans.append((grid, earlier))
     return earlier, save

@@ -11,7 +11,7 @@ from jaxsa._core.tree import evolve
 from jaxsa._engine import choice, derivatives, scores, start, whole
 from jaxsa._engine.grid import Grid
 from jaxsa._result import Result
-from jaxsa._results.data import invalid_chains
+from jaxsa._results.data import by_sigma2, invalid_chains
 from jaxsa._runner.summary import summarize
 
 _INPUT_ADVICE = (
@@ -43,7 +43,7 @@ def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     model = evolve(model, move=scores.Scored(model.move))
     chains, records = whole.run(grid, model, whole.begin(grid, model), 0, grid.steps)
     sums = jax.tree.map(lambda leaf: leaf.reshape(grid.shape), scores.sums_of(chains.memory))
-    per_sigma2 = (0.5 / grid.sigma2[None, :, None]).astype(grid.dtype)
+    per_sigma2 = (0.5 / by_sigma2(grid, grid.sigma2)).astype(grid.dtype)
     per_sigma2 = jnp.where(invalid_chains(grid, chains), jnp.nan, per_sigma2)
     slopes = {
         name: scores.covariance(sums, name, "score") * per_sigma2 for name in scores.STATISTICS
@@ -63,7 +63,7 @@ def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Resul
     def tangent(path: Any, leaf: Any) -> Any:
         name = jax.tree_util.keystr(path)
         if name[1:] in slopes:
-            return slopes[name[1:]] * change[None, :, None]
+            return slopes[name[1:]] * by_sigma2(grid, change)
         return derivatives.unknown_tangent(leaf, change, _OUTPUT_ADVICE.format(name))
 
     return result, jax.tree.map_with_path(tangent, result)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsa._core.each import Each
 from jaxsa._core.tree import evolve, in_key_order, is_traced, key_order, node, static
 
 
@@ -37,7 +38,7 @@ class Arguments:
     def of(cls, args: Any, *, exact: bool = False) -> "Arguments":
         """As in SciPy, anything but a tuple is one argument. `exact` ones are for the host."""
         args = tuple(args) if isinstance(args, tuple) else (args,)
-        values = jax.tree.map(lambda leaf: _pack(leaf, exact), args, is_leaf=_is_packed)
+        values = jax.tree.map(lambda leaf: _pack(leaf, exact), args, is_leaf=_is_whole)
         return cls(values, key_order(args))
 
     def unpacked(self) -> tuple[Any, ...]:
@@ -70,7 +71,17 @@ def _is_packed(leaf: Any) -> bool:
     return isinstance(leaf, _Fixed | _Bytes)
 
 
+def _is_whole(leaf: Any) -> bool:
+    return _is_packed(leaf) or isinstance(leaf, Each)
+
+
 def _pack(leaf: Any, exact: bool) -> Any:
+    if isinstance(leaf, Each):
+        values = _pack(leaf.values, exact)
+        if isinstance(values, _Bytes) and values is not leaf.values:
+            count, *shape = values.shape
+            values = evolve(values, data=values.data.reshape(count, -1), shape=tuple(shape))
+        return Each(values)
     if _is_packed(leaf) or isinstance(leaf, jax.Array):
         return leaf
     python = type(leaf) in (int, float, complex)
@@ -97,6 +108,7 @@ def _pack(leaf: Any, exact: bool) -> Any:
 
 def _unpack(leaf: Any) -> Any:
     if isinstance(leaf, _Bytes) and not is_traced(leaf):
-        array = np.ascontiguousarray(leaf.data).view(leaf.dtype).reshape(leaf.shape)
+        shape = leaf.data.shape[:-1] + leaf.shape  # There may be an axis of instances.
+        array = np.ascontiguousarray(leaf.data).view(leaf.dtype).reshape(shape)
         return array if leaf.kind is np.ndarray else leaf.kind(array[()])
     return leaf.value if isinstance(leaf, _Fixed) else leaf

@@ -20,7 +20,8 @@ from jaxsa._tracing.traced import Traced, digest_of
 from jaxsa._tracing.user_function import Examples, UserFunction
 
 T = TypeVar("T")
-ROLES = "energy", "start", "move", "schedule"  # Those that are compared with their traces.
+# The functions that are compared with their traces.
+ROLES = "energy", "start", "move", "schedule", "observable"
 
 
 @dataclasses.dataclass

@@ -31,7 +31,7 @@ _CAN_OVERFLOW = {"mul", "pow", "integer_pow", "square", "shift_left", "reduce_pr
 class UserFunction:
     """`function` takes its inputs and then its `args`."""
 
-    role: str  # "energy", "change", "start", "move" or "schedule".
+    role: str  # "energy", "change", "start", "move", "schedule" or "observable".
     function: Callable[..., Any]
     examples: Examples
     example: tuple[Any, ...]  # Inputs of the shapes that it was traced for.

@@ -131,7 +131,7 @@ def _statistic(
     if scale is not None:
         options["move"] = moves.gaussian(scale)
     grid = Grid(problem, schedule=schedules.constant(temperature), **options)
-    if grid.shape[:2] != (1, 1) or grid.curve is not None:
+    if grid.shape[-3:-1] != (1, 1) or grid.curve is not None:
         raise ValueError(f"{owner} takes one d and one sigma2: use jax.vmap, or jaxsa.sweep")
     burn_in = checks.integer("burn_in", burn_in, low=0, high=ERA // 2)
     checks.integer("steps", grid.steps, high=ERA // 2)

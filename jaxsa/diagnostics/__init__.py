@@ -1,4 +1,4 @@
-"""How well chains mix, and thermodynamics, from the trace of their energy.
+"""Success rates, means of observables, how well chains mix, and thermodynamics.
 
 Each estimate of mixing takes a `jaxsa.Result` at a constant temperature, or any array of shape
 (..., chain, record); a 1-D array is one chain. It pools the chains and returns an `Estimate` over
@@ -16,6 +16,7 @@ plainly out of equilibrium, there is a `jaxsa.SweepWarning` and the estimate is 
 """
 
 from jaxsa._results.table import Estimate
+from jaxsa.diagnostics._averages import average
 from jaxsa.diagnostics._mixing import (
     autocorrelation,
     autocorrelation_time,
@@ -23,16 +24,21 @@ from jaxsa.diagnostics._mixing import (
     mean_absolute_change,
     second_eigenvalue,
 )
+from jaxsa.diagnostics._success import IntervalEstimate, success, time_to_solution
 from jaxsa.diagnostics._thermal import ThermalEstimate, free_energy, heat_capacity
 
 __all__ = [
     "Estimate",
+    "IntervalEstimate",
     "ThermalEstimate",
     "autocorrelation",
     "autocorrelation_time",
+    "average",
     "effective_sample_size",
     "free_energy",
     "heat_capacity",
     "mean_absolute_change",
     "second_eigenvalue",
+    "success",
+    "time_to_solution",
 ]

@@ -20,6 +20,7 @@ class Ensembles(NamedTuple):
 def ensembles_of(result: Any, discard: int | None) -> Ensembles:
     if not isinstance(result, ResultData):
         raise TypeError(f"expected a jaxsa.Result, got {type(result).__name__}")
+    result.check_single()
     settings, trace = settings_of(result), result.trace
     cooperation = settings.get("cooperation", {"ladder": [1.0]})
     ladder = cooperation.get("ladder")

@@ -3,8 +3,10 @@
 from jaxsa.plots._landscapes import cluster, contours, heatmap
 from jaxsa.plots._methods import autocorrelation, prediction, thermodynamics, tuning
 from jaxsa.plots._results import cells, progress, summary, trace, violins
+from jaxsa.plots._studies import along, time_to_solution
 
 __all__ = [
+    "along",
     "autocorrelation",
     "cells",
     "cluster",
@@ -14,6 +16,7 @@ __all__ = [
     "progress",
     "summary",
     "thermodynamics",
+    "time_to_solution",
     "trace",
     "tuning",
     "violins",

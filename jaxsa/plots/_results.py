@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._results.data import ResultData
-from jaxsa._results.table import mean_and_error
+from jaxsa._results.table import mean_and_error, pooled
 from jaxsa.plots import _style
 
 if TYPE_CHECKING:
@@ -18,15 +18,16 @@ def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
 
     Args:
         result: A result of `jaxsa.sweep`.
-        quantity: "relative_error", "error", "best_energy", "energy", "acceptance" or
-            "jump_distance"; by default the first of these that the result has.
+        quantity: "relative_error", "error", "best_energy", "energy", "acceptance",
+            "jump_distance" or the name of an observable; by default the first of these that the
+            result has.
         ax: The axes to draw on; by default new ones.
 
     Returns:
         The axes.
     """
     quantity = _style.read_quantity(result, quantity)
-    mean, error = mean_and_error(result, getattr(result, quantity))
+    mean, error = mean_and_error(result, _style.values_of(result, quantity))
     (name, along), (other, lines) = ("d", result.d), ("σ²", result.sigma2)
     if len(along) == 1 and len(lines) > 1:
         (name, along), (other, lines), mean, error = (other, lines), (name, along), mean.T, error.T
@@ -36,7 +37,7 @@ def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
         y = np.where(np.isfinite(mean[order, j]), mean[order, j], np.nan)
         label = f"{other} = {lines[j]:.3g}"
         ax.errorbar(x, y, error[order, j], marker="o", capsize=3, color=colour, label=label)
-    ax.set(xscale="log", ylabel=_style.LABELS[quantity], title=_style.title(result))
+    ax.set(xscale="log", ylabel=_style.LABELS.get(quantity, quantity), title=_style.title(result))
     ax.set_xlabel(_style.D_LABEL if name == "d" else "σ²")
     if len(x) <= 10:
         ax.set_xticks(x, [f"{value:.4g}" for value in x])
@@ -51,18 +52,20 @@ def trace(result: ResultData, quantity: str = "best_energy", *, ax: "Axes | None
 
     Args:
         result: A result of `jaxsa.sweep` with a trace.
-        quantity: "best_energy", "energy" or "acceptance".
+        quantity: "best_energy", "energy", "acceptance" or the name of a traced observable.
         ax: The axes to draw on; by default new ones.
 
     Returns:
         The axes.
     """
-    quantity = checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance"))
+    observed = result.trace.observed if result.trace else {}
+    scalars = [name for name, rows in observed.items() if rows.ndim == result.energy.ndim + 1]
+    checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance", *scalars))
     step, values = _recorded(result, quantity)
     median, ax = np.median(values, axis=2), _style.axes(ax)
     for cell, style in _style.cell_styles(result):
         ax.plot(step, median[cell], **style)
-    ax.set(xlabel="step", ylabel=_style.LABELS[quantity], title=result.name)
+    ax.set(xlabel="step", ylabel=_style.LABELS.get(quantity, quantity), title=result.name)
     _style.log_if_wide(ax, median)
     _style.legend(ax)
     return ax
@@ -70,9 +73,10 @@ def trace(result: ResultData, quantity: str = "best_energy", *, ax: "Axes | None
 
 def _recorded(result: ResultData, quantity: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the steps of the trace, and the quantity's values at them."""
-    if result.trace is None or getattr(result.trace, quantity) is None:
+    result.check_single()
+    if result.trace is None or result.trace.recorded(quantity) is None:
         raise ValueError(f"the result has no trace of {quantity}: run a Grid with trace_every=...")
-    return result.trace.step, np.asarray(getattr(result.trace, quantity), float)
+    return result.trace.step, np.asarray(result.trace.recorded(quantity), float)
 
 
 def progress(
@@ -127,7 +131,7 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
     from matplotlib import patches, ticker
 
     quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax)
-    values, count = np.asarray(getattr(result, quantity), float), len(result.sigma2)
+    values, count = pooled(result, _style.values_of(result, quantity)), len(result.sigma2)
     if logarithmic := _style.is_wide(
         values
     ):  # So that the densities are those of the logarithm too.
@@ -146,7 +150,7 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
     missing = int((~np.isfinite(values)).sum())
     ax.set_xticks(range(len(result.d)), map(str, result.d))
     ax.set_xlabel(_style.D_LABEL + f" ({missing:,} chains not finite)" * bool(missing))
-    ax.set(ylabel=_style.LABELS[quantity], title=_style.title(result))
+    ax.set(ylabel=_style.LABELS.get(quantity, quantity), title=_style.title(result))
     keys = zip(colours, result.sigma2, strict=True)
     handles = [patches.Patch(color=colour, label=f"σ² = {sigma2:.3g}") for colour, sigma2 in keys]
     # matplotlib cannot see violins when it places a legend, so make room above them.
@@ -170,10 +174,10 @@ def cells(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" 
     """
     quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax, grid=False)
     across, up = np.argsort(result.d), np.argsort(result.sigma2)
-    mean = mean_and_error(result, getattr(result, quantity))[0][across][:, up].T
+    mean = mean_and_error(result, _style.values_of(result, quantity))[0][across][:, up].T
     norm = "log" if _style.is_wide(mean) else "linear"
     image = ax.imshow(np.ma.masked_invalid(mean), "viridis", norm, origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label=_style.LABELS[quantity])
+    ax.figure.colorbar(image, ax=ax, label=_style.LABELS.get(quantity, quantity))
     shade = np.asarray(image.norm(mean))
     for (j, i), value in np.ndenumerate(mean) if max(mean.shape) <= 10 else ():
         ink = "white" if np.isfinite(value) and shade[j, i] < 0.55 else "black"

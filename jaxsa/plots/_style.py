@@ -52,7 +52,13 @@ def log_if_wide(ax: "Axes", values: np.ndarray) -> None:
 
 def read_quantity(result: ResultData, quantity: str | None) -> str:
     known = [name for name in LABELS if getattr(result, name) is not None]
+    known += [name for name, means in result.observed.items() if means.ndim == result.energy.ndim]
     return checks.one_of("quantity", quantity or known[0], known)
+
+
+def values_of(result: ResultData, quantity: str) -> Any:
+    """Each chain's value of a quantity, or its mean of an observable."""
+    return result.observed[quantity] if quantity in result.observed else getattr(result, quantity)
 
 
 def short(value: float) -> str:
@@ -68,6 +74,7 @@ def title(result: ResultData) -> str:
 
 def cell_styles(result: ResultData) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
     """Colour gives d and the line's style σ²; with one d, colour gives σ²."""
+    result.check_single()
     by_d = len(result.d) > 1
     colours = colours_for(len(result.d if by_d else result.sigma2))
     for i, j in np.ndindex(result.energy.shape[:2]):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
+from jaxsa._core.each import Each, marked
 from jaxsa._core.lattice import Lattice
 from jaxsa._core.tree import evolve, is_traced
 from jaxsa._tracing.arguments import Arguments
@@ -42,10 +43,16 @@ class Container:
         options = {name: value for name, value in options.items() if name not in self.automatic}
         if not self.automatic:
             return options
+        if self.length is None and marked(options.get("args")):
+            raise ValueError(
+                "all instances share one container, and their bonds may differ in length: give "
+                "length=... with the longest, or give x0 and bounds"
+            )
         cube = energy.n ** (1 / energy.site_size) / 2
         bond = 0 if self.length else bond_length(energy, options.get("args", ()))
         length = self.length or bond / _LENNARD_JONES_BOND or 1.0
         x0, rows = options.get("x0"), (energy.n, energy.site_size)
+        x0 = x0.values if isinstance(x0, Each) else x0
         known = x0 is not None and not callable(x0) and not is_traced(x0)
         points = checks.floats("x0", x0) if known else None
         if x0 is not None and self.length is None and length < 1 and energy.lattice is None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core.each import Each, is_each
 from jaxsa._core.edges import Edges
 from jaxsa._core.ragged import ragged_sum
 from jaxsa._core.tree import is_traced, node, static
@@ -156,7 +157,11 @@ def _table(edges: Edges, data: tuple[Any, ...], entries: np.ndarray) -> Table:
     others = [edges.sites[edge, c + (slot <= c)] for c in range(k - 1)] or [0]
     others[0] = others[0] << k.bit_length() | np.where(entries < 0, k, slot)
     packed = np.stack(others, axis=1).astype(np.int32)
-    return Table(packed, jax.tree.map(lambda array: array[edge], data))
+
+    def tabled(column: Any) -> Any:
+        return Each(column.values[:, edge]) if is_each(column) else column[edge]
+
+    return Table(packed, jax.tree.map(tabled, data, is_leaf=is_each))
 
 
 def _example(edge: int, count: int, array: Any) -> np.ndarray:

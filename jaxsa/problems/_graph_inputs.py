@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsa._core.each import is_each
 from jaxsa._core.edges import Edges
 from jaxsa._core.jax_internals import is_tracer
 from jaxsa._core.tree import is_traced
@@ -47,6 +48,9 @@ def read_edge_data(data: Any, count: int) -> Any:
     """A pytree of private arrays, each with a row for every edge. A list is one array."""
 
     def read(leaf: Any) -> Any:
+        if is_each(leaf):
+            read(leaf.values[0])
+            return leaf
         if np.ma.is_masked(leaf):
             raise ValueError("data is a masked array: leave out the edges that are masked")
         array = leaf if is_traced(leaf) else np.array(leaf)
@@ -67,6 +71,7 @@ def read_edge_data(data: Any, count: int) -> Any:
         return array
 
     def is_one_array(part: Any) -> bool:
-        return type(part) in (list, range) or (type(part) is tuple and all(map(np.isscalar, part)))
+        is_numbers = type(part) is tuple and all(map(np.isscalar, part))
+        return type(part) in (list, range) or is_numbers or is_each(part)
 
     return jax.tree.map(read, data, is_leaf=is_one_array)

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsa._core import checks
+from jaxsa._core.each import Each, count_instances, first_finite, for_each, is_each, marked, pick
 from jaxsa._core.lattice import Lattice, read_lattice
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import fused_key
@@ -19,6 +20,7 @@ from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa.problems import _box, _host, _tracing
 from jaxsa.problems._binned import BinnedPairs
+from jaxsa.problems._family import Family, family_of, refuse_shared
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import AtomData, Particles
 from jaxsa.problems._shapes import example_state
@@ -26,6 +28,8 @@ from jaxsa.problems._sites import read_frozen, read_species
 from jaxsa.problems._species import check_elements, in_step
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure, Terms, UserChange
+
+T = TypeVar("T")
 
 
 @node
@@ -40,7 +44,8 @@ class Problem:
         bounds: One (low, high) pair per coordinate, one pair for all, or a
             `scipy.optimize.Bounds`; for a dict state, a dict of those. None or
             infinity leaves a side open; low == high pins.
-        args: Further arguments of `energy`. New numbers in them do not recompile.
+        args: Further arguments of `energy`. New numbers in them do not recompile. With
+            `jaxsa.each` here, or in `x0` or `minimum`, the problem has many instances.
         site_size: How many consecutive coordinates move together, such as 3 for a particle.
         minimum: The known minimum, if any. It is used only to report errors.
         boundary: What becomes of a proposal outside the bounds: "reject", "reflect" or "wrap".
@@ -67,7 +72,11 @@ class Problem:
     change: Callable[..., Any] | None = static()
     name: str = static()
     minimum: Any
-    # The inner interface, for the rest of jaxsa.
+    instances: int | None = static()
+    # The inner interface, for the rest of jaxsa. With many instances, the other fields are those of
+    # one of them, the example, and `family` holds what differs from one to the next.
+    family: Family | None
+    example_index: int = static()
     space: Space = static()
     lattice: Lattice | None = static()
     draw_start: Callable[[Array], Any] | None = user_function()
@@ -104,6 +113,14 @@ class Problem:
             raise TypeError(f"energy must be a function, got {energy!r}")
         if change is not None and not callable(change):
             raise TypeError(f"change must be a function, got {change!r}")
+        refuse_shared(bounds=bounds, periodic=periodic, species=species, frozen=frozen)
+        packed = Arguments.of(args, exact=isinstance(energy, _host.HostEnergy))
+        given = energy if isinstance(energy, Terms) else None, packed, x0, minimum
+        instances = count_instances(given)
+        index = first_finite((given[0], packed.unpacked(), x0)) if instances else 0
+        if instances:
+            energy = pick(energy, index) if isinstance(energy, Terms) else energy
+            packed, x0 = pick(packed, index), pick(x0, index)
         example = example_state(x0, bounds, shape)
         space = Space.of(example, checks.integer("site_size", site_size))
         boundary, lattice = (
@@ -126,14 +143,17 @@ class Problem:
             boundary=boundary,
             change=change,
             name=name_of(energy) if name is None else str(name),
-            minimum=None if minimum is None else _read_minimum(minimum),
+            minimum=None if minimum is None or is_each(minimum) else _read_minimum(minimum),
+            instances=instances,
+            family=family_of(*given, space),
+            example_index=index,
             space=space,
             lattice=lattice,
             draw_start=x0 if callable(x0) else None,
             start_rows=None if x0 is None or callable(x0) else space.to_rows(example),
             low=low,
             high=high,
-            packed_args=Arguments.of(args, exact=isinstance(energy, _host.HostEnergy)),
+            packed_args=packed,
             traced_changes=None,
             found=None,
             container=None,
@@ -143,9 +163,16 @@ class Problem:
         _check_start_is_possible(self)
         _check_wrapping(self)
         assign(self, packed_args=_tracing.traceable_args(energy, space, self.packed_args))
+        if self.family is not None:
+            _finish_family(self, self.family)
 
     def __call__(self, x: Any) -> Array:
-        """The energy of one state."""
+        """The energy of one state: a number, or one for each instance."""
+        if self.family is not None:
+            with _host.original_errors():
+                energies = self.for_each(lambda one: one(x))
+            values = energies.values if isinstance(energies, Each) else energies
+            return jnp.broadcast_to(values, (self.instances or 1,))
         with _host.original_errors():
             state = jax.tree.map(jnp.asarray, x if is_traced(x) else as_state("x", x))
             value = self.energy(self.space.in_order(state), *self.args)
@@ -153,7 +180,17 @@ class Problem:
             return jnp.reshape(value, ())
 
     def __repr__(self) -> str:
-        return f"Problem({self.name}, sites={self.sites}, site_size={self.site_size})"
+        count = f", instances={self.instances}" if self.instances else ""
+        return f"Problem({self.name}, sites={self.sites}, site_size={self.site_size}{count})"
+
+    def instance(self, index: int) -> "Problem":
+        """One instance of a problem that was built with `jaxsa.each`, as a problem of its own."""
+        if self.family is None or self.instances is None:
+            raise ValueError(f"{self!r} has no instances: build it with jaxsa.each in its args")
+        index = checks.integer("index", index, low=-self.instances, high=self.instances - 1)
+        one = self._with(pick(self.family, index))
+        known = one.minimum is not None and (is_traced(one.minimum) or np.isfinite(one.minimum))
+        return evolve(one, minimum=_read_minimum(one.minimum) if known else None)
 
     @property
     def sites(self) -> int:
@@ -168,12 +205,14 @@ class Problem:
     @property
     def args(self) -> tuple[Any, ...]:
         """The further arguments of the energy."""
-        return self.packed_args.unpacked()
+        return self._whole("packed_args").unpacked()  # type: ignore[no-any-return]
 
     @property
     def x0(self) -> Any:
         """The start, the function that draws one, or None."""
-        return self.draw_start if self.start_rows is None else self.space.from_rows(self.start_rows)
+        if is_each(rows := self._whole("start_rows")):
+            return self.space.in_order(jax.tree.map(Each, self.space.from_rows(rows.values)))
+        return self.draw_start if rows is None else self.space.from_rows(rows)
 
     @property
     def bounds(self) -> np.ndarray | None:
@@ -215,10 +254,12 @@ class Problem:
 
         The known `minimum` is dropped if the energy or the allowed states change.
         """
-        if set(changes) == {"args"} and (is_traced(changes) or self.has_tracers):
+        is_single = self.family is None and not marked(changes.get("args"))
+        if is_single and set(changes) == {"args"} and (is_traced(changes) or self.has_tracers):
             args = Arguments.of(changes["args"], exact=self.on_host)
             return evolve(self, packed_args=args, minimum=None, stamp=None)
         options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
+        options |= {name: self._whole(name) for name in ("energy", "minimum")}
         options["periodic"] = self.lattice
         if "periodic" in changes and isinstance(self.energy, Pairwise):
             lattice = read_lattice(changes["periodic"], self.site_size)
@@ -253,8 +294,40 @@ class Problem:
 
     # The inner interface, for the rest of jaxsa.
 
+    def _whole(self, name: str) -> Any:
+        """A field, with its `Each` if it differs among the instances."""
+        own = getattr(self.family, name, None)
+        return getattr(self, name) if own is None else own
+
+    def _with(self, own: Family) -> "Problem":
+        fields = {name: value for name, value in vars(own).items() if value is not None}
+        return evolve(self, **fields, family=None, instances=None, example_index=0, stamp=None)
+
+    @property
+    def example(self) -> "Problem":
+        """The instance that stands for all in checks, or the problem itself if it has only one."""
+        return (
+            self if self.family is None else evolve(self._with(Family(*[None] * 4)), minimum=None)
+        )
+
+    @property
+    def given_energy(self) -> Any:
+        """The energy as it was given, with the data of all instances."""
+        return self._whole("energy")
+
+    def for_each(self, function: Callable[["Problem"], T]) -> T:
+        """Apply a function to all instances at once. Outputs that differ among them are `Each`."""
+        assert self.family is not None
+        family = evolve(self.family, start_rows=None, minimum=None)
+        if not marked(family):
+            return function(self.example)
+        return for_each(lambda own: function(evolve(self._with(own), minimum=None)), family)
+
     def traced_by(self, door: Door) -> "Problem":
-        """The problem as the engine takes it, with its functions traced as they are now."""
+        """The problem as the engine takes it, with its functions traced as they are now.
+
+        Of many instances, only the example is traced.
+        """
         if self.stamp == ADMITTED:
             return self
         space, args, draw, changes = self.space, self.packed_args, self.draw_start, None
@@ -270,6 +343,7 @@ class Problem:
             traced_changes=changes,
             draw_start=draw,
             packed_args=args if self.on_host else Arguments.of(()),
+            family=None,
             container=None,
             atom_data=None,
             stamp=ADMITTED,
@@ -286,7 +360,7 @@ class Problem:
 
     @property
     def has_tracers(self) -> bool:
-        return is_traced((self.packed_args, self.start_rows, self.low, self.minimum))
+        return is_traced((self.packed_args, self.start_rows, self.low, self.minimum, self.family))
 
     @property
     def structure(self) -> Structure | None:
@@ -340,6 +414,22 @@ def _read_minimum(minimum: Any) -> Any:
     if value.shape != () or not (is_traced(value) or np.isfinite(value)):
         raise ValueError(f"minimum must be one finite number, got {minimum!r}")
     return value if is_traced(value) else float(value)
+
+
+def _finish_family(problem: Problem, family: Family) -> None:
+    if family.minimum is not None:
+        assign(problem, minimum=family.minimum.values)
+    if family.start_rows is not None:
+        problem.check_start("x0", family.start_rows.values)
+    door = Door(problem.space.rows, jnp.result_type(float))
+    try:
+        problem.for_each(lambda one: one.traced_by(door).sites)
+    except TypeError as error:
+        raise TypeError(
+            "all instances run in one program, so the energy must use what it gets from each(...) "
+            "only through jax.numpy, and not in an `if`, a shape or NumPy. To vary such a value, "
+            "make it an axis of a jaxsa.Study"
+        ) from error
 
 
 def _check_start_is_possible(problem: Problem) -> None:

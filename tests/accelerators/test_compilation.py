@@ -119,7 +119,7 @@ def test_it_compiles_for_two_devices():
     positions = plan.tiled(group.chains, group.tile)
     tiles = jax.eval_shape(lambda: whole.take(whole.begin(grid, model), positions))
     mesh = jax.sharding.Mesh(np.array(toolchain.devices_of("8.6")), ("tiles",))
-    arguments = (model, Span.between(0, 256, 1)), (start.cells_of(grid, positions), tiles)
+    arguments = (model, Span.between(0, 256, grid)), (start.cells_of(grid, positions), tiles)
     with toolchain.as_if_on("8.6"):
         lowered = devices._jit(mesh, bind(advance, (group.program, 256)), None).lower(*arguments)
     text = lowered.compile().as_text()

@@ -174,3 +174,12 @@ def test_sines_and_cosines_are_right_to_the_last_bits_at_any_angle(largest):
     )
     assert both[:, 0, 0].tolist() == [0, 1]
     assert np.nanmax(abs(both)) <= 1
+
+
+@pytest.mark.parametrize("largest", [1e-3, 4, 1e6, 1e15])
+def test_sines_and_cosines_are_right_in_float64_too(largest, float64):
+    angles = np.random.default_rng(0).uniform(-largest, largest, (4096, 32))
+    angles[:, 0] = np.arange(4096) * np.pi / 2
+    both = jax.jit(batching.vmap(lambda a: jnp.stack([jnp.sin(a), jnp.cos(a)]), (-1,), -1))(angles)
+    exact = np.stack([np.sin(angles), np.cos(angles)])
+    np.testing.assert_allclose(both, exact, rtol=3 * np.finfo(float).eps, atol=1e-25)

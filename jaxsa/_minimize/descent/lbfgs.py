@@ -15,7 +15,9 @@ from jaxsa._minimize.state import EPS
 
 _ARMIJO = 1e-4  # The usual share of the predicted fall that a step must achieve.
 ROUNDING = 4 * EPS  # A smaller relative change of the energy may be rounding.
+_FLOAT32 = float(np.finfo(np.float32).eps) / EPS  # Rounding is this much coarser in float32.
 _LEAST = 1e-60  # Towards a minimum at 0, shorter steps than this would underflow in products.
+_SHORT = 16  # Coordinates.
 _GROWTH, _SHRINKING = 3, (0.1, 0.5)  # The factors on the longest step, after a good and a bad one.
 # A descent ends after so many iterations without progress. The last digits come slowly.
 _IDLE_PRECISE, _IDLE_ROUGH = 12, 3
@@ -44,9 +46,15 @@ class Iterate(NamedTuple):
     history: Any  # The latest steps and their changes of gradient, as (memory, 2, coordinate).
 
 
+def dot(a: Any, b: Any) -> Any:
+    """A short product is written as a sum, which XLA can compile into the loop around it."""
+    return a @ b if isinstance(a, np.ndarray) or len(a) > _SHORT else (a * b).sum()
+
+
 def begin(xp: Any, x: Any, limits: StepLimits, memory: int) -> Iterate:
-    zeros, inf, history = xp.zeros_like(x), np.float64(np.inf), xp.zeros((memory, 2, len(x)))
-    return Iterate(x, inf, zeros, zeros, limits.first, inf, np.int32(-1), np.False_, history)
+    zeros, inf = xp.zeros_like(x), x.dtype.type(np.inf)
+    history, reach = xp.zeros((memory, 2, len(x)), x.dtype), xp.asarray(limits.first, x.dtype)
+    return Iterate(x, inf, zeros, zeros, reach, inf, np.int32(-1), np.False_, history)
 
 
 def iterate(
@@ -54,6 +62,7 @@ def iterate(
 ) -> Iterate:
     """`evaluate` gives an energy and its gradient. A fall below `tolerance` is not progress."""
     low, high, wraps, unit, _, longest = limits
+    coarseness = 1 if now.x.dtype == np.float64 else _FLOAT32
     is_first, trial = now.idle < 0, now.x + unit * now.step
     wrapped = trial - (high - low) * xp.floor((trial - low) / (high - low))
     trial = xp.minimum(xp.maximum(xp.where(wraps, wrapped, trial), low), high)
@@ -62,8 +71,8 @@ def iterate(
     gradient = xp.where(xp.isfinite(gradient), gradient * unit, 0)
 
     # Armijo's rule decides. Where rounding hides the fall, Hager and Zhang's uses slopes alone.
-    before, after = xp.minimum(now.gradient @ step, 0), gradient @ step
-    fall, rounding = now.energy - energy, ROUNDING * abs(now.energy)
+    before, after = xp.minimum(dot(now.gradient, step), 0), dot(gradient, step)
+    fall, rounding = now.energy - energy, coarseness * ROUNDING * abs(now.energy)
     good = (fall >= -_ARMIJO * before) | ((fall >= -rounding) & (after < -before))
     good = is_first | (good & xp.isfinite(energy))
     x, energy = xp.where(good, trial, now.x), xp.where(good, energy, now.energy)
@@ -77,7 +86,9 @@ def iterate(
 
     step, change = xp.where(free, step, 0), xp.where(free, gradient - now.gradient, 0)
     # Where the energy curves down, claim that it levels out a few steps further on.
-    change = xp.where(step @ change > 0, change, step * (abs(after) / (_GROWTH * step @ step)))
+    change = xp.where(
+        dot(step, change) > 0, change, step * (abs(after) / dot(_GROWTH * step, step))
+    )
     # The first pair is made up so that the first step has the full reach. After a refused step
     # the last pair is repeated, which leaves the estimate of the Hessian as it was.
     pair = xp.where(good, xp.stack([step, change]), now.history[0])
@@ -90,7 +101,9 @@ def iterate(
     flatter = good & (steepest < now.flattest / 2)
     falling = xp.where(good, fall, -before) > xp.maximum(rounding, tolerance)
     idle = xp.where(is_first | falling | (flatter & (tolerance == 0)), 0, now.idle + 1)
-    done = ~xp.isfinite(energy) | ~(abs(step * unit) > EPS * abs(x) + _LEAST * unit).any()
+    done = (
+        ~xp.isfinite(energy) | ~(abs(step * unit) > coarseness * EPS * abs(x) + _LEAST * unit).any()
+    )
     done |= idle >= xp.where(tolerance == 0, _IDLE_PRECISE, _IDLE_ROUGH)
     flattest = xp.where(flatter, steepest, now.flattest)
     return Iterate(x, energy, slope, step, reach, flattest, idle, done, history)
@@ -102,14 +115,14 @@ def _times_inverse_hessian(xp: Any, history: Any, vector: Any) -> Any:
     weights = xp.where(products == 0, 0, 1 / products)
 
     def newest_first(vector: Any, pair: Any, weight: Any) -> tuple[Any, Any]:
-        share = weight * (pair[0] @ vector)
+        share = weight * dot(pair[0], vector)
         return vector - share * pair[1], share
 
     def oldest_first(vector: Any, pair: Any, weight: Any, share: Any) -> tuple[Any, Any]:
-        return vector + (share - weight * (pair[1] @ vector)) * pair[0], share
+        return vector + (share - weight * dot(pair[1], vector)) * pair[0], share
 
     vector, shares = _scan(xp, newest_first, vector, (history, weights), reverse=False)
-    vector = vector * (products[0] / (history[0, 1] @ history[0, 1]))
+    vector = vector * (products[0] / dot(history[0, 1], history[0, 1]))
     return _scan(xp, oldest_first, vector, (history, weights, shares), reverse=True)[0]
 
 

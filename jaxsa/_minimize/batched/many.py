@@ -1,0 +1,162 @@
+"""`minimize` for many instances: rounds of independent searches, until each instance is settled."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa._core.each import pick
+from jaxsa._minimize.batched.polish import Polished, RowMap, traced_in_float64
+from jaxsa._minimize.batched.search import MOST_STEPS, Budget, search
+from jaxsa._minimize.state import SAME_PLACE, Limits, Stop
+from jaxsa._runner.devices import Devices
+from jaxsa._runner.progress import Progress
+from jaxsa._runner.workers import Workers
+from jaxsa.problems._problem import Problem
+
+# In the first two rounds, a chain takes 16 steps for each coordinate, and at least 64.
+_FIRST_VISITS, _LEAST_STEPS = 16, 64
+# An instance is settled once its latest rounds, which are the longest, have all ended at its best
+# point. It takes twice as many if they only have its energy, as the mirror images of a fit would.
+_AGREEING = 2
+_LEAST_LENGTH = 128  # Otherwise it does the work of so many first rounds, times the patience.
+_MOST_ROUNDS = 16  # Without a budget or a time limit, no instance gets more.
+_HOPELESS = 4  # An instance that has had no finite energy in so many rounds is given up.
+_SAME_ENERGY = 1e-9  # Two minima are equally low if their energies agree to this share.
+# In a wide box, nearby points may lie in different wells. So they count as one only if their
+# energies agree to this share, or if they all but coincide, as those of an exact fit do.
+_ROUGHLY = 1e-4
+
+
+def budget_after(rounds: Any, chains: int, size: int) -> Budget:
+    """Each round is as long as all those before it."""
+    steps = max(_FIRST_VISITS * size, _LEAST_STEPS) * 2.0 ** np.clip(
+        rounds - 1, 0, math.log2(MOST_STEPS)
+    )
+    return Budget(chains, np.minimum(steps, MOST_STEPS).astype(np.int64))
+
+
+class Tally:
+    """What has been found and spent so far, with a row for each instance.
+
+    Attributes:
+        reason: Why the instance has stopped, or "" while it goes on.
+    """
+
+    def __init__(self, count: int, width: np.ndarray, chains: int) -> None:
+        self.x = np.full((count, len(width)), np.nan)
+        self.fun = np.full(count, np.inf)
+        self.nfev = np.zeros(count, np.int64)
+        self.nit = np.zeros(count, np.int64)
+        self.reason = np.full(count, "", object)
+        self._width, self._chains = width, chains
+        self._same_point = np.zeros(count, int)  # How many rounds in a row have ended at the best.
+        self._same_energy = np.zeros(count, int)
+        self._gained = np.zeros(count, int)  # The number of rounds at the last gain.
+        self._varied = np.zeros(count, bool)
+
+    def next_budget(self, at: np.ndarray) -> Budget:
+        return budget_after(self.nit[at], self._chains, len(self._width))
+
+    def add(self, at: np.ndarray, found: Polished) -> None:
+        """Take one round's outcome for the instances `at`."""
+        x, energy, best = np.asarray(found.x), np.asarray(found.energy), self.fun[at]
+        apart = (abs(x - self.x[at]) / np.where(self._width > 0, self._width, 1)).max(axis=1)
+        is_near = (apart <= SAME_PLACE) & np.isclose(energy, best, rtol=_ROUGHLY, atol=0)
+        is_near |= apart <= SAME_PLACE**2
+        is_level = is_near | np.isclose(energy, best, rtol=_SAME_ENERGY, atol=0)
+        is_lower = energy < best
+        is_gain = is_lower & ~is_level
+        self.nfev[at] += self.next_budget(at).annealing + found.evaluations
+        self.nit[at] += 1
+        self._varied[at] |= found.varied
+        self._same_point[at] = np.where(is_near, self._same_point[at] + 1, is_lower) * found.done
+        self._same_energy[at] = np.where(is_level, self._same_energy[at] + 1, is_gain) * found.done
+        self._gained[at[is_gain]] = self.nit[at[is_gain]]
+        self.x[at[is_lower]], self.fun[at[is_lower]] = x[is_lower], energy[is_lower]
+
+    def settle(self, at: np.ndarray, limits: Limits, patience: float) -> None:
+        """Stop those of the instances `at` that need no further round, or cannot afford one."""
+        nit, fun, agreeing = self.nit[at], self.fun[at], max(patience - 1, _AGREEING)
+        work, gained = 2.0 ** (nit - 1), 2.0 ** (self._gained[at] - 1)  # In first rounds.
+        is_over = work >= np.maximum(_LEAST_LENGTH * patience, (1 + patience) * gained)
+        is_over |= (self._same_point[at] >= agreeing) | (self._same_energy[at] >= 2 * agreeing)
+        is_capped = (nit >= _MOST_ROUNDS) & (limits.maxfun == limits.deadline == math.inf)
+        cost = self.next_budget(at).most_evaluations(len(self._width))
+        reasons = {
+            "target": fun <= limits.target,
+            "undefined": (fun == math.inf) & (nit >= _HOPELESS),
+            "flat": is_over & ~self._varied[at],
+            "converged": is_over,
+            "maxfun": (self.nfev[at] + cost > limits.maxfun) | is_capped,
+        }
+        self.reason[at] = np.select(list(reasons.values()), list(reasons), "")
+
+
+@functools.cache
+def _round_with(chains: int) -> Any:
+    """The same function for the same chains, so that its compiled program is found again."""
+
+    def one_round(family: Problem, row: tuple[Array, ...]) -> Polished:
+        instance, guess, key, steps = row
+        problem = pick(family, instance)
+        low, high = jnp.ravel(problem.low), jnp.ravel(problem.high)
+
+        def energy(x: Array) -> Array:
+            return problem.energy_of_rows(x.reshape(problem.space.rows))
+
+        return search(
+            energy, low, high, guess, jax.random.wrap_key_data(key), Budget(chains, steps)
+        )
+
+    return one_round
+
+
+def minimize_all(
+    problem: Problem,
+    limits: Limits,
+    patience: float,
+    chains: int,
+    random: np.random.Generator,
+    progress: bool | None,
+    devices: Any,
+) -> Tally:
+    """Raise `NotCompiled` if the function cannot run in a compiled loop."""
+    assert problem.instances is not None and problem.family is not None
+    count, size = problem.instances, problem.space.size
+    traced = traced_in_float64(problem)
+    own, guesses = problem.family.start_rows, np.full((count, size), np.nan)
+    if own is not None or problem.start_rows is not None:
+        guesses[:] = np.reshape(problem.start_rows if own is None else own.values, (-1, size))
+    tally = Tally(count, np.ravel(problem.high - problem.low), chains)
+    report = Progress(problem.name, count, progress, unit="instances")
+
+    def tick() -> None:
+        if reason := limits.urgent_reason():
+            raise Stop(reason)
+
+    def rows_of(at: np.ndarray) -> tuple[np.ndarray, ...]:
+        """An instance's keys do not depend on when the others stop."""
+        keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
+        guess = np.where(tally.nit[at, None] > 0, np.nan, guesses[at])
+        return at.astype(np.int32), guess, keys[at], tally.next_budget(at).steps.astype(np.int32)
+
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
+        stack.callback(report.close)
+        workers = stack.enter_context(contextlib.closing(Workers(Devices(devices), tick=tick)))
+        try:
+            rounds = RowMap(workers, _round_with(chains), traced, rows_of(np.arange(count)))
+            report.running(0)
+            while len(pending := np.flatnonzero(tally.reason == "")):
+                for positions, found in rounds.each_batch(rows_of(pending)):
+                    tally.add(at := pending[positions], found)
+                    tally.settle(at, limits, patience)
+                    report.add(int((tally.reason[at] != "").sum()))
+        except (Stop, KeyboardInterrupt) as stop:
+            tally.reason[tally.reason == ""] = getattr(stop, "reason", "interrupted")
+    return tally

@@ -1,0 +1,113 @@
+"""A whole descent by L-BFGS as a pure function, and a way to run one for many rows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa._core.each import map_marked
+from jaxsa._core.tree import evolve
+from jaxsa._minimize.descent import lbfgs
+from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.evaluate.compiled import energy_and_gradient
+from jaxsa._minimize.evaluate.tracing import CheckedTrace, NotCompiled
+from jaxsa._runner import batches
+from jaxsa._runner.workers import Workers
+from jaxsa._tracing.door import Door
+from jaxsa.problems._problem import Problem
+
+_MEMORY = 8  # The steps that L-BFGS remembers.
+_ITERATIONS, _ITERATIONS_EACH = 1000, 300  # Its limit: a fixed part, and one for each coordinate.
+_CPU_TILE, _ACCELERATOR_TILE = 8, 1024  # Rows. A CPU takes them in turn, so its calls stay short.
+
+
+class Polished(NamedTuple):
+    """`done` says whether the descent ended at a minimum, and not at its limit.
+
+    `varied` says whether any two energies that a global search saw were different.
+    """
+
+    x: Any
+    energy: Any
+    done: Any
+    evaluations: Any
+    varied: Any = True
+
+
+def iteration_limit(size: int) -> int:
+    return _ITERATIONS + _ITERATIONS_EACH * size
+
+
+def polish(evaluate: Callable[[Array], Any], x: Array, limits: StepLimits) -> Polished:
+    """Descend from a flat point. `evaluate` gives the energy and its gradient."""
+
+    def iterate(state: tuple[lbfgs.Iterate, Array]) -> tuple[lbfgs.Iterate, Array]:
+        return lbfgs.iterate(jnp, evaluate, limits, state[0], 0.0), state[1] + 1
+
+    first, most = (lbfgs.begin(jnp, x, limits, _MEMORY), jnp.int32(0)), iteration_limit(len(x))
+    last, count = lax.while_loop(lambda state: ~state[0].done & (state[1] < most), iterate, first)
+    is_finite = jnp.isfinite(last.energy)
+    return Polished(
+        last.x, jnp.where(is_finite, last.energy, jnp.inf), last.done & is_finite, count
+    )
+
+
+def traced_in_float64(problem: Problem) -> Problem:
+    """Trace and check the energy. What differs among instances is an `Each`.
+
+    Raises:
+        NotCompiled: If JAX cannot trace or differentiate the function, or its trace is wrong.
+    """
+    if problem.on_host:
+        raise NotCompiled
+    trace = CheckedTrace(problem.example, problem.example.args)
+    with jax.enable_x64(True):
+        try:
+            jax.eval_shape(energy_and_gradient, trace.problem, np.zeros(problem.space.size))
+        except Exception:  # The energy has been traced already, so its derivative has failed.
+            raise NotCompiled from None
+    traced, dtype = trace.problem, np.float32 if trace.is_float32 else np.float64
+    if problem.family is not None:
+        with jax.enable_x64(not trace.is_float32):
+            traced = problem.for_each(lambda one: one.traced_by(Door(one.space.rows, dtype)))
+    return evolve(traced, name="", minimum=None, start_rows=None, draw_start=None)  # For the cache.
+
+
+def _over_tiles(function: Callable[..., Any], on_cpu: bool, shared: Any, tiles: Any) -> Any:
+    one = functools.partial(function, map_marked(jnp.asarray, shared))
+    return lax.map(functools.partial(lax.map, one) if on_cpu else jax.vmap(one), tiles)
+
+
+class RowMap:
+    """Applies ``function(shared, row)`` to rows on every core or device, with one compilation."""
+
+    def __init__(
+        self, workers: Workers, function: Callable[..., Any], shared: Any, rows: Any
+    ) -> None:
+        devices, count = workers.devices, len(jax.tree.leaves(rows)[0])
+        self._workers, self._shared = workers, devices.put_shared(shared)
+        self._tile = (
+            _CPU_TILE if devices.on_cpu else min(_ACCELERATOR_TILE, -(-count // devices.count))
+        )
+        example = self._batches(1)[0].take(rows)
+        fixed = function, devices.on_cpu
+        self._program = workers.wait(workers.compile(_over_tiles, fixed, self._shared, example))
+
+    def _batches(self, count: int) -> list[batches.Batch]:
+        devices = self._workers.devices.count
+        return batches.split(np.arange(count), self._tile, devices, devices)
+
+    def each_batch(self, rows: Any) -> Any:
+        """Yield the positions of some rows, and the outputs for them, until all are done."""
+        devices, parts = self._workers.devices, self._batches(len(jax.tree.leaves(rows)[0]))
+
+        def call(batch: batches.Batch) -> tuple[np.ndarray, Any]:
+            tiles = devices.get(self._program(self._shared, devices.put_tiles(batch.take(rows))))
+            own = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: batch.count], tiles)
+            return batch.tiles.ravel()[: batch.count], own
+
+        return self._workers.map(call, parts)

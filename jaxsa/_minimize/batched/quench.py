@@ -1,0 +1,216 @@
+"""`jaxsa.quench`: descend from the best state of every chain to the bottom of its well."""
+
+import contextlib
+import functools
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa._core import checks
+from jaxsa._core.each import pick
+from jaxsa._core.tree import evolve, is_traced
+from jaxsa._minimize.batched.polish import (
+    Polished,
+    RowMap,
+    iteration_limit,
+    polish,
+    traced_in_float64,
+)
+from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.evaluate.compiled import energy_and_gradient
+from jaxsa._minimize.evaluate.tracing import NotCompiled
+from jaxsa._result import Result, StudyResult
+from jaxsa._runner.devices import Devices
+from jaxsa._runner.progress import Progress
+from jaxsa._runner.workers import Workers
+from jaxsa.problems._host import HostEnergy, WithGradient, as_energy, state_of
+from jaxsa.problems._problem import Problem
+
+# The first and the longest step, as shares of a coordinate's typical size. They are short, so that
+# a descent seldom leaves the well that it began in.
+_FIRST_STEP, _LONGEST_STEP = 0.005, 0.1
+_CHECKED, _AGREEMENT = 16, 1e-3  # So many stored energies must be the problem's, to this share.
+_QUENCHED = "The best states were quenched; the other quantities are those of the anneal."
+
+
+def quench(
+    result: Any, problem: Any = None, *, progress: bool | None = None, devices: Any = None
+) -> Any:
+    """Take the best state of every chain to a local minimum, by L-BFGS in float64.
+
+    An anneal ends a little above the bottom of its well, so quench a result before you count its
+    successes. Bounds and frozen sites are respected.
+
+    Args:
+        result: A `Result` or a `StudyResult`.
+        problem: The problem, if the result came from a file; for a study, the `Study` will do.
+        progress: Whether to report on stderr; by default, once it has taken a second.
+        devices: Where to run, as for `sweep`.
+
+    Returns:
+        A copy with new `best_x` and `best_energy`, in float64. Its last states are unchanged, so a
+        sweep that resumes from it continues the anneal.
+
+    >>> import jaxsa
+    >>> warm = jaxsa.sweep(jaxsa.Grid(jaxsa.problems.lennard_jones(4), schedule=0.1, chains=8))
+    >>> round(float(quench(warm).best[1]), 9)
+    -6.0
+    """
+    if not isinstance(result, Result | StudyResult):
+        raise TypeError(f"quench takes the result of jaxsa.sweep, got {type(result).__name__}")
+    grids = list(result.items()) if isinstance(result, StudyResult) else [({}, result)]
+    if any(is_traced(one.best_energy) for _, one in grids):
+        raise TypeError("quench runs on the host: under jit, vmap or grad, use jaxsa.argmin")
+    total = sum(one.energy.size for _, one in grids)
+    report = Progress("quench", total, progress, unit="chains")
+    with contextlib.closing(report):
+        quenched = {
+            id(one): _quenched(one, _problem_of(one, problem, labels), devices, report)
+            for labels, one in grids
+        }
+    return (
+        result.map(lambda one: quenched[id(one)])
+        if isinstance(result, StudyResult)
+        else quenched[id(result)]
+    )
+
+
+def _problem_of(result: Result, given: Any, labels: dict[str, Any]) -> Problem:
+    if hasattr(given, "axes") and labels:
+        given = given.grid(**labels)
+    given = result.grid if given is None else given
+    if not isinstance(problem := getattr(given, "problem", given), Problem):
+        raise ValueError(
+            "this result does not hold its energy, as one from a file does not: call "
+            "quench(result, problem), or for a study quench(results, study)"
+        )
+    if problem.instances != result.instances:
+        raise ValueError(
+            f"the result has {result.instances or 'no'} instances, and the problem has "
+            f"{problem.instances or 'none'}"
+        )
+    return problem
+
+
+def _quenched(result: Result, problem: Problem, devices: Any, report: Progress) -> Result:
+    space, shape = problem.space, result.energy.shape
+    state = space.tree.unflatten(jax.tree.leaves(jax.device_get(result.best_x)))
+    x = np.asarray(space.to_rows(state, "the result's state"), float).reshape(-1, space.size)
+    before = np.asarray(result.best_energy, float).ravel()
+    instance = np.arange(len(x), dtype=np.int32) // (len(x) // (problem.instances or 1))
+    _check_energies(problem, x, before, instance)
+    try:
+        found = _compiled(traced_in_float64(problem), x, instance, devices, report)
+    except NotCompiled:
+        found = _on_host(problem, x, instance, report)
+    is_finite = np.isfinite(found.energy)
+    best_x = np.where(is_finite[:, None], found.x, x).reshape(*shape, *space.rows)
+    notes = [_QUENCHED]
+    if unfinished := int((np.isfinite(before) & ~found.done).sum()):
+        notes.append(f"{unfinished:,} of {len(x):,} quenches did not end at a local minimum.")
+        checks.warn(notes[1:], stacklevel=5)
+    record = json.loads(result.record)
+    key = "notes" if result.grid is None else "remarks"
+    record[key] = list(dict.fromkeys(record[key] + notes))
+    energy = np.where(is_finite, found.energy, before).reshape(shape)
+    return evolve(
+        result, best_x=space.from_rows(best_x), best_energy=energy, record=json.dumps(record)
+    )
+
+
+def _check_energies(problem: Problem, x: np.ndarray, stored: np.ndarray, instance: Any) -> None:
+    """Refuse a problem that is not the one that was annealed, such as one edited since."""
+    finite = np.flatnonzero(np.isfinite(stored))
+    chosen = np.unique(
+        finite[np.linspace(0, len(finite) - 1, min(_CHECKED, len(finite))).astype(int)]
+    )
+    wrong = []
+    for i in chosen:
+        one = problem.instance(instance[i]) if problem.instances else problem
+        now = float(one(one.space.from_rows(x[i].reshape(one.space.rows))))
+        if (
+            not abs(now - stored[i])
+            <= _AGREEMENT * (abs(stored[i]) + np.ptp(stored[finite])) + 1e-6
+        ):
+            wrong.append(f"a state that had the energy {stored[i]:.7g} now has {now:.7g}")
+        elif not wrong:
+            return
+    if 2 * len(wrong) > len(chosen):
+        raise ValueError(f"the result comes from another problem: {wrong[0]}")
+
+
+def _limits(problem: Problem, x: Any, xp: Any) -> StepLimits:
+    """The bounds for one flat state, in which its frozen sites are pinned where they are."""
+    space, size = problem.space, problem.space.size
+    sides = (-np.inf, np.inf) if problem.low is None else (problem.low, problem.high)
+    frozen = np.isin(np.arange(size) // space.site_size, space.frozen)
+    low, high = (xp.where(frozen, x, xp.broadcast_to(side, space.rows).ravel()) for side in sides)
+    wraps = np.ravel(np.equal(problem.boundary, "wrap")) & np.ones(size, bool) & (low < high)
+    # Particles share one length. Other coordinates may each have units of their own.
+    length = (
+        xp.full(size, x.reshape(space.rows).std(axis=0).max()) if space.site_size > 1 else abs(x)
+    )
+    length = xp.where(xp.isfinite(high - low) & (space.site_size == 1), high - low, length)
+    unit = xp.where(length > 0, length, 1)
+    return StepLimits(low, high, wraps & xp.isfinite(high - low), unit, _FIRST_STEP, _LONGEST_STEP)
+
+
+def _one(family: Problem, row: tuple[Array, Array]) -> Polished:
+    x, problem = row[0], pick(family, row[1])
+    limits = _limits(problem, x, jnp)
+    start = jnp.clip(x, limits.low, limits.high)
+    return polish(functools.partial(energy_and_gradient, problem), start, limits)
+
+
+def _compiled(traced: Problem, x: Any, instance: Any, devices: Any, report: Progress) -> Polished:
+    with jax.enable_x64(True), contextlib.closing(Workers(Devices(devices))) as workers:
+        parts = []
+        for positions, found in RowMap(workers, _one, traced, (x, instance)).each_batch(
+            (x, instance)
+        ):
+            parts.append(found)
+            report.add(len(positions))
+    return Polished(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _on_host(family: Problem, x: np.ndarray, instance: np.ndarray, report: Progress) -> Polished:
+    """For an energy that JAX cannot differentiate. SciPy takes differences if it has to."""
+    from scipy.optimize import Bounds, minimize
+
+    def descend(problem: Problem, start: np.ndarray) -> tuple[Any, ...]:
+        energy, args, limits = problem.energy, problem.args, _limits(problem, start, np)
+        function = energy.function if isinstance(energy, HostEnergy) else energy
+        unit, exact = limits.unit, isinstance(function, WithGradient)
+
+        def inside(u: np.ndarray) -> np.ndarray:
+            return np.clip(u * unit, limits.low, limits.high)  # type: ignore[no-any-return]
+
+        def evaluate(u: np.ndarray) -> Any:
+            value = as_energy(np.asarray(function(state_of(problem.space, inside(u)), *args)))
+            return (value, np.ravel(function.gradient(inside(u))) * unit) if exact else value  # type: ignore[attr-defined]
+
+        most = iteration_limit(len(start))
+        options = {"ftol": 1e-14, "gtol": 0, "maxiter": most, "maxfun": most * (2 * len(start) + 1)}
+        bounds = Bounds(limits.low / unit, limits.high / unit)
+        found = minimize(
+            evaluate,
+            start / unit,
+            (),
+            "L-BFGS-B",
+            exact or "3-point",
+            bounds=bounds,
+            options=options,
+        )
+        report.add(1)
+        return inside(found.x), found.fun, np.isfinite(found.fun) and found.status != 1, found.nfev
+
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        ends = [
+            descend(family.instance(i) if family.instances else family, start)
+            for start, i in zip(x, instance, strict=True)
+        ]
+    return Polished(*map(np.array, zip(*ends, strict=True)))
