@@ -14,6 +14,9 @@ _NUMBERS = 2**18  # A sample holds at most so many coordinates.
 # The first run's allowance of iterations: a fixed part, and a part for each coordinate. It is small
 # because descents crawl along a kink, and it grows over the next few runs.
 _ITERATIONS, _ITERATIONS_EACH = 50, 5
+# A descent among integers is costly and ends at one of many minima. So for each unit of patience, a
+# search does the work of 4 descents for each integer coordinate, and of 100 at most.
+_DESCENTS_EACH_INTEGER, _MOST_FOR_INTEGERS = 4, 100
 _FACTOR_WIDTHS = 0.3, 2.5  # A guess may be wrong by a factor of e to a power about this large.
 _WRONG_SIGN = 0.05  # The chance that it has the wrong sign.
 _NEAR_SHARE = 0.1  # The share of starts near the best, unless descents cannot do their work.
@@ -33,6 +36,8 @@ class Multistart(GeneralMethod):
         super().__init__(descent)
         if self.context.constraints or not self.context.region.closed.all():
             self.share *= 3  # Fits and constrained problems are mostly solved by descents.
+        integers = int((self.context.region.integer & self.context.region.free).sum())
+        self._least_descents = min(_DESCENTS_EACH_INTEGER * integers, _MOST_FOR_INTEGERS)
 
     def run(self, runs: int) -> list[Point]:
         context, ends = self.context, list[Point]()
@@ -41,9 +46,12 @@ class Multistart(GeneralMethod):
         )
         allowance = self.descent.cost * iterations
         starts, end = self._starts(runs), context.state.nfev + allowance
+        before = context.state.work
         for x in starts:
             if context.state.nfev < end:
                 ends += self.descent.descend(x[None], allowance).points
+        each = (context.state.work - before) / max(len(ends), 1)
+        self.least_work = max(self.least_work, self._least_descents * each)
         return ends
 
     def _starts(self, runs: int) -> np.ndarray:
@@ -89,6 +97,20 @@ class StartsNearBest(Multistart):
             else:
                 point += np.exp(random.uniform(*np.log(_SHAKES[::-1]))) * (other - point)
         return region.fold(points)
+
+    def finish(self) -> None:
+        """Try one integer up and another down, which a constraint on their sum may require."""
+        context, region, before = self.context, self.context.region, np.inf
+        while context.constraints and context.state.best.energy < before - context.state.slack:
+            best, before = context.state.best
+            up = np.flatnonzero(region.integer & (best < region.high))
+            down = np.flatnonzero(region.integer & (best > region.low))
+            pairs = [(i, j) for i in up for j in down if i != j]
+            for pair in context.random.permutation(pairs)[:_MOST_FOR_INTEGERS]:
+                x = best.copy()
+                x[pair] += 1, -1
+                allowance = self.descent.cost * (_ITERATIONS + _ITERATIONS_EACH * region.size)
+                context.objective.assess(self.descent.descend(x[None], allowance).points[0])
 
 
 def _rescaled(context: Context, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
