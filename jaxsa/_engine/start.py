@@ -37,7 +37,7 @@ def _places(grid: Grid, positions: np.ndarray) -> tuple[Any, Any, Any, Any]:
 
 
 def _streams(grid: Grid, positions: np.ndarray) -> tuple[Any, Any]:
-    """The chains of a cell are numbered on through the instances, so each has its own numbers."""
+    """Chain c of instance k takes the streams of chain k · chains + c, so no two share any."""
     instance, i, j, chain = _places(grid, positions)
     number = chain if instance is None else instance.astype(np.int64) * grid.chains + chain
     return streams.chain_streams(grid.seed, i, j, number)
@@ -73,7 +73,7 @@ class Origins(NamedTuple):
     key: Any  # The data of a key, from which the problem draws a start.
     rows: Any  # A state to take in its place.
     given: Any  # Whether to take `rows`.
-    instance: Any = None  # By default, the example.
+    instance: Any = None  # If None, the instance that stands for all in checks.
 
 
 def origins_of(grid: Grid, positions: np.ndarray) -> Origins:

@@ -33,6 +33,11 @@ MESSAGES = {
 }
 
 
+def is_success(reason: Any, target: float) -> Any:
+    """For one reason or an array of them. To converge short of a target is no success."""
+    return (reason == "target") | ((reason == "converged") & (target == -math.inf))
+
+
 def _as_result(space: Space, point: Point, **more: Any) -> Any:
     x = space.from_rows(point.x.reshape(space.rows).copy())
     return OptimizeResult(x=x, fun=point.energy, **more)
@@ -72,7 +77,7 @@ def conclude(context: Context, reason: str, energy: float, notes: list[str], kee
     species = region.problem.species
     return MinimizeResult(
         so_far(region.problem.space, state._replace(best=best), minima[:keep]),
-        success=reason == "target" or (reason == "converged" and target == -math.inf),
+        success=is_success(reason, target),
         status=list(MESSAGES).index(reason),
         reason=reason,
         message=" ".join([message, *notes]),

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -71,10 +71,6 @@ class StudyData(Generic[R]):
         return notes
 
     # The inner interface, for the rest of jaxsa.
-
-    def map(self, function: Callable[[R], R]) -> Self:
-        results = {labels: function(result) for labels, result in self.by_labels.items()}
-        return dataclasses.replace(self, by_labels=results)
 
     def stacked(self, function: Callable[[R], Any]) -> np.ndarray:
         """An array from each grid, with the study's axes in front. A missing grid gives NaN."""

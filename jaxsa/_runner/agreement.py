@@ -15,7 +15,10 @@ from jaxsa._runner.devices import Devices
 
 @contextlib.contextmanager
 def together(devices: Devices) -> Iterator[list[tuple[Admitted, ResultData | None]]]:
-    """Yield a list for each grid and the result that it continues. If one process fails, all do."""
+    """Yield a list, to which the caller adds each grid with the result that it continues.
+
+    Every process then raises an error if any has failed, or if their lists differ.
+    """
     plans: list[tuple[Admitted, ResultData | None]] = []
     try:
         yield plans

@@ -65,7 +65,7 @@ class Programs:
         return evolve(model, schedule=Table.blank(self._width)) if self._has_table else model
 
     def table_end(self, step: int) -> float:
-        """The first step that the table of this one does not hold."""
+        """Return the first step after the end of the table that holds `step`."""
         return (step // self._width + 1) * self._width if self._has_table else math.inf
 
     def schedule_at(self, step: int) -> Any:

@@ -1,5 +1,6 @@
 """Draw the chains' starts and evaluate their energies, on the workers of a run."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -8,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxsa._engine import fast_path, plan, start
+from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
+from jaxsa._results import provenance
 from jaxsa._runner import batches
+from jaxsa._runner.devices import Devices
 from jaxsa._runner.machine import core_count
 from jaxsa._runner.workers import Workers
 from jaxsa.problems._work import full_energy_terms
@@ -56,6 +60,14 @@ def evaluate(
 
     list(workers.map(fill, parts))
     return states
+
+
+def evaluate_before_run(admitted: Admitted, devices: Devices, origins: start.Origins) -> Any:
+    """`evaluate` for the checks that come before a run, which has no workers yet."""
+    if devices.many_hosts:  # A process that fails must not leave the others in a shared call.
+        return provenance.plain_evaluation(admitted)(origins)
+    with contextlib.closing(Workers(devices, threads=1)) as workers:
+        return evaluate(admitted.grid, workers, origins)
 
 
 def fresh_chains(

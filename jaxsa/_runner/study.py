@@ -35,7 +35,9 @@ if TYPE_CHECKING:
     from jaxsa._runner.study_checkpoint import StudyCheckpoint
 
 _POLL = 0.1  # A wait for the compiler looks at the limits after so many seconds.
-_AHEAD = 2  # Groups of grids. The programs of more might not all stay in the cache.
+# This many groups of grids are compiled ahead of the one that is running. With more, the cache of
+# programs might drop some before they are used.
+_AHEAD = 2
 
 
 @dataclasses.dataclass
@@ -59,10 +61,7 @@ class Part:
         return Programs(self.admitted.grid, limits)
 
     def evaluate(self, origins: start.Origins) -> Any:
-        if self.devices.many_hosts:  # A process that fails must not leave others in a shared call.
-            return provenance.plain_evaluation(self.admitted)(origins)
-        with contextlib.closing(Workers(self.devices, threads=1)) as workers:
-            return starts.evaluate(self.admitted.grid, workers, origins)
+        return starts.evaluate_before_run(self.admitted, self.devices, origins)
 
 
 @contextlib.contextmanager
@@ -98,8 +97,8 @@ def prepare(
             chosen = Devices(devices, one_each=grid.problem.on_host)
             admitted = admit(resuming.as_stored(grid, earlier), instances=True)
             part = Part(labels, name, kernel_choice.settled(admitted, chosen), chosen, earlier)
+            is_resumed = any(source == "resume" for source, _ in found)
             for source, result in found:
-                is_resumed = any(source == "resume" for source, _ in found)
                 given = result, part.admitted, source, part.evaluate
                 resuming.check_continues(*given, new_schedule=is_resumed)
         parts.append(part)

@@ -21,7 +21,6 @@ from jaxsa._runner import agreement, kernel_choice, memory, starts, transformed
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.loop import Loop, Options, Save
 from jaxsa._runner.study import StudyRun
-from jaxsa._runner.workers import Workers
 from jaxsa.problems._host import original_errors
 
 
@@ -156,11 +155,7 @@ def _prepare(
     """
     earlier: ResultData | None = options.resume
     resume, save = options.resume, None
-    if devices.many_hosts:  # A process that fails must not leave the others in a shared call.
-        evaluate = provenance.plain_evaluation(grid)
-    else:
-        workers = stack.enter_context(contextlib.closing(Workers(devices, threads=1)))
-        evaluate = partial(starts.evaluate, grid.grid, workers)
+    evaluate = partial(starts.evaluate_before_run, grid, devices)
     with agreement.together(devices) as plans:
         if resume is not None:
             resuming.check_continues(resume, grid, "resume", evaluate, new_schedule=True)

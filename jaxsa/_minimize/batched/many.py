@@ -24,7 +24,9 @@ _FIRST_VISITS, _LEAST_STEPS = 16, 64
 # An instance is settled once its latest rounds, which are the longest, have all ended at its best
 # point. It takes twice as many if they only have its energy, as the mirror images of a fit would.
 _AGREEING = 2
-_LEAST_LENGTH = 128  # Otherwise it does the work of so many first rounds, times the patience.
+# An instance whose rounds disagree goes on until it has done the work of this many first rounds,
+# multiplied by the patience.
+_LEAST_LENGTH = 128
 _MOST_ROUNDS = 16  # Without a budget or a time limit, no instance gets more.
 _HOPELESS = 4  # An instance that has had no finite energy in so many rounds is given up.
 _SAME_ENERGY = 1e-9  # Two minima are equally low if their energies agree to this share.

@@ -17,7 +17,7 @@ from jaxsa._minimize import inputs
 from jaxsa._minimize.batched import many
 from jaxsa._minimize.batched.search import CHAINS
 from jaxsa._minimize.evaluate.tracing import NotCompiled
-from jaxsa._minimize.result import MESSAGES
+from jaxsa._minimize.result import MESSAGES, is_success
 from jaxsa._minimize.state import Limits
 from jaxsa._runner.loop import Interrupted
 from jaxsa._runner.progress import Progress
@@ -93,9 +93,8 @@ def _in_turn(
     ) as report:
         for i, seed in enumerate(random.spawn(count)):
             own = pick(data, i) | {"fun": fun.instance(i) if is_family else fun, "seed": seed}
-            if (
-                given["time_limit"] is not None
-            ):  # Each gets an equal share of the time that is left.
+            if given["time_limit"] is not None:
+                # Each instance gets an equal share of the time that is left.
                 own["time_limit"] = max(limits.deadline - time.monotonic(), 0) / (count - i)
             try:
                 found.append(minimize_one(**given | own | {"progress": False}))
@@ -126,7 +125,7 @@ def _result(fields: dict[str, Any], reasons: np.ndarray, limits: Limits) -> Opti
     counts = collections.Counter(reasons.tolist()).most_common()
     return OptimizeResult(
         **fields,
-        success=(reasons == "target") | ((reasons == "converged") & (limits.target == -np.inf)),
+        success=is_success(reasons, limits.target),
         status=np.array([list(MESSAGES).index(one) for one in reasons]),
         reason=reasons,
         message=" ".join(f"{n:,} of {len(reasons):,}: {MESSAGES[one]}" for one, n in counts),

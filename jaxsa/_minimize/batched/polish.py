@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxsa._core.each import map_marked
 from jaxsa._core.tree import evolve
+from jaxsa._engine.whole import untiled
 from jaxsa._minimize.descent import lbfgs
-from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa._minimize.evaluate.compiled import energy_and_gradient
 from jaxsa._minimize.evaluate.tracing import CheckedTrace, NotCompiled
 from jaxsa._runner import batches
@@ -21,7 +22,6 @@ from jaxsa._tracing.door import Door
 from jaxsa.problems._problem import Problem
 
 _MEMORY = 8  # The steps that L-BFGS remembers.
-_ITERATIONS, _ITERATIONS_EACH = 1000, 300  # Its limit: a fixed part, and one for each coordinate.
 _CPU_TILE, _ACCELERATOR_TILE = 8, 1024  # Rows. A CPU takes them in turn, so its calls stay short.
 
 
@@ -36,10 +36,6 @@ class Polished(NamedTuple):
     done: Any
     evaluations: Any
     varied: Any = True
-
-
-def iteration_limit(size: int) -> int:
-    return _ITERATIONS + _ITERATIONS_EACH * size
 
 
 def polish(evaluate: Callable[[Array], Any], x: Array, limits: StepLimits) -> Polished:
@@ -107,7 +103,6 @@ class RowMap:
 
         def call(batch: batches.Batch) -> tuple[np.ndarray, Any]:
             tiles = devices.get(self._program(self._shared, devices.put_tiles(batch.take(rows))))
-            own = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: batch.count], tiles)
-            return batch.tiles.ravel()[: batch.count], own
+            return batch.tiles.ravel()[: batch.count], untiled(tiles, batch.count)
 
         return self._workers.map(call, parts)

@@ -16,11 +16,10 @@ from jaxsa._core.tree import evolve, is_traced
 from jaxsa._minimize.batched.polish import (
     Polished,
     RowMap,
-    iteration_limit,
     polish,
     traced_in_float64,
 )
-from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa._minimize.evaluate.compiled import energy_and_gradient
 from jaxsa._minimize.evaluate.tracing import NotCompiled
 from jaxsa._result import Result, StudyResult
@@ -69,14 +68,14 @@ def quench(
     report = Progress("quench", total, progress, unit="chains")
     with contextlib.closing(report):
         quenched = {
-            id(one): _quenched(one, _problem_of(one, problem, labels), devices, report)
+            tuple(labels.values()): _quenched(
+                one, _problem_of(one, problem, labels), devices, report
+            )
             for labels, one in grids
         }
-    return (
-        result.map(lambda one: quenched[id(one)])
-        if isinstance(result, StudyResult)
-        else quenched[id(result)]
-    )
+    if isinstance(result, StudyResult):
+        return StudyResult(result.axes, result.status, quenched)
+    return quenched[()]
 
 
 def _problem_of(result: Result, given: Any, labels: dict[str, Any]) -> Problem:

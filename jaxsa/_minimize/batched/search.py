@@ -13,8 +13,8 @@ from jaxsa._core.tree import evolve
 from jaxsa._engine import admission, whole
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import with_best
-from jaxsa._minimize.batched.polish import Polished, iteration_limit, polish
-from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.batched.polish import Polished, polish
+from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules._curve import Curve
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsa._minimize.context import Context
 from jaxsa._minimize.descent import integers, newton
 from jaxsa._minimize.descent.constrained import ConstrainedDescent
-from jaxsa._minimize.descent.lbfgs import StepLimits
+from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa._minimize.descent.relaxation import CompiledRelaxer, Ends, Goal, Relaxer, Task
 from jaxsa._minimize.descent.subproblem import Spent, Subproblem
 from jaxsa._minimize.evaluate.compiled import CompiledFunction
@@ -19,7 +19,6 @@ from jaxsa._minimize.state import ROUNDING, Point
 
 _LARGEST_HESSIAN = 64  # With more coordinates, a Hessian's n² evaluations no longer pay.
 _LARGEST_DIFFERENCED = 1000  # Differences hold 2n points at once.
-_ITERATIONS, _ITERATIONS_EACH = 1000, 300  # The limit of L-BFGS: fixed, and for each coordinate.
 _FIRST_STEP, _LONGEST_STEP = 0.05, 0.25  # In units. The second applies only within closed bounds.
 # Clusters are well conditioned, so a short memory saves time. Other functions gain from a long one.
 _MEMORY_PARTICLES, _MEMORY = 6, 16
@@ -46,7 +45,7 @@ class Descent:
         is_plain = isinstance(context.objective, Evaluator) and function.has_gradient
         self.is_compiled = is_plain and isinstance(function, CompiledFunction)
         self.cost = (1 if function.has_gradient else 2 * size + 1) + 2 * int(region.integer.sum())
-        self.iterations = _ITERATIONS + _ITERATIONS_EACH * size
+        self.iterations = iteration_limit(size)
         longest = _LONGEST_STEP if region.closed.all() else math.inf
         box = region.low, region.high, region.wraps, region.unit
         self.limits = StepLimits(*box, _FIRST_STEP, longest)

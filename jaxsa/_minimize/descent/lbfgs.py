@@ -17,7 +17,8 @@ _ARMIJO = 1e-4  # The usual share of the predicted fall that a step must achieve
 ROUNDING = 4 * EPS  # A smaller relative change of the energy may be rounding.
 _FLOAT32 = float(np.finfo(np.float32).eps) / EPS  # Rounding is this much coarser in float32.
 _LEAST = 1e-60  # Towards a minimum at 0, shorter steps than this would underflow in products.
-_SHORT = 16  # Coordinates.
+_SHORT = 16  # A vector of at most this many coordinates counts as short.
+_ITERATIONS, _ITERATIONS_EACH = 1000, 300  # A fixed limit, and more for each coordinate.
 _GROWTH, _SHRINKING = 3, (0.1, 0.5)  # The factors on the longest step, after a good and a bad one.
 # A descent ends after so many iterations without progress. The last digits come slowly.
 _IDLE_PRECISE, _IDLE_ROUGH = 12, 3
@@ -44,6 +45,11 @@ class Iterate(NamedTuple):
     idle: Any  # The iterations since there was progress, or −1 before the first.
     done: Any
     history: Any  # The latest steps and their changes of gradient, as (memory, 2, coordinate).
+
+
+def iteration_limit(size: int) -> int:
+    """The most iterations that a descent to full precision may take."""
+    return _ITERATIONS + _ITERATIONS_EACH * size
 
 
 def dot(a: Any, b: Any) -> Any:
