@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from jaxsa._version import __version__
 
 if TYPE_CHECKING:
-    from jaxsa import cooperation, diagnostics, moves, plots, problems, schedules, theory
+    from jaxsa import cooperation, diagnostics, domains, moves, plots, problems, schedules, theory
     from jaxsa._core.checks import SweepWarning
     from jaxsa._core.each import each
     from jaxsa._engine.grid import Grid
@@ -51,6 +51,7 @@ __all__ = [
     "argmin",
     "cooperation",
     "diagnostics",
+    "domains",
     "each",
     "explain",
     "jump_distance",

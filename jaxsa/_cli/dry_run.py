@@ -43,6 +43,11 @@ def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
 
 
 def report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
+    with grid.precision():
+        _report(grid, output, options)
+
+
+def _report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
     *_, rows, columns, chains = grid.shape
     stored = jaxsa.load(output) if output.exists() else None
     if isinstance(stored, jaxsa.StudyResult):

@@ -4,6 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+# In cyclic order, a discrete move that leaves the energy as it is fails with about this probability.
+TIE_RATE = 1 / 16
+
 
 def difference(new: Any, old: Any, xp: Any = jnp) -> Any:
     """new − old; but NaN if new is not finite, and else −inf if old is not.
@@ -20,3 +23,13 @@ def accepts(change: Any, temperature: Any, exponential: Any, log_ratio: Any) -> 
     of a float32 uniform is, once in 2²³ steps, and would accept anything.
     """
     return change <= temperature * (exponential + log_ratio)
+
+
+def doubting_ties(exponential: Any) -> Any:
+    """A draw with which `accepts` has the probability min(1, r, √r · exp(−TIE_RATE)).
+
+    r is the Metropolis-Hastings ratio, and detailed balance holds as it does for min(1, r). Sites
+    that are flipped in a fixed order need this: if every tie were accepted, the walls between the
+    domains of a ring would go round in step for ever, and never meet.
+    """
+    return jnp.minimum(exponential, 2 * (exponential - TIE_RATE))

@@ -1,7 +1,9 @@
 """The map between a user's state (an array or a pytree) and rows of sites."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core import checks
+from jaxsa._core.domain import Domain
 from jaxsa._core.tree import in_key_order, is_traced, key_order, map_in_order
 
 
@@ -21,6 +24,18 @@ def _is_list_of_numbers(value: Any) -> bool:
 def as_state(name: str, value: Any) -> Any:
     """A pytree of float arrays. Lists of numbers become arrays, as they would in NumPy."""
     return map_in_order(lambda leaf: checks.floats(name, leaf), value, is_leaf=_is_list_of_numbers)
+
+
+def without_booleans(value: Any) -> Any:
+    """A discrete state with 0 and 1 in place of False and True."""
+
+    def converted(leaf: Any) -> Any:
+        is_array = hasattr(leaf, "dtype") or isinstance(leaf, bool)
+        is_flat_list = type(leaf) in (list, tuple) and all(map(np.isscalar, leaf))
+        array = np.asarray(leaf) if (is_array or is_flat_list) and not is_traced(leaf) else leaf
+        return array * 1 if getattr(array, "dtype", None) == np.bool_ else leaf
+
+    return map_in_order(converted, value, is_leaf=_is_list_of_numbers)
 
 
 def kinds_of(species: Any) -> np.ndarray:
@@ -38,6 +53,8 @@ class Space:
     order: Any  # Of the keys of dicts, as the user wrote them. Coordinates follow sorted keys.
     species: tuple[Any, ...] | None = None  # A label for each site.
     frozen: tuple[int, ...] = ()  # The sites that never move.
+    # Empty if all sites are continuous. Otherwise the domain of each leaf, or None for such a leaf.
+    domains: tuple[Domain | None, ...] = ()
 
     @classmethod
     def of(cls, state: Any, site_size: int) -> "Space":
@@ -68,6 +85,71 @@ class Space:
         """The sites that are not frozen."""
         return np.delete(np.arange(self.sites, dtype=np.int32), list(self.frozen))
 
+    @property
+    def discrete_parts(self) -> list[tuple[Domain, slice]]:
+        """Each discrete leaf's domain, and its sites."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        pairs = zip(self.domains, ends, strict=False)
+        return [(one, slice(end - one.size, end)) for one, end in pairs if one is not None]
+
+    @functools.cached_property
+    def discrete_sites(self) -> np.ndarray:
+        """True for each site that is discrete."""
+        flags = np.zeros(self.sites, bool)
+        for _, sites in self.discrete_parts:
+            flags[sites] = True
+        return flags
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether no site is continuous."""
+        return bool(self.domains) and None not in self.domains
+
+    @property
+    def is_permutation(self) -> bool:
+        """Whether the whole state is one permutation."""
+        return len(self.domains) == 1 and self.discrete_parts[0][0].is_permutation
+
+    def with_samples(self, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A copy of (state, sites, site_size) rows, with random values at the discrete sites."""
+        rows = np.array(rows)
+        for domain, sites in self.discrete_parts:
+            rows[:, sites, 0] = [domain.sample(random) for _ in rows]
+        return rows
+
+    def read_state(self, name: str, value: Any) -> Any:
+        """One state or many, as the user gave them, as rows of floats."""
+        value = without_booleans(value) if self.domains else value
+        return self.to_rows(as_state(name, value), name)
+
+    def typed(self, state: Any) -> Any:
+        """The state with integers in its discrete leaves."""
+        if not self.domains:
+            return state
+        pairs = zip(jax.tree.leaves(state), self.domains, strict=True)
+        leaves = [leaf if domain is None else leaf.astype(int) for leaf, domain in pairs]
+        return in_key_order(self.tree.unflatten(leaves), self.order)
+
+    def allows(self, rows: Any, take: Callable[[Any], Any]) -> Any:
+        """Whether proposed rows are in their domains. `take` picks theirs out of all sites."""
+        allowed = jnp.asarray(True)
+        for domain, sites in self.discrete_parts:
+            elsewhere = np.ones(self.sites, bool)
+            elsewhere[sites] = False
+            allowed &= (domain.allows(rows[:, 0]) | (elsewhere.any() and take(elsewhere))).all()
+            if domain.is_permutation:  # Only moves that see all sites apply to one.
+                allowed &= domain.has_no_repeats(rows[sites, 0])
+        return allowed
+
+    def check_domains(self, name: str, rows: np.ndarray) -> None:
+        """Refuse states, of shape (..., sites, site_size), that are not in their domains."""
+        flat = rows.reshape(-1, self.size)
+        for domain, sites in self.discrete_parts:
+            if (fault := domain.fault(flat[:, sites])) is not None:
+                row, site, text = fault[0], sites.start + fault[1], fault[2]
+                where = f"{name} (start {row})" if len(flat) > 1 else name
+                raise ValueError(f"{where}: {self.label(site)} is {flat[row, site]:g}, {text}")
+
     def to_rows(self, state: Any, name: str = "the state") -> Any:
         """The state as an array of shape (..., sites, site_size), with any leading axes kept."""
         leaves, tree = jax.tree.flatten(state)
@@ -90,7 +172,7 @@ class Space:
         for shape in self.shapes:
             leaves.append(flat[..., begin : begin + math.prod(shape)].reshape((*lead, *shape)))
             begin += math.prod(shape)
-        return in_key_order(self.tree.unflatten(leaves), self.order)
+        return self.typed(in_key_order(self.tree.unflatten(leaves), self.order))
 
     def in_order(self, state: Any) -> Any:
         """A state that has been through JAX, with the keys of its dicts in the user's order."""

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsa._core.checks import FLOAT64_ADVICE
 from jaxsa._core.fallback import SWITCH
 from jaxsa._core.tree import evolve, is_traced, to_host
-from jaxsa._engine import fast_path, observables, trials
+from jaxsa._engine import choice, fast_path, observables, trials
 from jaxsa._engine.grid import USUAL_STEP, Grid
 from jaxsa._kernels.state import Chain, with_best
 from jaxsa._tracing import mismatch
@@ -18,6 +19,11 @@ from jaxsa.problems._discovery import Discovery
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 from jaxsa.schedules._schedules import check_schedule
+
+_ROUNDED = (
+    "This problem's whole-number energies may pass 2²⁴, beyond which float32 rounds them. A plain "
+    f"call of sweep switches to float64 by itself, but here it cannot: {FLOAT64_ADVICE}."
+)
 
 
 @dataclasses.dataclass
@@ -44,7 +50,8 @@ class Admitted:
 
     def check_best(self, chains: Chain) -> None:
         """Add to the doubts, from the lowest state of these chains."""
-        if is_traced(chains) or not (self.door.checked("energy") or self.source.problem.change):
+        has_change = self.source.problem.change or self.grid.move.gives_change
+        if is_traced(chains) or not (self.door.checked("energy") or has_change):
             return
         chains = with_best(to_host(chains), np)
         own = np.arange(len(chains.x)).reshape(self.grid.problem.instances or 1, -1)
@@ -101,7 +108,8 @@ def admit(
             f"this takes a single problem, and {grid.problem.name} has {grid.problem.instances:,} "
             "instances: give it one of them, such as problem.instance(0)"
         )
-    real = _with_real_numbers(grid)
+    is_rounded = grid.within_reach is not grid
+    grid, real = _in_reach(grid, _with_real_numbers(grid))
 
     def build() -> tuple[Door, Admitted]:
         admitted = traced(real, tickets=tickets)
@@ -122,6 +130,7 @@ def admit(
     trial = admitted.grid.trial
     trials.check_change(trial)
     doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
+    doubts += [_ROUNDED] * is_rounded
     with_numbers = admitted.grid
     if real is not grid:
         admitted = traced(grid)
@@ -132,12 +141,16 @@ def admit(
         if "terms" in finds:
             step = typical_step(with_numbers)
             own, admitted.discovery = fast_path.with_found_terms(own, with_numbers, step)
+        if own.kernel == "local" and own.move.moves_other_sites:
+            if reason := choice.why_not_screened(own):
+                raise ValueError(f'kernel="local" cannot run, because {reason}: use "auto"')
         return own
 
-    def of_instance(problem: Problem) -> tuple[Problem, Any]:
+    def of_instance(problem: Problem) -> tuple[Problem, Any, Any]:
         own = traced(evolve(grid, problem=problem), tickets=tickets)
         admitted.door.hosted += own.door.hosted
-        return with_fast_path(own.grid).problem, own.grid.watch and own.grid.watch.observables
+        observables = own.grid.watch and own.grid.watch.observables
+        return with_fast_path(own.grid).problem, observables, own.grid.move
 
     if grid.problem.family is None:
         admitted.grid = with_fast_path(admitted.grid)
@@ -147,12 +160,17 @@ def admit(
     return admitted
 
 
-def _with_instances(example: Grid, problem: Problem, observed: Any) -> Grid:
+def _with_instances(example: Grid, problem: Problem, observed: Any, move: Any) -> Grid:
     """Put what was traced for all instances in place of what was traced for the example."""
     names = "energy", "packed_args", "traced_changes", "found"
     whole = evolve(example.problem, **{name: getattr(problem, name) for name in names})
     watch = example.watch and evolve(example.watch, observables=observed)
-    return evolve(example, problem=whole, watch=watch)
+    return evolve(example, problem=whole, watch=watch, move=move)
+
+
+def _in_reach(grid: Grid, real: Grid) -> tuple[Grid, Grid]:
+    own = grid.within_reach
+    return own, own if real is grid else real.within_reach
 
 
 def _with_real_numbers(grid: Grid) -> Grid:

@@ -15,10 +15,11 @@ from jax import Array, lax
 from jaxsa._core import streams
 from jaxsa._core.each import map_marked
 from jaxsa._core.tree import evolve, move_axis, node, select
-from jaxsa._engine import records, teams, walks
+from jaxsa._engine import discrete_walks, records, teams, walks
 from jaxsa._engine.grid import Grid
 from jaxsa._engine.plan import Program
 from jaxsa._engine.records import Records
+from jaxsa._kernels.spins import SpinsInOrder
 from jaxsa._kernels.state import (
     Cell,
     Chain,
@@ -101,7 +102,9 @@ def _advance_tile(
             loop = evolve(loop, chains=met)
 
         def draw(cell: Cell, chain: Chain) -> Any:
-            return kernel.draw(model, cell, chain, streams.derive(chain.stream, span.era, first))
+            stream = streams.derive(chain.stream, span.era, first)
+            in_batches = isinstance(kernel, SpinsInOrder)
+            return stream if in_batches else kernel.draw(model, cell, chain, stream)
 
         draws = program.vmap_draws(draw)(cells, loop.chains)
         index = jnp.arange(kernel.block, dtype=jnp.int32)
@@ -157,7 +160,12 @@ def _segment(
     stop = end if program.dense else jnp.minimum(end, loop.due)
     stop = jnp.minimum(stop, loop.look) if program.look_every else stop
     rows = loop.offset - first, stop - first
-    if program.waves is None or jax.tree.leaves(before.memory):  # A derivative keeps sums there.
+    sees_every_step = bool(jax.tree.leaves(before.memory))  # A derivative keeps its sums there.
+    if isinstance(program.kernel, SpinsInOrder):
+        chains = discrete_walks.walk_in_batches(program, model, cells, before, block, *rows)
+    elif program.screen_width and not sees_every_step:
+        chains = discrete_walks.walk_by_screening(program, model, cells, before, block, *rows)
+    elif program.waves is None or sees_every_step:
         chains, log = walks.walk(program, model, cells, before, block, *rows)
     else:
         anchor = jnp.int32(0)  # The latest record or look in this block, or else its start.

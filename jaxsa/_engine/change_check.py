@@ -17,6 +17,7 @@ from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import to_host
 from jaxsa._kernels.indexed import Indexed
 from jaxsa._kernels.kernel import Draw, propose
+from jaxsa._kernels.screened import Screened
 from jaxsa._kernels.state import Model
 from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read, write
@@ -49,8 +50,9 @@ def _walk(
     d: int, model: Model, start: Any, subsets: Array, sigma: Array, edges: Array
 ) -> _Stretches:
     """Take the steps between each pair of `edges`. A stretch of one step takes any change."""
-    problem, move, structure = model.problem, model.move, model.problem.structure
-    assert structure is not None
+    problem, move = model.problem, model.move
+    structure: Any = problem.structure
+    screened = Screened(len(subsets), 1) if move.moves_other_sites else None
     kernel, seed = Indexed(len(subsets), d), jnp.zeros(2, jnp.uint32)
     if start is None:
         start = problem.first_state(seed + 1, model.box).astype(sigma.dtype)
@@ -61,29 +63,42 @@ def _walk(
         draws = kernel.with_swaps(draws, *move.swapped(draws.noise), problem.space)
     memory = tree.map(jnp.asarray, move.init_memory(problem.space, sigma.dtype))
 
+    def of_sites(x: Array, cache: Any, draw: Draw, takes_any: Array) -> tuple[Any, ...]:
+        """The state and the cache after a step, its change, and whether it was taken."""
+        old = read(x, draw.subset)
+        selection = Selection(old, sigma, draw.subset, draw.counted)
+        new = propose(model, memory, selection, draw).new
+        new = jnp.where(jnp.isfinite(new).all(), new, old)
+        if cache is None:
+            change = structure.change(x, draw.subset, old, new)
+        else:
+            change, proposed = structure.cached_change(cache, x, draw.subset, old, new)
+        taken = jnp.isfinite(change) | takes_any
+        x = write(x, draw.subset, jnp.where(taken, new, old))
+        return x, cache and structure.committed(cache, proposed, taken, x), change, taken
+
+    def of_whole_state(x: Array, cache: Any, draw: Draw, takes_any: Array) -> tuple[Any, ...]:
+        assert screened is not None
+        mask = jnp.arange(len(x), dtype=jnp.int32) == draw.subset[0]
+        proposal = propose(model, memory, Selection(x, sigma, mask=mask), draw)
+        change = screened.change(model, x, screened.cache(model, x), draw)[0]
+        change, taken = jnp.where(proposal.inside, change, 0), jnp.isfinite(change) | takes_any
+        return jnp.where(taken & proposal.inside, proposal.new, x), None, change, taken
+
     def stretch(carry: tuple[Array, Array], limits: tuple[Array, Array]) -> tuple[Any, _Stretches]:
         (x, before), (begin, end) = carry, limits
 
         def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, cache, total, largest, skipped = state
             draw = tree.map(lambda rows: rows[i], draws)
-            old = read(x, draw.subset)
-            selection = Selection(old, sigma, draw.subset, draw.counted)
-            new = propose(model, memory, selection, draw).new
-            new = jnp.where(jnp.isfinite(new).all(), new, old)
-            if cache is None:
-                change = structure.change(x, draw.subset, old, new)
-            else:
-                change, proposed = structure.cached_change(cache, x, draw.subset, old, new)
-            taken = jnp.isfinite(change) | (end == begin + 1)
+            take = of_whole_state if screened else of_sites
+            x, cache, change, taken = take(x, cache, draw, end == begin + 1)
             change = jnp.where(taken, change, 0)
-            x = write(x, draw.subset, jnp.where(taken, new, old))
-            cache = cache and structure.committed(cache, proposed, taken, x)
             largest = jnp.maximum(largest, abs(change))
             return x, cache, total + change, largest, jnp.where(taken, skipped, i)
 
         zero = jnp.zeros_like(before)
-        first = x, structure.cache(x), zero, zero, jnp.int32(-1)
+        first = x, None if screened else structure.cache(x), zero, zero, jnp.int32(-1)
         moved, _, *sums = lax.fori_loop(begin, end, step, first)
         after = problem.energy_of_rows(moved)
         found = _Stretches(before, after, *sums, draws.subset[end - 1])  # type: ignore[call-arg]
@@ -168,14 +183,15 @@ def disagreement(
         while (wrong := _wrong(found, rounding)).any():
             i = int(wrong.argmax())
             if edges[i + 1] - edges[i] <= 1:
-                return _described(tree.map(lambda rows, i=i: rows[i], found))
+                return _described(model, tree.map(lambda rows, i=i: rows[i], found))
             edges, found = walk(evenly(edges[i], edges[i + 1]))
     return None
 
 
-def _described(step: _Stretches) -> str:
+def _described(model: Model, step: _Stretches) -> str:
+    what = "one move" if model.move.moves_other_sites else f"moving sites {step.sites.tolist()}"
     return (
-        f"moving sites {step.sites.tolist()} takes the energy from {step.before:.7g} to "
+        f"{what} takes the energy from {step.before:.7g} to "
         f"{step.after:.7g}, a change of {step.after - step.before:.7g}, but it returned "
         f"{step.change:.7g}"
     )

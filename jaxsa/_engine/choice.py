@@ -17,6 +17,8 @@ from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
 from jaxsa._kernels.masked import Reference, Wide
+from jaxsa._kernels.screened import Screened
+from jaxsa._kernels.spins import SpinsInOrder
 from jaxsa.moves._move import longest_block
 from jaxsa.problems._binned import BinnedPairs
 from jaxsa.problems._structure import few_enough
@@ -26,6 +28,9 @@ _WIDE_BLOCK, INDEXED_BLOCK = 32, 256
 _WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 _WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
 _BINNED_DRAWS = 2**19  # The bins are filled afresh for each block, which a large state must spread.
+# Spins in order: a block is so many sweeps, within limits. Its tallies must count exactly in float32.
+_SWEEPS_IN_A_BLOCK, _SPIN_BLOCK, _MOST_SPINS = 64, (2**12, 2**17), 2**17
+_SCREENED_BLOCK = 2**10, 2**14  # Within these limits, a block is 16 steps for each site.
 SHORTEST_WAVE = 16  # Steps. A wave of fewer gains nothing.
 
 
@@ -43,6 +48,11 @@ def kernel_and_reason(grid: Grid, d: int) -> tuple[str, str]:
     problem, structure = grid.problem, grid.problem.structure
     if isinstance(structure, BinnedPairs):
         return "binned", "few of the particles are within the cutoff of a moved one"
+    if grid.move.moves_other_sites:
+        reason = why_not_screened(grid)
+        return ("wide", reason) if reason else ("local", "the change of a move takes a few terms")
+    if are_spins_in_order(grid, d):
+        return "local", "all chains read the same neighbours of the same spin"
     if comes_in_waves(grid, d):
         return "local", "sites that share no term can step together, in waves"
     if grid.platform == "tpu" and grid.order == "random":
@@ -62,6 +72,28 @@ def kernel_and_reason(grid: Grid, d: int) -> tuple[str, str]:
     if few_enough(d, problem.sites):
         return "indexed", reason
     return "wide", f"{reason}, and a large share of the sites moves"
+
+
+def why_not_screened(grid: Grid) -> str | None:
+    """For a move that chooses its own sites: the reason, if any, why it needs the full energy."""
+    move, structure = grid.move, grid.problem.structure
+    if move.gives_change:
+        return None
+    if not move.only_rearranges or not grid.problem.space.is_permutation:
+        return "the move looks at all sites, and gives no energy change of its own"
+    if structure is None or structure.running_sums:
+        return "each step needs the full energy"
+    if move.moves_stretches and not structure.follows_stretches:
+        return "the terms can follow jaxsa.moves.swap(), but not a move of a whole stretch"
+    return None
+
+
+def are_spins_in_order(grid: Grid, d: int) -> bool:
+    structure, move = grid.problem.structure, grid.move
+    if structure is None or structure.couplings is None or move.needs_all_sites:
+        return False
+    is_small = grid.problem.sites <= _MOST_SPINS
+    return grid.order == "cyclic" and d == 1 and grid.platform == "cpu" and is_small
 
 
 def unfused(grid: Grid) -> Grid:
@@ -88,6 +120,8 @@ def comes_in_waves(grid: Grid, d: int) -> bool:
     """
     cycle, move, problem = cycle_of(grid), grid.move, grid.problem
     if cycle is None or problem.structure is None or not problem.structure.in_waves:
+        return False
+    if are_spins_in_order(grid, d):
         return False
     # The last colours of a graph are often small, so there it is the mean size that counts.
     typical = np.mean(cycle.colours) if cycle.graphs else min(cycle.colours)
@@ -125,6 +159,11 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
     every seeded result.
     """
     name, problem = kernel_name(grid, d), grid.problem
+    d = grid.sites_drawn(d)
+    if name == "local" and grid.move.moves_other_sites:
+        return Screened(power_of_two(16 * problem.sites, *_SCREENED_BLOCK), d)
+    if name == "local" and are_spins_in_order(grid, d):
+        return SpinsInOrder(power_of_two(_SWEEPS_IN_A_BLOCK * problem.sites, *_SPIN_BLOCK), d)
     if name == "reference":
         return Reference(1, d)
     if name == "wide":

@@ -12,6 +12,7 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Model
 from jaxsa._terms.obstacle import Obstacle
 from jaxsa._tracing.traced import Traced, digest_of
+from jaxsa.moves._by_domain import for_space
 from jaxsa.problems._binned import binned
 from jaxsa.problems._bins import Bins
 from jaxsa.problems._discovery import Discovery, discover
@@ -74,6 +75,8 @@ def is_plain(grid: Grid) -> bool:
 
 def why_not_looked_for(grid: Grid) -> str | None:
     """The reason, if there is one, to leave a plain function on its full energy unanalysed."""
+    if grid.move.gives_change:
+        return "the move gives its own energy change"
     if grid.chosen is not None:
         return "the run began on the full energy"
     if grid.kernel != "auto":
@@ -96,7 +99,7 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
             the terms cannot be used.
     """
     required = "local" in (grid.chosen or (grid.kernel,))
-    if not is_plain(grid) or (not required and why_not_looked_for(grid)):
+    if not is_plain(grid) or grid.move.gives_change or (not required and why_not_looked_for(grid)):
         return grid, None
     energy: Any = grid.problem.energy
     unknown = tuple(map(is_traced, jax.tree.leaves(energy)))
@@ -104,7 +107,8 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
     found = discover(known, grid.problem.space, grid.dtype, unknown)
     if found.structure is not None:
         fast = with_structure(grid, found.structure)
-        if all(choice.kernel_name(fast, d) != "local" for d in grid.d):
+        is_of_no_use = grid.move.moves_other_sites and choice.why_not_screened(fast)
+        if is_of_no_use or all(choice.kernel_name(fast, d) != "local" for d in grid.d):
             return grid, found
         if obstacle := _check(found, known, real, step):
             found = Discovery(description=found.description, obstacle=obstacle)
@@ -143,6 +147,10 @@ def _check(found: Discovery, energy: Traced, grid: Grid, step: Any) -> Obstacle 
     """
     problem = evolve(grid.problem, name="", energy=energy, found=found.structure, minimum=None)
     move = moves.gaussian(np.broadcast_to(step, problem.space.rows).clip(np.finfo(grid.dtype).tiny))
+    if grid.move.moves_other_sites:
+        move = grid.move
+    elif problem.space.domains:
+        move = for_space(None if problem.space.is_discrete else move, problem.space)
     model = Model(problem, grid.box, move.fitted(problem.space, grid.dtype), None, None, None)  # type: ignore[arg-type]
     start = grid.first_start
     if is_traced((model, start)):

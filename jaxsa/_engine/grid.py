@@ -1,20 +1,24 @@
 """The description of a sweep."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxsa import moves
 from jaxsa._core import checks
+from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static
 from jaxsa._engine import trials
+from jaxsa._engine.conflicts import check_together
 from jaxsa._engine.observables import Watch, read_watch
 from jaxsa._engine.options import (
     read_box,
     read_d,
     read_dtype,
+    read_move,
     read_platform,
     read_seed,
     read_sigma2,
@@ -23,15 +27,12 @@ from jaxsa._engine.options import (
 )
 from jaxsa._kernels.state import Model
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
+from jaxsa._tracing.user_function import is_x64
 from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
-from jaxsa.moves._combinators import movable_sites
-from jaxsa.moves._move import Move, check_move
+from jaxsa.moves._move import Move
 from jaxsa.problems._box import Box
-from jaxsa.problems._embedded import EmbeddedAtom
-from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
-from jaxsa.problems._starts import UniformStart
-from jaxsa.problems._structure import Chained, Separable, Terms, UserChange
+from jaxsa.problems._structure import UserChange
 from jaxsa.schedules._curve import Curve
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule, has_function
 
@@ -54,7 +55,7 @@ class Grid:
         chains: Chains in each cell, independent unless they cooperate.
         steps: Proposals made by each chain.
         seed: A whole number below 2³².
-        move: One of `jaxsa.moves`; Gaussian by default.
+        move: One of `jaxsa.moves`; by default Gaussian, or the usual one of the problem's domain.
         cooperation: One of `jaxsa.cooperation`, by which the chains of a cell trade states.
         order: "random" draws the d sites afresh at each step. "cyclic" takes the next d of a fixed
             cycle, which is faster: 0, 1, 2, …, or colour by colour if the terms form a chain or a
@@ -73,7 +74,8 @@ class Grid:
             the number of sites, and at least 100.
         discard: The steps at the start that the means of the observables leave out.
         target: An energy. `Result.target_step` says when each chain reached it. Nothing stops.
-        dtype: "float32" or "float64"; by default JAX's.
+        dtype: "float32" or "float64"; by default JAX's, or float64 if a discrete problem's whole
+            numbers are too large for float32.
         kernel: "auto", "fused", "binned", "local", "indexed", "wide" or "reference". All sample
             the same law. "fused" is for NVIDIA GPUs.
         platform: "cpu", "gpu" or "tpu", the hardware to shape the work for; by default JAX's.
@@ -106,6 +108,7 @@ class Grid:
     platform: str = static()
     unroll: int | None = static()
     # The inner interface, for the rest of jaxsa.
+    has_own_move: bool = static()
     start_rows: Any  # It has the grid's axes, any of which may have length 1, and then the rows.
     watch: Watch | None
     box: Box | None
@@ -147,7 +150,7 @@ class Grid:
                 f"problem must be a jaxsa.Problem, got {problem!r}; wrap a function as "
                 "jaxsa.Problem(energy, x0=..., bounds=...)"
             )
-        dtype = read_dtype(dtype)
+        dtype = read_dtype(dtype, problem)
         assign(
             self,
             problem=problem,
@@ -158,7 +161,8 @@ class Grid:
             chains=checks.integer("chains", chains, high=2**31 - 1),
             steps=checks.integer("steps", steps, high=2**48),
             seed=read_seed(seed),
-            move=moves.gaussian() if move is None else check_move("move", move),
+            move=read_move(move, problem),
+            has_own_move=move is not None,
             order=checks.one_of("order", order, ("random", "cyclic")),
             variance=checks.one_of("variance", variance, ("budget", "per_coordinate")),
             dtype=dtype,
@@ -177,17 +181,22 @@ class Grid:
             self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
         )
         assign(self, chosen=None, stamp=None)
-        _check_together(self)
+        check_together(self)
+        with self.precision():
+            self._try_functions()
+
+    def _try_functions(self) -> None:
+        """Learn the shapes of the observables, and refuse a schedule or a change that is wrong."""
         door = self.new_door()
         if self.watch is not None:
-            traced = self.watch.traced_with(door, problem).observables
+            traced = self.watch.traced_with(door, self.problem).observables
             pairs = zip(self.watch.observables, traced, strict=True)
             shaped = tuple(evolve(own, shape=other.shape) for own, other in pairs)
             assign(self, watch=evolve(self.watch, observables=shaped))
         if has_function(self.schedule):
             check_schedule(door.admit(self.schedule), self.steps)
-        if isinstance(problem.structure, UserChange):
-            trials.check_change(self.traced_by(door).trial)
+        if isinstance(self.problem.structure, UserChange):
+            trials.check_change(self.within_reach.traced_by(door).trial)
 
     def __repr__(self) -> str:
         return (
@@ -224,19 +233,45 @@ class Grid:
         """A copy with some arguments changed, checked like a new grid."""
         options = {name: getattr(self, name) for name in OPTIONS}
         options["sigma2"] = self.curve or self.sigma2
+        if "problem" in changes:  # What the old problem chose need not suit the new one.
+            options["move"] = self.move if self.has_own_move else None
+            options["dtype"] = None if self.problem.outgrows_float32 else self.dtype
         if changes.get("trace_every", self.trace_every) is None or not self.trace:
             options["trace"] = None
-        return Grid(**{**options, **changes})
+        grid = Grid(**{**options, **changes})
+        return grid if "move" in changes else assign(grid, has_own_move=self.has_own_move)
 
     # The inner interface, for the rest of jaxsa.
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Switch float64 on if the grid needs it, unless a transformation forbids that."""
+        is_needed = self.dtype == "float64" and self.problem.outgrows_float32 and not is_x64()
+        is_possible = is_needed and not is_staging() and not is_traced(vars(self))
+        return jax.enable_x64(True) if is_possible else contextlib.nullcontext()
+
+    @property
+    def within_reach(self) -> "Grid":
+        """The grid itself, or in float32 where `precision` is needed and not in force."""
+        is_out = self.dtype == "float64" and self.problem.outgrows_float32 and not is_x64()
+        return evolve(self, dtype="float32") if is_out else self
+
+    @property
+    def doubts_ties(self) -> bool:
+        return self.order == "cyclic" and bool(self.problem.space.domains)
+
+    def sites_drawn(self, d: int) -> int:
+        return 1 if self.move.moves_other_sites else d
 
     def new_door(self, *, tickets: bool = False) -> Door:
         structure = self.problem.structure
         chosen = self.kernel == "auto" and structure is not None
         local = {d for d in self.d if self.kernel == "local" or (chosen and structure.pays(d))}  # type: ignore[union-attr]
         local = {max(d, 2) for d in local} if self.move.swaps else local
-        rows = self.problem.space.rows
-        return Door(rows, self.dtype, d=sorted(local), steps=self.typed_steps, tickets=tickets)
+        if self.move.moves_other_sites:
+            swaps = self.move.only_rearranges and not self.move.moves_stretches
+            local = {2} if swaps and self.kernel in ("auto", "local") else set()
+        rows, dtype = self.problem.space.rows, self.within_reach.dtype
+        return Door(rows, dtype, sorted(local), self.typed_steps, tickets, self.problem)
 
     def traced_by(self, door: Door) -> "Grid":
         """The grid as the engine takes it, with its functions traced as they are now."""
@@ -309,71 +344,3 @@ class Grid:
 
 
 OPTIONS = tuple(inspect.signature(Grid.__init__).parameters)[1:-1]
-
-
-def _check_together(grid: Grid) -> None:
-    """Refuse parts that are each valid but do not fit one another."""
-    problem, move = grid.problem, grid.move
-    move.fitted(problem.space, grid.dtype)
-    if max(grid.d) > (movable := movable_sites(move, problem.space)):
-        raise ValueError(f"d={max(grid.d)}, but only {movable} sites have a weight above zero")
-    if grid.order == "cyclic" and move.chooses_sites:
-        raise ValueError(
-            'order="cyclic" visits every site in turn, and this move draws sites by weight: use '
-            'order="random", or a move without weights'
-        )
-    if move.swaps:
-        _check_swaps(grid)
-    drawn = problem.start_rows is None and isinstance(problem.draw_start, UniformStart | None)
-    if problem.frozen and drawn and grid.start_rows is None:
-        raise ValueError("frozen sites stay where they start, which is random here: give x0")
-    if grid.box is not None and problem.boundary != "reject" and not move.foldable:
-        raise ValueError(
-            f"boundary={problem.boundary!r} would invalidate the Hastings term of your own move: "
-            'use boundary="reject", or fold the proposal inside the move'
-        )
-    if not move.foldable and problem.low is not None and not is_traced(problem.low):
-        pinned = np.asarray(problem.low) == np.asarray(problem.high)
-        for site in np.flatnonzero(pinned.any(axis=1) & ~pinned.all(axis=1))[:1]:
-            raise ValueError(
-                f"the bounds pin part of site {site}, which would invalidate the Hastings term of "
-                "your own move: pin all of it, or hold the coordinate still inside the move"
-            )
-    if grid.kernel in ("fused", "binned", "local", "indexed") and move.needs_all_sites:
-        raise ValueError(f'a joint move cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
-    if grid.kernel == "fused" and not isinstance(problem.structure, Separable | Chained | Pairwise):
-        raise ValueError(
-            'kernel="fused" needs to know the terms of the energy: build the problem with '
-            "jaxsa.problems.separable, chained or pairwise, and give no change=..."
-        )
-    if grid.kernel == "fused" and problem.instances:
-        raise ValueError('kernel="fused" cannot run a problem with instances: use "auto"')
-    if (problem.instances or 1) * grid.chains >= 2**32:
-        raise ValueError("the instances of a cell must have fewer than 2³² chains in all")
-    if grid.kernel == "fused" and isinstance(problem.structure, EmbeddedAtom):
-        raise ValueError('kernel="fused" cannot run an embedded-atom energy: use "auto"')
-    if grid.kernel == "fused" and grid.platform != "gpu":
-        raise ValueError(
-            f'kernel="fused" needs an NVIDIA GPU, and the platform is "{grid.platform}": use '
-            '"auto", or give platform="gpu" to compile for one'
-        )
-    plain = not problem.on_host and not isinstance(problem.energy, Terms)
-    if grid.kernel == "local" and problem.structure is None and not plain:
-        raise ValueError(
-            'kernel="local" needs to know the terms of the energy: build the problem with '
-            "jaxsa.problems.separable, chained or pairwise, or give it change=..."
-        )
-
-
-def _check_swaps(grid: Grid) -> None:
-    problem = grid.problem
-    if grid.order == "cyclic":
-        raise ValueError(
-            'order="cyclic" visits every site in turn, and a swap draws its own: use order="random"'
-        )
-    if problem.low is not None and not is_traced(problem.low):
-        sides = np.stack([problem.low, problem.high], axis=1)[problem.space.movable]
-        if (sides != sides[0]).any():
-            raise ValueError(
-                "particles that swap must have the same bounds: to hold some still, give frozen=..."
-            )

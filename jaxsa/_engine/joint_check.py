@@ -8,15 +8,17 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsa._core.cache import bounded_jit
+from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import to_host
 from jaxsa._kernels.state import Model
 from jaxsa._tracing.door import example_keys
 from jaxsa.moves._custom import Joint
-from jaxsa.moves._move import Move
+from jaxsa.moves._move import Move, Selection
 
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 256
 _MOST_NUMBERS = 2**20  # Large states get fewer trials.
@@ -65,6 +67,39 @@ def _keeps_sum(power: int, rows: np.ndarray, new: np.ndarray) -> bool:
     return not (abs((after - before).sum(axis=1)) > _ROUNDING * rounding).any()
 
 
+@bounded_jit
+def _whole_proposals(model: Model, states: Array, sigma: Array) -> Array:
+    move, space = model.move, model.problem.space
+    key, shape = fused_key(jnp.zeros(2, jnp.uint32)), (len(states), *space.rows)
+    memory = jax.tree.map(jnp.asarray, move.init_memory(space, states.dtype))
+
+    def one(rows: Array, noise: Any) -> Array:
+        sites = jnp.arange(space.sites)
+        mask = sites == space.movable[0] if move.moves_other_sites else sites >= 0
+        return move.make_proposal(memory, noise, Selection(rows, sigma, mask=mask))[0]
+
+    return jax.vmap(one)(states, move.draw_noise(key, shape, states.dtype))
+
+
+def check_permutations(model: Model, start: Any, sigma: Any) -> None:
+    """Refuse a user's move that spoils a permutation, since all such steps would be rejected."""
+    space = model.problem.space
+    if model.move.foldable or not any(one.is_permutation for one, _ in space.discrete_parts):
+        return
+    start = _own_start(model, np.ones(2, np.uint32)) if start is None else start
+    count = int(np.clip(_MOST_NUMBERS // space.size, _FEWEST_TRIALS, _MOST_TRIALS))
+    states = np.broadcast_to(np.asarray(start, sigma.dtype), (count, *space.rows))
+    states = space.with_samples(states, np.random.default_rng(0))
+    proposed = np.asarray(_whole_proposals(model, states, sigma))[..., 0]
+    for domain, sites in space.discrete_parts:
+        if domain.is_permutation and (fault := domain.fault(proposed[:, sites])) is not None:
+            row, site, text = fault[0], sites.start + fault[1], fault[2]
+            raise ValueError(
+                f"the move does not keep a permutation: in one of its proposals, "
+                f"{space.label(site)} is {proposed[row, site]:g}, {text}"
+            )
+
+
 def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Finding | None:
     """Try the move at a start and near it, with masks of d sites.
 
@@ -85,7 +120,8 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
         """Inside the bounds, but not on them, so that no two sites have the same value."""
         shift = sigma * random.normal(size=(count, *space.rows))
         inside = (np.asarray(start) + shift >= low) & (np.asarray(start) + shift <= high)
-        return np.clip(np.asarray(start) + np.where(inside, shift, -shift), low, high).astype(dtype)
+        rows = np.clip(np.asarray(start) + np.where(inside, shift, -shift), low, high)
+        return space.with_samples(rows, random).astype(dtype)
 
     def propose(rows: np.ndarray, masks: np.ndarray) -> Any:
         return to_host(_proposals(move, example_keys(rows), rows, masks, sigma**2))
@@ -110,6 +146,7 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
         among_others = propose(np.where(chosen, rows, near_start()), masks)[0]
         reads_others = (chosen & _differ(among_others, new, sigma)).any()
     chooses_sites = (new != rows).any(axis=2)[1::2, ~pinned].mean() < _NEARLY_ALL
+    chooses_sites &= not space.domains  # A discrete site often draws the value that it has.
     harms = {
         "breaks a sum that the whole proposal keeps, as a permutation does": loses_a_sum,
         "does not fit its Hastings term, which ignores the mask": ratio_ignores_mask,

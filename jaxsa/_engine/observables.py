@@ -1,6 +1,5 @@
 """The user's own functions of the state, and the target that each chain is watched for."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxsa._core import checks
 from jaxsa._core.each import Each, is_each
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, is_traced, node, static, user_function
-from jaxsa._tracing.arguments import Arguments
+from jaxsa._tracing.arguments import Arguments, takes_more_than
 from jaxsa._tracing.door import Door
 from jaxsa.problems._problem import Problem
 
@@ -105,18 +104,6 @@ class Watch:
         return xp.where(best <= self.targets(len(best)), first, xp.inf)
 
 
-def _takes_args(function: Any) -> bool:
-    """Whether the function needs more than the state."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    named = [
-        one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
-    ]
-    return sum(one.default is one.empty for one in named) > 1
-
-
 def _traced(observable: Observable, door: Door, problem: Problem) -> Observable:
     function, name, space = observable.function, observable.name, problem.space
 
@@ -129,7 +116,7 @@ def _traced(observable: Observable, door: Door, problem: Problem) -> Observable:
             )
         return jnp.asarray(given).astype(door.dtype)
 
-    args = Arguments.of(problem.example.args if _takes_args(function) else ())
+    args = Arguments.of(problem.example.args if takes_more_than(1, function) else ())
     try:
         traced = door.trace("observable", whole, lambda rows: [(space.from_rows(rows),)], args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

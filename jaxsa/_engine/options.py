@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.each import marked, unmarked
-from jaxsa._core.space import as_state
 from jaxsa._core.tree import is_key, is_traced
+from jaxsa._tracing.door import Door
+from jaxsa.moves._by_domain import ALL_ACTIONS, for_space
+from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
+from jaxsa.problems._discovery import discover
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules._curve import Curve
 
@@ -27,6 +30,26 @@ def read_d(d: Any, problem: Problem) -> int:
     if whole > (movable := len(problem.space.movable)):
         raise ValueError(f"d={whole}, but only {movable} of the sites are not frozen")
     return whole
+
+
+def read_move(move: Any, problem: Problem) -> Move:
+    move = None if move is None else check_move("move", move)
+    actions = _usual_actions(problem) if problem.space.is_permutation else ALL_ACTIONS
+    return for_space(move, problem.space, actions)
+
+
+def _usual_actions(problem: Problem) -> tuple[str, ...]:
+    """A tour keeps most of its links when a stretch moves. Other terms can follow only a swap."""
+    structure = problem.structure
+    if structure is None and not problem.on_host and not problem.has_tracers:
+        dtype = "float64" if problem.outgrows_float32 else jnp.result_type(float).name
+        with jax.enable_x64(dtype == "float64"):
+            energy: Any = problem.example.traced_by(Door(problem.space.rows, dtype)).energy
+            unknown = tuple(map(is_traced, jax.tree.leaves(energy)))
+            structure = discover(energy, problem.space, dtype, unknown).structure
+    if structure is None or structure.running_sums:
+        return ALL_ACTIONS
+    return ("reverse", "shift") if structure.follows_stretches else ("swap",)
 
 
 def read_sigma2(sigma2: Any, dtype: str) -> Any:
@@ -54,8 +77,9 @@ def read_seed(seed: Any) -> Any:
     return seed.astype(jnp.uint32)
 
 
-def read_dtype(dtype: Any) -> str:
-    widest = jnp.result_type(float).name
+def read_dtype(dtype: Any, problem: Problem) -> str:
+    """A run switches float64 on by itself, if whole-number energies would round without it."""
+    widest = "float64" if problem.outgrows_float32 else jnp.result_type(float).name
     if dtype is None:
         return widest
     name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
@@ -98,7 +122,7 @@ def read_starts(starts: Any, problem: Problem, shape: tuple[int, ...]) -> Any:
     """Return rows with all of the grid's axes, of length 1 where the starts are shared."""
     if by_instance := marked(starts):
         starts = unmarked(starts, by_instance)
-    rows = problem.space.to_rows(as_state("starts", starts), "starts")
+    rows = problem.space.read_state("starts", starts)
     given = sizes = rows.shape[:-2]
     if problem.instances and len(given) == 2:
         sizes = given[0], 1, 1, given[1]

@@ -25,6 +25,8 @@ from jaxsa._engine.choice import (
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
+from jaxsa._kernels.screened import Screened
+from jaxsa._kernels.spins import BATCH, SpinsInOrder
 from jaxsa._kernels.waves import MOST_IN_A_BLOCK, Waves
 from jaxsa.problems._binned import BinnedPairs
 from jaxsa.problems._embedded import EmbeddedAtom
@@ -46,6 +48,10 @@ _DENSE = 8  # A trace of at least every so many steps would spend most of its ti
 _LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
 _LOGGED = "energy", "best_energy", "acceptance"  # What can be read off a log of the steps.
 _UNROLL = 4
+_SCREENED_TILE = (
+    8  # Chains. They go one after another, so a tile only shares the upkeep of a block.
+)
+_WIDEST_SCREEN, _SCREENED_NUMBERS = 16, 256  # The steps screened at once, and what they all read.
 # A plain function is evaluated in full once the steps have cost this many times as much.
 _STEPS_PER_FULL, _LONGEST_WAIT = 64, 2**16
 
@@ -76,6 +82,7 @@ class Program:
     settle_every: int = 0  # Steps between full energies, if that is more than a block.
     lanes: bool = False  # Whether the chain axis comes last, so that a vector holds many chains.
     look_every: int | None = None  # Steps between looks at the observables and the target.
+    screen_width: int = 0  # How many steps of a chain are screened at once, if any are.
 
     @property
     def longest_walk(self) -> int:
@@ -156,6 +163,8 @@ def _least_wasteful_width(colours: np.ndarray, widest: int) -> int:
 
 
 def _is_dense(grid: Grid, kernel: Kernel) -> bool:
+    if isinstance(kernel, Local) and not kernel.keeps_log:
+        return False
     frequent = (grid.trace_every or math.inf) <= min(_DENSE, kernel.block / 2)
     return frequent and set(grid.trace) <= set(_LOGGED) and grid.problem.sites >= _LEAST_DENSE
 
@@ -166,6 +175,8 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     That of n particles costs as much as n/4 steps, or n/2 with bins.
     """
     found = grid.problem.found
+    if isinstance(kernel, Screened):
+        return 0
     if isinstance(kernel, Local) and isinstance(found, Found):
         # Waves replay from the start of their block, so they need its end to be a fresh start.
         if grid.pause_every or grid.cooperation or comes_in_waves(grid, kernel.d):
@@ -194,12 +205,27 @@ def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
     return _UNROLL if isinstance(kernel, Indexed) and waves is None else 1
 
 
+def _screen_width(grid: Grid, kernel: Kernel) -> int:
+    """The steps after the one that passes are screened in vain, so costly ones go in fewer."""
+    if not isinstance(kernel, Screened) or grid.platform != "cpu" or grid.unroll:
+        return 0
+    numbers = 0 if grid.move.gives_change else grid.problem.structure.numbers(2)  # type: ignore[union-attr]
+    return power_of_two(_SCREENED_NUMBERS / max(numbers, 1), 1, min(_WIDEST_SCREEN, kernel.block))
+
+
+def _tile_of_spins(grid: Grid, chains: int, limits: DeviceLimits) -> int:
+    """The bytes of a tile should stay in cache, and each core or device should have a tile."""
+    largest = np.clip(4 * _CPU_NUMBERS // grid.problem.sites, 2 * _LANES, _CPU_TILE[1])
+    shares = max(limits.devices, 2) if limits.threads else 1
+    return math.ceil(chains / (shares * math.ceil(chains / largest / shares)))
+
+
 def extras_of(grid: Grid) -> list[str]:
     """The names of the `Chain.extras` that the grid's programs need."""
     kernels = [kernel_for(grid, d) for d in set(grid.d)]
     waves = any(waves_of(grid, one) for one in kernels)
     dense = any(_is_dense(grid, one) for one in kernels)
-    local = any(isinstance(one, Local) for one in kernels)
+    local = any(isinstance(one, Local) and one.keeps_log for one in kernels)
     return ["anchor"] * waves + ["base", "change", "lowest"] * dense + [*running_sums(grid)] * local
 
 
@@ -259,16 +285,21 @@ def plan(
             kernel = dataclasses.replace(kernel, finite=True)
         moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
         per_step = full
-        if isinstance(kernel, Local):
+        if isinstance(kernel, Local) and kernel.keeps_log:
             terms = grid.problem.structure.numbers(kernel.d)  # type: ignore[union-attr]
             per_step = terms if isinstance(grid.problem.energy, Pairwise) else max(terms, 8 * moved)
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
         if waves := waves_of(grid, kernel) if in_waves else None:
             per_step = max(per_step, max(16 * moved, terms) * waves.width)
-        tile = tile_size(
-            grid, limits, len(chains), per_step, full + 4 * (size + watched + kernel.block * moved)
-        )
-        if lanes := _suits_lanes(grid, len(chains)):
+        drawn = BATCH if isinstance(kernel, SpinsInOrder) else kernel.block * moved
+        tile = tile_size(grid, limits, len(chains), per_step, full + 4 * (size + watched + drawn))
+        lanes, screen_width = _suits_lanes(grid, len(chains)), _screen_width(grid, kernel)
+        if screen_width:
+            lanes, tile = False, min(tile, _SCREENED_TILE, math.ceil(len(chains) / 2))
+        elif isinstance(kernel, SpinsInOrder):
+            lanes = len(chains) >= _LANES // 2
+            tile = _tile_of_spins(grid, len(chains), limits) if lanes else 1
+        if lanes:
             tile = max(tile + -tile % _LANES, 2 * _LANES)
         program = Program(
             kernel,
@@ -281,6 +312,7 @@ def plan(
             _settle_every(grid, kernel),
             lanes,
             grid.look_every,
+            screen_width,
         )
         groups.append(Group(program, chains, tile + -tile % grid.team_size))
     return groups

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core.metropolis import TIE_RATE
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node, static
 from jaxsa.moves._combinators import Wrapper
@@ -27,12 +28,21 @@ STATISTICS = ("acceptance", "jump_distance")
 _ROWS = ("one", *STATISTICS)
 
 
-def probability(outcome: Outcome) -> Array:
-    """The probability that `accepts` is true. It has the decision's mean, and less variance."""
+def probability(outcome: Outcome, doubts_ties: bool) -> tuple[Array, Array]:
+    """The probability that `accepts` is true, and the derivative of its logarithm in −1/T.
+
+    It has the decision's mean, and less variance.
+    """
     exponent = outcome.log_ratio - outcome.change / outcome.temperature
     sure = outcome.change <= outcome.temperature * outcome.log_ratio
     chance = jnp.where(sure, 1, jnp.exp(jnp.minimum(exponent, 0)))
-    return jnp.where(outcome.inside & ~jnp.isnan(chance), chance, 0)
+    slope = outcome.change
+    if doubts_ties:
+        of_ties = jnp.exp(exponent / 2 - TIE_RATE)
+        is_tie = of_ties < chance
+        chance, slope = jnp.where(is_tie, of_ties, chance), jnp.where(is_tie, slope / 2, slope)
+    chance = jnp.where(outcome.inside & ~jnp.isnan(chance), chance, 0)
+    return chance, jnp.where((chance > 0) & (chance < 1), slope, 0)
 
 
 @node
@@ -42,6 +52,7 @@ class Scored(Wrapper):
     in_temperature: bool = static(default=False)
     per_coordinate: bool = static(default=False)
     metric: Any = None  # Rows that divide the shift, to measure jumps in other units.
+    doubts_ties: bool = static(default=False)  # As discrete sites do in cyclic order.
 
     def init_memory(self, space: Space, dtype: Any) -> Any:
         columns = ["one", "score", *(["energy", "warming"] if self.in_temperature else [])]
@@ -56,7 +67,7 @@ class Scored(Wrapper):
         }
 
     def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
-        chance, shift = probability(outcome), outcome.shift
+        (chance, warming), shift = probability(outcome, self.doubts_ties), outcome.shift
         if self.metric is not None:
             shift = shift / selection.take(self.metric)
         rows = [jnp.ones_like(chance), chance, jnp.where(chance > 0, chance * jnp.sum(shift**2), 0)]
@@ -64,7 +75,7 @@ class Scored(Wrapper):
         columns: dict[str, Any] = {"one": 1, "score": score.sum()}
         if self.in_temperature:
             columns["energy"] = jnp.nan_to_num(outcome.energy - memory["zero"], posinf=0, neginf=0)
-            columns["warming"] = jnp.where((chance > 0) & (chance < 1), outcome.change, 0)
+            columns["warming"] = warming
         sums = dict(memory["recent"])
         for name, row in zip(_ROWS, rows, strict=True):
             for column, value in columns.items():

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxsa._core import checks
-from jaxsa._core.space import as_state
 from jaxsa._core.tree import evolve, node, static
 from jaxsa._engine import admission, choice, derivatives, fast_path, start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Carry
+from jaxsa._kernels.spins import SpinsInOrder
 from jaxsa._kernels.state import Cell, Tally
 from jaxsa.problems._problem import Problem
 
@@ -55,7 +55,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     ``init(x)`` returns a state, with `.x` and `.energy`. ``step(key, state, sigma2, temperature)``
     makes one proposal. It returns the next state, and an info with `.accepted`, `.jump_distance`
     and `.nonfinite`. If a traced `sigma2` or `temperature` is invalid, the energy becomes NaN.
-    Neither function has a derivative.
+    Neither function has a derivative. Discrete sites ignore `sigma2`, so any positive number will do.
 
     The problem's functions are traced now, so call `kernel` again after you edit one.
 
@@ -80,17 +80,17 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
     if grid.kernel == "auto" and grid.problem.found and grid.problem.found.running_sums:
         grid = fast_path.with_structure(grid, None)  # A state has no place to keep those sums.
-    model, chosen = (
-        start.model_of(grid),
-        dataclasses.replace(choice.kernel_for(choice.unfused(grid), d), block=1),
-    )
+    model, chosen = start.model_of(grid), choice.kernel_for(choice.unfused(grid), d)
+    if isinstance(chosen, SpinsInOrder):  # Its state takes another form for a whole block.
+        chosen = Local(1, d, cycle=chosen.cycle)
+    chosen, d = dataclasses.replace(chosen, block=1), grid.sites_drawn(d)
 
     def evaluate(x: Any) -> Any:
         one = jnp.vectorize(model.problem.energy_of_rows, signature="(n,k)->()")
-        return one(jnp.asarray(space.to_rows(x)))
+        return one(jnp.asarray(space.to_rows(x), grid.dtype if space.domains else None))
 
     def init(x: Any) -> State:
-        rows = space.to_rows(as_state("x", x), "x")
+        rows = space.read_state("x", x)
         if rows.shape != space.rows:
             raise ValueError(f"init takes one state, got {rows.shape[:-2]} of them: use jax.vmap")
         problem.check_start("x", rows)
@@ -102,7 +102,8 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
 
     @jax.jit
     def advance(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
-        x, zero, index = space.to_rows(state.x), jnp.zeros((), grid.dtype), jnp.int32(0)
+        x = space.to_rows(state.x).astype(grid.dtype)
+        zero, index = jnp.zeros((), grid.dtype), jnp.int32(0)
         cell = Cell(jnp.int32(d), jnp.sqrt(sigma2 / (d if grid.variance == "budget" else 1)))
         energy = zero if state.known_energy is None else state.known_energy
         lead = index if isinstance(chosen, Indexed) else x  # Nothing reads the lowest state.

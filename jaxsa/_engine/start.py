@@ -50,7 +50,7 @@ def _as_array(value: Any) -> Any:
 def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     """The cells of the chains at these positions in the flattened grid."""
     instance, i, j, chain = _places(grid, positions)
-    d = np.array(grid.d, np.int32)[i]
+    d = np.array([grid.sites_drawn(one) for one in grid.d], np.int32)[i]
     # Round σ² first, as `jax.jit` would, so that a jitted sweep takes the very same steps.
     variance = _as_array(grid.sigma2).astype(grid.dtype)[j]
     if grid.variance == "budget":

@@ -41,8 +41,15 @@ def on_real_numbers() -> contextlib.AbstractContextManager[Any]:
 
 def _change_faults(trial: Trial, factor: int = 1) -> Iterator[str]:
     model, traced = trial.model, trial.model.problem.traced_changes
-    if not traced or is_traced(trial):
+    if not (traced or model.move.gives_change) or is_traced(trial):
         return
+    if model.move.moves_other_sites:
+        with on_real_numbers():
+            sigma = trial.sigmas(1)[0]
+            fault = factor == 1 and change_check.disagreement(model, 1, trial.start, sigma)
+        yield from [f"{fault}. It must be the new energy minus the old"] if fault else []
+        return
+    assert traced is not None
     for d in sorted(set(trial.d)):
         if (max(d, 2) if model.move.swaps else d) in traced:
             for sigma in trial.sigmas(d) if factor == 1 else factor * trial.sigmas(d)[-1:]:
@@ -74,6 +81,9 @@ def doubts_near(trial: Trial, rows: np.ndarray) -> list[str]:
 
 def check_joint_moves(trial: Trial) -> list[str]:
     """Raise a ValueError if the mask spoils a joint move, and return warnings if it may."""
+    if not is_traced(trial):
+        with on_real_numbers():
+            joint_check.check_permutations(trial.model, trial.start, trial.sigmas(1)[-1])
     moves = list(joint_check.joint_parts(trial.model.move))
     if not moves or is_traced(trial):
         return []

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jaxsa._engine.plan import Program
 from jaxsa._gpu.launch import fused_loop
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.indexed import Local
-from jaxsa._kernels.kernel import Draw
+from jaxsa._kernels.kernel import Carry, Draw
 from jaxsa._kernels.state import Cell, Chain, Model
 
+T = TypeVar("T")
 _MOST_FUSED = 12  # Coordinates. Several copies of each stay in a thread's registers.
 
 
@@ -43,6 +44,20 @@ def with_sites(program: Program, cell: Cell, draw: Draw, turn: Array | None) -> 
     return draw if turn is None else evolve(draw, subset=program.kernel.in_turn(cell, turn))
 
 
+def heat_of(cell: Cell, row: Block) -> Array:
+    """The temperature of one chain at one step."""
+    return row.temperatures if cell.heat is None else row.temperatures * cell.heat
+
+
+def step_of(
+    program: Program, model: Model, cell: Cell, carry: Carry, draw: Draw, row: Block
+) -> tuple[Carry, Any]:
+    """One step of one chain, given its own draw and the shared row of its block."""
+    cell = cell if row.stretches is None else evolve(cell, sigma=cell.sigma * row.stretches)
+    temperature, draw = heat_of(cell, row), with_sites(program, cell, draw, row.turns)
+    return program.kernel.step(model, cell, carry, draw, temperature, row.index)
+
+
 def walk(
     program: Program,
     model: Model,
@@ -62,10 +77,7 @@ def walk(
     block = evolve(block, index=jnp.arange(length, dtype=jnp.int32))
 
     def one(model: Model, cell: Cell, carry: Any, draw: Draw, row: Block) -> Any:
-        cell = cell if row.stretches is None else evolve(cell, sigma=cell.sigma * row.stretches)
-        temperature = row.temperatures if cell.heat is None else row.temperatures * cell.heat
-        draw = with_sites(program, cell, draw, row.turns)
-        carry, entry = kernel.step(model, cell, carry, draw, temperature, row.index)
+        carry, entry = step_of(program, model, cell, carry, draw, row)
         return carry, Log(entry, *(carry.energy, carry.recent.accepted) * program.dense)
 
     def leave(chain: Chain, carry: Any, draws: Draw, log: Any, turns: Any) -> Chain:
@@ -77,7 +89,7 @@ def walk(
         return steps(cells, carried, row.draws, evolve(row, draws=None))
 
     def alone(i: Array, cell: Cell, carry: Any, draw: Draw) -> Any:
-        return one(model, cell, carry, draw, evolve(_row(evolve(block, draws=None), i), index=i))
+        return one(model, cell, carry, draw, evolve(row_of(evolve(block, draws=None), i), index=i))
 
     carried = program.vmap_with(model, kernel.enter, (axis,), axis)(chains)
     sums_changes = program.dense and isinstance(kernel, Local)
@@ -139,9 +151,9 @@ def walk_in_waves(
     return left
 
 
-def _row(block: Block, i: Array) -> Block:
+def row_of(block: T, i: Array) -> T:
     pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-    row: Block = jax.tree.map(lambda rows: pick(rows, i, keepdims=False), block)
+    row: T = jax.tree.map(lambda rows: pick(rows, i, keepdims=False), block)
     return row
 
 
@@ -173,11 +185,11 @@ def _repeat(
         return lax.scan(masked, carry, inputs, unroll=unroll)
 
     def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, entry = step(state[0], _row(inputs, i))
+        carry, entry = step(state[0], row_of(inputs, i))
         put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
         return carry, jax.tree.map(lambda rows, value: put(rows, value, i, 0), state[1], entry)
 
-    entry = jax.eval_shape(step, carry, _row(inputs, begin))[1]
+    entry = jax.eval_shape(step, carry, row_of(inputs, begin))[1]
     log = jax.tree.map(lambda one: jnp.zeros((len(inputs.index), *one.shape), one.dtype), entry)
     repeated: tuple[Any, Any] = lax.fori_loop(begin, end, body, (carry, log))
     return repeated

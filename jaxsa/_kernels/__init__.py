@@ -1,1 +1,1 @@
-"""One step of one chain, three ways, with one acceptance rule."""
+"""One step of one chain, in several ways, with one acceptance rule."""

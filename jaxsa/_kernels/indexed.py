@@ -149,6 +149,8 @@ class Local(Indexed):
     fused: bool = False  # Whether a block of steps is one kernel on a GPU.
     binned: bool = False  # Whether its structure has bins, so that a tile is usually one chain.
 
+    keeps_log = True  # Whether a step logs the values that it replaces, as a dense trace needs.
+
     @property
     def reads_slices(self) -> bool:
         return self.binned or super().reads_slices

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 
 from jaxsa._core import samplers, streams
-from jaxsa._core.metropolis import accepts
+from jaxsa._core.metropolis import accepts, doubting_ties
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node
 from jaxsa._cpu.lanes.marks import stored, updated
@@ -66,8 +67,8 @@ def propose(
     if model.box is not None and model.box.pins:
         pinned = selection.take(model.box.low) == selection.take(model.box.high)
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
-    new, log_ratio = model.move.make_proposal(memory, draw.noise, selection)
-    new = keep(selection.keep(new.astype(old.dtype), old))
+    new, log_ratio = model.move.kept_proposal(memory, draw.noise, selection)
+    new = keep(new)
     shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
     if model.box is not None:
         width = model.box.width(selection.take)
@@ -75,7 +76,22 @@ def propose(
         lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
         new = stored(new)
-    return Proposal(selection, new, log_ratio, shift, inside, lapped, idle)
+    proposal = Proposal(selection, new, log_ratio, shift, inside, lapped, idle)
+    return _in_domains(model, proposal) if model.problem.space.domains else proposal
+
+
+def _in_domains(model: Model, proposal: Proposal) -> Proposal:
+    """A discrete site that changes has moved by 1. A user's own move may leave the domain."""
+    space, selection, new = model.problem.space, proposal.selection, proposal.new
+    old, inside = selection.values, proposal.inside
+    discrete = True if space.is_discrete else selection.take(space.discrete_sites)[:, None]
+    if not model.move.foldable:
+        inside &= space.allows(new, selection.take)
+        new = jnp.where(inside, new, old)
+    shift = jnp.where(discrete, (new != old).astype(old.dtype), proposal.shift)
+    # A step that moves a discrete site says nothing of the size of a continuous move.
+    idle = proposal.idle | selection.keep(jnp.broadcast_to(discrete, old.shape), False).any()
+    return proposal._replace(new=new, shift=shift, inside=inside, idle=idle)
 
 
 def attempt(
@@ -131,7 +147,12 @@ class Kernel(abc.ABC):
             subset = self.subsets(len(movable), cell, subset_key, weights)
             subset = self.among_all(subset, space) if space.frozen else subset
         noise = model.move.draw_noise(noise_key, shape, chain.x.dtype)
-        draw = Draw(subset, noise, samplers.exponential(accept_key, (self.block,), chain.x.dtype))
+        # Discrete energies need float64 only to be exact, which asks nothing of this draw.
+        dtype = np.float32 if space.is_discrete else chain.x.dtype
+        exponential = samplers.exponential(accept_key, (self.block,), dtype).astype(chain.x.dtype)
+        if self.cycle is not None and space.domains:
+            exponential = doubting_ties(exponential)
+        draw = Draw(subset, noise, exponential)
         return (
             self.with_swaps(draw, *model.move.swapped(noise), space) if model.move.swaps else draw
         )

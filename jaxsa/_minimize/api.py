@@ -48,6 +48,7 @@ def minimize(
     noisy: bool | None = None,
     devices: Any = None,
     stop: threading.Event | None = None,
+    domain: Any = None,
     **unknown: Any,
 ) -> OptimizeResult:
     """Search for the global minimum, in float64, until more work no longer helps.
@@ -93,6 +94,8 @@ def minimize(
         devices: Where to run, as for `sweep`. A search uses the first of them; by default the CPU.
             Many instances use all of them, and by default every device.
         stop: An event that ends the search like Ctrl-C, once a signal handler or a thread sets it.
+        domain: One of `jaxsa.domains`, as for `Problem`. A discrete problem is annealed at
+            temperatures that the search finds, and each step counts as one evaluation.
 
     Returns:
         A `scipy.optimize.OptimizeResult` with `x`, `fun`, `nfev`, `njev`, `nit`, `success`,
@@ -131,30 +134,39 @@ def minimize(
         from jaxsa._minimize.batched.minimize import minimize_each  # This loads the engine.
 
         return minimize_each(minimize, given, limits, preferences.patience)
-    problem, args = inputs.read_problem(fun, x0, bounds, args)
-    calling = inputs.read_calling(workers, vectorized, jac, problem)
-    assignment = Assignment(
-        problem=problem,
-        args=args,
-        calling=calling,
-        constraints=Constraints(problem.space, constraints, vectorized=calling.vectorized),
-        integer=inputs.read_integrality(integrality, problem.space),
-        has_own_bounds=bounds is not None,
-        limits=limits,
-        preferences=preferences,
-        keep=checks.integer("keep", keep),
-        progress=None if progress is None else checks.flag("progress", progress),
-        callback=inputs.read_callback(callback),
-        random=inputs.read_seed(seed),
-        device=inputs.read_device(devices),
-    )
-    with contextlib.closing(assignment.constraints):
-        result = drive(assignment, checkpoint)
+    if domain is not None or (isinstance(fun, Problem) and fun.space.domains):
+        from jaxsa._minimize.discrete.driver import minimize_discrete
+
+        result = minimize_discrete(given, limits, preferences)
+    else:
+        result = _minimize_continuous(given, limits, preferences)
     if result.reason == "interrupted":
         from jaxsa._runner.loop import Interrupted  # This loads the engine, so it is done late.
 
         raise Interrupted(result, f"{result.nfev:,} evaluations")
     return result
+
+
+def _minimize_continuous(given: dict[str, Any], limits: Limits, preferences: Preferences) -> Any:
+    problem, args = inputs.read_problem(*map(given.get, ("fun", "x0", "bounds", "args")))
+    calling = inputs.read_calling(given["workers"], given["vectorized"], given["jac"], problem)
+    assignment = Assignment(
+        problem=problem,
+        args=args,
+        calling=calling,
+        constraints=Constraints(problem.space, given["constraints"], vectorized=calling.vectorized),
+        integer=inputs.read_integrality(given["integrality"], problem.space),
+        has_own_bounds=given["bounds"] is not None,
+        limits=limits,
+        preferences=preferences,
+        keep=checks.integer("keep", given["keep"]),
+        progress=None if given["progress"] is None else checks.flag("progress", given["progress"]),
+        callback=inputs.read_callback(given["callback"]),
+        random=inputs.read_seed(given["seed"]),
+        device=inputs.read_device(given["devices"]),
+    )
+    with contextlib.closing(assignment.constraints):
+        return drive(assignment, given["checkpoint"])
 
 
 _OPTIONS = tuple(inspect.signature(minimize).parameters)[1:-1]

@@ -1,9 +1,11 @@
 """Save what a search has found as it goes, and go on from there."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from jaxsa._minimize.evaluate.evaluator import Evaluator
 from jaxsa._minimize.evaluate.noise import REPEATS, repeat, vary
 from jaxsa._minimize.evaluate.objective import Function
 from jaxsa._minimize.region import Region
-from jaxsa._minimize.state import Limits, Point, SearchState, lowest
+from jaxsa._minimize.state import Limits, Minima, Point, SearchState, lowest
 from jaxsa.problems._problem import Problem
 
 _COUNTS = "nfev", "njev", "runs", "work", "gained", "noise", "samples", "failures", "failure"
@@ -54,6 +56,8 @@ class SearchCheckpoint:
         self._path = stack.enter_context(atomic.sole_writer(name))
         allowed = {"shapes": problem.space.shapes, "bounds": problem.bounds}
         self._problem = plain(allowed, "float64") | problem.particles.as_settings()
+        if problem.space.domains:
+            self._problem["domains"] = [one and repr(one) for one in problem.space.domains]
         if as_path(name).exists():
             self._stored = search.load(name)
             self._keep = max(self._keep, len(self._stored.x) - 1)
@@ -112,6 +116,21 @@ class SearchCheckpoint:
         held = held._replace(points=minima, signatures=tuple(one.x for one in minima))
         best, varied = lowest(stored.x[inside], now[inside]), bool(np.ptp(now) > 0)
         return state._replace(best=best, minima=held, varied=varied, moved=len(minima) > 1)
+
+    def restored_exactly(self, blank: SearchState, energy: Callable[[Any], float]) -> SearchState:
+        """As `restored`, for a discrete search, which has neither noise nor constraints."""
+        if (stored := self._stored) is None:
+            return blank
+        best, *points = map(Point, stored.x, stored.energy.tolist())
+        for old in best, *points:
+            if not abs((now := energy(old.x)) - old.energy) <= _AGREEMENT * abs(old.energy):
+                raise self._refusal(
+                    f"a point had the energy {old.energy:.9g}, and now has {now:.9g}"
+                )
+        minima = blank.minima._replace(capacity=max(blank.minima.capacity, self._keep))
+        counts = {name: value for name, value in stored.counts.items() if name in _COUNTS}
+        minima = functools.reduce(Minima.including, points[::-1], minima)
+        return blank._replace(first=best, best=best, minima=minima, **counts)
 
     def _restored_with_noise(self, state: SearchState, old: Point, now: list[float]) -> SearchState:
         """A few values cannot prove that a function is the same, so the earlier work is forgotten.

@@ -45,7 +45,6 @@ _SLOWER = (
 )
 _FLOAT32 = "The energy does not run in float64, so it was evaluated in float32."
 _SIDES = "Atoms were kept on their side of the frozen ones: give bounds to let them cross."
-_RECOVERY = "The best point so far is this exception's .result."
 
 
 class Assignment(NamedTuple):
@@ -186,10 +185,7 @@ def _run(strategy: Strategy, keep: int) -> str:
         )
         if (isinstance(error, KeyboardInterrupt) or from_xla) and len(state.best.x):
             return "interrupted"
-        if state.best.energy < math.inf and not hasattr(error, "result"):
-            with contextlib.suppress(AttributeError):  # A frozen dataclass takes no attribute.
-                error.result = result.so_far(space, state, state.minima.points[:keep])  # type: ignore[union-attr]
-                error.add_note(_RECOVERY)
+        result.attach_best(error, space, state, keep)
         raise
 
 

@@ -80,7 +80,7 @@ def read_calling(workers: Any, vectorized: Any, jac: Any, problem: Problem) -> C
         takes_all = np.ndim(workers) == 0 and workers == -1
         workers = core_count() if takes_all else checks.integer("workers", workers)
     if vectorized and workers != 1:
-        warnings.warn("workers overrides vectorized, as in SciPy", UserWarning, stacklevel=3)
+        warnings.warn("workers overrides vectorized, as in SciPy", UserWarning, stacklevel=4)
         vectorized = False
     if vectorized and isinstance(problem.energy, Terms):
         raise ValueError(f"{problem.name} takes one state at a time: leave out vectorized")

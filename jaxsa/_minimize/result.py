@@ -1,5 +1,6 @@
 """The result of `minimize`, and how it prints."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -50,6 +51,14 @@ def so_far(space: Space, state: SearchState, minima: Sequence[Point] | None = No
     if minima is not None:
         result.minima = [_as_result(space, one) for one in minima]
     return result
+
+
+def attach_best(error: BaseException, space: Space, state: SearchState, keep: int) -> None:
+    """Let an exception from the user's function carry the best point so far."""
+    if state.best.energy < math.inf and not hasattr(error, "result"):
+        with contextlib.suppress(AttributeError):  # A frozen dataclass takes no attribute.
+            error.result = so_far(space, state, state.minima.points[:keep])  # type: ignore[attr-defined]
+            error.add_note("The best point so far is this exception's .result.")
 
 
 def conclude(context: Context, reason: str, energy: float, notes: list[str], keep: int) -> Any:

@@ -19,7 +19,7 @@ _UNANIMOUS = 8  # For each unit of patience, so many descents to one point show 
 _SAME_LEVEL = 1e3  # A descent that has given up within so many times the slack still agrees.
 _DEFAULT_BUDGET = 100  # In multiples of the minimum work, at the default patience.
 DEFAULT_PATIENCE = 3
-_CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
+CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
 
 
 class Method(abc.ABC):
@@ -100,7 +100,7 @@ class Scheduler:
             self._take_turn(min(ready, key=self._work_for_share))
             budget = _DEFAULT_BUDGET * max(self._patience / DEFAULT_PATIENCE, 1)
             if self._capped and self._evaluator.state.work > budget * self._least_work(False):
-                raise Stop("maxfun", _CAPPED)
+                raise Stop("maxfun", CAPPED)
         for method in methods:
             method.finish()
         return not all(one.retired for one in self._records)

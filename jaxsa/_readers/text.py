@@ -4,6 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+import numpy as np
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,3 +34,15 @@ def number(field: str) -> float | None:
     if match is None or (match[3] and not re.search("[.,]", match[1])):
         return None
     return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+
+
+def numbers_in(path: Path, text: str) -> np.ndarray:
+    """All fields of a text, each of which must be a finite number."""
+    fields = text.split()
+    try:
+        numbers = np.array(fields, float)
+    except ValueError:
+        numbers = np.array([np.nan if (one := number(field)) is None else one for field in fields])
+    for i in np.flatnonzero(~np.isfinite(numbers))[:1]:
+        raise ValueError(f"{path} has {fields[i]!r} where a finite number should be")
+    return numbers

@@ -32,12 +32,25 @@ def _remarks(result: ResultData) -> list[str]:
         notes.append(f"Stopped early ({result.status}) after {result.steps:,} steps.")
     if result.grid is not None and result.grid.curve is not None:
         notes.append("σ² followed a curve of the temperature; sigma2 is its value at the hottest.")
+    if result.grid is not None:
+        notes += _about_discrete_steps(result.grid)
     if any(name.startswith("sigma2") for name in result.adapted):
         notes.append("σ² adapted during the run; sigma2 is where it began (see .adapted).")
     if result.grid is not None and result.grid.cooperation is not None:
         notes.append(_about_teams(result.team_size, result.grid.cooperation.heat_factors))
     if nonfinite := int(np.asarray(result.nonfinite, np.int64).sum()):
         notes.append(f"{nonfinite:,} proposals had a NaN or infinite energy and were rejected.")
+    return notes
+
+
+def _about_discrete_steps(grid: Grid) -> list[str]:
+    notes = []
+    if grid.problem.space.domains:
+        notes.append(
+            "σ² does not apply to discrete sites. In the jump distance, each that changes counts 1."
+        )
+    if grid.move.moves_other_sites and max(grid.d) > 1:
+        notes.append("d does not apply to a move that chooses its own sites, so all d are alike.")
     return notes
 
 
@@ -137,7 +150,9 @@ def _rounding(grid: Grid, chains: Any) -> list[str]:
         coarse = np.spacing(abs(chains.energy)) > _COARSE_ENERGY * chains.temperature
     if grid.box is not None:
         too_small &= grid.box.low != grid.box.high
-    too_small[:, list(grid.problem.frozen)] = False
+    too_small[:, list(grid.problem.frozen)] = too_small[:, grid.problem.space.discrete_sites] = (
+        False
+    )
     too_small &= grid.move.uses_sigma
     tally = totals(chains)
     found = {
@@ -146,6 +161,8 @@ def _rounding(grid: Grid, chains: Any) -> list[str]:
             coarse & (tally.flat > _FLAT_SHARE * tally.accepted) & (tally.flat >= _FLAT_COUNT)
         ),
     }
+    if grid.problem.space.is_discrete:
+        found = _rounding_of_discrete(chains, *list(found.values())[1:])
     remedy = "Shift or rescale the problem"
     if grid.dtype == "float32":
         remedy += f", or use float64: {checks.FLOAT64_ADVICE}"
@@ -154,3 +171,12 @@ def _rounding(grid: Grid, chains: Any) -> list[str]:
         for what, where in found.items()
         if where.any()
     ]
+
+
+def _rounding_of_discrete(chains: Chain, often_flat: np.ndarray) -> dict[str, Any]:
+    """Ties are common among discrete states, and exact while the energies have bits to spare."""
+    energies = abs(np.nan_to_num(np.stack([chains.energy, chains.best_energy]), posinf=0))
+    spacing = np.spacing(energies)
+    uses_all_bits = (energies % (16 * spacing) != 0).any()
+    rounded = (spacing > 1).any(axis=0) | (often_flat & uses_all_bits)
+    return {"the energy is so large that its smaller changes": rounded}

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core.cache import bounded_jit
+from jaxsa._core.space import Space
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import evolve, to_host
 from jaxsa._engine import admission, start
@@ -33,6 +34,7 @@ from jaxsa._tracing.user_function import is_x64
 from jaxsa.moves._move import Selection
 from jaxsa.problems._graph import Graph
 from jaxsa.problems._structure import Terms
+from jaxsa.problems._tabled import Tabled
 from jaxsa.schedules._schedules import sample
 
 R = TypeVar("R", bound=ResultData)
@@ -61,16 +63,29 @@ def energies_at(evaluate: Evaluate, states: np.ndarray, instance: Any = None) ->
     return np.asarray(evaluate(start.Origins(keys, states, given, instance))[2])
 
 
+def _with_fixed_samples(space: Space, rows: np.ndarray) -> np.ndarray:
+    """Arbitrary values at the discrete sites. Unlike NumPy's random ones, they never change."""
+    rows = np.array(rows)
+    for domain, sites in space.discrete_parts:
+        codes = np.outer(np.arange(1, domain.size + 1) ** 2, 7919 * np.arange(1, len(rows) + 1))
+        codes = codes.T % 1_000_003
+        values = domain.low + domain.stride * (codes % domain.count)
+        rows[:, sites, 0] = np.argsort(codes, kind="stable") if domain.is_permutation else values
+    return rows
+
+
 def _probe_states(grid: Grid, evaluate: Evaluate) -> np.ndarray:
     """Points scattered about the starts, at several distances."""
     i = np.arange(PROBES)[:, None]
     blank = np.zeros((PROBES, *grid.problem.space.rows), grid.dtype)
     keys = np.repeat(i, 2, axis=1).astype(np.uint32)
-    x = evaluate(start.Origins(keys, blank, np.zeros(PROBES, bool)))[0]
+    x = starts = evaluate(start.Origins(keys, blank, np.zeros(PROBES, bool)))[0]
     # This pattern is arbitrary, but stored fingerprints depend on it, so it must not change.
     pattern = ((np.arange(x[0].size) % 97 + 1) * (7 * i + 3) % 101 / 50 - 1) * 0.25 ** (i % 4)
     with np.errstate(all="ignore"):
         x = (x + (1 + abs(x)) * pattern.reshape(x.shape)).astype(grid.dtype)
+    x[0] = starts[0] if grid.problem.space.domains else x[0]
+    x[1:] = _with_fixed_samples(grid.problem.space, x[1:])
     box = to_host(grid.box)
     return np.asarray(x if box is None else np.clip(x, box.low, box.high))
 
@@ -82,6 +97,7 @@ def _own_proposals(admitted: admission.Admitted) -> np.ndarray:
     """
     space, dtype = admitted.grid.problem.space, admitted.grid.dtype
     state = np.linspace(1, 2, space.size, dtype=dtype).reshape(1, *space.rows)
+    state = _with_fixed_samples(space, state)
     values = []
     for user in admitted.door.checked("move"):
         (inputs,) = user.examples(state)
@@ -137,6 +153,8 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     """Digests of the functions. A NumPy energy has no trace, so its bytecode stands in."""
     energy, door = admitted.source.problem.energy, admitted.door
     kind = type(energy).__name__ if isinstance(energy, Terms) else ""
+    if isinstance(energy, Tabled):
+        kind = digest_of(kind, *jax.tree.leaves(admitted.source.problem.given_energy.contents))
     if isinstance(energy, Graph):
         kind = digest_of(kind, energy.edges.digest, *jax.tree.leaves(energy.data))
     if admitted.source.problem.on_host:

@@ -24,7 +24,7 @@ _ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack thes
 _ONCE_IMPLIED |= dict.fromkeys(("observe", "observe_every", "discard", "target", "instance"))
 # The settings of the problem that a file has only if they are set.
 _ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen", "pinned", "atoms"))
-_ONLY_IF_SET["instances"] = None
+_ONLY_IF_SET |= dict.fromkeys(("instances", "domain"))
 # Settings that may differ: they change no step, or are compared by other means.
 _HARMLESS = ("name", "minimum", "energy", "steps", "unroll", "pinned", "atoms")
 _OLDER_CONTAINER = (
@@ -145,7 +145,7 @@ def as_stored(grid: Grid, earlier: ResultData | None) -> Grid:
     if earlier is None:
         return grid
     if (older := with_stored_container(grid, earlier)) is not grid:
-        checks.warn([_OLDER_CONTAINER], stacklevel=5)
+        checks.warn([_OLDER_CONTAINER], stacklevel=6)
     return with_stored_kernels(older, earlier)
 
 

@@ -20,6 +20,7 @@ from jaxsa._version import __version__
 from jaxsa.problems._graph import Graph
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import Particles
+from jaxsa.problems._tabled import Tabled
 
 _LARGEST_LISTED = 1024  # Longer arrays are given by their digest.
 
@@ -53,6 +54,8 @@ def plain(value: Any, dtype: str) -> Any:
 
 def _described(energy: Any) -> Any:
     """A builder's energy, without its tables and without what has keys of its own."""
+    if isinstance(energy, Tabled):
+        return {"kind": type(energy).__name__.lower(), "tables": energy.contents}
     if isinstance(energy, Graph):
         return {
             "kind": "graph",
@@ -97,6 +100,8 @@ def settings(grid: Grid) -> dict[str, Any]:
     found["problem"] |= problem.particles.as_settings() | problem.particles.export_settings()
     if isinstance(problem.energy, Pairwise) and problem.energy.cutoff is not None:
         found["problem"]["cutoff"] = problem.energy.cutoff
+    if space.domains:
+        found["problem"]["domain"] = [one and repr(one) for one in space.domains]
     if problem.instances:
         found["problem"]["instances"] = problem.instances
     if (watch := grid.watch) is not None:

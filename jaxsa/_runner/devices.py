@@ -66,16 +66,16 @@ class Devices:
         firsts = {one.process_index: one for one in reversed(chosen)}
         if firsts.keys() not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must be this process's own, or include some of every process")
-        self._all = list(firsts.values())[::-1] if one_each else chosen
-        self.count, self.on_cpu = len(self._all), chosen[0].platform == "cpu"
+        self.listed = list(firsts.values())[::-1] if one_each else chosen
+        self.count, self.on_cpu = len(self.listed), chosen[0].platform == "cpu"
         self.many_hosts = len(firsts) > 1
         self.leads = not self.many_hosts or jax.process_index() == 0
-        plain = self._all == jax.local_devices()[:1] and jax.device_count() == 1
-        self._mesh = None if plain else Mesh(np.array(self._all), ("tiles",))
+        plain = self.listed == jax.local_devices()[:1] and jax.device_count() == 1
+        self._mesh = None if plain else Mesh(np.array(self.listed), ("tiles",))
 
     def memory(self) -> float:
         """The bytes that one device may hold; unlimited where it is the host's own memory."""
-        own = [one for one in self._all if one.process_index == jax.process_index()]
+        own = [one for one in self.listed if one.process_index == jax.process_index()]
         least = min((one.memory_stats() or {}).get("bytes_limit", np.inf) for one in own)
         megabytes = self.gather(min(least / 2**20, 2**30)).min()
         return np.inf if megabytes == 2**30 else float(megabytes) * 2**20

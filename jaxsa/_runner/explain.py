@@ -44,8 +44,9 @@ def explain(grid: Grid | Problem) -> str:
     grid = Grid(grid) if isinstance(grid, Problem) else grid
     if not isinstance(grid, Grid):
         raise TypeError(f"explain takes a jaxsa.Grid or a jaxsa.Problem, got {grid!r}")
-    admitted = admit(grid, instances=True)
-    return Explanation(explanation(kernel_choice.settled(admitted, Devices(None))))
+    with grid.precision():
+        admitted = admit(grid, instances=True)
+        return Explanation(explanation(kernel_choice.settled(admitted, Devices(None))))
 
 
 def explanation(admitted: Admitted) -> str:
@@ -76,6 +77,9 @@ def _of_the_energy(admitted: Admitted) -> list[str]:
     if found is not None:
         if found.obstacle is not None:
             verdict = f"but are not used, because {found.obstacle}. They are"
+        elif grid.problem.found is None and grid.move.moves_other_sites:
+            fast = fast_path.with_structure(grid, found.structure)
+            verdict = f"but are not used, because {choice.why_not_screened(fast)}. They are"
         elif grid.problem.found is None:
             verdict = "but no d here gains from them"
         else:
@@ -83,6 +87,8 @@ def _of_the_energy(admitted: Admitted) -> list[str]:
         shown, more = found.description[:_MOST_KINDS], len(found.description) - _MOST_KINDS
         rest = [f"and {more} more of such kinds"] if more > 0 else []
         return [f"Its terms were found, {verdict}:", *shown, *rest]
+    if grid.move.gives_change:
+        return ["The move comes with its own energy change."]
     if source.change is not None:
         return ["It comes with its own `change`."]
     if source.on_host:

@@ -42,7 +42,7 @@ class Run:
         self._programs = Programs(grid, limits)
         self._model = workers.devices.put_shared(self._programs.model())
         self._table_end: float = 0  # The model holds the temperatures up to this step.
-        chains, records, step = earlier or (fresh_chains(grid, workers, self._submit), {}, 0)
+        chains, records, step = earlier or (fresh_chains(grid, workers, self.submit), {}, 0)
         if chains.bad_start.any():
             self._programs = self._programs.for_bad_starts()
         self._jobs = self._programs.jobs
@@ -58,11 +58,12 @@ class Run:
     def step(self) -> int:
         return self._now[0]
 
-    def _submit(self) -> Any:
+    def submit(self) -> Any:
+        """Begin to compile, in the background."""
         return self._programs.submit(self._workers, self._model)
 
     def compile(self) -> None:
-        compiling = self._submit()
+        compiling = self.submit()
         needed = {job.program for job in self._jobs}
         self._compiled = {one: self._workers.wait(compiling[one]) for one in needed}
         self._update_table()

@@ -93,7 +93,7 @@ def prepare(
         name = describe(dict(zip(study.axes, labels, strict=True)))
         found = [(source, own[labels]) for source, own in sources if labels in own]
         earlier = max((result for _, result in found), key=lambda one: one.steps, default=None)
-        with _naming(name):
+        with _naming(name), grid.precision():
             chosen = Devices(devices, one_each=grid.problem.on_host)
             admitted = admit(resuming.as_stored(grid, earlier), instances=True)
             part = Part(labels, name, kernel_choice.settled(admitted, chosen), chosen, earlier)
@@ -123,7 +123,11 @@ def in_groups(parts: list[Part]) -> list[list[Part]]:
 def _compile(part: Part, x64: bool) -> None:
     """Compile the programs of a grid, so that its run finds them. No user's function is called."""
     grid = part.admitted.grid
-    with jax.enable_x64(x64), contextlib.closing(Workers(part.devices)) as workers:
+    with (
+        jax.enable_x64(x64),
+        grid.precision(),
+        contextlib.closing(Workers(part.devices)) as workers,
+    ):
         first = starts.submit(grid, workers, start.origins_of(grid, np.arange(1)))[2]
         model = workers.devices.put_shared(part.programs.model())
         wait([first, *part.programs.submit(workers, model).values()])
@@ -222,7 +226,7 @@ class StudyRun:
     def _run(self, part: Part) -> str | None:
         options = dataclasses.replace(self._options, time_limit=self._time_left())
         try:
-            with _naming(part.name), original_errors():
+            with _naming(part.name), original_errors(), part.admitted.grid.precision():
                 loop = Loop(part.admitted, options, part.devices, self._saver(part), self._progress)
                 result = loop.finish(part.earlier)
         except NoTimeForStarts:

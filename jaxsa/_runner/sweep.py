@@ -90,12 +90,19 @@ def sweep(  # type: ignore[misc]
             )
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a jaxsa.Grid, got {grid!r}; try sweep(Grid(problem, ...))")
+    with grid.precision():
+        return _sweep_grid(grid, given)
+
+
+def _sweep_grid(grid: Grid, given: dict[str, Any]) -> Result:
+    names = "time_limit", "resume", "overwrite", "checkpoint", "devices"
+    time_limit, resume, overwrite, checkpoint, devices = map(given.get, names)
     memory.check_fits(grid)
     if time_limit is not None:
         starts.check_fits_in_time(grid, checks.seconds("time_limit", time_limit))
     grid = resuming.as_stored(grid, _earlier(resume, None if overwrite else checkpoint))
     admitted = admit(grid, instances=True)
-    checks.warn(admitted.doubts)
+    checks.warn(admitted.doubts, stacklevel=4)
     if is_traced((admitted.grid, lax.iota(int, 1))):
         for name in given.keys() - {"grid", "progress"}:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
@@ -107,7 +114,7 @@ def sweep(  # type: ignore[misc]
     with original_errors(), contextlib.ExitStack() as stack:
         earlier, save = _prepare(admitted, checkpoint, options, chosen, stack)
         result = Loop(admitted, options, chosen, save).finish(earlier)
-    checks.warn(admitted.doubts[known:] + notes.warnings_of(result))
+    checks.warn(admitted.doubts[known:] + notes.warnings_of(result), stacklevel=4)
     return result
 
 

@@ -40,7 +40,7 @@ def _run(grid: Grid) -> Result:
 @bounded_jit
 def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     model = start.model_of(grid)
-    model = evolve(model, move=scores.Scored(model.move))
+    model = evolve(model, move=scores.Scored(model.move, doubts_ties=grid.doubts_ties))
     chains, records = whole.run(grid, model, whole.begin(grid, model), 0, grid.steps)
     sums = jax.tree.map(lambda leaf: leaf.reshape(grid.shape), scores.sums_of(chains.memory))
     per_sigma2 = (0.5 / by_sigma2(grid, grid.sigma2)).astype(grid.dtype)

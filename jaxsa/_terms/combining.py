@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsa._terms import moving
+from jaxsa._terms import lookups, moving
 from jaxsa._terms.elements import (
     SHORT,
     Constant,
@@ -23,7 +23,6 @@ from jaxsa._terms.elements import (
     is_known,
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
-from jaxsa._tracing.traced import digest_of
 
 _FEW_CASES = 8  # Up to this length, an axis is taken to list cases, and is written out.
 _COMBINE = {
@@ -100,27 +99,6 @@ def _along_short_axis(elements: Elements, equation: Any, ids: Ids) -> Ids | None
     step, add = -1 if params["reverse"] else 1, folding("add", operator.add, dtype)
     sums = list(itertools.accumulate(parts[::step], lambda a, b: elements.apply(add, a, b)))
     return np.stack(sums[::step], axis)
-
-
-def _look_up(elements: Elements, equation: Any, table: Value, indices: Value) -> Ids | None:
-    """Single numbers from a known table, at places that depend on the state, as in `jnp.interp`."""
-    params, numbers = equation.params, equation.params["dimension_numbers"]
-    single = set(params["slice_sizes"]) == {1} and not numbers.operand_batching_dims
-    if not (isinstance(table, Constant) and is_known(table) and single):
-        return None
-    values, shown = np.array(table.value), {name: params[name] for name in ("mode", "fill_value")}
-    one_number = lax.GatherDimensionNumbers((), tuple(range(values.ndim)), numbers.start_index_map)
-
-    def entry(*index: Any) -> Any:
-        return lax.gather(values, jnp.stack(index), one_number, params["slice_sizes"], **shown)
-
-    key = (
-        ("table", digest_of(str(values.shape), values)),
-        ("axes", numbers.start_index_map),
-        ("ends", repr(shown)),
-    )
-    operation = Operation("lookup", values.dtype, key, entry)
-    return elements.apply(operation, *np.moveaxis(elements.ids(indices), -1, 0))
 
 
 def _from_logarithm(logarithm: Any, negatives: Any) -> Any:
@@ -253,6 +231,6 @@ RULES: dict[str, Callable[..., Ids | None]] = {
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
     "conv_general_dilated": _convolve,
     "dot_general": _dot,
-    "gather": _look_up,
+    "gather": lookups.gather,
     "reduce_sum": _sum,
 }

@@ -99,7 +99,9 @@ def _normal_form(operation: Operation, inputs: list[tuple[int, int]]) -> tuple[i
     """The sign and the expression of a step, whose inputs are each an expression and a sign."""
     name, expressions = operation.name, tuple(expression for expression, _ in inputs)
     sign = int(np.prod([own for _, own in inputs]))
-    if operation.dtype.kind != "f":
+    if name in ("eq", "ne"):
+        return 1, (operation, tuple(sorted(inputs)))
+    if operation.dtype.kind not in "fi":
         return 1, (operation, tuple(inputs))
     if name in ("add", "sub", SUM):
         last = inputs[-1][0], -inputs[-1][1] if name == "sub" else inputs[-1][1]

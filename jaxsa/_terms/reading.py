@@ -14,7 +14,16 @@ from jaxsa._core.interpreter import called_jaxpr, interpret
 from jaxsa._core.tree import is_key, is_traced
 from jaxsa._terms import combining, moving, obstacle
 from jaxsa._terms.costs import cost_of
-from jaxsa._terms.elements import Constant, Elements, Ids, Operation, Origin, Value, is_known
+from jaxsa._terms.elements import (
+    Constant,
+    Elements,
+    Ids,
+    Operation,
+    Origin,
+    Value,
+    conversion,
+    is_known,
+)
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 
 # Only what is listed here is taken to act on each element by itself.
@@ -66,7 +75,8 @@ class Reading:
 def read(jaxpr: Any, constants: Sequence[Constant], inputs: Sequence[Any], dtype: Any) -> Reading:
     """Record a jaxpr, whose `constants` are given apart, or raise an `Obstacle`.
 
-    Each of its `inputs` is a `Constant`, or the shape of the next coordinates of the state.
+    Each of its `inputs` is a `Constant`, or the shape of the next coordinates of the state. The
+    engine holds those as floats, so integer inputs begin with a conversion.
     """
     sizes = [_size(one) for eq in jax_internals.all_equations(jaxpr) for one in eq.outvars]
     if sum(sizes) > obstacle.MOST_NUMBERS:
@@ -78,6 +88,9 @@ def read(jaxpr: Any, constants: Sequence[Constant], inputs: Sequence[Any], dtype
     counts = list(map(math.prod, shapes))
     leaves = iter(np.split(reader.elements.coordinates(sum(counts), dtype), np.cumsum(counts)))
     values = [one if isinstance(one, Constant) else next(leaves).reshape(one) for one in inputs]
+    for k, variable in enumerate(jaxpr.invars[len(jaxpr.invars) - len(values) :]):
+        if not isinstance(values[k], Constant) and variable.aval.dtype.kind == "i":
+            values[k] = reader.elements.apply(conversion(variable.aval.dtype), values[k])
     closed = jax_internals.close_jaxpr(jaxpr, [one.value for one in constants])
     given = dict(zip(jax_internals.open_jaxpr(closed)[0].constvars, constants, strict=True))
     (value,) = interpret(

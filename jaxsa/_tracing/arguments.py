@@ -1,5 +1,6 @@
 """The extra arguments of an energy: numbers are traced, and anything else is held fixed."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -61,6 +62,18 @@ class Arguments:
             return leaf.data if np.ma.isMaskedArray(leaf) else leaf
 
         return Arguments.of(in_key_order(jax.tree.map(bare, self.unpacked()), self.order))
+
+
+def takes_more_than(count: int, function: Any) -> bool:
+    """Whether a function needs more than so many arguments, and so should get a problem's `args`."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    named = [
+        one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
+    ]
+    return sum(one.default is one.empty for one in named) > count
 
 
 def is_whole_number(leaf: Any) -> bool:

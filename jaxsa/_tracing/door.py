@@ -40,6 +40,7 @@ class Door:
     d: Iterable[int] = ()
     steps: Any = None
     tickets: bool = False
+    problem: Any = None  # The user's own, for moves that need to know its states and its `args`.
     functions: list[UserFunction] = dataclasses.field(default_factory=list)
     hosted: list[Any] = dataclasses.field(default_factory=list)  # What the tickets stand for.
     earlier_evaluations: int = 0  # Through a door that this one replaces.
@@ -63,11 +64,16 @@ class Door:
         args: Arguments | None = None,
         *,
         checked: bool = True,
+        coarse: bool = False,
     ) -> Traced:
-        """Trace ``function(*inputs, *args)`` for inputs like those that `examples` gives."""
+        """Trace ``function(*inputs, *args)`` for inputs like those that `examples` gives.
+
+        `coarse` says that the states around a point differ from it by a whole discrete step.
+        """
         first = next(iter(examples(np.zeros((1, *self.rows), self.dtype))))
         example = jax.tree.map(lambda leaf: leaf[0], first)
-        user = UserFunction(role, function, examples, example, args or Arguments.of(())).trace()
+        user = UserFunction(role, function, examples, example, args or Arguments.of(()), coarse)
+        user = user.trace()
         self.functions.append(user)
         if checked and not is_traced(user.traced):
             self._checked.append(user)

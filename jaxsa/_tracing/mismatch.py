@@ -21,6 +21,7 @@ from jaxsa._tracing.user_function import UserFunction, is_integer
 
 _NUDGES = 2  # Each is made in both directions.
 _CONFIRMATIONS = 2  # At a jump in the energy, rounding can put the two values on either side.
+_SHARE_OF_A_STEP = 1e-3  # Between discrete states, this much of a change stands for a nudge's.
 _LOOSE = 1e-3  # For a move or a schedule, whose rounding does no harm.
 ON_HOST = "run it as it is through jaxsa.numpy_energy, which is slower"
 
@@ -136,6 +137,7 @@ class _Energies:
             if value is None or is_close(value[0], self._at(k), self._user.eps):
                 return False
             slack = _slack([self._at(j) for j in range(1 + 2 * _NUDGES)])
+            slack *= _SHARE_OF_A_STEP if self._user.coarse else 1
             if is_close(value[0], self._at(k), self._user.eps, slack):
                 return False
         return True

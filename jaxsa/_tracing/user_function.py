@@ -36,6 +36,7 @@ class UserFunction:
     examples: Examples
     example: tuple[Any, ...]  # Inputs of the shapes that it was traced for.
     args: Arguments
+    coarse: bool = False  # Whether its states are discrete, so that no nudge is small.
     traced: Any = None  # A `Traced`, from `trace`.
     cached: bool = False  # Whether JAX's caches hold a part of it, which may be out of date.
     x64: bool = False  # JAX's setting when it was traced.

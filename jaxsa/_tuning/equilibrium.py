@@ -76,7 +76,8 @@ def _measure_with_slopes(
 ) -> tuple[_Measured, dict[str, Any]]:
     """Measure a statistic and its derivatives in σ², T and the logarithm of the scale."""
     model = start.model_of(grid)
-    model = evolve(model, move=scores.Scored(model.move, in_temperature, per_coordinate))
+    watching = scores.Scored(model.move, in_temperature, per_coordinate, None, grid.doubts_ties)
+    model = evolve(model, move=watching)
     chains, before = _settle_and_measure(grid, model, burn_in)
     average = functools.partial(_average, grid, chains, before)
     # The sums of all chains, pooled as those of one.

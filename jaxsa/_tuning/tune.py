@@ -78,6 +78,11 @@ def tune(
     checks.no_unknown("jaxsa.tune", options, (*own, *_GRID_OPTIONS))
     chains = -(-checks.integer("chains", chains) // REPLICAS) * REPLICAS
     base = Grid(problem, sigma2=checks.scalar("sigma2", sigma2), chains=chains, **options)
+    if problem.space.domains:
+        raise ValueError(
+            "jaxsa.tune seeks σ², which does not apply to discrete sites: compare values of d in a "
+            "sweep, or for the continuous parts of a state use jaxsa.moves.adaptive()"
+        )
     movable = len(problem.space.movable)
     candidates = [k for k in (1, 2, 4) if k <= movable] if d is None else checks.axis("d", d)
     given = checks.positive("temperature", checks.axis("temperature", temperature))

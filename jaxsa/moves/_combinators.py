@@ -2,18 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
 from jaxsa._core import checks
+from jaxsa._core.cuts import Cuts
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, is_traced, node, select
 from jaxsa.moves._move import Move, Outcome, Selection, check_move
-from jaxsa.moves._walks import gaussian
+from jaxsa.moves._permuting import rearranged
+from jaxsa.moves._walks import usual
+
+T = TypeVar("T")
+
+
+def _picked(pick: Array, options: list[T]) -> T:
+    chosen = options[0]
+    for i, option in enumerate(options[1:], start=1):
+        chosen = select(pick == i, option, chosen)
+    return chosen
 
 
 @node
@@ -24,17 +35,27 @@ class Mixture(Move):
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         # One part is used per step, so all can share a key; XLA then draws equal noise once.
         pick_key, key = random.split(key)
-        picks = random.choice(pick_key, len(self.moves), shape[:1], p=self.weights)
+        # This is the draw of `random.choice(p=weights)`, without its slow binary search.
+        edges = jnp.cumsum(self.weights)
+        drawn = edges[-1] * (1 - random.uniform(pick_key, shape[:1], edges.dtype))
+        picks = sum((edge < drawn for edge in edges[:-1]), jnp.zeros(shape[:1], jnp.int32))
         return picks, tuple(move.draw_noise(key, shape, dtype) for move in self.moves)
 
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        if self.only_rearranges:  # To choose among the cuts is cheaper than among whole states.
+            return rearranged(self, noise, selection)
         pick, noises = noise
-        proposal = self.moves[0].make_proposal(memory[0], noises[0], selection)
-        for i, move in enumerate(self.moves[1:], start=1):
-            proposal = select(
-                pick == i, move.make_proposal(memory[i], noises[i], selection), proposal
-            )
-        return proposal
+        ask = [
+            one.kept_proposal if self.moves_other_sites else one.make_proposal for one in self.moves
+        ]
+        return _picked(pick, [ask[i](memory[i], own, selection) for i, own in enumerate(noises)])
+
+    def cuts(self, noise: Any, site: Array, cache: Any) -> Cuts:
+        pick, noises = noise
+        return _picked(pick, [self.moves[i].cuts(own, site, cache) for i, own in enumerate(noises)])
+
+    def with_parts(self, change: Callable[[Move], Move]) -> Move:
+        return evolve(self, moves=tuple(map(change, self.moves)))
 
     def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
         pick, noises = noise
@@ -127,6 +148,12 @@ class Wrapper(Move):
     def swapped(self, noise: Any) -> tuple[Array, Array]:
         return self.move.swapped(noise)
 
+    def cuts(self, noise: Any, site: Array, cache: Any) -> Cuts:
+        return self.move.cuts(noise, site, cache)
+
+    def with_parts(self, change: Callable[[Move], Move]) -> Move:
+        return evolve(self, move=change(self.move))
+
     @property
     def parts(self) -> tuple[Move, ...]:
         return (self.move,)
@@ -142,7 +169,8 @@ class Weighted(Wrapper):
                 f"weights needs one value for each of the {space.sites} sites, got "
                 f"{len(self.weights)}"
             )
-        if self.swaps and not is_traced(self.weights):  # A weight of zero holds against swaps too.
+        # A weight of zero also holds against moves that choose sites of their own.
+        if (self.swaps or self.moves_other_sites) and not is_traced(self.weights):
             still = {*space.frozen, *np.flatnonzero(self.weights == 0).tolist()}
             space = dataclasses.replace(space, frozen=tuple(sorted(still)))
         return Weighted(self.move.fitted(space, dtype), self.weights.astype(dtype))
@@ -163,8 +191,8 @@ def _probabilities(weights: Any) -> Any:
 
 
 def unweighted(move: Any) -> Move:
-    """The move inside a choice of sites: the Gaussian by default, and not itself weighted."""
-    checked = gaussian() if move is None else check_move("move", move)
+    """The move inside a choice of sites: the usual one by default, and not itself weighted."""
+    checked = usual() if move is None else check_move("move", move)
     if checked.chooses_sites:
         raise ValueError(
             "site weights can be set only once, on the outside: write "
@@ -187,7 +215,7 @@ def mixture(moves: Sequence[Move], weights: Any = None) -> Move:
 
 
 def weighted(weights: Any, move: Move | None = None) -> Move:
-    """`move` (Gaussian by default) on sites drawn by weight instead of uniformly.
+    """`move`, or the problem's usual move, on sites drawn by weight instead of uniformly.
 
     The d sites are drawn one after another, each in proportion to its weight among those left.
     A site of weight zero never moves. The draw ignores the state, so detailed balance holds.

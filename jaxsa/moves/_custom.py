@@ -39,7 +39,8 @@ class Custom(Move):
             return self
 
         def checked(key_data: Any, values: Any, *rest: Any) -> tuple[Array, Array]:
-            return _checked(self.propose(standard_key(key_data), values, *rest), values)
+            given = values.astype(int) if door.problem.space.is_discrete else values
+            return _checked(self.propose(standard_key(key_data), given, *rest), values)
 
         def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
             keys = example_keys(rows)
@@ -88,7 +89,7 @@ class Joint(Custom):
         return True
 
 
-def _function(propose: Any) -> Any:
+def read_function(propose: Any) -> Any:
     if not callable(propose):
         raise TypeError(f"propose must be a function, got {propose!r}")
     return propose
@@ -106,7 +107,7 @@ def custom(propose: Callable[..., Any]) -> Move:
     ...     return value * jnp.exp(step), step
     >>> move = custom(log_walk)
     """
-    return Custom(_function(propose))
+    return Custom(read_function(propose))
 
 
 def joint(propose: Callable[..., Any]) -> Move:
@@ -117,4 +118,4 @@ def joint(propose: Callable[..., Any]) -> Move:
     So a move that chooses its own sites, such as the reversal of a stretch of a tour, needs d = n.
     A run refuses it at a smaller d. It runs on the wide kernel, so each step costs a full energy.
     """
-    return Joint(_function(propose))
+    return Joint(read_function(propose))

@@ -1,13 +1,16 @@
 """What a kernel asks of a move, and what it tells it."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsa._core.cuts import Cuts
 from jaxsa._core.space import Space
 from jaxsa._core.tree import node
+from jaxsa._cpu.lanes.marks import total
 
 
 @node
@@ -23,6 +26,13 @@ class Selection:
     sites: Array | None = None
     mask: Array | None = None
     pinned: Any = False  # For each row, whether the bounds will undo any change to it.
+    cache: Any = None  # What `Move.cache` gave for these values, if the kernel keeps that.
+
+    @property
+    def first_site(self) -> Array:
+        """The one site that a masked step has drawn, for moves that choose the others."""
+        sites = jnp.arange(len(self.values), dtype=self.values.dtype)
+        return total(self.keep(sites)).astype(jnp.int32)
 
     def take(self, array: Any) -> Array:
         """These rows of an array over all sites. A scalar stands for every site."""
@@ -80,6 +90,16 @@ class Move(abc.ABC):
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         """New values for the rows, and log q(old | new) − log q(new | old)."""
 
+    def kept_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
+        """`make_proposal`, without its changes to any sites that the step has not chosen."""
+        new, log_ratio = self.make_proposal(memory, noise, selection)
+        new = new.astype(selection.values.dtype)
+        return new if self.moves_other_sites else selection.keep(new, selection.values), log_ratio
+
+    def with_parts(self, change: Callable[["Move"], "Move"]) -> "Move":
+        """This move with ``change(part)`` in place of each of its `parts`."""
+        return self
+
     def fitted(self, space: Space, dtype: Any) -> "Move":
         """This move with its arrays checked against the problem and shaped as rows."""
         return self
@@ -113,6 +133,14 @@ class Move(abc.ABC):
         """For a move that `swaps`: whether each step is a swap, and if so, its two sites."""
         raise NotImplementedError
 
+    def cuts(self, noise: Any, site: Array, cache: Any) -> Cuts:
+        """For a move that `only_rearranges`: what a step does that has drawn this site."""
+        raise NotImplementedError
+
+    def cache(self, rows: Array) -> dict[str, Array]:
+        """Any tables that `cuts` needs of the state."""
+        return {name: one for part in self.parts for name, one in part.cache(rows).items()}
+
     def reach(self, memory: Any) -> Any:
         """The size of its larger increments in units of σ, given many chains' memory in NumPy.
 
@@ -134,6 +162,25 @@ class Move(abc.ABC):
         return any(part.swaps for part in self.parts)
 
     @property
+    def moves_other_sites(self) -> bool:
+        """Whether it changes sites that were not drawn. A step then draws one, whatever d is."""
+        return any(part.moves_other_sites for part in self.parts)
+
+    @property
+    def only_rearranges(self) -> bool:
+        return bool(self.parts) and all(part.only_rearranges for part in self.parts)
+
+    @property
+    def moves_stretches(self) -> bool:
+        """Whether a rearrangement may be other than a swap of two sites."""
+        return any(part.moves_stretches for part in self.parts)
+
+    @property
+    def gives_change(self) -> bool:
+        """Whether it knows the energy change of its own proposals."""
+        return False
+
+    @property
     def uses_sigma(self) -> bool:
         return not self.parts or any(part.uses_sigma for part in self.parts)
 
@@ -144,7 +191,7 @@ class Move(abc.ABC):
 
     @property
     def needs_all_sites(self) -> bool:
-        return any(part.needs_all_sites for part in self.parts)
+        return self.moves_other_sites or any(part.needs_all_sites for part in self.parts)
 
 
 def longest_block(sites: int) -> int:

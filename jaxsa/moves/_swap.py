@@ -9,6 +9,7 @@ from jax import Array, random
 from jaxsa._core.space import Space, kinds_of
 from jaxsa._core.tree import node
 from jaxsa.moves._move import Move, Selection
+from jaxsa.moves._permuting import below
 
 
 @node
@@ -20,7 +21,9 @@ class Swap(Move):
 
     def fitted(self, space: Space, dtype: Any) -> Move:
         if space.species is None:
-            raise ValueError("swap has nothing to swap: give the problem species=[...]")
+            raise ValueError(
+                "swap has nothing to swap: give the problem species=[...], or a permutation"
+            )
         kinds = kinds_of(space.species)[space.movable]
         order = np.argsort(kinds, kind="stable")
         _, first, count = np.unique(kinds[order], return_index=True, return_counts=True)
@@ -35,9 +38,6 @@ class Swap(Move):
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         """Any particle, and any of another species."""
         table, uniform = jnp.asarray(self.table), random.uniform(key, (2, shape[0]), jnp.float32)
-
-        def below(uniform: Array, limit: Any) -> Array:
-            return jnp.minimum((uniform * limit).astype(jnp.int32), limit - 1)
 
         site, first, count = (column[below(uniform[0], len(table))] for column in table.T)
         other = below(uniform[1], len(table) - count)
@@ -68,10 +68,10 @@ class Swap(Move):
 
 
 def swap() -> Move:
-    """Two particles of unlike species trade places, whatever d and σ² are.
+    """Two items of a permutation, or two particles of unlike species, trade places.
 
-    The problem needs `species`. One particle is drawn uniformly, and the other among those of
-    another species. Frozen particles take no part.
+    d and σ² do not apply, and frozen sites take no part. Particles need `species`: one is drawn
+    uniformly, and the other among those of another species.
 
     >>> from jaxsa import moves
     >>> alloy = moves.mixture([moves.gaussian(), moves.swap()], [9, 1])

@@ -12,7 +12,7 @@ from jax import Array, random
 
 from jaxsa._core import checks, samplers
 from jaxsa._core.space import Space, as_state
-from jaxsa._core.tree import evolve, node, static
+from jaxsa._core.tree import assign, evolve, node, static
 from jaxsa.moves._move import Move, Selection
 
 _SAMPLERS: dict[str, Callable[..., Array]] = {
@@ -32,6 +32,7 @@ _SCORES: dict[str, Callable[[Array], Array]] = {
 class Walk(Move):
     increment: str = static()
     scale: Any
+    is_placeholder = False  # This is not a field, so files and compiled programs do not see it.
 
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
         # XLA vectorises only the last axis, so the longest one goes there for the draw.
@@ -69,6 +70,11 @@ def gaussian(scale: Any = 1.0) -> Move:
     `scale` is one number, or one per coordinate in the shape of a state.
     """
     return _walk("gaussian", scale)
+
+
+def usual() -> Move:
+    """A Gaussian move that nobody asked for, so that a discrete problem may put its own there."""
+    return assign(gaussian(), is_placeholder=True)
 
 
 def uniform(scale: Any = 1.0) -> Move:

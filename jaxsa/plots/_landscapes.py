@@ -37,6 +37,8 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
 
     if isinstance(fun, Problem) and fun.space.size != 2:
         raise ValueError(f"{fun.name} has {fun.space.size} coordinates, and a map needs 2")
+    if isinstance(fun, Problem) and fun.space.domains:
+        raise ValueError(f"{fun.name} has discrete sites, and a map needs continuous ones")
     sides = _rectangle("bounds", getattr(fun, "bounds", None) if bounds is None else bounds)
     problem = fun if isinstance(fun, Problem) else Problem(fun, bounds=sides)
     x, y = (np.linspace(low, high, checks.integer("points", points, low=2)) for low, high in sides)

@@ -3,6 +3,13 @@
 from jaxsa.problems._ase import from_atoms
 from jaxsa.problems._builders import chained, embedded_atom, graph, pairwise, separable
 from jaxsa.problems._clusters import lennard_jones, morse
+from jaxsa.problems._discrete import (
+    ising,
+    quadratic_assignment,
+    qubo,
+    read,
+    travelling_salesman,
+)
 from jaxsa.problems._functions import (
     ackley,
     griewank,
@@ -22,12 +29,17 @@ __all__ = [
     "griewank",
     "gupta",
     "hyperellipsoid",
+    "ising",
     "lennard_jones",
     "morse",
     "pairwise",
+    "quadratic_assignment",
+    "qubo",
     "rastrigin",
+    "read",
     "rosenbrock",
     "schwefel",
     "separable",
     "sutton_chen",
+    "travelling_salesman",
 ]

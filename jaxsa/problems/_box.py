@@ -21,7 +21,7 @@ Boundary = str | tuple[str, ...]  # One rule, or else one for each coordinate.
 def read_boundary(boundary: Any, space: Space) -> Boundary:
     """From one rule, one for each coordinate of the state or of a site, or a dict of those."""
     if isinstance(boundary, dict):
-        state = space.from_rows(np.empty(space.rows))
+        state = space.from_rows(np.zeros(space.rows))
         if not isinstance(state, dict) or state.keys() != boundary.keys():
             raise ValueError(
                 f"boundary has the keys {list(boundary)}, which must be those of a dict x0"
@@ -67,7 +67,7 @@ def read_bounds(bounds: Any) -> tuple[Any, Any]:
 def _flat_bounds(bounds: Any, space: Space) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(bounds, dict):
         return read_bounds(bounds)
-    state = space.from_rows(np.empty(space.rows))
+    state = space.from_rows(np.zeros(space.rows))
     if not isinstance(state, dict) or state.keys() != bounds.keys():
         raise ValueError(f"bounds has the keys {list(bounds)}, which must be those of a dict x0")
     parts = [fit_bounds(bounds[key], Space.of(state[key], 1), "reject") for key in sorted(state)]

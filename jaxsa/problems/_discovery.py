@@ -19,6 +19,7 @@ from jaxsa._terms.obstacle import Obstacle
 from jaxsa._tracing.traced import Traced, digest_of, trace
 from jaxsa.problems._assembly import Part, assemble
 from jaxsa.problems._found import Found
+from jaxsa.problems._tabulation import tabulated
 
 _KEPT = 8  # Analyses, each with its tables.
 _SUM_COST = 8 * LOOKUP  # What a step spends on keeping one running sum.
@@ -53,7 +54,7 @@ def discover(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]
     leaves = jax.tree.leaves(energy)
     if is_traced(leaves):
         return analyse(energy, space, dtype, unknown)
-    known = _remembered(energy.code, digest_of(*leaves), space.rows, dtype, unknown)
+    known = _remembered(energy.code, digest_of(*leaves), space.rows, space.domains, dtype, unknown)
     if not known:
         known.append(analyse(energy, space, dtype, unknown))
     return known[0]
@@ -94,7 +95,10 @@ def _inputs(
 def _structure(record: reading.Reading, space: Space, dtype: str) -> Discovery:
     terms, sums, outer = splitting.split(record, space.site_size, dtype)
     layout = Layout(*space.rows)
-    added, *inner = (assemble(families_of(one, layout, dtype), dtype) for one in (terms, *sums))
+    families = families_of(terms, layout, dtype)
+    whole = None if sums else tabulated(families, space, dtype)
+    added = assemble(families, dtype) if whole is None else [whole]
+    inner = [assemble(families_of(one, layout, dtype), dtype) for one in sums]
     if not added and not inner:
         raise Obstacle("it does not depend on the state")
     cost = sum(part.cost for own in (added, *inner) for part in own) + _SUM_COST * len(inner)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.each import Each, count_instances, marked, unmarked
-from jaxsa._core.space import Space, as_state
+from jaxsa._core.space import Space
 from jaxsa._core.tree import is_traced, node
 from jaxsa._tracing.arguments import Arguments
 
@@ -27,7 +27,7 @@ def family_of(energy: Any, args: Arguments, x0: Any, minimum: Any, space: Space)
         return None
     rows = None
     if marked(x0):
-        rows = space.to_rows(as_state("x0", unmarked(x0, marked(x0))), "x0")
+        rows = space.read_state("x0", unmarked(x0, marked(x0)))
     if isinstance(minimum, Each):
         minimum = Each(checks.floats("minimum", minimum.values))
         if minimum.values.shape != (count,):

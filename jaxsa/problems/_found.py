@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsa._core.cuts import Cuts
 from jaxsa._core.edges import Edges
 from jaxsa._core.metropolis import difference
 from jaxsa._core.ragged import ragged_sum
@@ -51,6 +52,23 @@ class Found(Structure):
     def running_sums(self) -> dict[str, tuple[int, ...]]:
         return {"sums": (4, len(self.sums))} if self.sums else {}
 
+    @property
+    def _only_part(self) -> Terms | None:
+        return self.parts[0] if len(self.parts) == 1 and not self.sums else None
+
+    @property
+    def follows_stretches(self) -> bool:
+        return self._only_part is not None and self._only_part.follows_stretches
+
+    @property
+    def couplings(self) -> Any:
+        return self._only_part and self._only_part.couplings
+
+    def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
+        if self._only_part is not None:
+            return self._only_part.rearranged(cache, rows, cuts)
+        return super().rearranged(cache, rows, cuts)
+
     def numbers(self, d: int) -> int:
         return sum(part.numbers(d) for parts in (self.parts, *self.sums) for part in parts)
 
@@ -64,15 +82,17 @@ class Found(Structure):
         return evolve(self, parts=tuple(part.from_finite_states() for part in self.parts))
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
-        if (cache := self.cache(rows)) is None:
+        if not self.sums:
             return _change(self.parts, rows, sites, old, new)
-        return self.cached_change(cache, rows, sites, old, new)[0]
+        return self.cached_change({"sums": self._fresh_sums(rows)}, rows, sites, old, new)[0]
 
     def change_apart(self, sites: Array, old: Array, new: Array, neighbours: Any) -> Array:
         changes = [part.change_apart(sites, old, new, neighbours) for part in self.parts]  # type: ignore[attr-defined]
         return sum(changes, jnp.zeros((), old.dtype))  # type: ignore[no-any-return]
 
     def cache(self, rows: Array) -> dict[str, Array] | None:
+        if self.follows_stretches:
+            return self.parts[0].cache(rows)
         return {"sums": self._fresh_sums(rows)} if self.sums else None
 
     def _fresh_sums(self, rows: Array) -> Array:

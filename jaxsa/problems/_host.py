@@ -50,7 +50,7 @@ def as_energy(value: Any) -> float:
 def state_of(space: Space, x: np.ndarray) -> Any:
     """A flat point as a state that the user may change. Rows of points go along the last axis."""
     if space.tree.num_nodes == 1:
-        return x.T.copy().reshape(space.shapes[0] + x.shape[:-1])
+        return space.typed(x.T.copy().reshape(space.shapes[0] + x.shape[:-1]))
     state = space.from_rows(x.copy().reshape(*x.shape[:-1], *space.rows))
     return state if x.ndim == 1 else map_in_order(lambda leaf: np.moveaxis(leaf, 0, -1), state)
 
@@ -120,9 +120,11 @@ class HostEnergy:
     """What `numpy_energy` returns. It calls `function` through `jax.pure_callback`."""
 
     function: Callable[..., Any]
+    domains: tuple[Any, ...] = ()  # As in `Space`: they say which leaves it gets as integers.
 
     def __call__(self, x: Any, *args: Any) -> Array:
-        host = HostFunction(self.function, Space.of(map_in_order(jnp.asarray, x), 1))
+        space = Space.of(map_in_order(jnp.asarray, x), 1)
+        host = HostFunction(self.function, dataclasses.replace(space, domains=self.domains))
         return _call_back(lambda ticket: host, np.int32(0), x, args)
 
 

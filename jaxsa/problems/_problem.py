@@ -12,13 +12,15 @@ from jax import Array
 
 from jaxsa._core import checks
 from jaxsa._core.each import Each, count_instances, first_finite, for_each, is_each, marked, pick
+from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.lattice import Lattice, read_lattice
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static, user_function
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
-from jaxsa.problems import _box, _host, _tracing
+from jaxsa._tracing.user_function import is_x64
+from jaxsa.problems import _box, _domains, _host, _tracing
 from jaxsa.problems._binned import BinnedPairs
 from jaxsa.problems._family import Family, family_of, refuse_shared
 from jaxsa.problems._pairwise import Pairwise
@@ -60,6 +62,8 @@ class Problem:
         periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
             open direction. Moved sites are folded into it, so the energy must have that period.
         frozen: The sites that stay where they start, as indices or as True or False for each.
+        domain: One of `jaxsa.domains`, which makes the state whole numbers. For a dict state it is
+            a dict with the discrete parts. Parts that `x0` leaves out start at random.
 
     >>> import jaxsa
     >>> problem = jaxsa.Problem(lambda x, a: ((x - a) ** 2).sum(), bounds=[(0, 5)] * 2, args=(1,))
@@ -78,6 +82,7 @@ class Problem:
     family: Family | None
     example_index: int = static()
     space: Space = static()
+    outgrows_float32: bool = static()  # Whether its whole-number energies need float64.
     lattice: Lattice | None = static()
     draw_start: Callable[[Array], Any] | None = user_function()
     start_rows: Any  # Rows of sites, as are the bounds.
@@ -106,6 +111,7 @@ class Problem:
         species: Any = None,
         periodic: Any = None,
         frozen: Any = None,
+        domain: Any = None,
         **unknown: Any,
     ) -> None:
         checks.no_unknown("Problem", unknown, OPTIONS)
@@ -121,8 +127,15 @@ class Problem:
         if instances:
             energy = pick(energy, index) if isinstance(energy, Terms) else energy
             packed, x0 = pick(packed, index), pick(x0, index)
-        example = example_state(x0, bounds, shape)
+        if (domain := _domains.read_domain(domain)) is None:
+            example = example_state(x0, bounds, shape)
+        else:
+            _domains.refuse_partial_family(domain, given[2])
+            example, x0, bounds, boundary = _domains.completed(domain, x0, bounds, boundary)
         space = Space.of(example, checks.integer("site_size", site_size))
+        space = space if domain is None else _domains.with_domains(space, domain, example)
+        energy = _domains.taking_integers(energy, space)
+        given = given[0] and _domains.taking_integers(given[0], space), *given[1:]
         boundary, lattice = (
             _box.read_boundary(boundary, space),
             read_lattice(periodic, space.site_size),
@@ -135,6 +148,8 @@ class Problem:
         space = dataclasses.replace(space, species=species, frozen=frozen)
         _box.warn_of_two_readings(bounds)  # First, since the wrong reading may be refused.
         low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
+        if bounds is not None and space.domains:
+            low, high = _domains.open_at_discrete_sites(bounds, low, high, space)
         if bounds is not None and space.order:
             _box.warn_of_order(bounds, space)
         assign(
@@ -148,6 +163,7 @@ class Problem:
             family=family_of(*given, space),
             example_index=index,
             space=space,
+            outgrows_float32=False,
             lattice=lattice,
             draw_start=x0 if callable(x0) else None,
             start_rows=None if x0 is None or callable(x0) else space.to_rows(example),
@@ -165,16 +181,24 @@ class Problem:
         assign(self, packed_args=_tracing.traceable_args(energy, space, self.packed_args))
         if self.family is not None:
             _finish_family(self, self.family)
+        assign(self, outgrows_float32=_domains.outgrows_float32(self))
 
     def __call__(self, x: Any) -> Array:
         """The energy of one state: a number, or one for each instance."""
+        if self.outgrows_float32 and not (is_traced(x) or is_staging() or is_x64()):
+            with jax.enable_x64(True):  # JAX would round a float64 of its own at the next step.
+                return np.asarray(self(x))[()]  # type: ignore[no-any-return]
         if self.family is not None:
             with _host.original_errors():
                 energies = self.for_each(lambda one: one(x))
             values = energies.values if isinstance(energies, Each) else energies
             return jnp.broadcast_to(values, (self.instances or 1,))
         with _host.original_errors():
-            state = jax.tree.map(jnp.asarray, x if is_traced(x) else as_state("x", x))
+            if self.space.domains:
+                x = _domains.read_one_state(self.space, x)
+            elif not is_traced(x):
+                x = as_state("x", x)
+            state = jax.tree.map(jnp.asarray, x)
             value = self.energy(self.space.in_order(state), *self.args)
             _host.check_energy_value(value)
             return jnp.reshape(value, ())
@@ -236,6 +260,17 @@ class Problem:
         """The indices of the sites that never move."""
         return self.space.frozen
 
+    @property
+    def domain(self) -> Any:
+        """The domain, a dict with that of each discrete part, or None if all is continuous."""
+        if not self.space.domains:
+            return None
+        whole = self.space.in_order(self.space.tree.unflatten(range(len(self.space.domains))))
+        if not isinstance(whole, dict):
+            return self.space.domains[0]
+        parts = {key: self.space.domains[i] for key, i in whole.items() if isinstance(i, int)}
+        return {key: one for key, one in parts.items() if one is not None}
+
     def to_atoms(self, x: Any, *, symbols: str | Sequence[str] = "Ar") -> Any:
         """A state as `ase.Atoms`, with the problem's species, cell and fixed coordinates.
 
@@ -264,7 +299,7 @@ class Problem:
         if "periodic" in changes and isinstance(self.energy, Pairwise):
             lattice = read_lattice(changes["periodic"], self.site_size)
             options["energy"] = self.energy.with_lattice(lattice)
-        if changes.keys() & {"energy", "args", "bounds", "species", "periodic", "frozen"}:
+        if changes.keys() & {"energy", "args", "bounds", "species", "periodic", "frozen", "domain"}:
             options["minimum"] = None
         if "energy" in changes:
             options |= {"name": None, "change": None}
@@ -273,7 +308,8 @@ class Problem:
         if changes.get("x0", self.x0) is None and self.space.tree.num_nodes == 1:
             options["shape"] = self.space.shapes[0]
         elif self.low is not None and changes.get("x0", self.x0) is None:
-            sides = (self.space.from_rows(side) for side in (self.low, self.high))
+            plain = dataclasses.replace(self.space, domains=())
+            sides = (plain.from_rows(side) for side in (self.low, self.high))
             pairs = jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
             options["bounds"] = self.space.in_order(pairs)
         elif self.low is not None and self.space.order:  # Flat, they would draw a warning.
@@ -386,6 +422,8 @@ class Problem:
         """A chain's start, as rows."""
         if self.start_rows is not None:
             return jnp.asarray(self.start_rows)
+        if self.draw_start is None and self.space.domains:
+            return _domains.uniform_start(fused_key(key_data), self.space, box)
         if self.draw_start is None:
             assert box is not None
             return box.uniform(fused_key(key_data), self.space.rows)
@@ -397,6 +435,7 @@ class Problem:
         if not is_traced((rows, self.low)):
             low, high = (-np.inf, np.inf) if self.low is None else (self.low, self.high)
             _box.check_start(name, np.asarray(rows), low, high, self.space)
+            self.space.check_domains(name, np.asarray(rows))
 
 
 OPTIONS = tuple(inspect.signature(Problem.__init__).parameters)[1:-1]
@@ -435,8 +474,9 @@ def _finish_family(problem: Problem, family: Family) -> None:
 def _check_start_is_possible(problem: Problem) -> None:
     if problem.start_rows is not None:
         problem.check_start("x0", problem.start_rows)
-    elif problem.draw_start is None:
-        for i in np.flatnonzero(~(np.isfinite(problem.low) & np.isfinite(problem.high)))[:1]:
+    elif problem.draw_start is None and not problem.space.is_discrete:
+        closed = np.isfinite(problem.low) & np.isfinite(problem.high)
+        for i in np.flatnonzero(~(closed | problem.space.discrete_sites[:, None]))[:1]:
             raise ValueError(
                 f"a random start needs a finite box, but {problem.space.label(i)} is unbounded: "
                 "give x0, or finite bounds"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsa._core.cuts import Cuts
 from jaxsa._core.edges import Edges
 from jaxsa._core.metropolis import difference
 from jaxsa._core.space import Space
@@ -66,6 +67,21 @@ class Structure(abc.ABC):
     def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         """`change` for one thread of a GPU, which can hold no array over all sites."""
         return self.change(rows, sites, old, new)
+
+    def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
+        """The energy change of a swap in a permutation, or if it `follows_stretches`, of any cuts."""
+        sites = jnp.stack([cuts.begin, cuts.last])
+        old = read(rows, sites)
+        return self.change(rows, sites, old, jnp.stack([old[1], old[0]]))
+
+    @property
+    def follows_stretches(self) -> bool:
+        return False
+
+    @property
+    def couplings(self) -> Any:
+        """The structure as an `Ising` model, if it is nothing else."""
+        return None
 
     def cache(self, rows: Array) -> dict[str, Array] | None:
         """Sums or lists that make `cached_change` cheaper than `change`, if there are any."""

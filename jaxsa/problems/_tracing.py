@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._core.space import Space, as_state
+from jaxsa._core.space import Space
 from jaxsa._core.streams import standard_key
 from jaxsa._tracing.arguments import Arguments
 from jaxsa._tracing.door import Door, example_keys
@@ -38,16 +38,17 @@ def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
         _host.check_energy_value(value)
         return value
 
+    coarse = space.is_discrete
+
     def trace(function: Any, examples: Any) -> Any:
-        return door.trace("energy", function, examples, args, checked=not _built_in(function))
+        checked = not _built_in(function)
+        return door.trace("energy", function, examples, args, checked=checked, coarse=coarse)
 
     with _advice_if_untraceable(args):
         if isinstance(energy, Terms):
             return energy.mapped(trace)
-        checked = not _built_in(energy)
-        return door.trace(
-            "energy", whole, lambda rows: [(space.from_rows(rows),)], args, checked=checked
-        )
+        options = {"checked": not _built_in(energy), "coarse": coarse}
+        return door.trace("energy", whole, lambda rows: [(space.from_rows(rows),)], args, **options)
 
 
 def _built_in(function: Any) -> bool:
@@ -63,7 +64,8 @@ def trace_change(door: Door, change: Any, space: Space, args: Arguments) -> dict
         return change(space.in_order(x), *rest)
 
     def examples(d: int, rows: np.ndarray) -> Iterator[tuple[Any, ...]]:
-        yield space.from_rows(rows), np.arange(d, dtype=np.int32)[None], bare(rows[:, :d])
+        new = bare(rows[:, :d]).astype(int if space.is_discrete else rows.dtype)
+        yield space.from_rows(rows), np.arange(d, dtype=np.int32)[None], new
 
     return {
         d: door.trace("change", moved, functools.partial(examples, d), args, checked=False)
@@ -75,7 +77,7 @@ def trace_start(door: Door, x0: Callable[[Array], Any], space: Space) -> Any:
     """A function from key data to rows."""
 
     def draw(key_data: Any) -> Array:
-        return jnp.asarray(space.to_rows(as_state("x0(key)", x0(standard_key(key_data)))))
+        return jnp.asarray(space.read_state("x0(key)", x0(standard_key(key_data))))
 
     return door.trace("start", draw, lambda rows: [(example_keys(rows),)])
 

@@ -19,7 +19,13 @@ def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
     low, high = (-np.inf, np.inf) if box is None else (box.low, box.high)
     with np.errstate(over="ignore"):
         step = np.minimum(np.minimum(step, high - low), 1 + abs(state))
-    return mismatch.nudged(np.clip(state, low, high).astype(state.dtype), step, low, high)
+    states = mismatch.nudged(np.clip(state, low, high).astype(state.dtype), step, low, high)
+    space, random = problem.space, np.random.default_rng(0)
+    states[:, space.discrete_sites] = state[space.discrete_sites]
+    for near in states[1:] if space.is_discrete else ():  # Here the least nudge is a whole step.
+        domain, sites = space.discrete_parts[random.integers(len(space.domains))]
+        near[sites, 0] = domain.neighbour(state[sites, 0], random)
+    return states
 
 
 def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterator[np.ndarray]:
@@ -33,11 +39,15 @@ def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterato
     elif problem.start_rows is not None:  # A start such as all zeros can hide most of the function.
         step = np.minimum(step, 1 + abs(problem.start_rows))
         states = problem.start_rows + step * np.stack([np.zeros(rows), random.uniform(-1, 1, rows)])
+        states[1:] = problem.space.with_samples(states[1:], random)
     elif isinstance(draw, UniformStart):
         states = draw.sample(random, 2)
     elif draw is None:
-        share = random.random((2, *rows))
-        states = np.asarray(problem.low) * (1 - share) + np.asarray(problem.high) * share
+        states = random.random((2, *rows))
+        if problem.low is not None:
+            with np.errstate(invalid="ignore"):  # Discrete sites have no bounds.
+                states = np.asarray(problem.low) * (1 - states) + np.asarray(problem.high) * states
+        states = problem.space.with_samples(states, random)
     else:
         keys = example_keys(np.empty(2))
         states = [user.compiled((key,)) for user in door.checked("start") for key in keys]
@@ -45,4 +55,5 @@ def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterato
         with np.errstate(over="ignore"):
             state = np.asarray(state, door.dtype).reshape(rows)
         if np.isfinite(state).all():
+            problem.space.check_domains("x0", state)
             yield around(problem, state, step)

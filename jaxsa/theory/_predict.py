@@ -83,6 +83,10 @@ def predict(
     >>> predict(bowl, bowl.x0, sigma2=[3, 15]).acceptance.round(3).tolist()
     [[0.5, 0.25]]
     """
+    if isinstance(problem, Problem) and problem.space.domains:
+        raise ValueError(
+            "the theory is for continuous sites: measure with jaxsa.acceptance instead"
+        )
     move = gaussian(scale)
     grid = Grid(problem, d=d, sigma2=sigma2, variance=variance, seed=seed, move=move, kernel="wide")
     if problem.on_host:

@@ -65,6 +65,8 @@ def _compilable(given: dict[str, Any]) -> Problem:
             raise NotCompiled(f"they run together only without {name}")
     for name in filter(given.get, ("constraints", "noisy")):
         raise NotCompiled(f"they run together only without {name}")
+    if given["domain"] is not None or getattr(given["fun"], "domain", None) is not None:
+        raise NotCompiled("each discrete instance needs temperatures of its own")
     fun, changes = given["fun"], {name: given[name] for name in ("x0", "bounds", "args")}
     changes = {name: value for name, value in changes.items() if value is not None}
     if isinstance(fun, Problem):
@@ -105,7 +107,9 @@ def _in_turn(
                 break
             report.add(1)
     missing = count - len(found)
-    blank = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), found[0].x)
+    blank = jax.tree.map(
+        lambda leaf: np.full_like(leaf, np.nan if leaf.dtype.kind == "f" else 0), found[0].x
+    )
     x = jax.tree.map(lambda *rows: np.stack(rows), *(one.x for one in found), *[blank] * missing)
     fields = {"x": in_key_order(x, key_order(found[0].x))}
     for name, fill in {

@@ -82,12 +82,17 @@ class RowMap:
     """Applies ``function(shared, row)`` to rows on every core or device, with one compilation."""
 
     def __init__(
-        self, workers: Workers, function: Callable[..., Any], shared: Any, rows: Any
+        self,
+        workers: Workers,
+        function: Callable[..., Any],
+        shared: Any,
+        rows: Any,
+        cpu_tile: int = _CPU_TILE,
     ) -> None:
         devices, count = workers.devices, len(jax.tree.leaves(rows)[0])
         self._workers, self._shared = workers, devices.put_shared(shared)
         self._tile = (
-            _CPU_TILE if devices.on_cpu else min(_ACCELERATOR_TILE, -(-count // devices.count))
+            cpu_tile if devices.on_cpu else min(_ACCELERATOR_TILE, -(-count // devices.count))
         )
         example = self._batches(1)[0].take(rows)
         fixed = function, devices.on_cpu

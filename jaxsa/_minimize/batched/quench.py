@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from jax import Array
 from jaxsa._core import checks
 from jaxsa._core.each import pick
 from jaxsa._core.tree import evolve, is_traced
+from jaxsa._engine.admission import admit
+from jaxsa._engine.grid import Grid
+from jaxsa._minimize.batched.local_search import LocalSearch
 from jaxsa._minimize.batched.polish import (
     Polished,
     RowMap,
@@ -26,13 +30,15 @@ from jaxsa._result import Result, StudyResult
 from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.workers import Workers
-from jaxsa.problems._host import HostEnergy, WithGradient, as_energy, state_of
+from jaxsa.problems._host import HostEnergy, WithGradient, as_energy, original_errors, state_of
 from jaxsa.problems._problem import Problem
 
 # The first and the longest step, as shares of a coordinate's typical size. They are short, so that
 # a descent seldom leaves the well that it began in.
 _FIRST_STEP, _LONGEST_STEP = 0.005, 0.1
 _CHECKED, _AGREEMENT = 16, 1e-3  # So many stored energies must be the problem's, to this share.
+_DISCRETE_TILE = 8  # States in one compiled call.
+_MOST_TURNS = 100  # Between the discrete and the continuous sites of one state.
 _QUENCHED = "The best states were quenched; the other quantities are those of the anneal."
 
 
@@ -42,7 +48,7 @@ def quench(
     """Take the best state of every chain to a local minimum, by L-BFGS in float64.
 
     An anneal ends a little above the bottom of its well, so quench a result before you count its
-    successes. Bounds and frozen sites are respected.
+    successes. Bounds and frozen sites are respected. Discrete sites descend by single moves.
 
     Args:
         result: A `Result` or a `StudyResult`.
@@ -102,10 +108,8 @@ def _quenched(result: Result, problem: Problem, devices: Any, report: Progress) 
     before = np.asarray(result.best_energy, float).ravel()
     instance = np.arange(len(x), dtype=np.int32) // (len(x) // (problem.instances or 1))
     _check_energies(problem, x, before, instance)
-    try:
-        found = _compiled(traced_in_float64(problem), x, instance, devices, report)
-    except NotCompiled:
-        found = _on_host(problem, x, instance, report)
+    descend = _of_discrete if space.domains else descend_continuous
+    found = descend(problem, x, instance, devices, report)
     is_finite = np.isfinite(found.energy)
     best_x = np.where(is_finite[:, None], found.x, x).reshape(*shape, *space.rows)
     notes = [_QUENCHED]
@@ -119,6 +123,50 @@ def _quenched(result: Result, problem: Problem, devices: Any, report: Progress) 
     return evolve(
         result, best_x=space.from_rows(best_x), best_energy=energy, record=json.dumps(record)
     )
+
+
+def descend_continuous(
+    problem: Problem, x: np.ndarray, instance: Any, devices: Any, report: Progress
+) -> Polished:
+    """Take flat states to the bottom of their wells. Any discrete sites stay as they are."""
+    try:
+        return _compiled(traced_in_float64(problem), x, instance, devices, report)
+    except NotCompiled:
+        return _on_host(problem, x, instance, report)
+
+
+def descend_mixed(
+    problem: Problem, search: Callable[[Any, Any], Any], x: np.ndarray, instance: Any, devices: Any
+) -> Polished:
+    """Take turns at the discrete sites, with `search`, and at any others, until neither gains."""
+    space, quiet = problem.space, Progress("", None, False)
+    rows, energy, done = search(x.reshape(-1, *space.rows), instance)
+    x, evaluations = rows.reshape(x.shape).astype(float), np.zeros(len(x), int)
+    left = np.flatnonzero(np.isfinite(energy) & (not space.is_discrete))
+    for _ in range(_MOST_TURNS):
+        if not len(left):
+            break
+        smooth = descend_continuous(problem, x[left], instance[left], devices, quiet)
+        rows, lower, is_minimum = search(smooth.x.reshape(-1, *space.rows), instance[left])
+        x[left], energy[left] = rows.reshape(smooth.x.shape), np.fmin(lower, smooth.energy)
+        done[left] = is_minimum & smooth.done
+        evaluations[left] += smooth.evaluations
+        left = left[(x[left] != smooth.x).any(axis=1)]
+    done[left] = False
+    return Polished(x, energy, done, evaluations)
+
+
+def _of_discrete(
+    problem: Problem, x: np.ndarray, instance: Any, devices: Any, report: Progress
+) -> Polished:
+    chosen = Devices(devices, one_each=problem.on_host)
+    with jax.enable_x64(True), original_errors(), contextlib.closing(Workers(chosen)) as workers:
+        starts = problem.space.from_rows(x[:1].reshape(1, *problem.space.rows))
+        admitted = admit(Grid(problem, chains=1, starts=starts), instances=True)
+        search = LocalSearch(workers, admitted.grid.problem, "float64", _DISCRETE_TILE)
+        found = descend_mixed(problem, search.descend, x, instance, devices)
+    report.add(len(x))
+    return found
 
 
 def _check_energies(problem: Problem, x: np.ndarray, stored: np.ndarray, instance: Any) -> None:
@@ -143,10 +191,11 @@ def _check_energies(problem: Problem, x: np.ndarray, stored: np.ndarray, instanc
 
 
 def _limits(problem: Problem, x: Any, xp: Any) -> StepLimits:
-    """The bounds for one flat state, in which its frozen sites are pinned where they are."""
+    """The bounds for one flat state, in which frozen and discrete sites are pinned."""
     space, size = problem.space, problem.space.size
     sides = (-np.inf, np.inf) if problem.low is None else (problem.low, problem.high)
     frozen = np.isin(np.arange(size) // space.site_size, space.frozen)
+    frozen |= space.discrete_sites.repeat(space.site_size)
     low, high = (xp.where(frozen, x, xp.broadcast_to(side, space.rows).ravel()) for side in sides)
     wraps = np.ravel(np.equal(problem.boundary, "wrap")) & np.ones(size, bool) & (low < high)
     # Particles share one length. Other coordinates may each have units of their own.

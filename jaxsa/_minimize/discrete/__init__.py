@@ -1,0 +1,1 @@
+"""`minimize` for problems with a domain: anneals of growing length on the engine of `sweep`."""

@@ -1,0 +1,82 @@
+"""Find the temperatures between which a discrete problem is worth annealing, in its own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsa import schedules
+from jaxsa.schedules import Schedule
+
+STAGES = 20  # An anneal is measured at so many points.
+TRIAL_STAGES, TRIAL_FACTOR = (
+    64,
+    0.7,
+)  # A trial cools by this factor in each stage, until it freezes.
+# An anneal begins where only this share of the steps changes the energy, or where the energy has
+# only this share left to fall, whichever is the colder. Above that, chains forget everything anyway.
+_HOT_ACCEPTANCE, _HOT_ACCEPTANCE_IN_PERMUTATION, _HOT_EXCESS = 0.3, 0.1, 0.35
+_SETTLED = 0.25  # It ends where chains have only this share of their spread left to gain.
+_LEAST_RANGE = 3  # The first temperature is at least so many times the last.
+# The last stages then cool quickly by a further factor, which shows whether that was too soon.
+_LAST_STAGES, _LAST_FACTOR = 2, 5
+
+
+class Stage(NamedTuple):
+    """What the chains were like after some steps."""
+
+    temperature: float
+    acceptance: float  # The share of those steps that changed the energy.
+    energy: float  # The median over the chains.
+    best: np.ndarray  # Each chain's lowest so far.
+
+
+class Range(NamedTuple):
+    hot: float
+    cold: float
+
+    def schedule(self, steps: int) -> Schedule:
+        slow = schedules.geometric(self.hot, self.cold)
+        fast = schedules.geometric(self.cold, self.cold / _LAST_FACTOR)
+        return schedules.join([slow, fast], [max(steps * (STAGES - _LAST_STAGES) // STAGES, 1)])
+
+    def revised(self, stages: list[Stage]) -> "Range":
+        """With the cold end where the last anneal stopped gaining."""
+        return self._replace(cold=min(_where_settled(stages), self.hot / _LEAST_RANGE))
+
+
+def trial_schedule(changes: np.ndarray) -> Schedule:
+    """From well above the largest energy change of a single move."""
+    sizes = abs(changes[np.isfinite(changes)])
+    hottest = 2 * float(sizes.max(initial=0)) or 1.0
+    return schedules.geometric(hottest, hottest * TRIAL_FACTOR**TRIAL_STAGES)
+
+
+def has_frozen(stages: list[Stage]) -> bool:
+    """Whether chains that once moved have not changed their energy for three stages."""
+    rates = [stage.acceptance for stage in stages]
+    return any(rates) and not any(rates[-3:])
+
+
+def from_trial(stages: list[Stage], *, is_permutation: bool) -> Range:
+    energies = np.array([stage.energy for stage in stages])
+    finite = energies[np.isfinite(energies)]
+    top, bottom = (finite[0], finite.min()) if len(finite) else (0, 0)
+    limit = _HOT_ACCEPTANCE_IN_PERMUTATION if is_permutation else _HOT_ACCEPTANCE
+    is_hot = [
+        stage.acceptance > limit and stage.energy - bottom > _HOT_EXCESS * (top - bottom)
+        for stage in stages
+    ]
+    last_hot = max((i for i, hot in enumerate(is_hot) if hot), default=0)
+    return Range(stages[last_hot].temperature, 0).revised(stages)
+
+
+def _where_settled(stages: list[Stage]) -> float:
+    usable = np.isfinite(stages[-1].best)
+    if not usable.any():
+        return stages[-1].temperature
+    final = stages[-1].best[usable].astype(float)
+    return next(
+        stage.temperature
+        for stage in stages
+        if (stage.best[usable] - final).mean() <= _SETTLED * final.std()
+    )

@@ -1,0 +1,158 @@
+"""Quadratic energies of two-valued sites: Ising models and QUBOs."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsa._core.each import Each, is_each
+from jaxsa._core.edges import Edges
+from jaxsa._core.space import Space
+from jaxsa._core.tree import node
+from jaxsa._cpu.lanes.marks import total
+from jaxsa.problems._graph import Graph, Lookup
+from jaxsa.problems._structure import read
+from jaxsa.problems._tabled import Tabled, outgrows_float32
+
+_GROUP = 8  # The neighbours of a site are read so many at a time, or half as many if that is all.
+STRIP_OF_EDGES = 2048  # A full energy holds the terms of so many edges at once.
+# A cut has couplings of half a whole number, and a QUBO in spins has quarters. A flip changes the
+# energy by twice a sum of those.
+_QUARTERS, _FLIP = 4, 2
+
+
+def _product(a: Array, b: Array, coupling: Array) -> Array:
+    return coupling.astype(a.dtype) * a * b
+
+
+@node
+class Ising(Tabled):
+    """offset + Σᵢ fields[i] xᵢ + Σₑ coupling[e] x[edges[e, 0]] x[edges[e, 1]], for spins or bits."""
+
+    graph: Graph
+    fields: Any
+    offset: Any
+    # The neighbours of site i, and their couplings, are in the rows from first[i] to first[i + 1].
+    first: Any
+    neighbours: Any
+    weights: Any
+
+    @classmethod
+    def of(cls, pairs: np.ndarray, couplings: Any, fields: Any, offset: Any = 0.0) -> "Ising":
+        """From distinct pairs of sites i < j. Either of `couplings` and `fields` may be `Each`."""
+        mark = Each if is_each(couplings) else np.asarray
+        values, own = (one.values if is_each(one) else one for one in (couplings, fields))
+        n, present = own.shape[-1], values.reshape(-1, len(pairs) or 1).any(axis=0)[: len(pairs)]
+        pairs, values = pairs[present], values[..., present]
+        if not len(pairs):  # A graph needs an edge.
+            pairs, values = np.array([[0, n - 1]]), np.zeros((*values.shape[:-1], 1))
+        edges = Edges(pairs.astype(np.int32), n)
+        graph = Graph.of(_product, edges, 1, (mark(values),), symmetric=True)
+        first, neighbours, edge = _adjacency(edges)
+        weights = mark(np.where(edge >= 0, values[..., edge], 0))
+        bound = abs(values).sum(axis=-1) + abs(own).sum(axis=-1) + abs(offset)
+        tables = (_QUARTERS * one for one in (values, own))
+        wide = outgrows_float32(_QUARTERS * _FLIP * bound, *tables)
+        parts = graph, fields, np.asarray(offset, float), first, neighbours, weights
+        return cls(None, n, 1, False, wide, *parts)  # type: ignore[arg-type]
+
+    def check_fits(self, space: Space) -> None:
+        if not space.is_discrete or any(one.count != 2 for one, _ in space.discrete_parts):
+            raise ValueError("this energy needs a domain of spins or bits")
+
+    @property
+    def couplings(self) -> "Ising":
+        return self
+
+    @property
+    def graphs(self) -> tuple[Edges, ...]:
+        return self.graph.graphs
+
+    @property
+    def in_waves(self) -> bool:
+        return True
+
+    @property
+    def full_terms(self) -> int:
+        return len(self.graph.edges.sites)
+
+    @property
+    def contents(self) -> list[Any]:
+        return [self.graph.edges.sites, *self.graph.data, self.fields, self.offset]
+
+    def terms(self, rows: Array) -> Array:
+        return self.energy(rows)[None]
+
+    def energy(self, rows: Array) -> Array:
+        x, sites = rows[:, 0], self.graph.edges.sites
+        width = min(len(sites), STRIP_OF_EDGES)
+
+        def strips(column: Any) -> Array:
+            return jnp.pad(column, (0, -len(column) % width)).reshape(-1, width)
+
+        def add(energy: Array, strip: Any) -> tuple[Array, None]:
+            return energy + total(_product(read(x, strip[0]), read(x, strip[1]), strip[2])), None
+
+        linear = total(jnp.asarray(self.fields, x.dtype) * x) + jnp.asarray(self.offset, x.dtype)
+        columns = tuple(map(strips, (*sites.T, *self.graph.data)))
+        return lax.scan(add, linear, columns)[0]
+
+    def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
+        of_edges = self.graph.from_finite_states().change(rows, sites, old, new)
+        return of_edges + self._of_fields(sites, old, new)
+
+    def change_apart(self, sites: Array, old: Array, new: Array, neighbours: Lookup) -> Array:
+        graph: Any = self.graph.from_finite_states()
+        return self._of_fields(sites, old, new) + graph.change_apart(sites, old, new, neighbours)  # type: ignore[no-any-return]
+
+    def _of_fields(self, sites: Array, old: Array, new: Array) -> Array:
+        return total(read(jnp.asarray(self.fields), sites).astype(old.dtype) * (new - old)[:, 0])
+
+    def local_field(self, x: Array, site: Array, zero: Array) -> Array:
+        """The slope of the energy in one site, for chains that all visit the same site.
+
+        `x` is flat, and may be of a narrow type. `zero` is a chain's own, in the type of the sum.
+        """
+
+        def at(array: Any, index: Array) -> Array:
+            return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+        def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            row, field = state
+            sites, weights = at(self.neighbours, row), at(self.weights, row).astype(zero.dtype)
+            terms = (weights[k] * at(x, sites[k]).astype(zero.dtype) for k in range(len(sites)))
+            return row + 1, sum(terms, field)
+
+        first = at(self.first, site), zero + at(self.fields, site).astype(zero.dtype)
+        end = at(self.first, site + 1)
+        return lax.while_loop(lambda state: state[0] < end, add_row, first)[1]
+
+    def numbers(self, d: int) -> int:
+        return self.graph.numbers(d)
+
+    def pays(self, d: int) -> bool:
+        return self.graph.pays(d)
+
+
+def _adjacency(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each site's first row, and rows of its neighbours and of their edges, filled up with −1."""
+    owners, others = edges.sites.ravel(), edges.sites[:, ::-1].ravel()
+    order, degrees = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=edges.n)
+    width = _GROUP // 2 if degrees.max() <= _GROUP // 2 else _GROUP
+    first = np.append(0, np.cumsum(-(-degrees // width)))
+    ranks = np.arange(len(order)) - (np.cumsum(degrees) - degrees)[owners[order]]
+    places = first[owners[order]] * width + ranks
+    neighbours, edge = np.zeros(first[-1] * width, np.uint32), np.full(first[-1] * width, -1)
+    neighbours[places], edge[places] = others[order], order // 2
+    return first.astype(np.int32), neighbours.reshape(-1, width), edge.reshape(-1, width)
+
+
+def merged(i: np.ndarray, j: np.ndarray, values: np.ndarray, n: int) -> tuple[Any, Any, Any]:
+    """From the entries of a matrix: distinct pairs i < j, the sum for each, and the diagonal."""
+    apart = i != j
+    keys = np.minimum(i, j)[apart].astype(np.int64) * n + np.maximum(i, j)[apart]
+    distinct, places = np.unique(keys, return_inverse=True)
+    sums = np.bincount(places, values[apart], len(distinct)).astype(float)
+    diagonal = np.bincount(i[~apart], values[~apart], n).astype(float)
+    return np.stack(np.divmod(distinct, n), axis=1), sums, diagonal
