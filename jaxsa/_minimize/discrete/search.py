@@ -10,10 +10,11 @@ import numpy as np
 from jaxsa._core.tree import evolve
 from jaxsa._engine import start
 from jaxsa._engine.grid import Grid
-from jaxsa._kernels.state import totals
+from jaxsa._kernels.state import finite_or_inf, totals
 from jaxsa._minimize.batched.local_search import LocalSearch
 from jaxsa._minimize.batched.quench import descend_mixed
-from jaxsa._minimize.discrete import setup, temperatures
+from jaxsa._minimize.discrete import crossover, setup, temperatures
+from jaxsa._minimize.discrete.near import Near
 from jaxsa._minimize.discrete.temperatures import STAGES, TRIAL_STAGES, Stage
 from jaxsa._minimize.search import CAPPED, DEFAULT_PATIENCE
 from jaxsa._minimize.state import Limits, Point, SearchState, Stop, lowest
@@ -30,6 +31,7 @@ from jaxsa.schedules import Schedule
 _LEAST_WORK, _MOST_WORK, _VISITS_OF_EACH_STATE = 5e8, 4e10, 100
 _CONFIRMATIONS = 20  # By default, so many chains must have ended at the best energy.
 _TRIAL_SWEEPS, _FIRST_SWEEPS = 4, 128  # In a stage of the trial, and in the first anneal.
+_LONGEST = 1000  # Times n², in steps. Beyond that, more anneals do better than longer ones.
 _FEWEST_SITES, _MOST_STEPS = 32, 2**30  # A smaller problem takes as many steps as one of this size.
 _TRIAL_SHARE, _DESCENT_SHARE = 0.2, 0.1  # Of a budget, and of an anneal's work.
 _TIME_SHARE = 0.9  # The last anneal plans to use this share of the time that is left.
@@ -68,7 +70,10 @@ class Search:
         trial = temperatures.trial_schedule(self._changes_of_single_moves())
         stage = min(_TRIAL_SWEEPS * self._sweep, _TRIAL_SHARE * self._steps_left() / TRIAL_STAGES)
         stages = self._anneal(trial, TRIAL_STAGES * max(int(stage), 1), is_trial=True)
-        span = temperatures.from_trial(stages, is_permutation=self._grid.move.moves_other_sites)
+        move = self._grid.move
+        span = temperatures.from_trial(
+            stages, is_permutation=move.moves_other_sites, is_tour=isinstance(move, Near)
+        )
         while not self._has_converged(confirmed=True):
             if self._preferences.capped and self._work_left() < self.state.work / 4:
                 if self._has_converged(confirmed=False):
@@ -102,7 +107,7 @@ class Search:
     def _next_length(self) -> int:
         """Twice the last. If no anneal would fit after that one, it takes all that is left."""
         steps = _FIRST_SWEEPS * self._sweep * 2.0 ** min(self.state.runs - 1, 30)
-        room = self._steps_left()
+        steps, room = min(steps, _LONGEST * self._sweep**2), self._steps_left()
         if room < STAGES:
             raise Stop("maxfun")
         if self._preferences.capped:
@@ -154,7 +159,7 @@ class Search:
                 now = float((tally.accepted - tally.flat).mean())
                 rate, changed = (now - changed) / max(run.step - before, 1), now
                 heat = float(result.chain_states.temperature[0])
-                energy = float(np.median(np.nan_to_num(result.energy, nan=np.inf, posinf=np.inf)))
+                energy = finite_or_inf(result.energy.ravel(), np)
                 stages.append(Stage(heat, rate, energy, result.best_energy.ravel()))
                 if is_trial and temperatures.has_frozen(stages):
                     break
@@ -213,6 +218,7 @@ class Search:
         energies = energies[order]
         try:
             if descends and self._local is not None and np.isfinite(energies[0]):
+                self._cross(rows, energies)
                 count = _DESCENT_SHARE * run.step * len(rows) / (2 * self._local.cost) * others
                 count = int(np.clip(count, 1, self.state.minima.capacity))
                 self._descend(rows[:count], energies[:count])
@@ -223,6 +229,17 @@ class Search:
             raise Stop("target")
         if self.state.best.energy < before.energy or self.state.runs == 1:
             self._on_best(self.state)
+
+    def _cross(self, rows: np.ndarray, energies: np.ndarray) -> None:
+        """Give the first state whatever is better in the others, and in the best so far."""
+        structure, best = self._grid.problem.structure, self.state.best
+        if structure is None or structure.couplings is None or self._source.frozen:
+            return
+        others = rows[1:, :, 0] if best.energy == math.inf else np.vstack([best.x, rows[1:, :, 0]])
+        if all(one.kind == "spins" for one, _ in self._source.space.discrete_parts):
+            others = np.concatenate([others, -others])  # A mirror image is often as good.
+        rows[0, :, 0], change = crossover.crossed(structure.couplings, rows[0, :, 0], others)
+        energies[0] += change
 
     def _descend(self, rows: np.ndarray, energies: np.ndarray) -> None:
         """Replace these states and their energies by local minima, in place."""

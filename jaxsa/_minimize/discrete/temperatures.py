@@ -1,5 +1,6 @@
 """Find the temperatures between which a discrete problem is worth annealing, in its own units."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,9 @@ from jaxsa import schedules
 from jaxsa.schedules import Schedule
 
 STAGES = 20  # An anneal is measured at so many points.
-TRIAL_STAGES, TRIAL_FACTOR = (
-    64,
-    0.7,
-)  # A trial cools by this factor in each stage, until it freezes.
-# An anneal begins where only this share of the steps changes the energy, or where the energy has
-# only this share left to fall, whichever is the colder. Above that, chains forget everything anyway.
+TRIAL_STAGES, TRIAL_FACTOR = 64, 0.7  # A trial cools by this factor a stage, until it freezes.
+# An anneal begins once only this share of the steps changes the energy, or once the energy has only
+# this share left to fall. Any hotter, chains soon forget where they have been.
 _HOT_ACCEPTANCE, _HOT_ACCEPTANCE_IN_PERMUTATION, _HOT_EXCESS = 0.3, 0.1, 0.35
 _SETTLED = 0.25  # It ends where chains have only this share of their spread left to gain.
 _LEAST_RANGE = 3  # The first temperature is at least so many times the last.
@@ -26,8 +24,8 @@ class Stage(NamedTuple):
 
     temperature: float
     acceptance: float  # The share of those steps that changed the energy.
-    energy: float  # The median over the chains.
-    best: np.ndarray  # Each chain's lowest so far.
+    energy: np.ndarray  # Each chain's, with +inf for any that is not finite.
+    best: np.ndarray
 
 
 class Range(NamedTuple):
@@ -40,8 +38,9 @@ class Range(NamedTuple):
         return schedules.join([slow, fast], [max(steps * (STAGES - _LAST_STAGES) // STAGES, 1)])
 
     def revised(self, stages: list[Stage]) -> "Range":
-        """With the cold end where the last anneal stopped gaining."""
-        return self._replace(cold=min(_where_settled(stages), self.hot / _LEAST_RANGE))
+        """With the cold end where the last anneal stopped gaining, or stopped climbing."""
+        cold = max(_where_settled(stages), _last_climb(stages))
+        return self._replace(cold=min(cold, self.hot / _LEAST_RANGE))
 
 
 def trial_schedule(changes: np.ndarray) -> Schedule:
@@ -57,17 +56,31 @@ def has_frozen(stages: list[Stage]) -> bool:
     return any(rates) and not any(rates[-3:])
 
 
-def from_trial(stages: list[Stage], *, is_permutation: bool) -> Range:
-    energies = np.array([stage.energy for stage in stages])
+def from_trial(stages: list[Stage], *, is_permutation: bool, is_tour: bool) -> Range:
+    """A tour loses most of its length long before it freezes, so its energy says nothing."""
+    energies = np.array([np.median(stage.energy) for stage in stages])
     finite = energies[np.isfinite(energies)]
     top, bottom = (finite[0], finite.min()) if len(finite) else (0, 0)
-    limit = _HOT_ACCEPTANCE_IN_PERMUTATION if is_permutation else _HOT_ACCEPTANCE
+    limit = _HOT_ACCEPTANCE_IN_PERMUTATION if is_permutation and not is_tour else _HOT_ACCEPTANCE
     is_hot = [
-        stage.acceptance > limit and stage.energy - bottom > _HOT_EXCESS * (top - bottom)
-        for stage in stages
+        stage.acceptance > limit and (is_tour or energy - bottom > _HOT_EXCESS * (top - bottom))
+        for stage, energy in zip(stages, energies, strict=True)
     ]
     last_hot = max((i for i, hot in enumerate(is_hot) if hot), default=0)
     return Range(stages[last_hot].temperature, 0).revised(stages)
+
+
+def _last_climb(stages: list[Stage]) -> float:
+    """The temperature just after the last stage in which any chain is seen to have gone uphill.
+
+    Chains can drift downhill for a long time after that, but they would do so at any temperature.
+    """
+    climbed = [
+        ((now.energy > old.energy) | ((now.best < old.best) & (now.energy > now.best))).any()
+        for old, now in itertools.pairwise(stages)
+    ]
+    last = max((i for i, yes in enumerate(climbed, start=1) if yes), default=len(stages))
+    return stages[min(last + 1, len(stages) - 1)].temperature
 
 
 def _where_settled(stages: list[Stage]) -> float:
