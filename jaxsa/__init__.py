@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxsa._engine.grid import Grid
     from jaxsa._engine.single_chain import kernel
     from jaxsa._engine.study import Study
+    from jaxsa._interop.dimod_sampler import DimodSampler
     from jaxsa._minimize.api import minimize
     from jaxsa._minimize.batched.argmin import argmin
     from jaxsa._minimize.batched.quench import quench
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Curve",
+    "DimodSampler",
     "Grid",
     "Interrupted",
     "Problem",
@@ -74,6 +76,7 @@ __all__ = [
 # Those that are not listed here are subpackages.
 _HOMES = {
     "Curve": "schedules._curve",
+    "DimodSampler": "_interop.dimod_sampler",
     "Grid": "_engine.grid",
     "Interrupted": "_runner.loop",
     "Problem": "problems._problem",

@@ -58,7 +58,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--process", type=int, metavar="I", help="which this one is, from 0")
 
     add = command(search.minimize, "start again, and replace the output")
-    add("file", type=Path, metavar="FILE.toml")
+    add("file", type=Path, metavar="FILE", help="a TOML file, or one of Gset, TSPLIB or QAPLIB")
+    add("--time-limit", type=float, metavar="SECONDS", help="in place of the file's")
     add("--output", type=Path, help="a .xyz or .csv for the minima, in place of the file's")
     add("--quiet", action="store_true", help="show no progress")
 

@@ -16,6 +16,7 @@ from jaxsa._files import atomic
 def _output(given: Path | None, file: Path, problem: jaxsa.Problem) -> Path:
     shape, *others = problem.space.shapes
     particles = not others and (problem.site_size == 3 or shape[1:] == (3,))
+    particles &= not problem.space.domains
     output = given or file.with_suffix(".minima.xyz" if particles else ".minima.csv")
     kind = checks.one_of("kind of output", output.suffix.lower(), (".xyz", ".extxyz", ".csv"))
     if kind != ".csv" and not particles:
@@ -24,10 +25,11 @@ def _output(given: Path | None, file: Path, problem: jaxsa.Problem) -> Path:
 
 
 def minimize(options: argparse.Namespace) -> int:
-    """Search for the minima of the problem that a TOML file describes, or go on searching."""
+    """Search for the minima of the problem that a file describes, or go on searching."""
     from jaxsa._files import search
 
     problem, given = sweep_file.read_search(options.file)
+    given |= {} if options.time_limit is None else {"time_limit": options.time_limit}
     named = given.pop("output", None)
     output = _output(options.output or named, options.file, problem)
     checkpoint = output.with_suffix(".nc")

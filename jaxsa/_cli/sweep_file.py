@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
+import re
 import sys
 import tomllib
 from collections.abc import Callable, Iterable
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxsa
-from jaxsa import cooperation, moves, problems, schedules
+from jaxsa import cooperation, domains, moves, problems, schedules
 from jaxsa._cli import study_table
 from jaxsa._core import checks
 from jaxsa._engine import grid
@@ -68,7 +69,14 @@ def _require(path: Path, tables: dict[str, Any], *names: str) -> None:
 
 
 def read_search(path: Path) -> tuple[jaxsa.Problem, dict[str, Any]]:
-    """Read the problem, and the table [minimize] with its `output` as a path."""
+    """Read the problem, and the table [minimize] with its `output` as a path.
+
+    A file that has no table at all may be a problem itself, as those of TSPLIB are.
+    """
+    if path.suffix.lower() != ".toml" and not re.search(
+        r"^\s*\[|=\s*[{\"']", read_text(path), re.M
+    ):
+        return problems.read(path), {}
     _require(path, tables := _read_tables(path), "problem")
     options = dict(tables.get("minimize", {}))
     _check_keys("[minimize]", options, _KEYS["minimize"])
@@ -201,8 +209,12 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     for key in table.keys() & {"change", "density", "embedding", "potential"}:
         if key != "potential" or ":" in str(table[key]):
             table[key] = _import_object(table[key], folder)
-    if "atoms" in table:
-        table["atoms"] = _path(table["atoms"], folder)
+    for key in table.keys() & {"atoms", "path"}:
+        table[key] = _path(table[key], folder)
+    for key in table.keys() & {"J", "h", "Q", "distances", "A", "B"}:
+        table[key] = _points(table[key], folder) if _names_a_file(table[key]) else table[key]
+    if "domain" in table:
+        table["domain"] = _read_domain(table["domain"], folder)
     if ":" not in str(name) and not str(name).endswith(".py"):
         build = getattr(problems, checks.one_of("problem", name, built_in))
     elif isinstance(energy := _import_object(name, folder), jaxsa.Problem):
@@ -217,6 +229,15 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     options += _MORE_OPTIONS.get(build.__name__, ())
     problem: jaxsa.Problem = _call("[problem]", build, table, options)
     return problem
+
+
+def _read_domain(table: Any, folder: Path) -> Any:
+    """From ``{name = "spins", n = 8}``, or a table of those for a dict state."""
+    if isinstance(table, dict) and table and all(isinstance(one, dict) for one in table.values()):
+        return {key: _build_part(domains, one, folder) for key, one in table.items()}
+    if not isinstance(table, dict):
+        raise ValueError(f'domain must be a table such as {{name = "spins", n = 8}}, got {table!r}')
+    return _build_part(domains, table, folder)
 
 
 def _names_a_file(value: Any) -> bool:

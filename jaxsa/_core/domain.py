@@ -11,7 +11,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jaxsa._core.tree import is_traced
+
+
+def as_integers(values: Any, dtype: Any = int) -> Any:
+    """Whole numbers below 2²² in size, from floats.
+
+    XLA's own conversion tests for NaN and overflow, with branches wherever it feeds an index.
+    Adding a large power of two instead leaves the number in the low bits of the float.
+    """
+    if not is_traced(values) or values.dtype not in ("float32", "float64"):
+        return values.astype(dtype)
+    offset = np.asarray(1.5 * 2.0 ** np.finfo(values.dtype).nmant, values.dtype)
+    bits = np.dtype(f"int{8 * offset.itemsize}")
+    shifted = lax.bitcast_convert_type(lax.stop_gradient(values) + offset, bits)
+    return (shifted - offset.view(bits)).astype(dtype)
 
 
 @dataclasses.dataclass(frozen=True)

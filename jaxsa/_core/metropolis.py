@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-# In cyclic order, a discrete move that leaves the energy as it is fails with about this probability.
+# In cyclic order, about this share of the discrete moves that keep the energy are rejected.
 TIE_RATE = 1 / 16
 
 
@@ -32,4 +32,4 @@ def doubting_ties(exponential: Any) -> Any:
     that are flipped in a fixed order need this: if every tie were accepted, the walls between the
     domains of a ring would go round in step for ever, and never meet.
     """
-    return jnp.minimum(exponential, 2 * (exponential - TIE_RATE))
+    return jnp.where(exponential < 2 * TIE_RATE, 2 * (exponential - TIE_RATE), exponential)

@@ -8,7 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
+
+_FRACTION_BITS = int(np.finfo(np.float32).nmant)
 
 # The polynomials of M. Giles, "Approximating the erfinv function" (GPU Computing Gems, 2011).
 _CENTRE = (
@@ -44,3 +46,16 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 def exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Exp(1) numbers. They are finite, since 1 − u is exact and above zero."""
     return -jnp.log(1 - random.uniform(key, shape, dtype))
+
+
+def lean_exponential(key: Array, shape: tuple[int, ...]) -> Array:
+    """`exponential` in float32 to within rounding, by a logarithm that has no special cases.
+
+    With u = 2ᵉ m, and m between √½ and √2, log m is 2 artanh s for s = (m − 1) / (m + 1).
+    """
+    bits = lax.bitcast_convert_type(1 - random.uniform(key, shape, np.float32), np.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> _FRACTION_BITS
+    m = lax.bitcast_convert_type(bits - (exponent << _FRACTION_BITS), np.float32)
+    s = (m - 1) / (m + 1)
+    series = _polynomial((2 / 9, 2 / 7, 2 / 5, 2 / 3, 2), s * s)
+    return -math.log(2) * exponent.astype(np.float32) - s * series

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._core import checks
-from jaxsa._core.domain import Domain
+from jaxsa._core.domain import Domain, as_integers
 from jaxsa._core.tree import in_key_order, is_traced, key_order, map_in_order
 
 
@@ -127,7 +127,7 @@ class Space:
         if not self.domains:
             return state
         pairs = zip(jax.tree.leaves(state), self.domains, strict=True)
-        leaves = [leaf if domain is None else leaf.astype(int) for leaf, domain in pairs]
+        leaves = [leaf if domain is None else as_integers(leaf) for leaf, domain in pairs]
         return in_key_order(self.tree.unflatten(leaves), self.order)
 
     def allows(self, rows: Any, take: Callable[[Any], Any]) -> Any:

@@ -142,8 +142,7 @@ def admit(
             step = typical_step(with_numbers)
             own, admitted.discovery = fast_path.with_found_terms(own, with_numbers, step)
         if own.kernel == "local" and own.move.moves_other_sites:
-            if reason := choice.why_not_screened(own):
-                raise ValueError(f'kernel="local" cannot run, because {reason}: use "auto"')
+            _check_screening(own, admitted.discovery)
         return own
 
     def of_instance(problem: Problem) -> tuple[Problem, Any, Any]:
@@ -158,6 +157,12 @@ def admit(
         admitted.grid = _with_instances(admitted.grid, *grid.problem.for_each(of_instance))
     admitted.doubts += [found.text, *doubts] if found else doubts
     return admitted
+
+
+def _check_screening(grid: Grid, found: Discovery | None) -> None:
+    known = grid if found is None else fast_path.with_structure(grid, found.structure)
+    if reason := choice.why_not_screened(known):
+        raise ValueError(f'kernel="local" cannot run, because {reason}: use "auto"')
 
 
 def _with_instances(example: Grid, problem: Problem, observed: Any, move: Any) -> Grid:

@@ -79,8 +79,7 @@ def _walk(
 
     def of_whole_state(x: Array, cache: Any, draw: Draw, takes_any: Array) -> tuple[Any, ...]:
         assert screened is not None
-        mask = jnp.arange(len(x), dtype=jnp.int32) == draw.subset[0]
-        proposal = propose(model, memory, Selection(x, sigma, mask=mask), draw)
+        proposal = propose(model, memory, Selection.of_site(x, sigma, draw.subset[0]), draw)
         change = screened.change(model, x, screened.cache(model, x), draw)[0]
         change, taken = jnp.where(proposal.inside, change, 0), jnp.isfinite(change) | takes_any
         return jnp.where(taken & proposal.inside, proposal.new, x), None, change, taken

@@ -16,7 +16,7 @@ from jaxsa._engine.grid import Grid
 from jaxsa._kernels.cycle import Cycle
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Kernel
-from jaxsa._kernels.masked import Reference, Wide
+from jaxsa._kernels.masked import Reference, Wide, WideFromOneSite
 from jaxsa._kernels.screened import Screened
 from jaxsa._kernels.spins import SpinsInOrder
 from jaxsa.moves._move import longest_block
@@ -28,7 +28,8 @@ _WIDE_BLOCK, INDEXED_BLOCK = 32, 256
 _WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
 _WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
 _BINNED_DRAWS = 2**19  # The bins are filled afresh for each block, which a large state must spread.
-# Spins in order: a block is so many sweeps, within limits. Its tallies must count exactly in float32.
+# For spins in order a block is so many sweeps, within these limits on its steps. More spins than
+# the last number would not stay in cache, so they go in waves.
 _SWEEPS_IN_A_BLOCK, _SPIN_BLOCK, _MOST_SPINS = 64, (2**12, 2**17), 2**17
 _SCREENED_BLOCK = 2**10, 2**14  # Within these limits, a block is 16 steps for each site.
 SHORTEST_WAVE = 16  # Steps. A wave of fewer gains nothing.
@@ -171,6 +172,8 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
         block = power_of_two(
             _WIDE_BLOCK, 1, (_WIDE_DRAWS if on_cpu else _ACCELERATOR_DRAWS) / problem.space.size
         )
+        if grid.move.moves_other_sites:
+            return WideFromOneSite(_WIDE_BLOCK if problem.space.is_discrete else block)
         return Wide(block, sorts=not on_cpu, all_sites=d == problem.sites and _apart(grid))
     longer, draws = (4, _WAVE_DRAWS) if comes_in_waves(grid, d) else (1, _INDEXED_DRAWS)
     draws = _BINNED_DRAWS if name == "binned" else draws

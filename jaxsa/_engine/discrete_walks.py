@@ -54,7 +54,7 @@ def walk_in_batches(
     carried = program.vmap_with(model, kernel.enter, (axis,), axis)(chains)
     carried = lax.fori_loop(begin // size, -(-end // size), take_batch, carried)
     left = program.vmap(leave, (axis, axis, None), axis)(chains, carried, block.turns)
-    return evolve(left, recent=carried.recent, memory=carried.memory)  # type: ignore[no-any-return]
+    return evolve(left, recent=kernel.tally(model, carried), memory=carried.memory)  # type: ignore[no-any-return]
 
 
 def walk_by_screening(

@@ -55,7 +55,7 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     ``init(x)`` returns a state, with `.x` and `.energy`. ``step(key, state, sigma2, temperature)``
     makes one proposal. It returns the next state, and an info with `.accepted`, `.jump_distance`
     and `.nonfinite`. If a traced `sigma2` or `temperature` is invalid, the energy becomes NaN.
-    Neither function has a derivative. Discrete sites ignore `sigma2`, so any positive number will do.
+    Neither function has a derivative. Discrete sites ignore `sigma2`, which must still be positive.
 
     The problem's functions are traced now, so call `kernel` again after you edit one.
 

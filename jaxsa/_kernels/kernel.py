@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, random
 
 from jaxsa._core import samplers, streams
@@ -147,9 +146,12 @@ class Kernel(abc.ABC):
             subset = self.subsets(len(movable), cell, subset_key, weights)
             subset = self.among_all(subset, space) if space.frozen else subset
         noise = model.move.draw_noise(noise_key, shape, chain.x.dtype)
-        # Discrete energies need float64 only to be exact, which asks nothing of this draw.
-        dtype = np.float32 if space.is_discrete else chain.x.dtype
-        exponential = samplers.exponential(accept_key, (self.block,), dtype).astype(chain.x.dtype)
+        if (
+            space.is_discrete
+        ):  # Such energies need float64 only to be exact, and this draw does not.
+            exponential = samplers.lean_exponential(accept_key, (self.block,)).astype(chain.x.dtype)
+        else:
+            exponential = samplers.exponential(accept_key, (self.block,), chain.x.dtype)
         if self.cycle is not None and space.domains:
             exponential = doubting_ties(exponential)
         draw = Draw(subset, noise, exponential)

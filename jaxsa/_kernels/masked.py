@@ -41,6 +41,9 @@ class _Masked(Kernel):
         both = (sites == pairs[:, :1]) | (sites == pairs[:, 1:])
         return evolve(draw, subset=jnp.where(swaps[:, None], both, draw.subset))
 
+    def selection(self, x: Array, cell: Cell, subset: Any) -> Selection:
+        return Selection(x, cell.sigma, mask=jnp.ones(len(x), bool) if subset is None else subset)
+
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, None]:
@@ -48,8 +51,7 @@ class _Masked(Kernel):
             energy = model.problem.energy_of_rows(new)
             return difference(energy, carry.energy), energy
 
-        mask = jnp.ones(len(carry.x), bool) if draw.subset is None else draw.subset
-        selection = Selection(carry.x, cell.sigma, mask=mask)
+        selection = self.selection(carry.x, cell, draw.subset)
         moved, x, outcome = attempt(model, carry, selection, draw, temperature, evaluate)
         lower = outcome.accepted & (moved.energy < carry.lead_energy)
         lead_energy = updated(lower, moved.energy, carry.lead_energy)
@@ -87,3 +89,21 @@ class Wide(_Masked):
         if self.sorts or weights is not None:
             return subsets.masks_by_sorting(key, n, cell.d, self.block, weights)
         return subsets.masks_by_selection(key, n, cell.d, self.block)
+
+
+@dataclasses.dataclass(frozen=True)
+class WideFromOneSite(_Masked):
+    """For moves that choose their own sites. A subset is one site's number, and not a mask."""
+
+    def subsets(self, n: int, cell: Cell, key: Array, weights: Array | None) -> Array:
+        return subsets.indices(key, n, 1, self.block, weights)[:, 0]
+
+    def among_all(self, subsets: Any, space: Space) -> Array:
+        return jnp.asarray(space.movable)[subsets]
+
+    def in_turn(self, cell: Cell, turn: Array) -> Array:
+        assert self.cycle is not None
+        return self.cycle.site(turn)  # type: ignore[no-any-return]
+
+    def selection(self, x: Array, cell: Cell, subset: Any) -> Selection:
+        return Selection.of_site(x, cell.sigma, subset)

@@ -53,8 +53,7 @@ class Screened(Local):
     ) -> tuple[Carry, Any]:
         cache = self.cache(model, carry.x) if carry.cache is None else carry.cache
         change = copied(self.change(model, carry.x, cache, draw)[0])
-        mask = jnp.arange(len(carry.x), dtype=jnp.int32) == draw.subset[0]
-        selection = Selection(carry.x, cell.sigma, mask=mask, cache=cache)
+        selection = Selection.of_site(carry.x, cell.sigma, draw.subset[0], cache)
         moved, x, outcome = attempt(
             model,
             carry,

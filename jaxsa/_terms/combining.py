@@ -231,6 +231,7 @@ RULES: dict[str, Callable[..., Ids | None]] = {
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
     "conv_general_dilated": _convolve,
     "dot_general": _dot,
+    "dynamic_slice": lookups.dynamic_slice,
     "gather": lookups.gather,
     "reduce_sum": _sum,
 }

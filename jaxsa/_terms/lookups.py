@@ -1,4 +1,7 @@
-"""Reads from a known table at places that depend on the state, as in ``distances[x, y]``."""
+"""Reads from a known table at places that depend on the state, as in ``distances[x, y]``.
+
+Each number that is read becomes one lookup, whose operands are its index along every axis.
+"""
 
 from typing import Any
 
@@ -10,68 +13,91 @@ from jaxsa._terms.elements import Constant, Elements, Ids, Operation, Value, is_
 from jaxsa._tracing.traced import digest_of
 
 _LOOKUP = "lookup"
+_CLIPPED = {"mode": lax.GatherScatterMode.CLIP, "fill_value": None}
 
 
 def gather(elements: Elements, equation: Any, table: Value, indices: Value) -> Ids | None:
-    """Each output is one lookup, whose operands are its index along every axis of the table."""
     params, numbers = equation.params, equation.params["dimension_numbers"]
-    shape, sizes = equation.outvars[0].aval.shape, params["slice_sizes"]
-    whole, indexed = equation.invars[0].aval.shape, numbers.start_index_map
+    sizes, indexed = params["slice_sizes"], numbers.start_index_map
     if numbers.operand_batching_dims or any(sizes[axis] != 1 for axis in indexed):
         return None
+    counts = np.indices(equation.outvars[0].aval.shape, sparse=True)
+    spanned = [axis for axis in range(len(sizes)) if axis not in numbers.collapsed_slice_dims]
+    places: list[Value] = [Constant(np.zeros((), int))] * len(sizes)
+    for axis, own in zip(spanned, numbers.offset_dims, strict=True):
+        places[axis] = Constant(counts[own])
     starts = np.expand_dims(elements.ids(indices), numbers.offset_dims)
-    spanned = [axis for axis in range(len(whole)) if axis not in numbers.collapsed_slice_dims]
-    counts = dict(
-        zip(spanned, (np.indices(shape, sparse=True)[k] for k in numbers.offset_dims), strict=True)
-    )
+    for k, axis in enumerate(indexed):
+        places[axis] = starts[..., k]
+    return _read(elements, equation, table, places, {name: params[name] for name in _CLIPPED})
+
+
+def dynamic_slice(elements: Elements, equation: Any, table: Value, *starts: Value) -> Ids | None:
+    """This is what indexing with single numbers becomes."""
+    whole, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+    places: list[Value] = []
+    for start, length, size, count in zip(
+        starts, whole, sizes, np.indices(sizes, sparse=True), strict=True
+    ):
+        if isinstance(start, Constant) and is_known(start):
+            places.append(Constant(np.clip(start.value, 0, length - size) + count, start.origin))
+        elif size == 1:
+            places.append(elements.ids(start))
+        else:
+            return None
+    return _read(elements, equation, table, places, _CLIPPED)
+
+
+def _read(
+    elements: Elements, equation: Any, table: Value, places: list[Value], ends: dict[str, Any]
+) -> Ids | None:
+    """`places` has the index along each axis, and `ends` says what lies beyond the table."""
     if not isinstance(table, Constant):
-        return _of_lookups(elements, equation, table, starts, counts)
-    if not is_known(table):
+        ids = _among_lookups(elements, table, places, ends)
+    elif is_known(table):
+        dtype = equation.invars[1].aval.dtype
+        typed = (
+            one._replace(value=np.asarray(one.value, dtype)) if isinstance(one, Constant) else one
+            for one in places
+        )
+        ids = elements.apply(_entry_of(table.value, ends), *typed)
+    else:
         return None
-    places: list[Value] = [
-        starts[..., indexed.index(axis)]
-        if axis in indexed
-        else Constant(np.asarray(counts.get(axis, 0), equation.invars[1].aval.dtype))
-        for axis in range(len(whole))
-    ]
-    return np.broadcast_to(elements.apply(_entry_of(table.value, params), *places), shape)
+    return None if ids is None else np.broadcast_to(ids, equation.outvars[0].aval.shape)
 
 
-def _entry_of(table: Any, params: Any) -> Operation:
-    values, shown = np.array(table), {name: params[name] for name in ("mode", "fill_value")}
+def _entry_of(table: Any, ends: dict[str, Any]) -> Operation:
+    values = np.array(table)
     axes = tuple(range(values.ndim))
     one_number = lax.GatherDimensionNumbers((), axes, axes)
 
     def entry(*index: Any) -> Any:
-        return lax.gather(values, jnp.stack(index), one_number, (1,) * values.ndim, **shown)
+        return lax.gather(values, jnp.stack(index), one_number, (1,) * values.ndim, **ends)
 
-    key = ("table", digest_of(str(values.shape), values)), ("ends", repr(shown))
-    return Operation(_LOOKUP, values.dtype, (*key, ("shape", values.shape)), entry)
+    key = ("table", digest_of(values)), ("shape", values.shape), ("ends", repr(ends))
+    return Operation(_LOOKUP, values.dtype, key, entry)
 
 
-def _of_lookups(
-    elements: Elements, equation: Any, table: Ids, starts: Ids, counts: dict[int, Any]
+def _among_lookups(
+    elements: Elements, table: Ids, places: list[Value], ends: dict[str, Any]
 ) -> Ids | None:
-    """The second read in ``matrix[x][:, x]``, which picks among whole rows that a first one read."""
+    """The second read in ``matrix[x][:, x]``, which picks from the whole rows that a first read."""
     (kind, _, rows), *others = elements.by_kind(table.ravel())
-    indexed = equation.params["dimension_numbers"].start_index_map
-    if others or kind.name != _LOOKUP or len(indexed) != 1:
+    moving = [axis for axis, place in enumerate(places) if not isinstance(place, Constant)]
+    params: dict[str, Any] = dict(kind.operation.params)
+    if others or kind.name != _LOOKUP or len(moving) != 1 or params["ends"] != repr(ends):
         return None
-    operands = np.moveaxis(kind.table[rows].reshape(*table.shape, -1), indexed[0], -2)
-    varying = np.flatnonzero(
-        (operands != operands[..., :1, :]).reshape(-1, len(kind.operands)).any(0)
+    operands = kind.table[rows].reshape(*table.shape, -1)
+    along = np.moveaxis(operands, moving[0], 0).reshape(
+        table.shape[moving[0]], -1, operands.shape[-1]
     )
-    if len(varying) != 1 or not (along := kind.operands[varying[0]]).is_known:
+    varying = np.flatnonzero((along != along[:1]).any(axis=(0, 1)))
+    if len(varying) != 1 or not kind.operands[k := varying[0]].is_known:
         return None
-    length = dict(kind.operation.params)["shape"][varying[0]]  # type: ignore[index]
-    listed = along.table[operands[..., varying[0]]]
-    same_ends = dict(kind.operation.params)["ends"] == repr(
-        {name: equation.params[name] for name in ("mode", "fill_value")}
-    )
-    if listed.shape[-1] != length or (listed != np.arange(length)).any() or not same_ends:
+    listed, length = kind.operands[k].table[along[..., k]], params["shape"][k]
+    if len(listed) != length or (listed != np.arange(length)[:, None]).any():
         return None
-    first = tuple(0 if axis in indexed else counts.get(axis, 0) for axis in range(table.ndim))
-    chosen = kind.table[rows].reshape(*table.shape, -1)[first]
-    places = [operand.ids(chosen[..., k]) for k, operand in enumerate(kind.operands)]
-    places[varying[0]] = starts[..., 0]
-    return np.broadcast_to(elements.apply(kind.operation, *places), equation.outvars[0].aval.shape)
+    first = operands[tuple(one.value if isinstance(one, Constant) else 0 for one in places)]
+    inputs: list[Value] = [one.ids(first[..., i]) for i, one in enumerate(kind.operands)]
+    inputs[k] = places[moving[0]]
+    return elements.apply(kind.operation, *inputs)

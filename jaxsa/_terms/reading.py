@@ -214,7 +214,7 @@ class _Reader:
             size *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         elif name == "conv_general_dilated":
             size *= _size(equation.invars[1])
-        elif name in combining.RULES and name != "gather":
+        elif name in combining.RULES and name not in moving.RULES:
             size = max(map(_size, equation.invars))
         self.cost += size * cost_of(name)
 

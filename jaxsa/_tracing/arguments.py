@@ -65,7 +65,7 @@ class Arguments:
 
 
 def takes_more_than(count: int, function: Any) -> bool:
-    """Whether a function needs more than so many arguments, and so should get a problem's `args`."""
+    """Whether a function needs more than so many arguments, and so gets a problem's `args`."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

@@ -57,6 +57,14 @@ class Traced:
         variables = jaxpr.invars[len(jaxpr.invars) - len(given) :]
         return jax_internals.run_jaxpr(jaxpr, constants, list(map(_as_type_of, variables, given)))
 
+    def bound(self, inputs: Any) -> dict[Any, Any]:
+        """The value of each constant and input of the jaxpr, as it is."""
+        passed, jaxpr = iter(self.closure), self.code.jaxpr
+        constants = [next(passed) if one is None else one for one in self.code.constants]
+        return dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs, *self.args], strict=True)
+        )
+
     @property
     def digest(self) -> str:
         """A hash of the code and the data that it read, but not `args`; the same in any process."""

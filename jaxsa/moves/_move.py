@@ -10,7 +10,6 @@ from jax import Array
 from jaxsa._core.cuts import Cuts
 from jaxsa._core.space import Space
 from jaxsa._core.tree import node
-from jaxsa._cpu.lanes.marks import total
 
 
 @node
@@ -27,12 +26,18 @@ class Selection:
     mask: Array | None = None
     pinned: Any = False  # For each row, whether the bounds will undo any change to it.
     cache: Any = None  # What `Move.cache` gave for these values, if the kernel keeps that.
+    site: Array | None = None  # The only site in `mask`, if the kernel knows it.
 
     @property
-    def first_site(self) -> Array:
+    def drawn_site(self) -> Array:
         """The one site that a masked step has drawn, for moves that choose the others."""
-        sites = jnp.arange(len(self.values), dtype=self.values.dtype)
-        return total(self.keep(sites)).astype(jnp.int32)
+        return jnp.argmax(self.mask).astype(jnp.int32) if self.site is None else self.site  # type: ignore[arg-type]
+
+    @classmethod
+    def of_site(cls, values: Array, sigma: Array, site: Array, cache: Any = None) -> "Selection":
+        """All rows, with a mask for one of them."""
+        mask = jnp.arange(len(values), dtype=jnp.int32) == site
+        return cls(values, sigma, mask=mask, cache=cache, site=site)
 
     def take(self, array: Any) -> Array:
         """These rows of an array over all sites. A scalar stands for every site."""

@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array, random
 
 from jaxsa._core.cuts import Cuts
+from jaxsa._core.domain import as_integers
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node, static
+from jaxsa._cpu.lanes.marks import stored
 from jaxsa.moves._move import Move, Selection
 
 
@@ -16,8 +18,19 @@ def rearranged(move: Move, noise: Any, selection: Selection) -> tuple[Array, Arr
     """The proposal of a move that `only_rearranges`."""
     rows = selection.values
     cache = move.cache(rows) if selection.cache is None else selection.cache
-    sources = move.cuts(noise, selection.first_site, cache).sources(len(rows))
-    new = rows[:, 0].at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    cuts, x = move.cuts(noise, selection.drawn_site, cache), rows[:, 0]
+    # XLA would work the cuts out again for every site.
+    cuts = Cuts(*(as_integers(stored(one.astype(x.dtype)), one.dtype) for one in cuts))
+
+    def at(sites: Array) -> Array:
+        return x.at[sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    if move.moves_stretches:
+        new = at(cuts.sources(len(x)))
+    else:  # Reading two values is far cheaper than reading all from new places.
+        site = jnp.arange(len(x), dtype=jnp.int32)
+        new = jnp.where(site == cuts.last, stored(at(cuts.begin)), x)
+        new = jnp.where(site == cuts.begin, stored(at(cuts.last)), new)
     return new[:, None], jnp.zeros((), rows.dtype)
 
 
@@ -115,7 +128,7 @@ class Permuting(Move):
 
 
 def reverse() -> Move:
-    """Reverse the stretch of a permutation between two sites. For a tour, this is the 2-opt move."""
+    """Reverse the stretch of a permutation between two sites. For a tour, this is 2-opt."""
     return Permuting("reverse")
 
 

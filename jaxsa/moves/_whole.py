@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
@@ -10,11 +11,14 @@ from jax import Array, random
 from jaxsa._core.space import Space
 from jaxsa._core.streams import standard_key
 from jaxsa._core.tree import evolve, node, static, user_function
+from jaxsa._tracing import hoisting
 from jaxsa._tracing.arguments import Arguments, takes_more_than
 from jaxsa._tracing.door import Door, example_keys
 from jaxsa._tracing.traced import Traced
 from jaxsa.moves._custom import read_function
 from jaxsa.moves._move import Move, Selection
+
+_MOST_AHEAD = 8  # Random arrays of up to this size are drawn for a whole block of steps at once.
 
 
 class Proposal(NamedTuple):
@@ -72,14 +76,18 @@ class Whole(Move):
         return self
 
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
-        return random.bits(key, (shape[0], 2), jnp.uint32)
+        def draw(key_data: Array) -> Any:
+            return key_data, hoisting.drawn_ahead(self.propose, key_data, 2, _MOST_AHEAD)  # type: ignore[arg-type]
+
+        return jax.vmap(draw)(random.bits(key, (shape[0], 2), jnp.uint32))
 
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
-        return self.proposed(noise, selection.values)[:2]  # type: ignore[no-any-return]
+        new, log_ratio, *_ = self.proposed(noise, selection.values)
+        return new, log_ratio
 
     def proposed(self, noise: Any, rows: Array) -> Any:
         """The new rows, the Hastings term, and the energy change if it `gives_change`."""
-        return self.propose(noise, rows)
+        return hoisting.finished(self.propose, noise[1], (noise[0], rows), _MOST_AHEAD)  # type: ignore[arg-type]
 
     @property
     def gives_change(self) -> bool:
@@ -101,12 +109,11 @@ class Whole(Move):
 def whole(propose: Callable[..., Any]) -> Move:
     """Your own move of the whole state, whatever d and σ² are.
 
-    ``propose(key, x)`` is a JAX function that returns the new state, or a `Proposal`, which can also
-    give the energy change and the Hastings term. If it takes more arguments, it gets the problem's
-    `args`. A change is checked against the energy before the run. A proposal outside the bounds or
-    the domain is rejected.
+    ``propose(key, x)`` is a JAX function that returns the new state, or a `Proposal`, which can
+    also give the energy change and the Hastings term. If it takes more arguments, it gets the
+    problem's `args`. A change is checked against the energy before the run. A proposal outside the
+    bounds or the domain is rejected.
 
-    >>> import jax
     >>> def rotate(key, x):
     ...     return jnp.roll(x, jax.random.choice(key, jnp.array([-1, 1])))
     >>> move = whole(rotate)

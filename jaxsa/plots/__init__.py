@@ -1,5 +1,6 @@
 """Figures. Each function draws on the matplotlib axes given, or new ones, and returns them."""
 
+from jaxsa.plots._discrete import lattice, tour
 from jaxsa.plots._landscapes import cluster, contours, heatmap
 from jaxsa.plots._methods import autocorrelation, prediction, thermodynamics, tuning
 from jaxsa.plots._results import cells, progress, summary, trace, violins
@@ -12,11 +13,13 @@ __all__ = [
     "cluster",
     "contours",
     "heatmap",
+    "lattice",
     "prediction",
     "progress",
     "summary",
     "thermodynamics",
     "time_to_solution",
+    "tour",
     "trace",
     "tuning",
     "violins",

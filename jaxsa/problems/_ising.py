@@ -28,7 +28,7 @@ def _product(a: Array, b: Array, coupling: Array) -> Array:
 
 @node
 class Ising(Tabled):
-    """offset + Σᵢ fields[i] xᵢ + Σₑ coupling[e] x[edges[e, 0]] x[edges[e, 1]], for spins or bits."""
+    """offset + Σᵢ fields[i] xᵢ + Σₑ coupling[e] x[edges[e, 0]] x[edges[e, 1]], of spins or bits."""
 
     graph: Graph
     fields: Any
@@ -36,7 +36,8 @@ class Ising(Tabled):
     # The neighbours of site i, and their couplings, are in the rows from first[i] to first[i + 1].
     first: Any
     neighbours: Any
-    weights: Any
+    weights: Any  # In multiples of `unit`, and in 16 bits if every site's sum of them fits.
+    unit: Any
 
     @classmethod
     def of(cls, pairs: np.ndarray, couplings: Any, fields: Any, offset: Any = 0.0) -> "Ising":
@@ -50,11 +51,11 @@ class Ising(Tabled):
         edges = Edges(pairs.astype(np.int32), n)
         graph = Graph.of(_product, edges, 1, (mark(values),), symmetric=True)
         first, neighbours, edge = _adjacency(edges)
-        weights = mark(np.where(edge >= 0, values[..., edge], 0))
+        weights, unit = _narrowed(np.where(edge >= 0, values[..., edge], 0), first)
         bound = abs(values).sum(axis=-1) + abs(own).sum(axis=-1) + abs(offset)
         tables = (_QUARTERS * one for one in (values, own))
         wide = outgrows_float32(_QUARTERS * _FLIP * bound, *tables)
-        parts = graph, fields, np.asarray(offset, float), first, neighbours, weights
+        parts = graph, fields, np.asarray(offset, float), first, neighbours, mark(weights), unit
         return cls(None, n, 1, False, wide, *parts)  # type: ignore[arg-type]
 
     def check_fits(self, space: Space) -> None:
@@ -109,10 +110,10 @@ class Ising(Tabled):
     def _of_fields(self, sites: Array, old: Array, new: Array) -> Array:
         return total(read(jnp.asarray(self.fields), sites).astype(old.dtype) * (new - old)[:, 0])
 
-    def local_field(self, x: Array, site: Array, zero: Array) -> Array:
+    def local_field(self, x: Array, site: Array, dtype: Any) -> Array:
         """The slope of the energy in one site, for chains that all visit the same site.
 
-        `x` is flat, and may be of a narrow type. `zero` is a chain's own, in the type of the sum.
+        `x` is flat, and may be of a narrower type than the `dtype` of the slope.
         """
 
         def at(array: Any, index: Array) -> Array:
@@ -120,19 +121,41 @@ class Ising(Tabled):
 
         def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, field = state
-            sites, weights = at(self.neighbours, row), at(self.weights, row).astype(zero.dtype)
-            terms = (weights[k] * at(x, sites[k]).astype(zero.dtype) for k in range(len(sites)))
+            sites, weights = at(self.neighbours, row), at(self.weights, row).astype(summed)
+            terms = (weights[k] * at(x, sites[k]).astype(summed) for k in range(len(sites)))
             return row + 1, sum(terms, field)
 
-        first = at(self.first, site), zero + at(self.fields, site).astype(zero.dtype)
-        end = at(self.first, site + 1)
-        return lax.while_loop(lambda state: state[0] < end, add_row, first)[1]
+        summed = np.int16 if self.weights.dtype == np.int16 else dtype
+        zero = (0 * at(x, site)).astype(summed)  # It must be each chain's own from the start.
+        first, end = (at(self.first, site), zero), at(self.first, site + 1)
+        field = lax.while_loop(lambda state: state[0] < end, add_row, first)[1].astype(dtype)
+        return field * self.unit.astype(dtype) + at(self.fields, site).astype(dtype)  # type: ignore[no-any-return]
+
+    def energy_by_sites(self, rows: Array) -> Array:
+        """`energy`, from the local fields. They count each coupling twice, and each field once."""
+        x, dtype = rows[:, 0], rows.dtype
+        narrow, sites = x.astype(jnp.int8), jnp.arange(self.n, dtype=jnp.int32)
+        local = lax.map(lambda site: self.local_field(narrow, site, dtype), sites)
+        return total(x * (local + self.fields.astype(dtype))) / 2 + self.offset.astype(dtype)  # type: ignore[no-any-return]
 
     def numbers(self, d: int) -> int:
         return self.graph.numbers(d)
 
     def pays(self, d: int) -> bool:
         return self.graph.pays(d)
+
+
+def _narrowed(weights: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights as whole multiples of a unit, if no sum over one site can then overflow."""
+    sizes = abs(weights)
+    for unit in sizes[sizes > 0].min(initial=np.inf), 1 / _QUARTERS:
+        multiples = np.round(weights / unit)
+        so_far = np.cumsum(abs(multiples).sum(axis=-1), axis=-1)
+        sums = np.diff(np.insert(so_far, 0, 0, axis=-1)[..., first])
+        is_exact = unit < np.inf and (multiples * unit == weights).all()
+        if is_exact and sums.max() <= np.iinfo(np.int16).max:
+            return multiples.astype(np.int16), np.asarray(unit)
+    return weights, np.ones(())
 
 
 def _adjacency(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core.cuts import Cuts
+from jaxsa._core.domain import as_integers
 from jaxsa._core.each import Each
 from jaxsa._core.tree import node, static
 from jaxsa._cpu.lanes.marks import copied, total
@@ -60,7 +61,7 @@ class Tour(_OfPermutation):
         return True
 
     def terms(self, rows: Array) -> Array:
-        stops = rows[:, 0].astype(jnp.int32)
+        stops = as_integers(rows[:, 0], jnp.int32)
         stops = jnp.append(stops, np.int32(self.n)) if self.has_depot else stops
         return _entries(self.distances, stops, jnp.roll(stops, -1), rows.dtype)
 
@@ -68,7 +69,7 @@ class Tour(_OfPermutation):
         """How much longer the tour up to each site would be, if it were run backwards."""
         if self.symmetric:
             return None
-        a, b = rows[:-1, 0].astype(jnp.int32), rows[1:, 0].astype(jnp.int32)
+        a, b = as_integers(rows[:-1, 0], jnp.int32), as_integers(rows[1:, 0], jnp.int32)
         back, forth = (_entries(self.distances, *pair, rows.dtype) for pair in ((b, a), (a, b)))
         more = back - forth
         sums = lax.scan(lambda so_far, one: (so_far + one,) * 2, 0 * more[0], more)[1]
@@ -77,13 +78,15 @@ class Tour(_OfPermutation):
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
         n, dtype = self.n, rows.dtype
         # XLA would work the cuts out again for every stop that it reads.
-        begin, middle, last, end = (copied(one.astype(dtype)).astype(jnp.int32) for one in cuts[:4])
+        begin, middle, last, end = (
+            as_integers(copied(one.astype(dtype)), jnp.int32) for one in cuts[:4]
+        )
 
         def stop(site: Array) -> Array:
             wrapped = jnp.where(site < 0, n - 1, jnp.where(site >= n, 0, site))
             place = read(rows[:, 0], wrapped)
             place = jnp.where(site == wrapped, place, n) if self.has_depot else place
-            return copied(place).astype(jnp.int32)
+            return as_integers(copied(place), jnp.int32)
 
         # A stretch is its first stop, its last stop, and whether it has any.
         first, between, final = (
@@ -115,7 +118,7 @@ class Tour(_OfPermutation):
 
     def _link(self, a: Array, b: Array, dtype: Any) -> Array:
         """The two stops are stored first, so that only the read itself goes one at a time."""
-        a = copied(a.astype(dtype)).astype(jnp.int32)
+        a = as_integers(copied(a.astype(dtype)), jnp.int32)
         return _entries(self.distances, a, b, dtype)
 
 
@@ -149,12 +152,12 @@ class Assignment(_OfPermutation):
         return 2 * self.n
 
     def terms(self, rows: Array) -> Array:
-        x = rows[:, 0].astype(jnp.int32)
+        x = as_integers(rows[:, 0], jnp.int32)
         apart = _entries(self.distances[0], x[:, None], x[None], rows.dtype)
         return (jnp.asarray(self.flows[0], rows.dtype) * apart).ravel()
 
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
-        x, r, s, dtype = rows[:, 0].astype(jnp.int32), cuts.begin, cuts.last, rows.dtype
+        x, r, s, dtype = as_integers(rows[:, 0], jnp.int32), cuts.begin, cuts.last, rows.dtype
         a, b = read(x, r), read(x, s)
         sites = jnp.arange(self.n, dtype=jnp.int32)
         terms = jnp.zeros(self.n, dtype)

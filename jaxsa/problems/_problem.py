@@ -187,7 +187,7 @@ class Problem:
         """The energy of one state: a number, or one for each instance."""
         if self.outgrows_float32 and not (is_traced(x) or is_staging() or is_x64()):
             with jax.enable_x64(True):  # JAX would round a float64 of its own at the next step.
-                return np.asarray(self(x))[()]  # type: ignore[no-any-return]
+                return np.asarray(self(x))[()]  # type: ignore[return-value]
         if self.family is not None:
             with _host.original_errors():
                 energies = self.for_each(lambda one: one(x))

@@ -69,7 +69,7 @@ class Structure(abc.ABC):
         return self.change(rows, sites, old, new)
 
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
-        """The energy change of a swap in a permutation, or if it `follows_stretches`, of any cuts."""
+        """The energy change of a swap in a permutation; or if it `follows_stretches`, any cuts."""
         sites = jnp.stack([cuts.begin, cuts.last])
         old = read(rows, sites)
         return self.change(rows, sites, old, jnp.stack([old[1], old[0]]))

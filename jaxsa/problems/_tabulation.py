@@ -36,7 +36,7 @@ def tabulated(families: Sequence[Family], space: Space, dtype: Any) -> Part | No
         return _as_ising(families, space, dtype) if is_binary else None
 
 
-def _values(family: Family, ends: Sequence[np.ndarray], terms: Any, dtype: Any) -> np.ndarray:
+def _values(family: Family, ends: Any, terms: Any, dtype: Any) -> np.ndarray:
     """Some terms of a family, at values of their sites. The arrays are flat, and of one length."""
     *constants, weights = (column.at(terms) for column in family.columns)
 
@@ -67,7 +67,8 @@ def _as_ising(families: Sequence[Family], space: Space, dtype: Any) -> Part | No
         np.add.at(fields, i, (first - neither) / (1 - low[i]) - coupling * low[j])
         np.add.at(fields, j, (second - neither) / (1 - low[j]) - coupling * low[i])
         entries.append((i, j, coupling))
-    pairs, couplings, _ = merged(*map(np.concatenate, zip(*entries, strict=True)), n)  # type: ignore[call-arg]
+    i, j, values = map(np.concatenate, zip(*entries, strict=True))
+    pairs, couplings, _ = merged(i, j, values, n)
     ising = Ising.of(pairs, couplings, fields)
     cost = 2 * LOOKUP * ising.graph.edges.incidence.mean_cost
     return Part(ising, cost, f"{np.count_nonzero(couplings):,} couplings, run as `ising`")

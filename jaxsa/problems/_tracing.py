@@ -23,6 +23,7 @@ _ON_HOST = (
     "run it as it is through a slower host callback: jaxsa.Problem(jaxsa.numpy_energy(f), ...), "
     "or in a sweep file, numpy = true"
 )
+_OF_TABLES = " To index a table with x, make the table a jnp.array, or pass it in args."
 
 
 def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
@@ -44,7 +45,7 @@ def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
         checked = not _built_in(function)
         return door.trace("energy", function, examples, args, checked=checked, coarse=coarse)
 
-    with _advice_if_untraceable(args):
+    with _advice_if_untraceable(args, space):
         if isinstance(energy, Terms):
             return energy.mapped(trace)
         options = {"checked": not _built_in(energy), "coarse": coarse}
@@ -102,7 +103,7 @@ def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
 
 
 @contextlib.contextmanager
-def _advice_if_untraceable(args: Arguments) -> Iterator[None]:
+def _advice_if_untraceable(args: Arguments, space: Space) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, jax.errors.JAXIndexError) as error:
@@ -116,9 +117,10 @@ def _advice_if_untraceable(args: Arguments) -> Iterator[None]:
                 f"unmasked points, or {_ON_HOST}"
             ) from error
         if from_jax or "immutable" in str(error):
+            tables = _OF_TABLES if space.domains else ""
             raise TypeError(
                 f"JAX cannot trace the energy ({type(error).__name__}): it uses NumPy, math, "
-                "assignment or a Python `if` on x. Write it with jax.numpy and jnp.where, or "
-                f"{_ON_HOST}"
+                f"assignment or a Python `if` on x.{tables} Write it with jax.numpy and "
+                f"jnp.where, or {_ON_HOST}"
             ) from error
         raise

@@ -85,7 +85,18 @@ def _reduction(combine: Callable[[Array, Array], Array], rows: Callable[[Array],
     return rule
 
 
+def _cumsum(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
+    """Add one row of lanes after another. XLA would sum a window for each number by itself."""
+    array, axis = inputs[0].array, equation.params["axis"]
+    if not _SHORT < array.shape[axis] <= _LONG or array.dtype.kind not in "if":
+        return None
+    rows, reverse = jnp.moveaxis(array, axis, 0), equation.params["reverse"]
+    sums = lax.scan(lambda a, b: (a + b, a + b), jnp.zeros_like(rows[0]), rows, reverse=reverse)[1]
+    return jnp.moveaxis(sums, 0, axis)
+
+
 RULES: dict[str, Rule] = {
+    "cumsum": _cumsum,
     "reduce_and": _reduction(lax.bitwise_and, lambda array: ~_any_row(~array)),
     "reduce_or": _reduction(lax.bitwise_or, _any_row),
     "reduce_sum": _reduction(lax.add, _sum_rows),

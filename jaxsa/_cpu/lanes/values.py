@@ -34,6 +34,7 @@ _SCATTER = "dimension_numbers indices_are_sorted unique_indices mode"
 _KNOWN = {
     "broadcast_in_dim": "shape broadcast_dimensions",
     "concatenate": "dimension",
+    "cumsum": "axis reverse",
     "dynamic_slice": "slice_sizes",
     "dynamic_update_slice": "",
     "gather": "dimension_numbers slice_sizes unique_indices indices_are_sorted mode fill_value",

@@ -14,7 +14,7 @@ _MOST_NEIGHBOURS = 12  # On average. With more, the differences nearly always fo
 
 
 def crossed(ising: Ising, x: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
-    """`x` with every cluster of the others that lowers its energy, and the change of that energy."""
+    """Return `x` with every cluster of the others that lowers its energy, and the change."""
     (i, j), couplings, n = ising.graph.edges.sites.T, ising.graph.data[0], ising.n
     total = 0.0
     for other in others if 2 * len(i) <= _MOST_NEIGHBOURS * n else ():

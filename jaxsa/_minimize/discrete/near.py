@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, random
 
 from jaxsa._core.cuts import Cuts
+from jaxsa._core.domain import as_integers
 from jaxsa._core.tree import node, select, static
 from jaxsa._cpu.lanes.marks import copied
 from jaxsa.moves._move import Move, Selection
@@ -40,7 +41,7 @@ class Near(Move):
 
     def cache(self, rows: Array) -> dict[str, Array]:
         """The city at each site, and the site of each city."""
-        cities, sites = rows[:, 0].astype(jnp.int32), jnp.arange(len(rows), dtype=rows.dtype)
+        cities, sites = as_integers(rows[:, 0], jnp.int32), jnp.arange(len(rows), dtype=rows.dtype)
         places = jnp.zeros_like(sites).at[cities].set(sites, mode="promise_in_bounds")
         return {"cities": cities, "places": places}
 
@@ -54,7 +55,7 @@ class Near(Move):
         def site_near(own: Array, rank: Array) -> Array:
             city = read(cache["cities"], own)
             other = read(jnp.ravel(self.nearest), city * self.nearest.shape[1] + rank)
-            return copied(read(cache["places"], other)).astype(jnp.int32)
+            return as_integers(copied(read(cache["places"], other)), jnp.int32)
 
         # The city at `site` links to that at b, and the one before b links to that at c. The two
         # stretches between these cuts trade places, if they come in this order round the ring.

@@ -145,7 +145,7 @@ class Search:
         run, count, changed = (
             Run(grid, self._workers, None),
             TRIAL_STAGES if is_trial else STAGES,
-            0,
+            0.0,
         )
         self._spend(grid.chains)
         try:

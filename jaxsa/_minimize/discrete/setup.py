@@ -61,7 +61,7 @@ def tour_of(problem: Problem) -> Tour | None:
 
 
 def step_nanoseconds(grid: Grid) -> float:
-    """A rough cost of one step. It is never timed, so that a seed gives the same search anywhere."""
+    """A rough cost of one step. It is never timed, so that the seed fixes the search."""
     problem, kernel = grid.problem, choice.kernel_for(grid, 1)
     structure: Any = problem.structure
     if problem.on_host:

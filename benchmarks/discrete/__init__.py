@@ -1,0 +1,1 @@
+"""Spins, tours and assignments."""

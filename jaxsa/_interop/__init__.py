@@ -1,0 +1,1 @@
+"""Adapters by which other libraries can call jaxsa."""
