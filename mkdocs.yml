@@ -69,6 +69,7 @@ nav:
       - Studies: studies.md
       - problems.md
       - fast-path.md
+      - Discrete problems: discrete.md
       - Materials: materials.md
       - moves-and-schedules.md
       - choosing.md

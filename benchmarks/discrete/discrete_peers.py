@@ -29,7 +29,7 @@ def read_model(path):
 
 def on_graph(path, reads, sweeps, repeats, is_cold):
     from dwave.samplers import SimulatedAnnealingSampler
-    from dwave.samplers.sa import default_beta_range
+    from dwave.samplers.sa.sampler import default_beta_range
 
     import jaxsa
 
