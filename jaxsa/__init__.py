@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxsa._runner.loop import Interrupted, UnsavedError
     from jaxsa._runner.sweep import sweep
     from jaxsa._tuning.equilibrium import acceptance, jump_distance
+    from jaxsa._tuning.expected import expected, expected_gradient
+    from jaxsa._tuning.schedule import tune_schedule
     from jaxsa._tuning.tune import tune
     from jaxsa.problems._host import numpy_energy
     from jaxsa.problems._problem import Problem
@@ -55,6 +57,8 @@ __all__ = [
     "diagnostics",
     "domains",
     "each",
+    "expected",
+    "expected_gradient",
     "explain",
     "jump_distance",
     "kernel",
@@ -70,6 +74,7 @@ __all__ = [
     "sweep",
     "theory",
     "tune",
+    "tune_schedule",
 ]
 
 # Each name is imported when it is first used, so that a small search does not wait for the engine.
@@ -90,6 +95,8 @@ _HOMES = {
     "acceptance": "_tuning.equilibrium",
     "argmin": "_minimize.batched.argmin",
     "each": "_core.each",
+    "expected": "_tuning.expected",
+    "expected_gradient": "_tuning.expected",
     "explain": "_runner.explain",
     "jump_distance": "_tuning.equilibrium",
     "kernel": "_engine.single_chain",
@@ -100,6 +107,7 @@ _HOMES = {
     "read_points": "_readers.points",
     "sweep": "_runner.sweep",
     "tune": "_tuning.tune",
+    "tune_schedule": "_tuning.schedule",
 }
 
 if not TYPE_CHECKING:  # A type checker would otherwise accept any name.

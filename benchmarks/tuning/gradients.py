@@ -11,6 +11,8 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxsa  # noqa: E402
+from benchmarks.tuning.learnt_schedules import spin_glass  # noqa: E402
+from jaxsa import moves, problems, schedules  # noqa: E402
 
 
 def compare(problem, steps):
@@ -41,8 +43,43 @@ def compare(problem, steps):
             )
 
 
+def compare_anneals(label, problem, steps, chains=256, **options):
+    """Ten parameters: those of a schedule alone, or of a schedule, a curve and a mixture."""
+
+    def of_schedule(p):
+        return {"schedule": schedules.knots(p)}
+
+    def of_all(p):
+        move = moves.mixture([moves.gaussian(p[8]), moves.gaussian(3.0)], [p[9], 0.1])
+        curve = jaxsa.Curve([0.01, 0.3, 3.0], p[5:8] / 20)
+        return {"schedule": schedules.knots(p[:5]), "sigma2": curve, "move": move}
+
+    def mean(parts, p):
+        grid = jaxsa.Grid(problem, chains=chains, steps=steps, **options, **parts(p))
+        return jaxsa.expected(grid).mean()
+
+    kinds = {"ten knots": of_schedule, "knots, curve and mixture": of_all}
+    for kind, parts in list(kinds.items())[: 1 if problem.space.domains else 2]:
+        run, point = functools.partial(mean, parts), np.geomspace(1, 0.1, 10)
+        calls = {"run": jax.jit(run), "gradient": jax.jit(jax.grad(run))}
+        calls = {name: functools.partial(call, point) for name, call in calls.items()}
+        _, warm = interleaved(calls, repeats=5)
+        step = warm["run"] / chains / steps * 1e9
+        print(
+            f"{label:20}{'expected, in ' + kind:40}{warm['gradient'] / warm['run']:5.2f}× of {step:.0f} ns",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
     describe()
-    compare(jaxsa.problems.lennard_jones(39), steps=4096)
-    compare(jaxsa.problems.rosenbrock(200), steps=8192)
+    compare(problems.lennard_jones(39), steps=4096)
+    compare(problems.rosenbrock(200), steps=8192)
+    compare_anneals("39 atoms", problems.lennard_jones(39), 4096)
+    compare_anneals("Rastrigin 30", problems.rastrigin(30), 16384)
+    compare_anneals("spin glass", spin_glass(6), 16384)
+    compare_anneals("spin glass in order", spin_glass(6), 65536, order="cyclic")
+    cities = np.random.default_rng(0).uniform(0, 10, (100, 2))
+    tour = problems.travelling_salesman(np.linalg.norm(cities[:, None] - cities, axis=-1))
+    compare_anneals("100 cities", tour, 65536, chains=32)

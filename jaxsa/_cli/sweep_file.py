@@ -191,8 +191,10 @@ def _build_part(module: Any, table: Any, folder: Path) -> Any:
             table[key] = _build_part(module, value, folder)
         elif key in ("moves", "schedules") and isinstance(value, list):
             table[key] = [_build_part(module, one, folder) for one in value]
-        elif key == "propose":
+        elif key in ("propose", "sample", "log_density"):
             table[key] = _import_object(value, folder)
+        elif key == "parameters":
+            table[key] = jax.tree.map(np.array, value, is_leaf=lambda one: isinstance(one, list))
     return _call(f"[{kind}] {name}", getattr(module, checks.one_of(kind, name, names)), table)
 
 

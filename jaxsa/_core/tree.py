@@ -19,6 +19,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def derived(**options: Any) -> Any:
+    """Mark a static field that follows from the others, so that stored settings leave it out."""
+    return dataclasses.field(metadata={"static": True, "derived": True}, **options)
+
+
 def user_function(**options: Any) -> Any:
     """Mark a field that is static while it holds a user's function, and not once it is traced."""
     return dataclasses.field(metadata={"function": True}, **options)
@@ -66,7 +71,8 @@ def evolve(instance: T, /, **changes: Any) -> T:
 
 
 @dataclass_transform(
-    frozen_default=True, field_specifiers=(static, user_function, stamp_field, dataclasses.field)
+    frozen_default=True,
+    field_specifiers=(static, derived, user_function, stamp_field, dataclasses.field),
 )
 def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.

@@ -110,7 +110,10 @@ def _advance_tile(
         index = jnp.arange(kernel.block, dtype=jnp.int32)
         temperatures = model.schedule(step_at(first + index), model.steps).astype(chains.x.dtype)
         turns = _turns(program, span.era, first + index)
-        inputs = walks.Block(draws, temperatures, _stretches(model, temperatures), turns, index)
+        slopes = model.slopes and model.slopes(model, step_at(first + index), chains.x.dtype)
+        inputs = walks.Block(
+            draws, temperatures, model.stretches(temperatures), turns, index, slopes
+        )
 
         def segment(loop: _Loop) -> _Loop:
             loop = _segment(program, model, cells, inputs, (first, end, span.end), loop)
@@ -139,13 +142,6 @@ def _advance_tile(
     return move_axis(loop.chains, axis, 0), move_axis(taken, program.block_axis, 0)
 
 
-def _stretches(model: Model, temperatures: Array) -> Array | None:
-    """The factor that a σ²(T) curve puts on the cell's σ, which is its σ at the hottest."""
-    if model.curve is None:
-        return None
-    return jnp.sqrt(model.curve(temperatures) / model.curve.sigma2[-1]).astype(temperatures.dtype)
-
-
 def _turns(program: Program, era: Array, offsets: Array) -> Array | None:
     if (cycle := program.kernel.cycle) is None:
         return None
@@ -163,7 +159,7 @@ def _segment(
     sees_every_step = bool(jax.tree.leaves(before.memory))  # A derivative keeps its sums there.
     if isinstance(program.kernel, SpinsInOrder):
         chains = discrete_walks.walk_in_batches(program, model, cells, before, block, *rows)
-    elif program.screen_width and not sees_every_step:
+    elif program.screen_width and discrete_walks.can_skip_steps(model.move, before.memory):
         chains = discrete_walks.walk_by_screening(program, model, cells, before, block, *rows)
     elif program.waves is None or sees_every_step:
         chains, log = walks.walk(program, model, cells, before, block, *rows)

@@ -122,7 +122,7 @@ def comes_in_waves(grid: Grid, d: int) -> bool:
     cycle, move, problem = cycle_of(grid), grid.move, grid.problem
     if cycle is None or problem.structure is None or not problem.structure.in_waves:
         return False
-    if are_spins_in_order(grid, d):
+    if are_spins_in_order(grid, d) or grid.shifts is not None:
         return False
     # The last colours of a graph are often small, so there it is the mean size that counts.
     typical = np.mean(cycle.colours) if cycle.graphs else min(cycle.colours)

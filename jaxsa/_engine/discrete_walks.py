@@ -8,11 +8,13 @@ from jax import Array, lax
 
 from jaxsa._core import streams
 from jaxsa._core.each import marked, unmarked
-from jaxsa._core.tree import evolve
+from jaxsa._core.tree import evolve, select
+from jaxsa._engine.path_scores import PathScored
 from jaxsa._engine.plan import Program
 from jaxsa._engine.walks import Block, heat_of, row_of, step_of, with_sites
 from jaxsa._kernels.kernel import Carry, Draw
 from jaxsa._kernels.state import Cell, Chain, Model
+from jaxsa.moves._move import Move
 
 
 def walk_in_batches(
@@ -57,6 +59,13 @@ def walk_in_batches(
     return evolve(left, recent=kernel.tally(model, carried), memory=carried.memory)  # type: ignore[no-any-return]
 
 
+def can_skip_steps(move: Move, memory: Any) -> bool:
+    """A move with a memory must see every step, unless a screening can keep that memory too."""
+    if isinstance(move, PathScored) and move.only_rearranges:
+        memory = memory["move"]
+    return not jax.tree.leaves(memory)
+
+
 def walk_by_screening(
     program: Program,
     model: Model,
@@ -75,49 +84,57 @@ def walk_by_screening(
         own_model, own = unmarked(model, data), evolve(block, draws=draws)
 
         def screen(carry: Carry, row: Block) -> Any:
-            draw = with_sites(program, cell, row.draws, row.turns)
-            return kernel.screen(own_model, carry, draw, heat_of(cell, row))
+            """The verdict on a step, and what it adds to any scores if it is skipped."""
+            draw, temperature = with_sites(program, cell, row.draws, row.turns), heat_of(cell, row)
+            verdict, scores = kernel.screen(own_model, carry, draw, temperature), {}
+            if isinstance(move := own_model.move, PathScored):
+                seen = kernel.rejection(own_model, cell, carry, draw, temperature)
+                scores = move.at(row.slopes).scores(draw.noise, *seen)
+            return verdict, scores
 
-        def next_accepted(carry: Carry, at: Array) -> tuple[Array, Array]:
-            """The first step from `at` that passes, or `end`; and the non-finite ones before it."""
+        def skip(carry: Carry, at: Array) -> tuple[Array, Carry]:
+            """Go to the first step from `at` that passes, or to `end`."""
 
-            def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                at, _, nonfinite = state
+            def look(state: tuple[Any, ...]) -> tuple[Any, ...]:
+                at, _, *sums = state
                 first = jnp.minimum(at, size - width)
                 rows = jax.tree.map(lambda all_: _slice(all_, first, width), own)
-                verdicts = jax.vmap(screen, (None, 0))(carry, rows)
-                passes, is_nonfinite = verdicts == 1, verdicts == 2
+                verdicts, scores = jax.vmap(screen, (None, 0))(carry, rows)
                 stop, ahead = jnp.minimum(first + width, end), rows.index >= at
-                found = jnp.minimum(jnp.where(passes & ahead, rows.index, size).min(), stop)
-                skipped = is_nonfinite & ahead & (rows.index < found)
-                return (
-                    found,
-                    (found == stop) & (stop < end),
-                    nonfinite + skipped.sum(dtype=at.dtype),
-                )
+                passes = (verdicts == 1) & ahead
+                found = jnp.minimum(jnp.where(passes, rows.index, size).min(), stop)
+                skipped = ahead & (rows.index < found)
 
-            return lax.while_loop(lambda state: state[1], look, (at, at < end, 0 * at))[::2]
+                def plus(total: Array, terms: Array) -> Array:
+                    counts = skipped.reshape(-1, *[1] * total.ndim)
+                    return total + jnp.where(counts, terms, 0).sum(axis=0, dtype=total.dtype)
 
-        def with_skipped(carry: Carry, at: Array) -> tuple[Array, Carry]:
-            found, count = next_accepted(carry, at)
-            recent = carry.recent._replace(nonfinite=carry.recent.nonfinite + count)
-            return found, evolve(carry, recent=recent)
+                sums = jax.tree.map(plus, sums, [verdicts == 2, scores])
+                return found, (found == stop) & (stop < end), *sums
+
+            is_scored = isinstance(own_model.move, PathScored)
+            state = at, at < end, 0 * at, carry.memory["scores"] if is_scored else {}
+            found, _, nonfinite, scores = lax.while_loop(lambda state: state[1], look, state)
+            recent = carry.recent._replace(nonfinite=carry.recent.nonfinite + nonfinite)
+            memory = {**carry.memory, "scores": scores} if is_scored else carry.memory
+            return found, evolve(carry, recent=recent, memory=memory)
 
         def take(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
             """The last turn finds no step to take, and makes it one that is sure to fail."""
-            at, carry = with_skipped(state[1], state[0])
+            at, carry = skip(state[1], state[0])
             row = row_of(own, jnp.minimum(at, size - 1))
             never = jnp.where(at < end, row.draws.exponential, jnp.nan)
             draw = evolve(row.draws, exponential=never)
             stepped = step_of(program, own_model, cell, carry, draw, row)[0]
-            recent = jax.tree.map(
-                lambda *both: jnp.where(at < end, *both), stepped.recent, carry.recent
+            recent, memory = select(
+                at < end, *((one.recent, one.memory) for one in (stepped, carry))
             )
-            return at + 1, evolve(stepped, recent=recent)
+            return at + 1, evolve(stepped, recent=recent, memory=memory)
 
         first = begin, kernel.enter(own_model, chain)
         carry = lax.while_loop(lambda state: state[0] < end, take, first)[1]
-        return evolve(kernel.leave(own_model, chain, carry, draws, None, end), recent=carry.recent)  # type: ignore[no-any-return]
+        left: Chain = kernel.leave(own_model, chain, carry, draws, None, end)
+        return evolve(left, recent=carry.recent, memory=carry.memory)
 
     draws = jax.tree.map(lambda rows: jnp.moveaxis(rows, program.block_axis, 0), block.draws)
     walked: Chain = lax.map(of_chain, (marked(model), cells, chains, draws))

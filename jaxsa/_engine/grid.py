@@ -25,7 +25,7 @@ from jaxsa._engine.options import (
     read_starts,
     read_trace,
 )
-from jaxsa._kernels.state import Model
+from jaxsa._kernels.state import Model, Slopes
 from jaxsa._tracing.door import ADMITTED, Door, Stamp
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
@@ -113,7 +113,9 @@ class Grid:
     watch: Watch | None
     box: Box | None
     chosen: tuple[str, ...] | None = static()  # The kernel of each d, if the run has settled them.
+    shifts: Slopes | None  # Each chain's own changes to log T and log σ at the schedule's knots.
     stamp: Stamp | None = stamp_field()
+    tuning = None  # The evidence of `tune_schedule`. It is no field, so no program or file sees it.
 
     def __init__(
         self,
@@ -180,7 +182,7 @@ class Grid:
         assign(
             self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
         )
-        assign(self, chosen=None, stamp=None)
+        assign(self, chosen=None, shifts=None, stamp=None)
         check_together(self)
         with self.precision():
             self._try_functions()

@@ -1,12 +1,12 @@
 """Derivatives of equilibrium statistics, gathered by a move that watches another.
 
 Let h be a step's acceptance probability, alone or times its squared jump. The stationary law does
-not depend on the proposal, so with the state held fixed
+not depend on the proposal. So for any number θ of a proposal with the density q,
 
-    ∂E[h]/∂log σ = Cov(h, ∂log q/∂log σ),
+    ∂E[h]/∂θ = Cov(h, ∂log q/∂θ) + E[∂h/∂θ],
 
-where q is the density of the increment. That needs no derivative of the energy, so it holds at
-walls and jumps. The stationary law does depend on T, which adds a term:
+where both states are held fixed, and h depends on θ only through the Hastings term. That needs no
+derivative of the energy, so it holds at walls and jumps. The stationary law does depend on T:
 
     ∂E[h]/∂T = E[∂h/∂T] + Cov(h, f) / T².
 """
@@ -18,45 +18,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsa._core.metropolis import TIE_RATE
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, node, static
-from jaxsa.moves._combinators import Wrapper
+from jaxsa._engine.watching import Watching
 from jaxsa.moves._move import Outcome, Selection
 
 STATISTICS = ("acceptance", "jump_distance")
 _ROWS = ("one", *STATISTICS)
 
 
-def probability(outcome: Outcome, doubts_ties: bool) -> tuple[Array, Array]:
-    """The probability that `accepts` is true, and the derivative of its logarithm in −1/T.
-
-    It has the decision's mean, and less variance.
-    """
-    exponent = outcome.log_ratio - outcome.change / outcome.temperature
-    sure = outcome.change <= outcome.temperature * outcome.log_ratio
-    chance = jnp.where(sure, 1, jnp.exp(jnp.minimum(exponent, 0)))
-    slope = outcome.change
-    if doubts_ties:
-        of_ties = jnp.exp(exponent / 2 - TIE_RATE)
-        is_tie = of_ties < chance
-        chance, slope = jnp.where(is_tie, of_ties, chance), jnp.where(is_tie, slope / 2, slope)
-    chance = jnp.where(outcome.inside & ~jnp.isnan(chance), chance, 0)
-    return chance, jnp.where((chance > 0) & (chance < 1), slope, 0)
-
-
 @node
-class Scored(Wrapper):
-    """Sums (1, acceptance, jump) times each of some columns, under the key "row*column"."""
+class Scored(Watching):
+    """Sums (1, acceptance, jump) times each of some columns, under the key "row*column".
 
+    The columns of the `moving` numbers are named by their paths. They have only the rows of 1 and
+    of `statistic`.
+    """
+
+    in_sigma: bool = static(default=True)
     in_temperature: bool = static(default=False)
     per_coordinate: bool = static(default=False)
+    statistic: str = static(default="acceptance")
     metric: Any = None  # Rows that divide the shift, to measure jumps in other units.
-    doubts_ties: bool = static(default=False)  # As discrete sites do in cyclic order.
 
     def init_memory(self, space: Space, dtype: Any) -> Any:
+        if self.adapts:
+            raise NotImplementedError(
+                "an adaptive move forgets the sigma2 that it starts from, and has no exact "
+                "equilibrium: differentiate the move inside, or use jaxsa.tune or jaxsa.expected"
+            )
         columns = ["one", "score", *(["energy", "warming"] if self.in_temperature else [])]
         sums = {f"{row}*{column}": np.zeros((), dtype) for row in _ROWS for column in columns}
+        for path, zeros in self.zeros(dtype).items():
+            sums |= {f"one*{path}": zeros, f"{self.statistic}*{path}": zeros}
         if self.per_coordinate:
             sums["sites"] = np.zeros((space.sites, 3, 1 + space.site_size), dtype)
         return {
@@ -67,19 +61,25 @@ class Scored(Wrapper):
         }
 
     def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
-        (chance, warming), shift = probability(outcome, self.doubts_ties), outcome.shift
+        (log_chance, power), shift = self.log_chance(outcome), outcome.shift
+        chance = jnp.exp(log_chance)
         if self.metric is not None:
             shift = shift / selection.take(self.metric)
         rows = [jnp.ones_like(chance), chance, jnp.where(chance > 0, chance * jnp.sum(shift**2), 0)]
-        score = selection.keep(self.move.score(noise, selection))
+        score: Array = jnp.zeros_like(shift)
+        if self.in_sigma or self.per_coordinate:
+            score = self.score_of_sigma(noise, selection)
         columns: dict[str, Any] = {"one": 1, "score": score.sum()}
         if self.in_temperature:
             columns["energy"] = jnp.nan_to_num(outcome.energy - memory["zero"], posinf=0, neginf=0)
-            columns["warming"] = warming
+            columns["warming"] = jnp.where(power > 0, power * outcome.change, 0)
         sums = dict(memory["recent"])
         for name, row in zip(_ROWS, rows, strict=True):
             for column, value in columns.items():
                 sums[f"{name}*{column}"] += row * value
+        for name, of_ratio in ("one", 0), (self.statistic, power):
+            for path, slope in self.gradient(noise, selection, of_ratio).items():
+                sums[f"{name}*{path}"] += (rows[_ROWS.index(name)] * slope).astype(chance.dtype)
         if self.per_coordinate:
             own = jnp.concatenate([jnp.ones_like(score[:, :1]), score], axis=1)
             products = jnp.stack(rows)[None, :, None] * own[:, None, :]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsa._core import checks
+from jaxsa._core import checks, derivatives
 from jaxsa._core.tree import evolve, node, static
-from jaxsa._engine import admission, choice, derivatives, fast_path, start
+from jaxsa._engine import admission, choice, fast_path, start
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.indexed import Indexed, Local
 from jaxsa._kernels.kernel import Carry

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxsa._core import streams
 from jaxsa._core.each import map_marked, pick
-from jaxsa._core.tree import evolve, is_traced
+from jaxsa._core.tree import evolve, is_traced, node
 from jaxsa._engine import choice, plan, teams
 from jaxsa._engine.grid import Grid
-from jaxsa._kernels.state import Cell, Chain, Model, Tally, finite_or_inf
+from jaxsa._kernels.state import Cell, Chain, Model, Slopes, Tally, finite_or_inf
 from jaxsa.problems._work import full_energy_numbers
 
 
@@ -21,7 +21,20 @@ def model_of(grid: Grid) -> Model:
     move = grid.move.fitted(grid.problem.space, grid.dtype)
     problem = evolve(grid.problem, name="", minimum=None)  # Neither should recompile a program.
     parts = problem, grid.box, move, grid.held_schedule, grid.curve
-    return Model(*parts, grid.typed_steps, grid.cooperation, grid.watch)
+    slopes = None if grid.shifts is None else _KnotSlopes(grid.schedule.at)  # type: ignore[attr-defined]
+    return Model(*parts, grid.typed_steps, grid.cooperation, grid.watch, slopes)
+
+
+@node
+class _KnotSlopes:
+    """A shift at one knot fades linearly towards the knots on both sides of it."""
+
+    at: Any
+
+    def __call__(self, model: Model, steps: Array, dtype: Any) -> Slopes:
+        progress = steps / jnp.maximum(model.steps - 1, 1)
+        hats = jax.vmap(jnp.interp, (None, None, 0), 1)(progress, self.at, jnp.eye(len(self.at)))
+        return Slopes(hats.astype(dtype), hats.astype(dtype))
 
 
 def model_for_starts(grid: Grid) -> Model:
@@ -59,7 +72,9 @@ def cells_of(grid: Grid, positions: np.ndarray) -> Cell:
     if grid.cooperation is not None and (ladder := grid.cooperation.heat_factors) is not None:
         heat = _as_array(ladder).astype(grid.dtype)[chain % len(ladder)]
         variance = variance * heat
-    return Cell(d, jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance), heat, instance)
+    sigma = jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance)
+    shifts = jax.tree.map(lambda own: _as_array(own)[positions], grid.shifts)
+    return Cell(d, sigma, heat, instance, shifts)
 
 
 def start_tile(grid: Grid, limits: plan.DeviceLimits = plan.ONE_DEVICE) -> int:

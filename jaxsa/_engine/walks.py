@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsa._core.tree import evolve, node, select
+from jaxsa._cpu.lanes.marks import stored
+from jaxsa._engine.path_scores import PathScored
 from jaxsa._engine.plan import Program
 from jaxsa._gpu.launch import fused_loop
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.indexed import Local
 from jaxsa._kernels.kernel import Carry, Draw
-from jaxsa._kernels.state import Cell, Chain, Model
+from jaxsa._kernels.state import Cell, Chain, Model, Slopes
 
 T = TypeVar("T")
 _MOST_FUSED = 12  # Coordinates. Several copies of each stay in a thread's registers.
@@ -29,6 +31,7 @@ class Block:
     stretches: Array | None  # The factor that a σ²(T) curve puts on σ.
     turns: Array | None  # Which sites a step moves, in cyclic order.
     index: Array
+    slopes: Slopes | None = None
 
 
 @node
@@ -46,7 +49,14 @@ def with_sites(program: Program, cell: Cell, draw: Draw, turn: Array | None) -> 
 
 def heat_of(cell: Cell, row: Block) -> Array:
     """The temperature of one chain at one step."""
-    return row.temperatures if cell.heat is None else row.temperatures * cell.heat
+    temperature = row.temperatures if cell.heat is None else row.temperatures * cell.heat
+    return temperature if cell.shifts is None else temperature * _shift(cell, row, "heat")
+
+
+def _shift(cell: Cell, row: Block, name: str) -> Any:
+    """The factor that a chain's own shifts put on T or on σ."""
+    shifts, slopes = getattr(cell.shifts, name), getattr(row.slopes, name)
+    return stored(jnp.exp(sum(shift * slopes[i] for i, shift in enumerate(shifts))))
 
 
 def step_of(
@@ -54,6 +64,10 @@ def step_of(
 ) -> tuple[Carry, Any]:
     """One step of one chain, given its own draw and the shared row of its block."""
     cell = cell if row.stretches is None else evolve(cell, sigma=cell.sigma * row.stretches)
+    if cell.shifts is not None and cell.shifts.sigma is not None:
+        cell = evolve(cell, sigma=cell.sigma * _shift(cell, row, "sigma"))
+    if isinstance(model.move, PathScored):
+        model = evolve(model, move=model.move.at(row.slopes))
     temperature, draw = heat_of(cell, row), with_sites(program, cell, draw, row.turns)
     return program.kernel.step(model, cell, carry, draw, temperature, row.index)
 

@@ -17,7 +17,7 @@ from jaxsa._cpu.lanes.marks import copied
 from jaxsa._kernels.indexed import Local
 from jaxsa._kernels.kernel import Carry, Draw, Kernel, attempt
 from jaxsa._kernels.state import Cell, Chain, Model
-from jaxsa.moves._move import Selection
+from jaxsa.moves._move import Outcome, Selection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +47,15 @@ class Screened(Local):
         change, log_ratio, moves = self.change(model, carry.x, carry.cache, draw)
         passes = accepts(change, temperature, draw.exponential, log_ratio)
         return copied((moves & passes) + 2 * (~(change < jnp.inf)).astype(change.dtype))
+
+    def rejection(
+        self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array
+    ) -> tuple[Selection, Outcome]:
+        """What a score needs to know of a rearrangement that the screening rejects."""
+        change, log_ratio, _ = self.change(model, carry.x, carry.cache, draw)
+        no, zero = jnp.asarray(False), jnp.zeros_like(change)
+        outcome = Outcome(no, ~no, no, no, change, zero, zero, carry.energy, log_ratio, temperature)
+        return Selection.of_site(carry.x, cell.sigma, draw.subset[0], carry.cache), outcome
 
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array

@@ -27,6 +27,20 @@ class Model:
     steps: Any  # The length of the run. Its type is that of the step which schedules receive.
     cooperation: Cooperation | None = None
     watch: Any = None  # The observables and the target.
+    slopes: Any = None  # A function that gives the `Slopes` of some steps, if they are needed.
+
+    def stretches(self, temperatures: Any) -> Any:
+        """The factor that a σ²(T) curve puts on the cell's σ, which is its σ at the hottest."""
+        if self.curve is None:
+            return None
+        return jnp.sqrt(self.curve(temperatures) / self.curve.sigma2[-1]).astype(temperatures.dtype)
+
+
+class Slopes(NamedTuple):
+    """The derivatives of log T and of log σ in some numbers, which lie along the last axis."""
+
+    heat: Any
+    sigma: Any  # None if σ does not depend on them.
 
 
 @node
@@ -37,6 +51,7 @@ class Cell:
     sigma: Any  # The standard deviation of one coordinate's increment.
     heat: Any = None  # What multiplies its temperature, on a ladder.
     instance: Any = None
+    shifts: Any = None  # Its own changes to the numbers of the model's `slopes`, one by one.
 
 
 class Tally(NamedTuple):

@@ -47,7 +47,8 @@ def plain(value: Any, dtype: str) -> Any:
     if isinstance(value, tuple | list):
         return [plain(part, dtype) for part in value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        own = (one.name for one in dataclasses.fields(value) if "derived" not in one.metadata)
+        fields = {name: getattr(value, name) for name in own}
         return {"kind": type(value).__name__.lstrip("_").lower(), **plain(fields, dtype)}
     return getattr(value, "__name__", type(value).__name__)
 

@@ -1,10 +1,11 @@
-"""What `tune` returns."""
+"""What `tune` returns, and the evidence of `tune_schedule`."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from jaxsa._engine.grid import Grid
 from jaxsa._results.table import Estimate, aligned, plus_minus
 from jaxsa.moves._move import Move
 from jaxsa.schedules._curve import Curve
@@ -66,3 +67,67 @@ def choose(candidates: tuple[int, ...], progress: Estimate, unit: str) -> tuple[
         f"times as far, in squared distance, as d = {candidates[others[0]]}."
     )
     return int(best), reason + (" That is within the noise." if lead < 2 * doubt else "")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScheduleTuning:
+    """What `tune_schedule` found. It prints its gain, and the lines for a sweep file.
+
+    Attributes:
+        statistic: The name of what was tuned.
+        maximize: Whether more of it is better.
+        before, after: Its mean on fresh seeds, with the first guess and with what was learnt.
+        guess, learnt: The grids of those two runs.
+        proposals: The cost of the search and of the check.
+    """
+
+    statistic: str
+    maximize: bool
+    before: Estimate
+    after: Estimate
+    guess: Grid
+    learnt: Grid
+    proposals: int
+
+    @property
+    def gain(self) -> Estimate:
+        """How much better the learnt schedule did."""
+        rise = float(self.after.value) - float(self.before.value)
+        error = np.hypot(self.before.standard_error, self.after.standard_error)
+        return Estimate(rise if self.maximize else -rise, error)
+
+    @property
+    def notes(self) -> list[str]:
+        """Reasons to doubt the schedule."""
+        value, error = self.gain
+        if value > 2 * error or value == np.inf:
+            return []
+        kept = ", so the grid keeps its own" if value < 0 else ""
+        return [
+            f"On fresh seeds the learnt schedule gains {plus_minus(value, error)} in the mean "
+            f"{self.statistic}, which is no clear gain{kept}. The first guess may be good already; "
+            "more chains would show a smaller gain."
+        ]
+
+    @property
+    def toml(self) -> str:
+        """The learnt schedule and σ² as parts of a sweep file."""
+
+        def listed(values: Any) -> str:
+            return str([float(value) for value in values])
+
+        knots: Any = self.learnt.schedule
+        lines = ["[schedule]", 'name = "knots"', f"temperatures = {listed(knots.temperatures)}"]
+        lines.append(f"at = {listed(knots.at)}")
+        if (curve := self.learnt.curve) is not None and self.learnt.move.uses_sigma:
+            lines += ["", "[grid.sigma2]", f"temperature = {listed(curve.temperature)}"]
+            lines.append(f"sigma2 = {listed(curve.sigma2)}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        columns = {
+            "schedule": ["first guess", "learnt"],
+            f"mean {self.statistic}": [plus_minus(*self.before), plus_minus(*self.after)],
+        }
+        title = f"Tuned with {self.proposals:,} proposals. On fresh seeds, ± one standard error:"
+        return "\n".join([title, *aligned(columns), *self.notes, "", self.toml])

@@ -92,6 +92,8 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
         raise Unsupported("it needs a problem built by separable, chained or pairwise")
     if grid.problem.space.domains or grid.move.moves_other_sites:
         raise Unsupported("it cannot run a discrete problem, or a move of the whole state")
+    if grid.shifts is not None:
+        raise Unsupported("it cannot give each chain a schedule of its own")
     if grid.problem.instances:
         raise Unsupported("it cannot run a problem with instances")
     if grid.kernel == "auto" and choice.kernel_name(evolve(grid, chosen=None), d) != "local":

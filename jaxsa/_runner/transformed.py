@@ -5,36 +5,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsa._core import checks
+from jaxsa._core import checks, derivatives
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import evolve
-from jaxsa._engine import choice, derivatives, scores, start, whole
+from jaxsa._engine import choice, scores, start, whole
 from jaxsa._engine.grid import Grid
 from jaxsa._result import Result
 from jaxsa._results.data import by_sigma2, invalid_chains
 from jaxsa._runner.summary import summarize
 
 _INPUT_ADVICE = (
-    "A sweep has derivatives in sigma2 alone; jaxsa.acceptance and jaxsa.jump_distance also have "
-    "them in the temperature and in per-coordinate scales."
+    "A sweep has derivatives in sigma2 alone. jaxsa.acceptance and jaxsa.jump_distance also have "
+    "them in the temperature and the move, and jaxsa.expected has those of a whole anneal."
 )
 _OUTPUT_ADVICE = (
     "jaxsa has no correct derivative of result{}: of a sweep, only .acceptance and .jump_distance "
-    "have one, so compare the rest over a grid of sigma2. (In forward mode this is raised even for "
+    "have one, so use jaxsa.expected for the rest. (In forward mode this is raised even for "
     "an output that you do not use, unless the function is under jax.jit; jax.grad needs neither.)"
 )
 
 
-def _outputs(grid: Grid, chains: Any, records: Any) -> Result:
+def outputs(grid: Grid, chains: Any, records: Any) -> Result:
     """The result, less what merely passes through from the grid."""
     result = summarize(grid, chains, records, grid.steps, "finished")
     return evolve(result, grid=None, sigma2=None, minimum=None)
 
 
 @bounded_jit
-def _run(grid: Grid) -> Result:
+def run(grid: Grid) -> Result:
     model = start.model_of(grid)
-    return _outputs(grid, *whole.run(grid, model, whole.begin(grid, model), 0, grid.steps))
+    return outputs(grid, *whole.run(grid, model, whole.begin(grid, model), 0, grid.steps))
 
 
 @bounded_jit
@@ -48,15 +48,19 @@ def _run_with_slopes(grid: Grid) -> tuple[Result, dict[str, Any]]:
     slopes = {
         name: scores.covariance(sums, name, "score") * per_sigma2 for name in scores.STATISTICS
     }
-    return _outputs(grid, evolve(chains, memory=chains.memory["move"]), records), slopes
+    return outputs(grid, evolve(chains, memory=chains.memory["move"]), records), slopes
 
 
-def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
+def check_differentiable(grid: Grid) -> None:
     if grid.cooperation is not None:
         raise NotImplementedError(
             "derivatives need independent chains: differentiate a grid without cooperation"
         )
     checks.positive("sigma2", grid.sigma2)  # Outside `jit` and `vmap` it is known by now.
+
+
+def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Result]:
+    check_differentiable(grid)
     result, slopes = _run_with_slopes(choice.unfused(derivatives.first_order(grid)))
     change = tangents[".sigma2"].astype(grid.dtype)
 
@@ -69,7 +73,7 @@ def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> tuple[Result, Resul
     return result, jax.tree.map_with_path(tangent, result)
 
 
-_differentiable_run = derivatives.differentiable(_run, _jvp_rule, {".sigma2"}, _INPUT_ADVICE)
+_differentiable_run = derivatives.differentiable(run, _jvp_rule, r"\.sigma2", _INPUT_ADVICE)
 
 
 def run_traced(grid: Grid) -> Result:

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsa import moves, schedules
-from jaxsa._core import checks
+from jaxsa._core import checks, derivatives
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import evolve, is_traced
-from jaxsa._engine import choice, derivatives, plan, scores, start, whole
+from jaxsa._engine import choice, plan, scores, start, watching, whole
 from jaxsa._engine.admission import admit
 from jaxsa._engine.advance import ERA, Span, advance
 from jaxsa._engine.grid import Grid
@@ -27,8 +27,9 @@ from jaxsa.problems._problem import Problem
 _SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
 _Measured = tuple[Array, tuple[Chain, Array]]  # The value, the chains, and their earlier energies.
 _ADVICE = (
-    "Equilibrium statistics have derivatives in sigma2, the temperature, and the scale of a plain "
-    "random walk; jaxsa.theory.predict is differentiable in everything."
+    "Equilibrium statistics have derivatives in sigma2, the temperature, the scales and weights of "
+    "a move, and the parameters of jaxsa.moves.parametric; jaxsa.theory.predict is differentiable "
+    "in everything."
 )
 
 
@@ -70,39 +71,58 @@ def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
     return _value(statistic, grid, *_settle_and_measure(grid, start.model_of(grid), burn_in))
 
 
-@functools.partial(bounded_jit, static=4)
+@functools.partial(bounded_jit, static=3)
 def _measure_with_slopes(
-    statistic: str, burn_in: int, in_temperature: bool, per_coordinate: bool, grid: Grid
-) -> tuple[_Measured, dict[str, Any]]:
-    """Measure a statistic and its derivatives in σ², T and the logarithm of the scale."""
+    statistic: str, burn_in: int, paths: tuple[str, ...], grid: Grid
+) -> tuple[_Measured, dict[str, Any], dict[str, Array]]:
+    """Measure a statistic, its derivatives in these numbers, and each chain's scores in some."""
+    # A plain walk's scales have sums for each site, so that a step touches only those it moves.
+    moving = tuple(path for path in watching.of_move(paths) if path != _SCALE)
+    grid = watching.for_derivatives(grid, moving)
     model = start.model_of(grid)
-    watching = scores.Scored(model.move, in_temperature, per_coordinate, None, grid.doubts_ties)
-    model = evolve(model, move=watching)
-    chains, before = _settle_and_measure(grid, model, burn_in)
-    average = functools.partial(_average, grid, chains, before)
+    watcher = scores.Scored(
+        model.move,
+        moving,
+        grid.doubts_ties,
+        in_sigma=_SIGMA2 in paths or _SCALE in paths,
+        in_temperature=_TEMPERATURE in paths,
+        per_coordinate=_SCALE in paths and model.move.scale.ndim > 0,  # type: ignore[attr-defined]
+        statistic=statistic,
+    )
+    chains, before = _settle_and_measure(grid, evolve(model, move=watcher), burn_in)
+    average, by_chain = (
+        functools.partial(_average, grid, chains, before),
+        scores.sums_of(chains.memory),
+    )
     # The sums of all chains, pooled as those of one.
-    sums = {name: average(total)[None] for name, total in scores.sums_of(chains.memory).items()}
+    sums = {name: average(total)[None] for name, total in by_chain.items()}
     in_log_sigma = scores.covariance(sums, statistic, "score")[0]
-    slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2), _SCALE: in_log_sigma}
-    if per_coordinate:
-        slopes[_SCALE] = scores.site_covariance(sums["sites"][0], statistic)[0] / grid.steps
-    if in_temperature:
+    slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2)}
+    if watcher.per_coordinate:
+        in_log_sigma = scores.site_covariance(sums["sites"][0], statistic)[0] / grid.steps
+    if isinstance(grid.move, Walk):
+        slopes[_SCALE] = in_log_sigma / grid.move.scale
+    if watcher.in_temperature:
         direct = sums[f"{statistic}*warming"] / grid.steps
         total = (direct + scores.covariance(sums, statistic, "energy"))[0]
         slopes[_TEMPERATURE] = total / grid.schedule(0) ** 2
-    return _value(statistic, grid, evolve(chains, memory=chains.memory["move"]), before), slopes
+    for path in moving:
+        mean = sums[f"{statistic}*one"][0] / grid.steps
+        slopes[path] = (sums[f"{statistic}*{path}"][0] - mean * sums[f"one*{path}"][0]) / grid.steps
+    measured = _value(statistic, grid, evolve(chains, memory=chains.memory["move"]), before)
+    return measured, slopes, {path: by_chain[f"one*{path}"] for path in moving}
 
 
 def _jvp_rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
     # The caller of a derivative sees only tracers. Outside `jit` and `vmap`, these are numbers.
     checks.positive("sigma2", grid.sigma2)
     checks.positive("temperature", grid.schedule(0), or_zero=True)
-    per_coordinate = _SCALE in tangents and tangents[_SCALE].ndim > 0
-    (value, evidence), slopes = _measure_with_slopes(
-        statistic, burn_in, _TEMPERATURE in tangents, per_coordinate, derivatives.first_order(grid)
+    grid = derivatives.first_order(grid)
+    (value, evidence), slopes, by_chain = _measure_with_slopes(
+        statistic, burn_in, tuple(tangents), grid
     )
-    if isinstance(grid.move, Walk) and _SCALE in tangents:
-        slopes[_SCALE] /= grid.move.scale
+    slopes = watching.checked_slopes(grid, slopes)
+    watching.check_density(by_chain)
     change = sum(jnp.sum(slopes[path] * tangent) for path, tangent in tangents.items())
     _warn(grid, burn_in, *evidence)
     unused = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), evidence)
@@ -142,7 +162,7 @@ def _statistic(
     value, evidence = derivatives.differentiable(
         functools.partial(_measure, statistic, burn_in),
         functools.partial(_jvp_rule, statistic, burn_in),
-        {_SIGMA2, _TEMPERATURE, _SCALE},
+        rf"\.sigma2|\.schedule\.temperature|{watching.MOVE_NUMBERS}",
         _ADVICE,
     )(grid)
     admitted.check_best(evidence[0])
@@ -170,9 +190,10 @@ def acceptance(
 ) -> Array:
     """Measure the share of proposals accepted at equilibrium, also under `grad`, `jit` and `vmap`.
 
-    Each chain discards `burn_in` steps and then averages over `steps`. The derivatives in
-    `sigma2`, `scale` and `temperature` are unbiased at equilibrium, at walls and jumps of the
-    energy too, and their memory does not grow with the steps. Any other derivative is an error.
+    Each chain discards `burn_in` steps and then averages over `steps`. It has derivatives in
+    `sigma2`, `temperature`, every scale and weight of the move, and the parameters of
+    `jaxsa.moves.parametric`. They are unbiased at equilibrium, at walls and jumps of the energy
+    too, and their memory does not grow with the steps. Any other derivative is an error.
     There is a warning if the energy is still drifting, except under `jit` or `vmap`.
 
     Args:

@@ -5,6 +5,7 @@ from jaxsa.moves._combinators import mixture, weighted
 from jaxsa.moves._custom import custom, joint
 from jaxsa.moves._flip import flip
 from jaxsa.moves._move import Move
+from jaxsa.moves._parametric import parametric
 from jaxsa.moves._permuting import reverse, shift
 from jaxsa.moves._swap import swap
 from jaxsa.moves._walks import cauchy, gaussian, laplace, uniform
@@ -22,6 +23,7 @@ __all__ = [
     "joint",
     "laplace",
     "mixture",
+    "parametric",
     "reverse",
     "shift",
     "swap",

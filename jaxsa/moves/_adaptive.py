@@ -43,11 +43,9 @@ class _Learning(Wrapper):
     def _learn(self, memory: Any, rate: Array, selection: Selection, outcome: Outcome) -> Any:
         """The entries of the memory that this step changes."""
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        raise NotImplementedError(
-            "an adaptive move forgets the sigma2 that it starts from, so it has no derivative in "
-            "it: differentiate the move inside, or use jaxsa.tune"
-        )
+    @property
+    def adapts(self) -> bool:
+        return True
 
 
 @node

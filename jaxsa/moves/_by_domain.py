@@ -13,7 +13,8 @@ from jaxsa.moves._adaptive import Adaptive, AdaptiveWeights
 from jaxsa.moves._combinators import mixture
 from jaxsa.moves._custom import Custom, Joint
 from jaxsa.moves._flip import Flip
-from jaxsa.moves._move import Move, Selection
+from jaxsa.moves._move import Densities, Move, Selection
+from jaxsa.moves._parametric import ParametricBySite
 from jaxsa.moves._permuting import Permuting, has_gaps
 from jaxsa.moves._swap import Swap
 from jaxsa.moves._walks import Walk, gaussian
@@ -58,13 +59,12 @@ class ByDomain(Move):
             new, log_ratio = jnp.where(mine[:, None], rows, new), log_ratio + ratio
         return new, log_ratio
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        triples = zip(self.moves, noise, self.masks, strict=True)
-        scores = [
-            jnp.where(selection.take(mask)[:, None], move.score(own, selection), 0)
-            for move, own, mask in triples
-        ]
-        return sum(scores[1:], scores[0])
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        parts = []
+        for move, own, mask in zip(self.moves, noise, self.masks, strict=True):
+            mine = evolve(selection, mask=selection.keep(selection.take(mask), False))
+            parts.append(move.log_densities(own, mine, stretch))
+        return Densities(*map(sum, zip(*parts, strict=True)))
 
     def reach(self, memory: Any) -> Any:
         return self.moves[self.kinds.index(CONTINUOUS)].reach(()) if self.uses_sigma else 1.0
@@ -130,6 +130,8 @@ def _kind_moved_by(move: Move, space: Space, kinds: tuple[str, ...]) -> str | No
         name, kind = move.action, PERMUTATION
     elif isinstance(move, Custom) and not isinstance(move, Joint):
         name, kind = "custom", CONTINUOUS if CONTINUOUS in kinds else VALUES
+    elif isinstance(move, ParametricBySite):
+        name, kind = "parametric", CONTINUOUS if CONTINUOUS in kinds else VALUES
     else:
         return None
     if kind not in kinds:

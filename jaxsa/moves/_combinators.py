@@ -12,8 +12,8 @@ from jax import Array, random
 from jaxsa._core import checks
 from jaxsa._core.cuts import Cuts
 from jaxsa._core.space import Space
-from jaxsa._core.tree import evolve, is_traced, node, select
-from jaxsa.moves._move import Move, Outcome, Selection, check_move
+from jaxsa._core.tree import derived, evolve, is_traced, node, select
+from jaxsa.moves._move import Densities, Move, Outcome, Selection, check_move
 from jaxsa.moves._permuting import rearranged
 from jaxsa.moves._walks import usual
 
@@ -66,10 +66,13 @@ class Mixture(Move):
             for i, move in enumerate(self.moves)
         )
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        pick, noises = noise
-        scores = [move.score(own, selection) for move, own in zip(self.moves, noises, strict=True)]
-        return jnp.select([pick == i for i in range(len(scores))], scores)
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        (pick, noises), shares = noise, jnp.log(self.weights / jnp.sum(self.weights))
+        options = []
+        for i, (move, own) in enumerate(zip(self.moves, noises, strict=True)):
+            forward, ratio = move.log_densities(own, selection, stretch)
+            options.append(Densities(shares[i] + forward, ratio))
+        return _picked(pick, options)
 
     def learnt(self, memory: Any) -> dict[str, Any]:
         return {
@@ -133,8 +136,8 @@ class Wrapper(Move):
     def close_block(self, memory: Any) -> Any:
         return {**memory, "move": self.move.close_block(memory["move"])}
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        return self.move.score(noise, selection)
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        return self.move.log_densities(noise, selection, stretch)
 
     def learnt(self, memory: Any) -> dict[str, Any]:
         return self.move.learnt(memory["move"])
@@ -162,6 +165,7 @@ class Wrapper(Move):
 @node
 class Weighted(Wrapper):
     weights: Any
+    still: tuple[int, ...] = derived(default=())  # The sites of weight zero, if they are known.
 
     def fitted(self, space: Space, dtype: Any) -> Move:
         if self.weights.shape != (space.sites,):
@@ -169,11 +173,29 @@ class Weighted(Wrapper):
                 f"weights needs one value for each of the {space.sites} sites, got "
                 f"{len(self.weights)}"
             )
+        movable = np.isin(np.arange(space.sites), space.movable)
         # A weight of zero also holds against moves that choose sites of their own.
-        if (self.swaps or self.moves_other_sites) and not is_traced(self.weights):
-            still = {*space.frozen, *np.flatnonzero(self.weights == 0).tolist()}
-            space = dataclasses.replace(space, frozen=tuple(sorted(still)))
-        return Weighted(self.move.fitted(space, dtype), self.weights.astype(dtype))
+        if self.swaps or self.moves_other_sites:
+            space = dataclasses.replace(space, frozen=tuple(sorted({*space.frozen, *self.still})))
+        weights = (self.weights * movable).astype(dtype)
+        return evolve(self, move=self.move.fitted(space, dtype), weights=weights)
+
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        """Several sites are drawn one after another, so they must come in that order."""
+        weights = jnp.asarray(self.weights)
+        if selection.sites is None:
+            forward = jnp.log(weights[selection.drawn_site] / weights.sum())
+        else:
+            own = selection.keep(selection.take(weights), 1)
+            left = weights.sum() - (jnp.cumsum(own) - own)
+            forward = selection.keep(jnp.log(own / jnp.where(left > own, left, own))).sum()
+            # When all sites move, none is drawn.
+            is_all = selection.keep(jnp.ones_like(own)).sum() == (weights > 0).sum()
+            forward = jnp.where(is_all, 0, forward)
+        if self.swaps:  # A swap draws its own sites.
+            forward = jnp.where(self.swapped(noise)[0], 0, forward)
+        inner = super().log_densities(noise, selection, stretch)
+        return Densities(forward + inner.forward, inner.ratio)
 
     def site_weights(self, memory: Any) -> Array | None:
         return jnp.asarray(self.weights)
@@ -220,11 +242,13 @@ def weighted(weights: Any, move: Move | None = None) -> Move:
     The d sites are drawn one after another, each in proportion to its weight among those left.
     A site of weight zero never moves. The draw ignores the state, so detailed balance holds.
     """
-    return Weighted(unweighted(move), _probabilities(weights))
+    inner, shares = unweighted(move), _probabilities(weights)
+    still = () if is_traced(shares) else tuple(np.flatnonzero(shares == 0).tolist())
+    return Weighted(inner, shares, still)
 
 
 def movable_sites(move: Move, space: Space) -> int:
     """How many sites the move can ever choose."""
-    if isinstance(move, Weighted) and not is_traced(move.weights):
-        return int(np.count_nonzero(move.weights[space.movable]))
+    if isinstance(move, Weighted):
+        return len(np.setdiff1d(space.movable, move.still))
     return min((movable_sites(part, space) for part in move.parts), default=len(space.movable))

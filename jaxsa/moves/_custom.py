@@ -8,11 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
+from jaxsa._core import derivatives
 from jaxsa._core.streams import standard_key
 from jaxsa._core.tree import evolve, node, user_function
 from jaxsa._tracing.door import Door, example_keys
 from jaxsa._tracing.traced import Traced
-from jaxsa.moves._move import Move, Selection
+from jaxsa.moves._move import Densities, Move, Selection
+
+_without_derivative = derivatives.forbidding(
+    "a derivative in σ² needs the density of the increment, which jaxsa does not have for your own "
+    "move: give it with jaxsa.moves.parametric, or compare a grid of sigma2"
+)
 
 
 def _checked(proposal: Any, like: Array) -> tuple[Array, Array]:
@@ -65,6 +71,9 @@ class Custom(Move):
         new, log_ratios = jax.vmap(one_site)(noise, selection.values, sigmas)
         return new, selection.keep(jnp.where(selection.pinned, 0, log_ratios)).sum()
 
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        return Densities(_without_derivative(stretch).sum(), jnp.zeros(()))
+
     @property
     def foldable(self) -> bool:
         return False
@@ -89,9 +98,9 @@ class Joint(Custom):
         return True
 
 
-def read_function(propose: Any) -> Any:
+def read_function(propose: Any, name: str = "propose") -> Any:
     if not callable(propose):
-        raise TypeError(f"propose must be a function, got {propose!r}")
+        raise TypeError(f"{name} must be a function, got {propose!r}")
     return propose
 
 

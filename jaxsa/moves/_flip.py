@@ -51,9 +51,6 @@ class Flip(Move):
             new = jnp.where((d > 1) & (2 * d * stay < 1), old, new)
         return new, jnp.zeros((), old.dtype)
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        return jnp.zeros_like(selection.values)
-
     @property
     def uses_sigma(self) -> bool:
         return False

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -80,6 +80,13 @@ class Outcome:
     temperature: Array
 
 
+class Densities(NamedTuple):
+    """For a proposal with the density q."""
+
+    forward: Any  # log q(new | old)
+    ratio: Any  # log q(old | new) − log q(new | old)
+
+
 class Move(abc.ABC):
     """A way to propose new values for the chosen sites. Build one with `jaxsa.moves`.
 
@@ -119,12 +126,13 @@ class Move(abc.ABC):
         """The memory for the next block of steps."""
         return memory
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        """∂ log q / ∂ log σ for each coordinate of the rows, at a fixed increment."""
-        raise NotImplementedError(
-            "derivatives need the density of the increment, which jaxsa does not have for your own "
-            "move: use a Gaussian, Laplace or Cauchy move, or compare a grid of sigma2"
-        )
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        """Two terms with the derivatives of those of this step, whose states are held fixed.
+
+        Only their derivatives are used: those in the move's own numbers, and those in `stretch`,
+        which is zero and stands for a change of log σ in each coordinate of the rows.
+        """
+        return Densities(jnp.zeros(()), jnp.zeros(()))
 
     def learnt(self, memory: Any) -> dict[str, Any]:
         """What an adaptive move reports, given many chains' memory."""
@@ -161,6 +169,11 @@ class Move(abc.ABC):
     @property
     def chooses_sites(self) -> bool:
         return any(part.chooses_sites for part in self.parts)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether its proposals depend on the chain's past."""
+        return any(part.adapts for part in self.parts)
 
     @property
     def swaps(self) -> bool:

@@ -107,9 +107,6 @@ class Permuting(Move):
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
         return rearranged(self, noise, selection)
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        return jnp.zeros_like(selection.values)
-
     @property
     def moves_other_sites(self) -> bool:
         return True

@@ -55,9 +55,6 @@ class Swap(Move):
             new = jnp.where(site == noise[0], pair[1:], jnp.where(site == noise[1], pair[:1], rows))
         return new, jnp.zeros((), rows.dtype)
 
-    def score(self, noise: Any, selection: Selection) -> Array:
-        return jnp.zeros_like(selection.values)
-
     @property
     def swaps(self) -> bool:
         return True

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from jaxsa._core import checks, samplers
+from jaxsa._core import checks, derivatives, samplers
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.tree import assign, evolve, node, static
-from jaxsa.moves._move import Move, Selection
+from jaxsa.moves._move import Densities, Move, Selection
 
 _SAMPLERS: dict[str, Callable[..., Array]] = {
     "gaussian": samplers.normal,
@@ -21,11 +21,16 @@ _SAMPLERS: dict[str, Callable[..., Array]] = {
     "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
     "cauchy": random.cauchy,
 }
+# The derivative of the log density of an increment in the logarithm of its size.
 _SCORES: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda z: z**2 - 1,
     "laplace": lambda z: math.sqrt(2) * abs(z) - 1,
     "cauchy": lambda z: 1 - 2 / (1 + z**2),
 }
+_without_derivative = derivatives.forbidding(
+    "the edges of a uniform increment move with σ, which biases the derivative: use a Gaussian, "
+    "Laplace or Cauchy move, or compare a grid of sigma2"
+)
 
 
 @node
@@ -47,13 +52,12 @@ class Walk(Move):
     def fitted(self, space: Space, dtype: Any) -> Move:
         return evolve(self, scale=space.per_coordinate("scale", self.scale).astype(dtype))
 
-    def score(self, noise: Any, selection: Selection) -> Array:
+    def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
+        log_size = stretch + jnp.log(selection.take(self.scale))
         if self.increment not in _SCORES:
-            raise NotImplementedError(
-                "the edges of a uniform increment move with σ, which biases the derivative: use a "
-                "Gaussian, Laplace or Cauchy move, or compare a grid of sigma2"
-            )
-        return _SCORES[self.increment](noise)
+            return Densities(0 * _without_derivative(log_size).sum(), jnp.zeros(()))
+        terms = _SCORES[self.increment](noise) * log_size
+        return Densities(selection.keep(terms).sum(), jnp.zeros(()))
 
     def reach(self, memory: Any) -> Any:
         return self.scale

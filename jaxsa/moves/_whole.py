@@ -35,6 +35,14 @@ class Proposal(NamedTuple):
     log_ratio: Any = 0.0
 
 
+def check_none_frozen(space: Space) -> None:
+    if space.frozen:
+        raise ValueError(
+            "a move of the whole state chooses its own sites, so jaxsa can hold none of them "
+            "still: leave out frozen and any weights of zero, and skip those sites in the move"
+        )
+
+
 @node
 class Whole(Move):
     propose: Callable[..., Any] = user_function()
@@ -68,11 +76,7 @@ class Whole(Move):
         return evolve(self, propose=traced, has_change=traced.code.outputs.num_leaves == 3)
 
     def fitted(self, space: Space, dtype: Any) -> Move:
-        if space.frozen:
-            raise ValueError(
-                "a move of the whole state chooses its own sites, so jaxsa can hold none of them "
-                "still: leave out frozen and any weights of zero, and skip those sites in the move"
-            )
+        check_none_frozen(space)
         return self
 
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from jaxsa.plots._discrete import lattice, tour
 from jaxsa.plots._landscapes import cluster, contours, heatmap
-from jaxsa.plots._methods import autocorrelation, prediction, thermodynamics, tuning
+from jaxsa.plots._methods import autocorrelation, prediction, schedule, thermodynamics, tuning
 from jaxsa.plots._results import cells, progress, summary, trace, violins
 from jaxsa.plots._studies import along, time_to_solution
 
@@ -16,6 +16,7 @@ __all__ = [
     "lattice",
     "prediction",
     "progress",
+    "schedule",
     "summary",
     "thermodynamics",
     "time_to_solution",

@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxsa import diagnostics, theory
 from jaxsa._core import checks
+from jaxsa._engine.grid import Grid
 from jaxsa._results.data import ResultData
 from jaxsa._results.table import mean_and_error
 from jaxsa._results.tuning import Tuning
 from jaxsa.plots._style import LABELS, axes, cell_styles, colours_for, legend, log_if_wide
+from jaxsa.schedules._schedules import sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,4 +133,37 @@ def tuning(tuned: Tuning, quantity: str = "sigma2", *, ax: "Axes | None" = None)
     ax.set(xlabel="iteration", ylabel=LABELS.get(quantity, "σ²"))
     log_if_wide(ax, path)
     legend(ax)
+    return ax
+
+
+def schedule(grid: Grid, quantity: str = "temperature", *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the temperature or σ² against the step. A tuned grid also shows its first guess.
+
+    Args:
+        grid: Any grid, such as the one that `jaxsa.tune_schedule` returns.
+        quantity: "temperature" or "sigma2".
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"schedule takes a jaxsa.Grid, got {grid!r}")
+    is_heat = checks.one_of("quantity", quantity, ("temperature", "sigma2")) == "temperature"
+    if not is_heat and not grid.move.uses_sigma:
+        raise ValueError("σ² does not apply to this grid's move: plot the temperature")
+    lines = [(grid, None, "-")]
+    if grid.tuning is not None:
+        lines = [(grid.tuning.learnt, "learnt", "-"), (grid.tuning.guess, "first guess", "--")]
+    ax, drawn = axes(ax), []
+    for (one, label, dashes), colour in zip(lines, colours_for(3), strict=False):
+        steps, values = sample(one.held_schedule, one.steps, one.steps)
+        if not is_heat:
+            values = one.curve(values) if one.curve else np.tile(one.sigma2, (len(steps), 1))
+        ax.plot(steps, values, dashes, color=colour, label=label)
+        drawn.append(np.ravel(values))
+    ax.set(xlabel="step", ylabel="temperature" if is_heat else "σ²", title=grid.problem.name)
+    log_if_wide(ax, np.concatenate(drawn))
+    if len(lines) > 1:
+        legend(ax)
     return ax

@@ -32,7 +32,7 @@ class Schedule(abc.ABC):
     def _at(self, step: Array, steps: Any) -> Any: ...
 
 
-def _progress(step: Array, steps: Any, hold: Any) -> Array:
+def progress_of(step: Array, steps: Any, hold: Any) -> Array:
     """Return the run's progress, from 0 on the first level of temperature to 1 on the last."""
     if steps is None:
         raise TypeError("this schedule stretches over the run: call it as schedule(step, steps)")
@@ -62,7 +62,7 @@ class _Geometric(Schedule):
     hold: Any
 
     def _at(self, step: Array, steps: Any) -> Any:
-        progress = _progress(step, steps, self.hold)
+        progress = progress_of(step, steps, self.hold)
         return self.start ** (1 - progress) * self.end**progress
 
 
@@ -73,7 +73,7 @@ class _Linear(Schedule):
     hold: Any
 
     def _at(self, step: Array, steps: Any) -> Any:
-        progress = _progress(step, steps, self.hold)
+        progress = progress_of(step, steps, self.hold)
         return self.start * (1 - progress) + self.end * progress
 
 

@@ -16,6 +16,7 @@ _ELEMENTWISE = """
     round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
     square stop_gradient sub tan tanh xor
 """
+_WITHOUT_SCALARS = "add_any", "clamp", "select_n"  # These need all operands in the full shape.
 
 
 def _shape(equation: Any, lanes: int) -> tuple[int, ...]:
@@ -29,7 +30,7 @@ def _elementwise(equation: Any, inputs: list[Value], lanes: int) -> Any:
 
     def full(value: Value) -> Any:
         own = jnp.shape(value.array)
-        if (own == shape and value.mapped) or (own == () and name not in ("select_n", "clamp")):
+        if (own == shape and value.mapped) or (own == () and name not in _WITHOUT_SCALARS):
             return value.array
         axes = [*range(len(own) - value.mapped), *[len(shape) - 1] * value.mapped]
         return lax.broadcast_in_dim(value.array, shape, axes)

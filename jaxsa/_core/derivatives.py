@@ -4,6 +4,7 @@ Left alone, JAX would differentiate through the steps. That gives zero for anyth
 biased figure for the rest.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -20,12 +21,13 @@ Tangents = dict[str, Any]
 def differentiable(
     value: Callable[[Any], Any],
     rule: Callable[[Any, Tangents], tuple[Any, Any]],
-    known: set[str],
+    known: str,
     advice: str,
 ) -> Callable[[Any], Any]:
     """`value`, with the derivative `rule(argument, tangents)` in the leaves whose paths are known.
 
-    The rule gets the tangents that are not zero, by path, such as ".sigma2".
+    `known` is a regular expression for those paths. The rule gets the tangents that are not zero,
+    by path, such as ".sigma2".
     """
 
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -34,7 +36,7 @@ def differentiable(
             for path, tangent in jax.tree.leaves_with_path(tangents[0])
             if not isinstance(tangent, SymbolicZero)
         }
-        for path in sorted(moving.keys() - known):
+        for path in sorted(path for path in moving if not re.fullmatch(known, path)):
             hidden = "a value that one of your functions closes over"
             what = hidden if ".closure[" in path else f"grid{path}"
             raise NotImplementedError(
@@ -63,6 +65,19 @@ first_order = forbidding(
     "jaxsa estimates first derivatives only: take finite differences of jax.grad, or use "
     "jaxsa.theory.predict, which has all orders"
 )
+
+
+def leaves_at(tree: Any, paths: tuple[str, ...]) -> dict[str, Any]:
+    """The leaves of a pytree that have these paths."""
+    found = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {path: found[path] for path in paths}
+
+
+def with_leaves(tree: Any, leaves: dict[str, Any]) -> Any:
+    """The pytree with other values for some of its leaves, which are given by path."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: leaves.get(jax.tree_util.keystr(path), leaf), tree
+    )
 
 
 def unknown_tangent(like: Any, source: Any, message: str) -> Any:

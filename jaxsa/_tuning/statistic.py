@@ -1,0 +1,67 @@
+"""A number for each chain of a result: the thing whose mean is differentiated or tuned."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsa._core import checks
+from jaxsa._core.tree import is_traced
+from jaxsa._engine.grid import Grid
+from jaxsa._result import Result
+
+Statistic = Callable[[Result], Any]
+_FIELDS = "best_energy", "energy", "acceptance", "jump_distance", "error", "success"
+
+
+def read_statistic(statistic: Any, grid: Any) -> Statistic:
+    """A function of a result, from one or from a name."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"expected a jaxsa.Grid, got {grid!r}")
+    if callable(statistic):
+        return statistic  # type: ignore[no-any-return]
+    name = checks.one_of("statistic", statistic, (*_FIELDS, *grid.observe))
+    if name in grid.observe:
+        return lambda result: result.observed[name]
+    if name == "error" and grid.problem.minimum is None:
+        raise ValueError(f'the minimum of {grid.problem.name} is not known: use "best_energy"')
+    if name != "success":
+        return lambda result: getattr(result, name)
+    if grid.target is None:
+        raise ValueError('"success" is to reach the target: give the grid target=<an energy>')
+    return lambda result: result.target_step < np.inf
+
+
+def values_of(statistic: Statistic, result: Result) -> Array:
+    """The statistic of each chain. Under `jax.jit`, it is NaN if it reads other chains."""
+    shape = result.energy.shape
+    values = statistic(result)
+    if np.shape(values)[: len(shape)] != shape:
+        raise ValueError(
+            f"the statistic must give a value for each chain, in an array that leads with the axes "
+            f"{shape} as result.best_energy does, but it gave the shape {np.shape(values)}"
+        )
+    values = jnp.asarray(values)
+    values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    is_own = jnp.asarray(True)
+    for end in 0, -1:
+        place = (end,) * len(shape)
+        alone = statistic(jax.tree.map(functools.partial(_all_like, shape, place), result))
+        is_own &= jnp.allclose(jnp.asarray(alone)[place], values[place], 1e-4, 0, equal_nan=True)
+    if not is_traced(is_own) and not is_own:
+        raise ValueError(
+            "the statistic of a chain must depend on that chain alone, and this one changes with "
+            "the others: take any minimum or mean over chains from an earlier run"
+        )
+    return values + jnp.where(is_own, 0, jnp.nan)
+
+
+def _all_like(shape: tuple[int, ...], place: tuple[int, ...], leaf: Any) -> Any:
+    if np.shape(leaf)[: len(shape)] != shape:
+        return leaf
+    xp = np if isinstance(leaf, np.ndarray) else jnp
+    return xp.broadcast_to(leaf[place], leaf.shape)
