@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxsa._readers.points import read_points
     from jaxsa._result import Result, StudyResult, load
     from jaxsa._results.data import Trace
-    from jaxsa._results.tuning import Tuning
+    from jaxsa._results.tuning import ScheduleTuning, Tuning
     from jaxsa._runner.explain import explain
     from jaxsa._runner.loop import Interrupted, UnsavedError
     from jaxsa._runner.sweep import sweep
@@ -44,6 +44,7 @@ __all__ = [
     "Interrupted",
     "Problem",
     "Result",
+    "ScheduleTuning",
     "Study",
     "StudyResult",
     "SweepWarning",
@@ -86,6 +87,7 @@ _HOMES = {
     "Interrupted": "_runner.loop",
     "Problem": "problems._problem",
     "Result": "_result",
+    "ScheduleTuning": "_results.tuning",
     "Study": "_engine.study",
     "StudyResult": "_result",
     "SweepWarning": "_core.checks",

@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.common import describe, interleaved, pin
 
-# dwave-samplers does most of its work when a spin flips, so it is far faster in this cold range than
-# in the one that it chooses itself.
+# dwave-samplers does most of its work when a spin flips, so it is far faster in this cold range
+# than in the one that it chooses itself.
 COLD_RANGE = 1 / 3, 5
 
 

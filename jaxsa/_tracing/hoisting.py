@@ -34,7 +34,7 @@ def _handed_over(traced: Traced, inputs: int, most: int) -> tuple[list[Any], lis
         random.update(equation.outvars if random.intersection(operands) else ())
 
     def is_worth_keeping(variable: Any) -> bool:
-        is_key = jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.prng_key)
+        is_key = jax.numpy.issubdtype(variable.aval.dtype, jax.dtypes.prng_key)
         return not is_key and math.prod(variable.aval.shape) <= most
 
     # What is too large to keep, such as a mask over all sites, is made again from smaller arrays.

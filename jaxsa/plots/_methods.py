@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsa import diagnostics, theory
 from jaxsa._core import checks
@@ -157,7 +158,8 @@ def schedule(grid: Grid, quantity: str = "temperature", *, ax: "Axes | None" = N
         lines = [(grid.tuning.learnt, "learnt", "-"), (grid.tuning.guess, "first guess", "--")]
     ax, drawn = axes(ax), []
     for (one, label, dashes), colour in zip(lines, colours_for(3), strict=False):
-        steps, values = sample(one.held_schedule, one.steps, one.steps)
+        steps, temperatures = sample(one.held_schedule, one.steps, one.steps)
+        values: ArrayLike = temperatures
         if not is_heat:
             values = one.curve(values) if one.curve else np.tile(one.sigma2, (len(steps), 1))
         ax.plot(steps, values, dashes, color=colour, label=label)

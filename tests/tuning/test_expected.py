@@ -40,7 +40,7 @@ def line(**options):
 
 def test_a_geometric_schedule_and_sigma2():
     def make(p):
-        return line(schedule=schedules.geometric(p[0], p[1]), sigma2=p[2])
+        return line(schedule=schedules.geometric(p[0], p[1]), sigma2=p[2], kernel="reference")
 
     def exact(p):
         return exact_energy([gaussian(p[2] ** 0.5)] * 6, np.geomspace(p[0], p[1], 6))
@@ -50,7 +50,7 @@ def test_a_geometric_schedule_and_sigma2():
 
 
 @slow
-@pytest.mark.parametrize("kernel", ["local", "wide", "reference"])
+@pytest.mark.parametrize("kernel", ["local", "wide"])
 def test_knots_a_curve_and_a_mixture_at_once(kernel):
     def parts(p):
         return schedules.knots(p[:3]), jaxsa.Curve([0.1, 10.0], p[3:5])
@@ -312,7 +312,7 @@ def test_there_is_no_derivative_in_what_is_never_tried(name):
 @pytest.mark.parametrize(
     ("statistic", "message"),
     [
-        ("best", "did you mean 'best_energy'|statistic must be one of"),
+        ("best", "unknown statistic 'best'"),
         ("success", "give the grid target"),
         (lambda result: result.energy.min(), "a value for each chain"),
         (lambda result: result.energy - result.energy.min(), "that chain alone"),

@@ -75,7 +75,8 @@ def minimize_discrete(given: dict[str, Any], limits: Limits, preferences: Prefer
     dtype = "float32" if _is_exact_in_float32(problem) else "float64"
 
     def on_tick(state: SearchState) -> None:
-        report.reach(state.nfev, f"best {state.best.energy:.9g}")
+        best = state.best.energy
+        report.reach(state.nfev, f"best {best:.9g}" if best < np.inf else "starting")
         checkpoint.save_if_due(state)
 
     def on_best(state: SearchState) -> None:
