@@ -38,15 +38,23 @@ SKIP_WITHOUT_COMPILERS = \
 	elif ! $(ISOLATED) true 2>/dev/null; then \
 	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; exit; \
 	fi
-INSTALL_COMPILERS = $(MAKE) VENV=$(COMPILERS) \
-	$(COMPILERS)/.installed-test $(COMPILERS)/.installed-compilers
+INSTALL_COMPILERS = $(MAKE) $(COMPILERS)/.filled
 
 compilers:
 	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS)
 
 test-accelerators:
 	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS) && \
-	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/$(PYTEST) $(ONE_BY_ONE) tests/accelerators
+	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/python -m $(PYTEST) $(ONE_BY_ONE) tests/accelerators
+
+# Another environment's pip fills it, so that its own Python never starts with a network.
+$(COMPILERS)/.filled: pyproject.toml
+	$(PYTHON) -m venv --clear --without-pip $(COMPILERS)
+	$(PYTHON) -m venv $(COMPILERS)/installer
+	$(COMPILERS)/installer/bin/python -m pip install --quiet $(PIP_OPTIONS) --ignore-installed \
+	    --no-warn-script-location --prefix $(COMPILERS) $(if $(WHEEL),,--editable) \
+	    "$(PACKAGE)[test,compilers]"
+	touch $@
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -9,79 +9,52 @@ import argparse
 from benchmarks.accelerators import toolchain
 
 LAUNCH_SECONDS = 4e-6  # An assumption: a launch takes a few microseconds.
-OPERATIONS_PER_TERM = 25  # About what ptxas is given for one Lennard-Jones pair.
-CHAINS = 4096
-KERNELS = {
-    "fused": {"kernel": "fused"},
-    "fused, cyclic": {"kernel": "fused", "order": "cyclic"},
-    "local": {"kernel": "local"},
-    "local, cyclic": {"kernel": "local", "order": "cyclic"},
-    "indexed": {"kernel": "indexed"},
-    "wide": {"kernel": "wide"},
-}
+CHAINS, STEPS, CARD = 4096, 16384, "8.6"
 
 
-def measure(target, problem, **options):
-    import jaxsa
+def measure(target, name, **options):
+    """The counts of a kind of problem, ptxas's report, and any fused kernel's launch."""
+    from jaxsa._engine.admission import admit
+    from jaxsa._runner.specimens import specimen
+    from jaxsa._runner.transformed import run_traced
 
     platform = "tpu" if target == "tpu" else "gpu"
-    grid = jaxsa.Grid(problem, chains=CHAINS, steps=16384, platform=platform, **options)
-    with toolchain.as_if_on(target):
-        text, report = toolchain.compile_for(target, jaxsa.sweep, grid)
-    return toolchain.Program(text).per_proposal(grid), report
+    grid = admit(
+        specimen(name, CHAINS, steps=STEPS, platform=platform, **options), instances=True
+    ).grid
+    with toolchain.as_if_on(target), toolchain.launches() as launches:
+        text, report = toolchain.compile_for(target, run_traced, grid)
+    return toolchain.Program(text).per_proposal(grid), report, launches
 
 
-def roofline(target, counts, terms):
-    """Nanoseconds a proposal for launches, for memory (read as often as written), and for terms."""
-    _, cores, clock, bandwidth = toolchain.CARDS[target]
-    lanes = cores * (64 if target == "8.0" else 128)
+def floor(counts):
+    """Nanoseconds a proposal, if only launches or only memory (read as written) limited it."""
     launches = 1e9 * counts.launches * LAUNCH_SECONDS / CHAINS
-    return launches, 2 * counts.written / bandwidth, terms * OPERATIONS_PER_TERM / lanes / clock
+    return max(launches, 2 * counts.written / toolchain.CARDS[CARD][3])
 
 
-def largest(capability, chains):
-    """The most float32 coordinates of which a tile holds so many chains."""
-    from jaxsa._gpu import cards, staging
-
-    def fits(count):
-        try:
-            return cards.chains_per_tile([(count, 4)], capability) >= chains
-        except staging.Unsupported:
-            return False
-
-    return max(filter(fits, range(1, 4096)))
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def main():
     argparse.ArgumentParser(description=__doc__).parse_args()
     toolchain.prepare()
-    from jaxsa import problems
+    from jaxsa._runner.specimens import NAMES
 
-    atoms, valley = problems.lennard_jones(39), problems.rosenbrock(200)
-    for problem, touched, whole in (atoms, 76, 741), (valley, 4, 199):
-        print(f"{problem.name}, {toolchain.CARDS['8.6'][0]}: launches, bytes, and the model's ns")
-        for name, options in KERNELS.items():
-            counts, report = measure("8.6", problem, **options)
-            model = roofline("8.6", counts, whole if name in ("indexed", "wide") else touched)
-            used = (
-                "{} registers, {} spilled".format(*toolchain.registers_and_spills(report))
-                if report
-                else ""
-            )
-            print(
-                f"  {name:15}{counts.launches:7.2f}{counts.written:8.0f}",
-                *(f"{ns:8.3f}" for ns in model),
-                used,
-                flush=True,
-            )
-        print(f"{problem.name}, TPU v5e: the compiler's estimate of cycles a proposal")
-        for name in "local", "local, cyclic", "wide":
-            print(
-                f"  {name:15}{measure('tpu', problem, **KERNELS[name])[0].cycles:7.1f}", flush=True
-            )
-    print("Coordinates that fit, with 128 and with 32 chains in a tile")
-    for capability, (name, *_) in toolchain.CARDS.items():
-        print(f"  {capability:5}{name:11}{largest(capability, 128):6}{largest(capability, 32):6}")
+    print("Fused: threads a chain, tiles, resident warps, registers, spilled bytes, barriers.")
+    print("Then for the fused kernel and for XLA's: launches, bytes and the model's nanoseconds.")
+    for name in NAMES:
+        counts, report, ((tiles, shared), *_) = measure(CARD, name, kernel="fused")
+        warps = toolchain.resident_warps(report, tiles, shared)
+        used = *toolchain.registers_and_spills(report), toolchain.barriers(report)
+        both = counts, measure(CARD, name)[0]
+        figures = (f"{one.launches:.3f} | {one.written:.0f} | {floor(one):.2f}" for one in both)
+        row(name, 128 * tiles // CHAINS, tiles, warps, *used, *figures)
+    print("TPU v5e: the compiler's estimate of cycles a proposal; local, local in order, and wide.")
+    kernels = {"kernel": "local"}, {"kernel": "local", "order": "cyclic"}, {"kernel": "wide"}
+    for name in NAMES[:2]:
+        row(name, *(f"{measure('tpu', name, **one)[0].cycles:.1f}" for one in kernels))
 
 
 if __name__ == "__main__":

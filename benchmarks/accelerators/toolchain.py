@@ -18,6 +18,7 @@ import numpy as np
 
 SETTINGS = {
     "JAX_PLATFORMS": "cpu",
+    "MOSAIC_GPU_DUMP_PTX": "1",
     "MOSAIC_GPU_DUMP_PTXAS": "1",
     "TPU_SKIP_MDS_QUERY": "1",
     "TPU_ACCELERATOR_TYPE": "v5litepod-4",
@@ -211,3 +212,36 @@ def registers_and_spills(report):
     """The most registers, and the bytes spilled, of the kernels in ptxas's report."""
     spills = re.findall(r"(\d+) bytes (?:spill|stack)", report)
     return max(map(int, re.findall(r"Used (\d+) registers", report))), sum(map(int, spills))
+
+
+@contextlib.contextmanager
+def launches():
+    """A list that receives the tiles, and the bytes of shared memory, of each fused kernel."""
+    from jax.experimental.pallas import mosaic_gpu as plgpu
+
+    found, kernel = [], plgpu.kernel
+
+    def noting(*arguments, grid, scratch_types, **options):
+        size = sum(math.prod(one.shape) * np.dtype(one.dtype).itemsize for one in scratch_types)
+        found.append((grid[0], size))
+        return kernel(*arguments, grid=grid, scratch_types=scratch_types, **options)
+
+    with mock.patch.object(plgpu, "kernel", noting):
+        yield found
+
+
+def resident_warps(report, tiles, shared_bytes):
+    """The fewest warps on any multiprocessor of an RTX A6000, when tiles are dealt out evenly.
+
+    One holds 65,536 registers, 1,536 threads and 100 kB of shared memory, of which each tile also
+    loses 1 kB to the runtime. Mosaic's own use of it is taken at the 4 kB that jaxsa reserves.
+    """
+    registers = 8 * math.ceil(registers_and_spills(report)[0] / 8)
+    fit = min(65536 // (128 * registers), 1536 // 128, 100 * 1024 // (shared_bytes + 5 * 1024))
+    return 4 * min(fit, tiles // CARDS["8.6"][1])
+
+
+def barriers(report):
+    """The barriers of a whole tile, and those of one warp, in all the code of the kernel."""
+    kinds = r"\b(?:bar|barrier)(?:\.cta)?\.(?:sync|red)", r"\bbar\.warp\.sync"
+    return tuple(len(re.findall(kind, report)) for kind in kinds)

@@ -65,10 +65,8 @@ def compare_anneals(label, problem, steps, chains=256, **options):
         calls = {name: functools.partial(call, point) for name, call in calls.items()}
         _, warm = interleaved(calls, repeats=5)
         step = warm["run"] / chains / steps * 1e9
-        print(
-            f"{label:20}{'expected, in ' + kind:40}{warm['gradient'] / warm['run']:5.2f}× of {step:.0f} ns",
-            flush=True,
-        )
+        ratio = warm["gradient"] / warm["run"]
+        print(f"{label:20}{'expected, in ' + kind:40}{ratio:5.2f}× of {step:.0f} ns", flush=True)
 
 
 if __name__ == "__main__":

@@ -84,5 +84,5 @@ if __name__ == "__main__":
     for name, (jump, error, worst) in rows.items():
         ratio = jump / next(iter(rows.values()))[0]
         print(
-            f"{name:28}{jump:7.3f} ± {error:.3f} {ratio:6.1f}×; covariances within {worst:.1f} errors"
+            f"{name:28}{jump:7.3f} ± {error:.3f} {ratio:6.1f}×; covariances to {worst:.1f} errors"
         )

@@ -16,6 +16,8 @@ import jaxsa
 from benchmarks.common import describe
 from jaxsa import moves, problems, schedules
 
+FRESH_CHAINS = 8192
+
 
 def spin_glass(side):
     """The Edwards-Anderson model on a periodic cubic lattice, with Gaussian couplings."""
@@ -39,7 +41,7 @@ CASES = {
         (1e-5, 3e-4, 0.01),
         (0.1, 0.4, 1.6),
     ),
-    "spins": (lambda: spin_glass(6), np.geomspace(0.5, 8, 9), (0.03, 0.1, 0.3), (0.01,)),
+    "spins": (lambda: spin_glass(6), np.geomspace(0.8, 5, 9), (0.1, 0.3, 0.7), (0.01,)),
 }
 
 
@@ -60,14 +62,14 @@ def compare(name, chains, steps, seed):
     grids = {"best geometric": best, "learnt": learnt}
     if grid.move.uses_sigma:
         grids["best geometric with adaptive()"] = best.replace(move=moves.adaptive())
-    means = {label: measured(one, 4 * chains) for label, one in grids.items()}
+    means = {label: measured(one, FRESH_CHAINS) for label, one in grids.items()}
     first, last = best.schedule(np.array([0, steps - 1]), steps)
     print(
         f"{grid.problem.name}: the best is from T = {first:.3g} to {last:.3g}, σ² = {best.sigma2}"
     )
     for label, (mean, error) in means.items():
         gain = (means["best geometric"][0] - mean) / np.hypot(error, means["best geometric"][1])
-        print(f"  {label:32}{mean:10.3f} ± {error:.3f}, better by {gain:5.1f} errors", flush=True)
+        print(f"  {label:32}{mean:10.4f} ± {error:.4f}, better by {gain:5.1f} errors", flush=True)
 
 
 if __name__ == "__main__":

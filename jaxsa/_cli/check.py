@@ -1,20 +1,25 @@
 """`jaxsa check`: every kernel against exact answers and against each other, on this device."""
 
 import argparse
+import functools
 import platform
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsa
 from jaxsa._cli import commands
+from jaxsa._engine import choice
+from jaxsa._engine.admission import admit
 from jaxsa._gpu import cards
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._results.settings import versions
-from jaxsa._runner.kernel_choice import LEAST_AGREEMENT, Disagreement, agreement
+from jaxsa._runner import first_use, specimens
+from jaxsa._runner.fused_trial import LEAST_AGREEMENT, Fault, agreement
 from jaxsa._tuning.cost import seconds_per_proposal
 
 KERNELS = {
@@ -69,10 +74,8 @@ def _against_exact(grid: jaxsa.Grid, **exact: float) -> Row:
 
 
 def _cluster() -> jaxsa.Grid:
-    lattice = 1.1 * (np.indices((4, 4, 3)).reshape(3, -1).T[:_ATOMS] - 1.5)
-    problem = jaxsa.problems.lennard_jones(_ATOMS, x0=lattice)
     chains = _CHAINS if jax.default_backend() == "cpu" else 4 * _CHAINS
-    return jaxsa.Grid(problem, schedule=0.3, chains=chains, steps=256)
+    return specimens.specimen(f"{_ATOMS} atoms", chains, steps=256)
 
 
 def _on_cluster(grid: jaxsa.Grid) -> Row:
@@ -90,44 +93,123 @@ def _on_cluster(grid: jaxsa.Grid) -> Row:
     return ", ".join([f"{1e9 * seconds_per_proposal(grid):,.1f} ns a proposal", *parts]), right
 
 
-def _on_every_kernel(
-    title: str, grid: jaxsa.Grid, measure: Callable[..., Row], **exact: float
-) -> int:
-    """Print a line for each kernel, and return how many are wrong."""
+def _follows(grid: jaxsa.Grid, kernel: str, other: str) -> Row:
+    """Compare two kernels that take the same random numbers."""
+    grid = grid.replace(platform="gpu") if kernel == "fused" else grid
+    both = [jaxsa.sweep(grid.replace(kernel=one), progress=False) for one in (kernel, other)]
+    share = agreement(*(result.chain_states for result in both))
+    return f"{share:.1%} of chains as {other}", share >= LEAST_AGREEMENT
+
+
+def _of_each_kind(name: str) -> dict[str, Callable[[], Row]]:
+    grid = specimens.specimen(name, _CHAINS // 4, steps=64)
+    twin = choice.twin_of_fused(admit(grid, instances=True).grid)
+    rows = (
+        {"local": functools.partial(_follows, grid, "local", "indexed")} if twin == "local" else {}
+    )
+    return {**rows, "fused": functools.partial(_follows, grid, "fused", twin)}
+
+
+def _near(value: Any, exact: float, tolerance: float) -> Row:
+    return f"{float(value):.4g} for {exact:.4g}", bool(abs(value - exact) < tolerance)
+
+
+def _derivatives() -> dict[str, Callable[[], Row]]:
+    """Those of a spring, whose acceptance is 2/π · atan(2/σ) and whose mean energy is T/2."""
+    spring = jaxsa.Problem(lambda x: x**2 / 2, x0=0.0)
+
+    def of_acceptance() -> Row:
+        slope = jax.grad(lambda sigma2: jaxsa.acceptance(spring, sigma2))(4.0)
+        return _near(slope, -1 / (8 * np.pi), 0.002)
+
+    def at_temperature(temperature: Any) -> jaxsa.Grid:
+        return jaxsa.Grid(spring, sigma2=4.0, schedule=temperature, chains=2**16, steps=32)
+
+    def of_expected() -> Row:
+        slope, error = jaxsa.expected_gradient(at_temperature, 1.0, "energy")
+        return _near(slope, 0.5, _MOST_ERRORS * error)
+
+    def lowest(centre: Any) -> Any:
+        def rugged(x: Any) -> Any:
+            return jnp.sum((x - 3 * centre) ** 2 - jnp.cos(9 * (x - 3 * centre)))
+
+        return jaxsa.argmin(rugged, [(0, 5)], key=jax.random.key(0))[0]
+
+    def of_argmin() -> Row:
+        value, slope = jax.jit(jax.value_and_grad(lowest))(1.0)
+        (first, is_right), (second, is_also_right) = _near(value, 3, 1e-3), _near(slope, 3, 1e-3)
+        return f"the point {first}, its slope {second}", is_right and is_also_right
+
+    return {"acceptance": of_acceptance, "expected": of_expected, "argmin": of_argmin}
+
+
+def _should_fuse() -> bool:
+    return cards.architecture() in cards.SHARED_KILOBYTES and jax.__version_info__ >= (0, 12)
+
+
+def _first_trial() -> Row:
+    outcome, detail = first_use.try_afresh(jax.local_devices()[0])
+    return f"{outcome} {detail}".strip(), outcome == "passed"
+
+
+def _report(title: str, rows: dict[str, Callable[[], Row]]) -> int:
+    """Print a line for each row, and return how many are wrong."""
     print(f"\n{title}", flush=True)
     wrong = 0
-    for name, options in KERNELS.items():
+    for name, measure in rows.items():
         try:
-            text, right = measure(grid.replace(**options), **exact)
+            text, right = measure()
             verdict = "ok" if right else "WRONG"
         except Unsupported as error:
-            text, verdict = error.reason, "WRONG" if isinstance(error, Disagreement) else "not run"
+            is_fault = isinstance(error, Fault) or _should_fuse()
+            text, verdict = error.reason, "FAILED" if is_fault else "not run"
         except Exception as error:
-            text, verdict = (
-                f"{type(error).__name__}: {' '.join(str(error).split())[:300]}",
+            verdict, text = (
                 "FAILED",
+                f"{type(error).__name__}: {' '.join(str(error).split())[:300]}",
             )
         print(f"  {name:15}{verdict:9}{text}", flush=True)
         wrong += verdict.isupper()
     return wrong
 
 
-def check(options: argparse.Namespace) -> int:
-    """Test and time every kernel on this machine, and print a report."""
+def _on_every_kernel(
+    grid: jaxsa.Grid, measure: Callable[..., Row], **exact: float
+) -> dict[str, Callable[[], Row]]:
+    grids = {name: grid.replace(**options) for name, options in KERNELS.items()}
+    return {name: functools.partial(measure, one, **exact) for name, one in grids.items()}
+
+
+def _sections() -> Iterator[tuple[str, dict[str, Callable[[], Row]]]]:
+    if _should_fuse():
+        yield "The first trial, in a process of its own", {"fused": _first_trial}
+    for name, grid, energy, acceptance in _springs():
+        exact = {"energy": energy, "acceptance": acceptance}
+        yield f"Exact means, {name} springs", _on_every_kernel(grid, _against_exact, **exact)
+    grid = _cluster()
+    yield (
+        f"{grid.chains:,} chains of {_ATOMS} Lennard-Jones atoms",
+        _on_every_kernel(grid, _on_cluster),
+    )
+    for name in specimens.NAMES[1:]:
+        yield f"Chain by chain: {name}", _of_each_kind(name)
+    yield "Derivatives against exact ones", _derivatives()
+
+
+def describe_machine(options: argparse.Namespace) -> None:
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
-    print(f"{platform.platform()}; {jax.numpy.result_type(float)}")
+    print(f"{platform.platform()}; {jnp.result_type(float)}")
     commands.devices(options)
     if (capability := cards.architecture()) is not None:
         runtime = " ".join(jax.devices()[0].client.platform_version.split())
         print(f"compute capability {capability}; {runtime}")
-    wrong = 0
+
+
+def check(options: argparse.Namespace) -> int:
+    """Test every kernel on this machine, and print a report."""
+    describe_machine(options)
     with warnings.catch_warnings(action="ignore", category=jaxsa.SweepWarning):
-        for name, grid, energy, acceptance in _springs():
-            exact = {"energy": energy, "acceptance": acceptance}
-            wrong += _on_every_kernel(f"Exact means, {name} springs", grid, _against_exact, **exact)
-        grid = _cluster()
-        title = f"{grid.chains:,} chains of {_ATOMS} Lennard-Jones atoms, d = 1"
-        wrong += _on_every_kernel(title, grid, _on_cluster)
+        wrong = sum(_report(*section) for section in _sections())
     print(
         f"\nChecks that failed: {wrong}. Please report this." if wrong else "\nAll checks passed."
     )

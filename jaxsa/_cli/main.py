@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsa import UnsavedError, __version__
-from jaxsa._cli import check, commands, compile_cache, demo, paper, search
+from jaxsa._cli import check, commands, compile_cache, demo, paper, search, speed
 from jaxsa._paper import protocols, published
 
 _COMPILING = demo.demo, commands.sweep, search.minimize, paper.paper
@@ -90,6 +90,8 @@ def _parser() -> argparse.ArgumentParser:
 
     command(commands.devices, None)
     command(check.check, None)
+    add = command(speed.speed, None)
+    add("--chains", type=int, default=4096, metavar="N", help="(default: 4096)")
     return parser
 
 

@@ -226,6 +226,29 @@ def store_by_thread(ref: Any, index: Any, value: Any) -> None:
     value.foreach(lambda own, _: memref.store(own, ref, places))
 
 
+def shuffle(value: Any, distance: int, signed: bool | None) -> Any:
+    """The value of the thread whose number differs by XOR `distance`, inside `inline_mgpu`."""
+    from jax.experimental.mosaic.gpu import utils
+
+    def exchange(own: Any, _: Any) -> Any:
+        return utils.shfl_bfly(own, distance)
+
+    return value.foreach(exchange, create_array=True, is_signed=signed)
+
+
+def as_scalar(counts: Any) -> Any:
+    """Each thread's own signed integer as a scalar, inside `inline_mgpu`."""
+    own = []
+    counts.foreach(lambda number, _: own.append(number))
+    return type(counts).splat(own[0], (), is_signed=True)
+
+
+def warp_barrier() -> None:
+    from jax.experimental.mosaic.gpu import utils
+
+    utils.warp_barrier()
+
+
 def new_primitive(
     name: str, run: Callable[..., Any], output_type: Callable[..., Any], batch: Callable[..., Any]
 ) -> Any:

@@ -97,9 +97,14 @@ def are_spins_in_order(grid: Grid, d: int) -> bool:
     return grid.order == "cyclic" and d == 1 and grid.platform == "cpu" and is_small
 
 
+def twin_of_fused(grid: Grid) -> str:
+    """The kernel whose steps the fused one takes."""
+    return "indexed" if grid.problem.structure is None else "local"
+
+
 def unfused(grid: Grid) -> Grid:
-    """With the local kernel in place of the fused one, which keeps no sums for derivatives."""
-    return evolve(grid, kernel="local") if grid.kernel == "fused" else grid
+    """With its twin in place of the fused kernel, which keeps no sums for derivatives."""
+    return evolve(grid, kernel=twin_of_fused(grid)) if grid.kernel == "fused" else grid
 
 
 def cycle_of(grid: Grid) -> Cycle | None:
@@ -181,8 +186,8 @@ def _kernel_alone(grid: Grid, d: int) -> Kernel:
     block = power_of_two(wanted, INDEXED_BLOCK, draws / (d * problem.site_size))
     if grid.move.chooses_sites and d > 1:  # Each weighted draw ranks all sites.
         block = min(block, power_of_two(_RANKED_DRAWS / problem.sites, 1, block))
-    if name == "indexed":
-        return Indexed(block, d)
+    if name == "indexed" or (name == "fused" and problem.structure is None):
+        return Indexed(block, d, fused=name == "fused")
     return Local(block, d, fused=name == "fused", binned=name == "binned")
 
 

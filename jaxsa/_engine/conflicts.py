@@ -6,10 +6,8 @@ import numpy as np
 
 from jaxsa._core.tree import is_traced
 from jaxsa.moves._combinators import movable_sites
-from jaxsa.problems._embedded import EmbeddedAtom
-from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._starts import UniformStart
-from jaxsa.problems._structure import Chained, Separable, Terms
+from jaxsa.problems._structure import Terms
 
 
 def check_together(grid: Any) -> None:
@@ -52,19 +50,10 @@ def _check_kernel(grid: Any) -> None:
     ):
         what = "a move that chooses its own sites" if move.moves_other_sites else "a joint move"
         raise ValueError(f'{what} cannot run on kernel={grid.kernel!r}: use "auto" or "wide"')
-    if grid.kernel == "fused" and problem.space.domains:
-        raise ValueError('kernel="fused" cannot run a discrete problem: use "auto"')
-    if grid.kernel == "fused" and not isinstance(problem.structure, Separable | Chained | Pairwise):
-        raise ValueError(
-            'kernel="fused" needs to know the terms of the energy: build the problem with '
-            "jaxsa.problems.separable, chained or pairwise, and give no change=..."
-        )
-    if grid.kernel == "fused" and problem.instances:
-        raise ValueError('kernel="fused" cannot run a problem with instances: use "auto"')
     if (problem.instances or 1) * grid.chains >= 2**32:
         raise ValueError("the instances of a cell must have fewer than 2³² chains in all")
-    if grid.kernel == "fused" and isinstance(problem.structure, EmbeddedAtom):
-        raise ValueError('kernel="fused" cannot run an embedded-atom energy: use "auto"')
+    if grid.kernel == "fused" and problem.on_host:
+        raise ValueError('kernel="fused" cannot call a NumPy function: use "auto"')
     if grid.kernel == "fused" and grid.platform != "gpu":
         raise ValueError(
             f'kernel="fused" needs an NVIDIA GPU, and the platform is "{grid.platform}": use '

@@ -77,9 +77,9 @@ def why_not_looked_for(grid: Grid) -> str | None:
     """The reason, if there is one, to leave a plain function on its full energy unanalysed."""
     if grid.move.gives_change:
         return "the move gives its own energy change"
-    if grid.chosen is not None:
+    if grid.chosen is not None and "fused" not in grid.chosen:
         return "the run began on the full energy"
-    if grid.kernel != "auto":
+    if grid.kernel not in ("auto", "fused"):
         return f"the grid asks for the {grid.kernel} kernel"
     if grid.problem.sites < _FEWEST_SITES:
         return f"with fewer than {_FEWEST_SITES} sites they would gain nothing"
@@ -108,7 +108,7 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
     if found.structure is not None:
         fast = with_structure(grid, found.structure)
         is_of_no_use = grid.move.moves_other_sites and choice.why_not_screened(fast)
-        if is_of_no_use or all(choice.kernel_name(fast, d) != "local" for d in grid.d):
+        if is_of_no_use or not any(_would_use_terms(fast, d) for d in grid.d):
             return grid, found
         if obstacle := _check(found, known, real, step):
             found = Discovery(description=found.description, obstacle=obstacle)
@@ -122,6 +122,12 @@ def with_found_terms(grid: Grid, real: Grid, step: Any) -> tuple[Grid, Discovery
             f"because {found.obstacle}"
         )
     return grid, found
+
+
+def _would_use_terms(grid: Grid, d: int) -> bool:
+    """On a GPU the fused kernel is chosen later, and it gains from any terms."""
+    may_fuse = grid.platform == "gpu" and grid.kernel == "auto" and grid.chosen is None
+    return may_fuse or choice.kernel_name(grid, d) in ("local", "fused")
 
 
 def _with_numbers(energy: Traced, real: Any) -> Traced:

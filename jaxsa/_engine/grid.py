@@ -267,7 +267,8 @@ class Grid:
     def new_door(self, *, tickets: bool = False) -> Door:
         structure = self.problem.structure
         chosen = self.kernel == "auto" and structure is not None
-        local = {d for d in self.d if self.kernel == "local" or (chosen and structure.pays(d))}  # type: ignore[union-attr]
+        asked = self.kernel in ("local", "fused")
+        local = {d for d in self.d if asked or (chosen and structure.pays(d))}  # type: ignore[union-attr]
         local = {max(d, 2) for d in local} if self.move.swaps else local
         if self.move.moves_other_sites:
             swaps = self.move.only_rearranges and not self.move.moves_stretches

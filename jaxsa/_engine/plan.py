@@ -123,8 +123,8 @@ class Program:
 
     def vmap_draws(self, draw: Any) -> Any:
         """The fused kernel reads its draws with the chains last, so they are made that way."""
-        fused = isinstance(self.kernel, Local) and self.kernel.fused
-        return (batching.vmap if fused else self.vmap)(draw, (0, self.axis), self.block_axis)
+        vmap = batching.vmap if self.kernel.fused else self.vmap
+        return vmap(draw, (0, self.axis), self.block_axis)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsa._core.each import marked, unmarked
 from jaxsa._core.tree import evolve, node, select
 from jaxsa._cpu.lanes.marks import stored
 from jaxsa._engine.path_scores import PathScored
 from jaxsa._engine.plan import Program
+from jaxsa._gpu import cards
 from jaxsa._gpu.launch import fused_loop
 from jaxsa._gpu.staging import Unsupported
 from jaxsa._kernels.indexed import Local
@@ -19,7 +21,6 @@ from jaxsa._kernels.kernel import Carry, Draw
 from jaxsa._kernels.state import Cell, Chain, Model, Slopes
 
 T = TypeVar("T")
-_MOST_FUSED = 12  # Coordinates. Several copies of each stay in a thread's registers.
 
 
 @node
@@ -102,17 +103,18 @@ def walk(
         steps = program.vmap_with(model, one, (0, axis, axis, None), axis)
         return steps(cells, carried, row.draws, evolve(row, draws=None))
 
-    def alone(i: Array, cell: Cell, carry: Any, draw: Draw) -> Any:
-        return one(model, cell, carry, draw, evolve(row_of(evolve(block, draws=None), i), index=i))
+    def alone(fixed: tuple[Any, Cell], carry: Any, draw: Draw, row: Block) -> Any:
+        return one(unmarked(model, fixed[0]), fixed[1], carry, draw, row)
 
     carried = program.vmap_with(model, kernel.enter, (axis,), axis)(chains)
     sums_changes = program.dense and isinstance(kernel, Local)
     if sums_changes:
         carried = evolve(carried, energy=chains.extras["change"])
-    if isinstance(kernel, Local) and kernel.fused:
-        if kernel.rows(model) * model.problem.site_size > _MOST_FUSED:
-            raise Unsupported(f"a step of it moves at most {_MOST_FUSED} coordinates")
-        carried, log = fused_loop(begin, end, alone, cells, carried, block.draws)
+    if kernel.fused:
+        if kernel.rows(model) * model.problem.site_size > cards.MOST_MOVED:
+            raise Unsupported(cards.TOO_MANY_MOVED)
+        inputs = (marked(model), cells), carried, block.draws, evolve(block, draws=None)
+        carried, log = fused_loop((begin, end), alone, *inputs)
     else:
         carried, log = _repeat(step, carried, block, begin, end, program.unroll)
     axes = axis, axis, block_axis, block_axis, None

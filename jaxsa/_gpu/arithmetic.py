@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsa._gpu.staging import Unsupported
 
 THREADS = 128  # Mosaic runs them in groups of this many, and a vector has a number for each.
+WARP = 32  # So many threads can exchange their registers.
 _TYPES = "bool", "int32", "uint32", "int64", "float32", "float64"
 _LARGEST_MULTIPLIED = 64  # A higher whole power goes through a logarithm.
 
@@ -134,12 +135,16 @@ def _or_logical(numeric: Any, logical: Any) -> Callable[..., Array]:
     return lambda a, b: (logical if a.dtype == bool else numeric)(a, b)
 
 
-_UNCHANGED = "abs add cos div exp log mul neg rsqrt sin sqrt sub tanh"
+_UNCHANGED = """
+    abs add cos div exp log mul neg rsqrt shift_left shift_right_arithmetic shift_right_logical sin
+    sqrt sub tanh
+"""
 RULES: dict[str, Callable[..., Array]] = {
     **{name: getattr(lax, name) for name in _UNCHANGED.split()},
     **{name: _on_numbers(getattr(lax, name)) for name in ("eq", "ge", "gt", "le", "lt")},
     **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "or", "xor")},
     "add_any": lax.add,
+    "bitcast_convert_type": lax.bitcast_convert_type,
     "ceil": lambda x: -_floor(-x),
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
     "convert_element_type": convert,
@@ -168,3 +173,14 @@ REDUCTIONS = {
     f"reduce_{name}": RULES[{"sum": "add", "prod": "mul"}.get(name, name)]
     for name in ("and", "max", "min", "or", "prod", "sum")
 }
+
+
+def neutral(reduction: str, dtype: Any) -> Any:
+    """The number that changes nothing in one of the `REDUCTIONS`."""
+    kind, name = np.dtype(dtype), reduction.removeprefix("reduce_")
+    if name in ("sum", "or", "prod") or kind == np.bool_:
+        return kind.type(name in ("prod", "and", "min"))
+    if name == "and":
+        return ~kind.type(0)
+    low, high = (-np.inf, np.inf) if kind.kind == "f" else (np.iinfo(kind).min, np.iinfo(kind).max)
+    return kind.type(low if name == "max" else high)

@@ -1,6 +1,6 @@
-"""Reads and writes at which each thread has its own index.
+"""What each thread does by itself: reads and writes at its own index, and exchanges in a warp.
 
-Pallas has only slices that all threads share, so these two are written in Mosaic's own terms.
+Pallas has only operations that all threads share, so these are written in Mosaic's own terms.
 Pallas's interpreter cannot run that, and is given the same in `jax.numpy`.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsa._core import jax_internals
-from jaxsa._gpu.arithmetic import THREADS, convert, vector
+from jaxsa._gpu.arithmetic import THREADS, WARP, convert, vector
 
 
 def _layout() -> Any:
@@ -38,15 +38,61 @@ def storage_type(dtype: Any) -> np.dtype[Any]:
     return np.dtype("int32" if dtype == np.bool_ else dtype)
 
 
+def _vector_type(dtype: Any) -> Any:
+    from jax.experimental.pallas import mosaic_gpu as plgpu
+
+    return plgpu.ShapeDtypeStruct((THREADS,), dtype, layout=_layout())
+
+
+def _is_signed(dtype: Any) -> bool | None:
+    return {"i": True, "u": False}.get(np.dtype(dtype).kind)
+
+
+def exchanged(value: Array, distance: int) -> Array:
+    """Thread t gets the value of thread t XOR `distance`, which is in the same warp."""
+    if jax_internals.interprets_gpu_kernels():
+        return value[lax.iota(jnp.int32, THREADS) ^ distance]
+    from jax.experimental.pallas import mosaic_gpu as plgpu
+
+    kind = storage_type(value.dtype)
+    shuffle = plgpu.inline_mgpu(arg_types=(_layout(),), return_type=_vector_type(kind))(
+        lambda _, own: jax_internals.shuffle(own, distance, _is_signed(kind))
+    )
+    return convert(shuffle(_by_thread(convert(value, kind))), value.dtype)
+
+
+def largest_in_warp(counts: Array) -> Array:
+    """A scalar that is at least the count of every thread in the warp, for the length of a loop.
+
+    Warps may then turn different numbers of times. That is safe, since none ever waits for another.
+    """
+    if jax_internals.interprets_gpu_kernels():
+        return counts.max()
+    from jax.experimental.pallas import mosaic_gpu as plgpu
+
+    for bit in range(WARP.bit_length() - 1):
+        counts = lax.max(counts, exchanged(counts, 1 << bit))
+    scalar = plgpu.ShapeDtypeStruct((), counts.dtype, layout=plgpu.Layout.WG_SPLAT(()))
+    take = plgpu.inline_mgpu(arg_types=(_layout(),), return_type=scalar)
+    largest: Array = take(lambda _, own: jax_internals.as_scalar(own))(_by_thread(counts))
+    return largest
+
+
+def wait_for_warp() -> None:
+    """Finish the reads and writes of all threads in the warp. The interpreter's are in step."""
+    if not jax_internals.interprets_gpu_kernels():
+        from jax.experimental.pallas import mosaic_gpu as plgpu
+
+        plgpu.inline_mgpu()(lambda _: jax_internals.warp_barrier())()
+
+
 def _gather(ref: Any, index: Array) -> Any:
     if jax_internals.interprets_gpu_kernels():
         return ref[...][index]
     from jax.experimental.pallas import mosaic_gpu as plgpu
 
-    result = plgpu.ShapeDtypeStruct((THREADS,), ref.dtype, layout=_layout())
-    types = plgpu.RefType(write=False), _layout()  # type: ignore[call-arg]
-    signed = {"i": True, "u": False}.get(np.dtype(ref.dtype).kind)
-    load = plgpu.inline_mgpu(arg_types=types, return_type=result)
+    types, signed = (plgpu.RefType(write=False), _layout()), _is_signed(ref.dtype)  # type: ignore[call-arg]
+    load = plgpu.inline_mgpu(arg_types=types, return_type=_vector_type(ref.dtype))
     return load(lambda _, ref, index: jax_internals.load_by_thread(ref, index, signed))(
         ref, _by_thread(index)
     )
@@ -64,16 +110,14 @@ def _scatter(ref: Any, index: Array, value: Array) -> None:
     )
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class View:
     """One chain's array within a flat buffer: its entry k is at ``first + k * stride``."""
 
     ref: Any
-    shape: tuple[int, ...]
     dtype: Any
     first: Any = 0
     stride: Any = 1
-    stale: bool = False  # Whether a write has made a new view of the same memory.
 
     def _address(self, k: Any) -> Array:
         return vector(self.first + (np.int32(k) if isinstance(k, int) else k) * self.stride)

@@ -4,6 +4,7 @@ The shared part is evaluated at once, by XLA. The rest becomes a flat list of op
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsa._core import jax_internals
+from jaxsa._core import jax_internals, ragged
 from jaxsa._core.interpreter import as_array, called_jaxpr, interpret
 from jaxsa._core.tree import is_traced
 from jaxsa._cpu.lanes import marks
+
+SMALL = 16  # An array of up to so many numbers is held in registers.
 
 
 class Unsupported(ValueError):
@@ -23,8 +26,8 @@ class Unsupported(ValueError):
 
     def __init__(self, reason: str) -> None:
         super().__init__(
-            f'the fused kernel cannot run this grid, because {reason}: use kernel="local", which '
-            "takes the same steps, and can continue a fused run"
+            f'the fused kernel cannot run this grid, because {reason}: use kernel="local", or '
+            '"indexed" for a full energy, which takes the same steps and can continue a fused run'
         )
         self.reason = reason
 
@@ -47,7 +50,7 @@ class Operation:
     params: dict[str, Any]
     inputs: list[Any]  # Variables, and shared arrays: NumPy's if known now, else tracers.
     outputs: list[Variable]
-    body: "Staged | None" = None  # Of a loop. It takes the turn's number and the carry.
+    body: "Staged | None" = None  # Of a loop. It takes the turn's number and any carry.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,14 +59,45 @@ class Staged:
     operations: list[Operation]
     outputs: list[Any]
 
-    def shared(self) -> Iterator[tuple[Any, bool]]:
-        """Each shared array, and whether it is indexed."""
+    def tables(self) -> Iterator[Any]:
+        """The shared arrays that a thread must read from memory."""
+        inputs = [value for operation in self.operations for value in operation.inputs]
+        for value in *inputs, *self.outputs:
+            if isinstance(value, Variable):
+                continue
+            if is_traced(value) or (value.size > SMALL and formula_of(value) is None):
+                yield value
         for operation in self.operations:
-            for i, value in enumerate(operation.inputs):
-                if not isinstance(value, Variable):
-                    yield value, i == 0 and operation.name in ("gather", "dynamic_slice")
-            yield from operation.body.shared() if operation.body else ()
-        yield from ((value, False) for value in self.outputs if not isinstance(value, Variable))
+            yield from operation.body.tables() if operation.body else ()
+
+    def longest_sum(self) -> int:
+        """The longest work that a team can divide: one axis of a sum, or an array to rewrite."""
+        lengths, kept = [1], set(map(id, self.outputs))
+        for operation in self.operations:
+            if not operation.name.startswith(("scatter", "dynamic_update")):
+                lengths += [math.prod(one.shape) for one in operation.outputs if id(one) in kept]
+            if operation.name == "loop" and operation.body is not None:
+                lengths.append(operation.body.longest_sum())
+            elif math.prod(operation.outputs[0].shape) > SMALL:
+                continue
+            elif operation.name.startswith("reduce_"):
+                lengths += [operation.inputs[0].shape[k] for k in operation.params["axes"]]
+            elif operation.name == "dot_general":
+                summed = operation.params["dimension_numbers"][0][0]
+                lengths += [operation.inputs[0].shape[k] for k in summed]
+        return max(lengths)
+
+
+def formula_of(array: np.ndarray) -> tuple[Any, list[int]] | None:
+    """The first entry and a step along each axis, if those give all entries, as in `arange`."""
+    first = array.flat[0]
+    if (array == first).all():
+        return first, [0] * array.ndim
+    if array.dtype.kind != "i" or abs(array).max() >= 2**30:
+        return None
+    strides = [int(np.diff(array, axis=k).ravel()[:1].sum()) for k in range(array.ndim)]
+    fitted = first + np.tensordot(strides, np.indices(array.shape), 1)
+    return (first, strides) if (array == fitted).all() else None
 
 
 def stage(traced: Any) -> Staged:
@@ -113,6 +147,10 @@ def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> lis
         cases = [_inline(branch, inputs[1:], operations) for branch in params["branches"]]
         for output, *choices in zip(outputs, *cases, strict=True):
             operations.append(Operation("select_n", {}, [inputs[0], *choices], [output]))
+    elif name == ragged.NAME:
+        turn, piece = Variable((), np.dtype("int32")), list[Operation]()
+        results = _inline(params["piece"], [turn, *inputs[1:]], piece)
+        operations.append(Operation(name, {}, inputs[:1], outputs, Staged([turn], piece, results)))
     elif name == "scan":
         operations.append(_loop(equation, inputs, outputs))
     else:

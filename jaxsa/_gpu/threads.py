@@ -1,257 +1,172 @@
-"""Run staged operations inside a kernel, with every small array unrolled into registers.
+"""Run staged operations inside a kernel, on the arrays of a team of threads."""
 
-Such an array is a NumPy array of `Number`. Larger ones stay in memory, as a `View`.
-"""
-
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxsa._gpu import arithmetic
-from jaxsa._gpu.arithmetic import vector
-from jaxsa._gpu.memory import View
-from jaxsa._gpu.staging import Operation, Staged, Unsupported, Variable
-
-_MOST_NUMBERS = 256  # In one array. A thread has 255 registers.
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Number:
-    """A NumPy scalar, or a vector with a value for each thread. The box hides it from NumPy."""
-
-    value: Any
+from jaxsa._core import ragged
+from jaxsa._gpu import arithmetic, indexing, memory
+from jaxsa._gpu.arithmetic import THREADS, vector
+from jaxsa._gpu.staging import SMALL, Operation, Staged, Unsupported, Variable, formula_of
+from jaxsa._gpu.teams import At, Lazy, Team, held
 
 
-def unrolled(shape: Sequence[int], make: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
-    if math.prod(shape) > _MOST_NUMBERS:
-        raise Unsupported(f"an array of shape {tuple(shape)} is too large for a thread's registers")
-    return np.array([Number(make(at)) for at in np.ndindex(*shape)], object).reshape(shape)
-
-
-def from_vectors(shape: Sequence[int], vectors: Sequence[Any]) -> np.ndarray:
-    remaining = iter(vectors)
-    return unrolled(shape, lambda _: next(remaining))
-
-
-def in_registers(array: Any) -> np.ndarray:
-    if isinstance(array, View):
-        if array.stale:
-            raise Unsupported("it cannot keep two versions of an array with an entry for each site")
-        return unrolled(array.shape, lambda at: array.read(_flat(at, array.shape)))
-    return array if array.dtype == object else unrolled(array.shape, array.__getitem__)  # type: ignore[no-any-return]
-
-
-def vectors_of(array: Any) -> list[Any]:
-    return [vector(number.value) for number in in_registers(array).flat]
-
-
-def _flat(at: Sequence[Any], shape: Sequence[int]) -> Any:
-    """The position in C order. Constants are added up first, to cost a thread nothing."""
-    terms = [(i, math.prod(shape[k + 1 :])) for k, i in enumerate(at)]
-    fixed = sum(int(i) * stride for i, stride in terms if isinstance(i, int | np.integer))
-    return sum((i * stride for i, stride in terms if not isinstance(i, int | np.integer)), fixed)
-
-
-def run(staged: Staged, inputs: Sequence[Any], known: dict[int, Any]) -> list[Any]:
-    """`known` has, by `id`, the views of shared arrays and the variables of enclosing loops."""
+def run(team: Team, staged: Staged, inputs: Sequence[Lazy], known: dict[int, Lazy]) -> list[Lazy]:
+    """`known` has, by `id`, the shared arrays in memory and the variables of enclosing loops."""
     known = known | dict(zip(map(id, staged.inputs), inputs, strict=True))
 
-    def read(value: Any) -> Any:
-        return known[id(value)] if isinstance(value, Variable) else known.get(id(value), value)
+    def read(value: Any) -> Lazy:
+        if isinstance(value, Variable) or id(value) in known:
+            return known[id(value)]
+        return _constant(value)
 
     for operation in staged.operations:
         for value in *operation.inputs, *operation.outputs:
             arithmetic.check_type(value.dtype)
         given = list(map(read, operation.inputs))
         if operation.body is not None:
-            outputs = _loop(operation, operation.body, given, known)
-        elif (rule := _rule(operation.name)) is not None:
-            outputs = rule(operation, *given)
+            outputs = _LOOPS[operation.name](team, operation, given, dict(known))
         else:
-            raise Unsupported(f"it has no rule for the operation {operation.name}")
+            outputs = _rule(operation.name)(team, operation, *given)
         outputs = outputs if isinstance(outputs, list) else [outputs]
         known.update(zip(map(id, operation.outputs), outputs, strict=True))
     return list(map(read, staged.outputs))
 
 
-def _rule(name: str) -> Callable[..., Any] | None:
+def _constant(array: np.ndarray) -> Lazy:
+    """One that is small, or that has a formula, is a part of the code."""
+    if array.size <= SMALL:
+        return held(array.shape, list(array.flat))
+    first, strides = formula_of(array)  # type: ignore[misc]
+
+    def at(at: At) -> Any:
+        pairs = [(i, stride) for i, stride in zip(at, strides, strict=True) if stride]
+        if all(isinstance(i, int) for i, _ in pairs):
+            return array[tuple(i if isinstance(i, int) else 0 for i in at)]
+        value: Any = sum(i * stride for i, stride in pairs) + int(first)
+        return arithmetic.convert(value, array.dtype)
+
+    return Lazy(array.shape, at)
+
+
+def _rule(name: str) -> Callable[..., Any]:
     if name in arithmetic.RULES or name == "pow":
         return _elementwise
-    if name in _MOVEMENTS:
-        return lambda operation, *arrays: _MOVEMENTS[name](operation, *map(in_registers, arrays))
-    return _reduce if name in arithmetic.REDUCTIONS else _OTHERS.get(name)
+    if name in arithmetic.REDUCTIONS:
+        return _reduce
+    if name in indexing.PICKS:
+        return _pick
+    others: dict[str, Any] = {**indexing.RULES, "dot_general": _product, "cumsum": _running_sum}
+    if name not in others:
+        raise Unsupported(f"it has no rule for the operation {name}")
+    return others[name]  # type: ignore[no-any-return]
 
 
-def _elementwise(operation: Operation, *inputs: Any) -> np.ndarray:
-    shape = operation.outputs[0].shape
-    arrays = [np.broadcast_to(in_registers(array), shape) for array in inputs]
-    if operation.name == "pow":
-        return unrolled(shape, lambda at: arithmetic.power(*(one[at].value for one in arrays)))
-    params = {
-        name: operation.params[name] for name in arithmetic.PARAMETERS & operation.params.keys()
-    }
-    rule = functools.partial(arithmetic.RULES[operation.name], **params)
-    return unrolled(shape, lambda at: rule(*(vector(one[at].value) for one in arrays)))
+def _pick(team: Team, operation: Operation, *arrays: Lazy) -> Lazy:
+    pick = indexing.PICKS[operation.name]
+    return team.array(operation.outputs[0].shape, lambda at: pick(operation, at, *arrays), 0)
 
 
-def _reduce(operation: Operation, array: Any) -> np.ndarray:
-    axes, shape = list(operation.params["axes"]), operation.outputs[0].shape
-    rows = np.moveaxis(in_registers(array), axes, range(-len(axes), 0)).reshape(*shape, -1)
-    if not rows.size:
-        raise Unsupported("it cannot reduce an empty array")
-    combine = arithmetic.REDUCTIONS[operation.name]
-    return unrolled(shape, lambda at: functools.reduce(combine, vectors_of(rows[at])))
+def _elementwise(team: Team, operation: Operation, *arrays: Lazy) -> Lazy:
+    params = {key: operation.params[key] for key in arithmetic.PARAMETERS & operation.params.keys()}
+
+    def entry(at: At) -> Any:
+        values = [
+            one.at(tuple(i if size > 1 else 0 for i, size in zip(at, one.shape, strict=False)))
+            for one in arrays
+        ]
+        if operation.name == "pow":
+            return arithmetic.power(*values)
+        return arithmetic.RULES[operation.name](*map(vector, values), **params)
+
+    return team.array(operation.outputs[0].shape, entry)
 
 
-def _product(operation: Operation, *factors: Any) -> np.ndarray:
-    (summed, shared), matrices = operation.params["dimension_numbers"], []
-    for factor, inner, outer in zip(map(in_registers, factors), summed, shared, strict=True):
-        free = [axis for axis in range(factor.ndim) if axis not in (*inner, *outer)]
-        sizes = [math.prod(factor.shape[axis] for axis in axes) for axes in (outer, free, inner)]
-        matrices.append(factor.transpose([*outer, *free, *inner]).reshape(sizes))
-    (left, right), output = matrices, operation.outputs[0]
-
-    def entry(at: tuple[int, ...]) -> Any:
-        pairs = zip(vectors_of(left[at[:2]]), vectors_of(right[at[::2]]), strict=True)
-        as_output = functools.partial(arithmetic.convert, new_dtype=output.dtype)
-        return functools.reduce(lax.add, (as_output(a) * as_output(b) for a, b in pairs))
-
-    return unrolled((*left.shape[:2], right.shape[1]), entry).reshape(output.shape)
+def _merged(count: int, axes: Sequence[int], own: At, others: At) -> At:
+    """An index that has `own` along `axes`, and `others` along the rest."""
+    given, rest = dict(zip(axes, own, strict=True)), iter(others)
+    return tuple(given[axis] if axis in given else next(rest) for axis in range(count))
 
 
-def _clamped(index: Any, highest: int) -> Any:
-    if isinstance(index, np.generic):
-        return int(np.clip(index, 0, highest))
-    return arithmetic.convert(lax.min(lax.max(index, 0 * index), 0 * index + highest), np.int32)
+def _reduce(team: Team, operation: Operation, array: Lazy) -> Lazy:
+    axes, output = list(operation.params["axes"]), operation.outputs[0]
+    lengths = [array.shape[axis] for axis in axes]
+
+    def entry(at: At) -> Array:
+        def term(inner: At) -> Any:
+            return array.at(_merged(len(array.shape), axes, inner, at))
+
+        return team.reduce(operation.name, lengths, term, output.dtype)
+
+    return team.array(output.shape, entry)
 
 
-def _entry(array: Any, at: Sequence[Any]) -> Any:
-    position = _flat(at, array.shape)
-    if isinstance(array, View) and not array.stale:
-        return array.read(position)
-    numbers = in_registers(array).ravel()
-    if isinstance(position, int):
-        return numbers[position].value
-    return arithmetic.select(position, *vectors_of(numbers))
+def _product(team: Team, operation: Operation, left: Lazy, right: Lazy) -> Lazy:
+    (summed, shared), output = operation.params["dimension_numbers"], operation.outputs[0]
+    batch, split = len(shared[0]), len(left.shape) - len(summed[0])
+
+    def entry(at: At) -> Array:
+        def factor(k: int, array: Lazy, free: At, inner: At) -> Array:
+            place = _merged(len(array.shape), (*shared[k], *summed[k]), (*at[:batch], *inner), free)
+            return arithmetic.convert(vector(array.at(place)), output.dtype)
+
+        def term(inner: At) -> Array:
+            return factor(0, left, at[batch:split], inner) * factor(1, right, at[split:], inner)
+
+        return team.reduce("reduce_sum", [left.shape[k] for k in summed[0]], term, output.dtype)
+
+    return team.array(output.shape, entry)
 
 
-def _dynamic_slice(operation: Operation, array: Any, *starts: Any) -> np.ndarray:
-    sizes = operation.outputs[0].shape
-    limits = np.subtract(array.shape, sizes).tolist()
-    first = [
-        _clamped(in_registers(i).item().value, top) if top else 0
-        for i, top in zip(starts, limits, strict=True)
-    ]
-    return unrolled(
-        sizes, lambda at: _entry(array, [a + b for a, b in zip(first, at, strict=True)])
-    )
+def _running_sum(team: Team, operation: Operation, array: Lazy) -> Lazy:
+    axis, dtype = operation.params["axis"], operation.outputs[0].dtype
+
+    def entry(at: At) -> Array:
+        def term(inner: At) -> Array:
+            counts = inner[0] >= at[axis] if operation.params["reverse"] else inner[0] <= at[axis]
+            value = vector(array.at((*at[:axis], *inner, *at[axis + 1 :])))
+            counts = vector(np.bool_(counts) if isinstance(counts, bool) else counts)
+            return lax.select(counts, value, vector(dtype.type(0)))
+
+        return team.reduce("reduce_sum", [array.shape[axis]], term, dtype)
+
+    return team.array(array.shape, entry)
 
 
-def _gather(operation: Operation, array: Any, indices: Any) -> np.ndarray:
-    params, output, indices = operation.params, operation.outputs[0], in_registers(indices)
-    numbers, limits = params["dimension_numbers"], np.subtract(array.shape, params["slice_sizes"])
-    dropped = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
-    sliced = [axis for axis in range(len(array.shape)) if axis not in dropped]
-
-    def entry(at: tuple[int, ...]) -> Any:
-        batch = tuple(i for axis, i in enumerate(at) if axis not in numbers.offset_dims)
-        place: list[Any] = [0] * len(array.shape)
-        inside = []
-        for axis, start in zip(numbers.start_index_map, indices[batch], strict=True):
-            place[axis] = _clamped(start.value, int(limits[axis]))
-            inside.append(functools.partial(_within, start.value, int(limits[axis])))
-        for axis, k in zip(
-            numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
-        ):
-            place[axis] = batch[k]
-        for axis, k in zip(sliced, numbers.offset_dims, strict=True):
-            place[axis] = place[axis] + at[k]
-        value = _entry(array, place)
-        for test in inside if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP else ():
-            filler = np.asarray(params["fill_value"], output.dtype)[()]
-            value = lax.select(test(), vector(value), vector(filler))
-        return value
-
-    return unrolled(output.shape, entry)
+def _number(i: Array) -> Lazy:
+    return held((), [lax.broadcast(i, (THREADS,))])
 
 
-def _within(index: Any, highest: int) -> Any:
-    return (vector(index) >= 0) & (vector(index) <= highest)
+def _loop(team: Team, operation: Operation, carry: list[Lazy], known: dict[int, Lazy]) -> Any:
+    shapes, length = [output.shape for output in operation.outputs], operation.params["length"]
+
+    def turn(i: Array, state: list[Any]) -> list[Any]:
+        inputs = [_number(i), *map(held, shapes, state)]
+        return [one.vectors() for one in run(team, operation.body, inputs, known)]  # type: ignore[arg-type]
+
+    last = team.loop(0, length, turn, [one.vectors() for one in carry], length)
+    return list(map(held, shapes, last))
 
 
-def _scatter(operation: Operation, array: Any, indices: Any, updates: Any) -> View:
-    """Write or add whole rows of an array in shared memory, in place."""
-    of_rows = lax.ScatterDimensionNumbers(tuple(range(1, len(array.shape))), (0,), (0,))
-    params, indices, updates = operation.params, in_registers(indices), in_registers(updates)
-    own = isinstance(array, View) and isinstance(operation.inputs[0], Variable) and not array.stale
-    promised = params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    if not own or not promised or params["dimension_numbers"] != of_rows:
-        raise Unsupported("it cannot assign to the entries of an array, as x.at[i] does")
-    for at in np.ndindex(updates.shape):
-        row = _clamped(indices[at[0], 0].value, array.shape[0] - 1)
-        position, value = _flat([row, *at[1:]], array.shape), vector(updates[at].value)
-        array.write(position, array.read(position) + value if "add" in operation.name else value)
-    written, array.stale = dataclasses.replace(array), True
-    return written  # type: ignore[no-any-return]
+def _ragged_sum(team: Team, operation: Operation, count: list[Lazy], known: dict[int, Lazy]) -> Any:
+    """A warp turns as often as any of its chains needs, which is seldom even once."""
+    (counts,), output = count[0].vectors(), operation.outputs[0]
+    turns, zero = memory.largest_in_warp(counts), vector(output.dtype.type(0))
+
+    def summed(places: list[At]) -> Any:
+        def turn(i: Array, totals: list[Array]) -> list[Array]:
+            (piece,) = run(team, operation.body, [_number(i)], known)  # type: ignore[arg-type]
+            terms = (lax.select(i < counts, vector(piece.at(at)), zero) for at in places)
+            return list(map(lax.add, totals, terms))
+
+        return team.loop(0, turns, turn, [zero] * len(places), 0)
+
+    if math.prod(output.shape) <= SMALL:
+        return held(output.shape, summed(list(np.ndindex(*output.shape))))
+    return team.lazy(output.shape, lambda at: summed([at])[0])
 
 
-def _loop(operation: Operation, body: Staged, carry: list[Any], known: dict[int, Any]) -> Any:
-    shapes = [output.shape for output in operation.outputs]
-
-    def turn(i: Any, state: list[Any]) -> list[Any]:
-        number = from_vectors((), [lax.broadcast(i.astype(np.int32), (arithmetic.THREADS,))])
-        return list(map(vectors_of, run(body, [number, *map(from_vectors, shapes, state)], known)))
-
-    length = np.int32(operation.params["length"])
-    last = lax.fori_loop(np.int32(0), length, turn, list(map(vectors_of, carry)))
-    return list(map(from_vectors, shapes, last))
-
-
-def _broadcast(operation: Operation, array: np.ndarray) -> np.ndarray:
-    shape, sizes = operation.outputs[0].shape, iter(array.shape)
-    kept = operation.params["broadcast_dimensions"]
-    padded = [next(sizes) if axis in kept else 1 for axis in range(len(shape))]
-    return np.broadcast_to(array.reshape(padded), shape)
-
-
-def _reshape(operation: Operation, array: np.ndarray) -> np.ndarray:
-    order = operation.params.get("dimensions") if operation.name == "reshape" else None
-    return (array if order is None else array.transpose(order)).reshape(operation.outputs[0].shape)
-
-
-def _slice(operation: Operation, array: np.ndarray) -> Any:
-    begin, end, strides = map(operation.params.get, ("start_indices", "limit_indices", "strides"))
-    return array[(*map(slice, begin, end, strides or [1] * array.ndim), ...)]  # type: ignore[arg-type]
-
-
-def _split(operation: Operation, array: np.ndarray) -> list[np.ndarray]:
-    axis = operation.params["axis"]
-    sizes = operation.params.get("sizes", [1] * array.shape[axis])
-    parts = np.split(array, np.cumsum(sizes)[:-1], axis)
-    return [part.reshape(like.shape) for part, like in zip(parts, operation.outputs, strict=True)]
-
-
-_MOVEMENTS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda op, *arrays: np.concatenate(arrays, op.params["dimension"]),
-    "reshape": _reshape,
-    "rev": lambda op, array: np.flip(array, op.params["dimensions"]),
-    "slice": _slice,
-    "split": _split,
-    "squeeze": _reshape,
-    "stack": lambda op, *arrays: np.stack(arrays, op.params["axis"]),
-    "transpose": lambda op, array: array.transpose(op.params["permutation"]),
-    "unstack": _split,
-}
-_OTHERS: dict[str, Callable[..., Any]] = {
-    "dot_general": _product,
-    "dynamic_slice": _dynamic_slice,
-    "gather": _gather,
-    "scatter": _scatter,
-    "scatter-add": _scatter,
-}
+_LOOPS = {"loop": _loop, ragged.NAME: _ragged_sum}

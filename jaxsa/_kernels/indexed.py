@@ -146,7 +146,6 @@ class Local(Indexed):
     # Whether every chain began at a finite energy, and so stays at one. One test of the sum then
     # does for a test of each term.
     finite: bool = False
-    fused: bool = False  # Whether a block of steps is one kernel on a GPU.
     binned: bool = False  # Whether its structure has bins, so that a tile is usually one chain.
 
     keeps_log = True  # Whether a step logs the values that it replaces, as a dense trace needs.
@@ -158,6 +157,7 @@ class Local(Indexed):
     def structure(self, model: Model) -> Any:
         structure = model.problem.structure
         assert structure is not None
+        structure = structure.for_threads() if self.fused else structure
         return structure.from_finite_states() if self.finite else structure
 
     def checked(self, change: Array) -> Array:
@@ -185,7 +185,7 @@ class Local(Indexed):
             if carry.cache is not None:
                 change, proposed = structure.cached_change(carry.cache, *inputs)
             else:
-                change = (structure.serial_change if self.fused else structure.change)(*inputs)
+                change = structure.change(*inputs)
             change = self.checked(change)
             return change, carry.energy + change
 

@@ -133,6 +133,7 @@ class Kernel(abc.ABC):
 
     block: int  # A power of two.
     cycle: Cycle | None = dataclasses.field(default=None, kw_only=True)  # None is random order.
+    fused: bool = dataclasses.field(default=False, kw_only=True)  # A block is one launch on a GPU.
 
     def draw(self, model: Model, cell: Cell, chain: Chain | Carry, stream: Array) -> Draw:
         """The random numbers of a whole block, with a leading step axis."""

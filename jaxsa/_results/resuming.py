@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.tree import evolve
-from jaxsa._engine import admission, start
+from jaxsa._engine import admission, choice, start
 from jaxsa._engine.admission import Admitted
 from jaxsa._engine.grid import Grid
 from jaxsa._kernels.state import Chain
@@ -85,8 +85,9 @@ def _conflicts(
     own = settings(grid) | {"kernels": kernels_of(admitted.grid)}
     old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], own))
     old, new = ({**one, "problem": _ONLY_IF_SET | one["problem"]} for one in (old, new))
-    if grid.kernel == "local":  # It takes the steps that the fused kernel would.
-        old["kernels"] = [name.replace("fused", "local") for name in old["kernels"]]
+    if grid.kernel in ("local", "indexed"):  # One of them takes the steps of the fused kernel.
+        twin = choice.twin_of_fused(admitted.grid)
+        old["kernels"] = [name.replace("fused", twin) for name in old["kernels"]]
     yield _differences(old, new, "", ignored)
     traced_alike = then["tracer"] == now["tracer"]
     changed = [name for name in now["code"] if then["code"].get(name) != now["code"][name]]
@@ -164,7 +165,7 @@ def with_stored_kernels(grid: Grid, earlier: ResultData) -> Grid:
     if grid.platform == "cpu":
         possible = all(name in {usual, *findable} for name, usual in zip(names, own, strict=True))
     else:
-        possible = problem.structure is not None or {"local", "fused"} & set(names) <= findable
+        possible = problem.structure is not None or {"local"} & set(names) <= findable
     return evolve(grid, chosen=names) if possible else grid
 
 

@@ -104,7 +104,7 @@ def _of_the_energy(admitted: Admitted) -> list[str]:
 def _of_the_kernel(grid: Grid, d: int) -> list[str]:
     name, reason = choice.kernel_and_reason(grid, d)
     if name == "fused" and grid.kernel == "auto":
-        reason = "this GPU can run a whole block of local steps in one launch"
+        reason = "this GPU can run a whole block of steps in one launch"
     lines = [f"The {name} kernel, because {reason}."]
     kernel = choice.kernel_for(grid, d)
     if (waves := plan.waves_of(grid, kernel)) is not None:

@@ -19,6 +19,7 @@ from jaxsa._runner.workers import Workers
 from jaxsa.schedules._table import Table
 
 _RECORD_BYTES, _MOST_RECORDS = 2**22, 512  # These cap the trace buffer of one compiled call.
+_ACCELERATOR_RECORD_BYTES = 2**27
 _DENSE_RECORDS = 8  # A dense trace may hold this many times as many records.
 _TABLE_STEPS = 2**17  # A call takes at most so many steps, whose temperatures fit in the cache.
 
@@ -48,7 +49,10 @@ class Programs:
         ]
         per_record = memory.record_bytes(grid) * max(job.batch.tiles.size for job in self.jobs)
         most = _MOST_RECORDS * (_DENSE_RECORDS if any(j.program.dense for j in self.jobs) else 1)
-        self.capacity = min(max(_RECORD_BYTES // max(per_record, 1), 1), most)
+        room = _RECORD_BYTES
+        if grid.platform != "cpu":  # A call that ends within a block wastes the rest of its draws.
+            room = int(min(_ACCELERATOR_RECORD_BYTES, limits.bytes / 16) * limits.devices)
+        self.capacity = min(max(room // max(per_record, 1), 1), most)
         self._width = max(_TABLE_STEPS, *(job.program.kernel.block for job in self.jobs))
         self._has_table = grid.typed_steps.dtype == np.int32  # Longer runs count steps in floats.
         self._compiling: dict[plan.Program, Future[Any]] = {}

@@ -111,6 +111,8 @@ def _sweep_grid(grid: Grid, given: dict[str, Any]) -> Result:
     options, known = _read_options(given, Result), len(admitted.doubts)
     chosen = Devices(devices, one_each=grid.problem.on_host)
     admitted = kernel_choice.settled(admitted, chosen)
+    checks.warn(admitted.doubts[known:], stacklevel=4)
+    known = len(admitted.doubts)
     with original_errors(), contextlib.ExitStack() as stack:
         earlier, save = _prepare(admitted, checkpoint, options, chosen, stack)
         result = Loop(admitted, options, chosen, save).finish(earlier)

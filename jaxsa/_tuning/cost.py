@@ -1,5 +1,6 @@
 """What one step costs."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -29,14 +30,14 @@ def _work(grid: Grid) -> float:
     return _STEP_WORK + _DRAW_WORK * drawn + terms
 
 
-def seconds_per_proposal(grid: Grid) -> float:
+def seconds_per_proposal(grid: Grid, **options: Any) -> float:
     """Time one proposal by the wall clock, in a warm sweep."""
-    sweep(grid.replace(steps=1), progress=False)
+    sweep(grid.replace(steps=1), progress=False, **options)
     while True:
         began = time.perf_counter()
-        sweep(grid, progress=False)
+        sweep(grid, progress=False, **options)
         if (took := time.perf_counter() - began) > _TIMED_SECONDS:
-            return took / (grid.steps * grid.chains)
+            return took / (grid.steps * math.prod(grid.shape))
         grid = grid.replace(steps=4 * grid.steps)
 
 

@@ -72,4 +72,4 @@ class TrialAnneals:
         shifts = (candidates - self.falling(centre)[None]).astype(self.grid.dtype)
         heat, *sigma = (tuple(row) for row in shifts.transpose(1, 2, 0))
         grid = evolve(self.grid_of(centre), shifts=Slopes(heat, sigma[0] if sigma else None))
-        return self.run(evolve(grid, kernel="local") if grid.kernel == "fused" else grid)
+        return self.run(grid)

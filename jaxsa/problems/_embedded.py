@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.lattice import Lattice
+from jaxsa._core.ragged import ragged_sum
 from jaxsa._core.tree import evolve, is_traced, node, static, user_function
 from jaxsa._cpu.lanes.marks import stored, total
 from jaxsa._tracing.user_function import is_x64
@@ -154,6 +155,11 @@ class EmbeddedAtom(Pairwise):
             own += jnp.where(i != i.T, self.given(self.squared(new, new), i, i.T), 0).sum(axis=1)
         return own, (given - lost).sum(axis=0)
 
+    _mends_all_at_once = False
+
+    def for_threads(self) -> Self:
+        return evolve(self, _mends_all_at_once=True)
+
     @staticmethod
     def has_drifted(density: Array, peak: Array) -> Array:
         return ~(abs(density) >= _LEAST_SHARE * peak) | ~jnp.isfinite(density)
@@ -162,6 +168,10 @@ class EmbeddedAtom(Pairwise):
         self, density: Array, drifted: Array, rows: Array, sites: Array, new: Array
     ) -> Array:
         """With full sums for the drifted ones, as when two atoms part or one evaporates."""
+        if self._mends_all_at_once:
+            atoms, trial = jnp.arange(self.n, dtype=jnp.int32), write(rows, sites, new)
+            exact = ragged_sum(drifted.any(), lambda _: self._densities_at(atoms, trial, trial))
+            return jnp.where(drifted, exact, density)
 
         def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
             site, trial = jnp.argmax(state[1]).astype(jnp.int32)[None], write(rows, sites, new)

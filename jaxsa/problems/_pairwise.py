@@ -14,7 +14,7 @@ from jaxsa._core.lattice import Lattice
 from jaxsa._core.space import kinds_of
 from jaxsa._core.tree import evolve, node, static
 from jaxsa._cpu.lanes.marks import folded_total, total
-from jaxsa.problems._structure import Structure, Terms, each, read, write
+from jaxsa.problems._structure import Structure, Terms, each, write
 
 LARGEST_WHOLE = 512  # Particles. The pairs of more would not stay in cache, so they go in strips.
 _GRADIENT_STRIP = 20  # The most particles whose forces are summed together.
@@ -175,18 +175,6 @@ class Pairwise(Terms):
         if len(sites) <= 2:
             return functools.reduce(jnp.logical_and, (j != site[None, None] for site in sites))
         return write(jnp.ones_like(j[0]), sites, 0)[None] > 0
-
-    def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
-        i = sites[:, None]
-
-        def add(j: Array, change: Array) -> Array:
-            other = read(rows, j[None])
-            changes = self.changes(i, old, new, j[None, None], other, other)
-            return change + jnp.where((i == j).any(), 0, changes.sum())
-
-        limits = np.int32(0), np.int32(self.n)
-        change = jax.lax.fori_loop(*limits, add, jnp.zeros((), rows.dtype))
-        return self.with_moved_pairs(change, i, old, new)
 
     def changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
         """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""

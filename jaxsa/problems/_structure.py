@@ -64,9 +64,9 @@ class Structure(abc.ABC):
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
         """The energy change when `sites` (d,) go from `old` to `new`, both (d, site_size)."""
 
-    def serial_change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
-        """`change` for one thread of a GPU, which can hold no array over all sites."""
-        return self.change(rows, sites, old, new)
+    def for_threads(self) -> "Structure":
+        """A form for the fused kernel, which has no `while` loops."""
+        return self
 
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
         """The energy change of a swap in a permutation; or if it `follows_stretches`, any cuts."""

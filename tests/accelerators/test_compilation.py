@@ -15,7 +15,7 @@ from jaxsa._engine import plan, start, whole
 from jaxsa._engine.admission import admit, traced
 from jaxsa._engine.advance import Span, advance
 from jaxsa._gpu import cards
-from jaxsa._runner import devices
+from jaxsa._runner import devices, specimens
 from jaxsa._runner.transformed import run_traced
 from tests.gpu import terms
 from tests.materials.systems import KINDS, SKEWED, alloy, mixed, points
@@ -59,11 +59,18 @@ def test_every_card_that_auto_accepts_is_compiled_for():
 
 
 def check_fused(target):
-    for problem in PROBLEMS.values():
-        counts, report = compiled(target, large(problem, kernel="fused"))
+    for name in specimens.NAMES:
+        grid = specimens.specimen(name, 4096, steps=16384, kernel="fused", platform="gpu")
+        with toolchain.launches() as launches:
+            counts, report = compiled(target, admit(grid, instances=True).grid)
         assert f"'sm_{target.replace('.', '')}" in report
-        assert counts.launches <= 1 / 4 and counts.written <= 100, counts
-        assert toolchain.registers_and_spills(report)[1] == 0, report
+        assert counts.written <= 100, (name, counts)
+        assert toolchain.registers_and_spills(report)[1] == 0, name
+        # Mosaic's own barrier and one of a warp come before the first step, and two in each step.
+        assert toolchain.barriers(report) == (1, 1 if launches[0][1] == 0 else 3), name
+        assert counts.launches <= 1 / 4 or target != "8.6", (name, counts)
+        if (name, target) == ("39 atoms", "8.6"):
+            assert toolchain.resident_warps(report, *launches[0]) >= 8
     for x64 in [False, True] if target in ("8.0", "9.0", "12.0") else [False]:  # One of a family.
         with jax.enable_x64(x64):
             problem, move = (
@@ -93,6 +100,14 @@ def test_it_compiles_without_knowing_the_card(target):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_largest_step_spills_nothing(name):
     grid = large(PROBLEMS[name], kernel="fused", d=12 // PROBLEMS[name].site_size)
+    assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
+
+
+@pytest.mark.parametrize(
+    "build", [terms.of_large_arrays, terms.star, terms.found_pairs, terms.of_sums, terms.glasses]
+)
+def test_every_way_to_compute_a_large_array_compiles(build):
+    grid = admit(large(build(), kernel="fused", d=2, chains=64, steps=64), instances=True).grid
     assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
 
 

@@ -48,3 +48,58 @@ def term(x, i, weights):
 def everything():
     options = {"site_size": 2, "indexed": True, "bounds": (-2, 2), "args": (np.arange(1.0, 5),)}
     return jaxsa.problems.separable(term, 4, **options)
+
+
+def _of_large_arrays(x, table):
+    square, ramp = x.reshape(4, 6), jnp.arange(24.0)
+    moved = jnp.concatenate([x[:7], jnp.pad(x[::-2], (2, 3))]) * ramp / 24
+    halves = jnp.stack(jnp.split(jnp.tile(x, 2), 2)).T[:, 1]
+    edited = lax.dynamic_update_slice(x.at[jnp.array([3, 3, 99])].add(0.5), x[:2], (20,))
+    fitted = jnp.tanh(table @ x) ** 2
+    extremes = x.max() - x.min() + (1 + x / 50).prod() + (x > 0).any() + (x < 0.9).all()
+    gathered = x[np.random.default_rng(0).permutation(24)] * lax.cumsum(x, reverse=True) / 9
+    others = moved.sum() + halves @ edited + gathered.sum() + (square.T @ square).max(axis=0).sum()
+    return fitted.sum() + extremes + others
+
+
+def of_large_arrays():
+    table = np.random.default_rng(1).normal(size=(30, 24))
+    return jaxsa.Problem(_of_large_arrays, bounds=[(-1, 1)] * 24, args=(table,))
+
+
+def costly(x):
+    """Each of its entries would be worked out again for every use."""
+    for size in 400, 401, 402:
+        x = jnp.tanh(np.sin(np.arange(size * len(x))).reshape(size, -1) @ x)
+    return x.sum()
+
+
+def star():
+    edges = [[k % 2, k] for k in range(2, 700)]
+    return jaxsa.problems.graph(lambda a, b: (a - b) ** 2, edges, 700, bounds=(-1, 1))
+
+
+def found_pairs():
+    def energy(x):
+        i, j = np.triu_indices(20, 1)
+        return jnp.sum(1 / jnp.linalg.norm(x[i] - x[j], axis=-1)) + jnp.sum(x**2)
+
+    return jaxsa.Problem(energy, np.random.default_rng(0).normal(size=(20, 3)))
+
+
+def of_sums():
+    """The first site holds nearly all of the sum, until it moves."""
+    return jaxsa.Problem(
+        lambda x: jnp.log(jnp.exp(x).sum()) + jnp.sum(x**2) / 400, 25.0 * np.eye(18)[0]
+    )
+
+
+def evaporating():
+    points = 2.6 * np.indices((3, 3, 2)).reshape(3, -1).T
+    points[-4:] += np.array([[9], [9], [-14], [-14]])
+    return jaxsa.problems.gupta("Cu9Au9", x0=points, bounds=(-30, 30))
+
+
+def glasses():
+    couplings = np.triu(np.random.default_rng(0).normal(size=(3, 24, 24)), 1)
+    return jaxsa.problems.ising(jaxsa.each(couplings))

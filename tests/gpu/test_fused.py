@@ -1,6 +1,7 @@
 """The fused kernel, in Pallas's interpreter, follows the local kernel chain by chain."""
 
 import contextlib
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ import pytest
 
 import jaxsa
 from jaxsa import cooperation, moves, problems, schedules
-from jaxsa._gpu import arithmetic, cards, launch
-from jaxsa._runner import kernel_choice
+from jaxsa._engine import choice
+from jaxsa._engine.admission import admit
+from jaxsa._gpu import arithmetic, cards, launch, memory, tile
+from jaxsa._runner import first_use, fused_trial, specimens
 from tests.gpu import terms
 from tests.materials.systems import KINDS, SKEWED, mixed, points
 from tests.stored import pause
@@ -52,14 +55,18 @@ def atoms(n=5, **options):
     )
 
 
+def twin(grid):
+    return grid.replace(kernel=choice.twin_of_fused(admit(grid, instances=True).grid))
+
+
 def assert_follows(found, grid):
-    expected = jaxsa.sweep(grid.replace(kernel="local"))
+    expected = jaxsa.sweep(twin(grid))
     same = np.isclose(found.x, expected.x, atol=1e-4).reshape(*grid.shape, -1).all(-1)
     assert same.mean() >= 0.9
     assert 0.02 < expected.acceptance.mean() < 0.98
 
     def compare(own, other):
-        where = same if np.shape(own)[:3] == grid.shape else ...
+        where = same if np.shape(own)[: len(grid.shape)] == grid.shape else ...
         np.testing.assert_allclose(own[where], other[where], rtol=2e-4, atol=1e-4)
 
     jax.tree.map(compare, arrays(found), arrays(expected))
@@ -119,6 +126,27 @@ FEATURES = {
         order="cyclic",
     ),
     "images beyond the nearest": lambda: fused(atoms(periodic=[3, 3, 4], cutoff=1.9)),
+    "per-site adaptation in a mixture": lambda: fused(
+        springs(20, bounds=(-2, 2)),
+        move=moves.mixture([moves.adaptive(per_site=True), moves.cauchy()]),
+    ),
+    "three atoms at once, in a team": lambda: fused(atoms(27), d=3, sigma2=0.01, steps=8),
+    "a long sum in a loop": lambda: fused(problems.lennard_jones(200), chains=5, steps=8),
+    "a graph with a hub, two sites at once": lambda: fused(
+        terms.star(), d=2, steps=8, move=moves.weighted(1 + 300 * (np.arange(700) < 2))
+    ),
+    "pairs that were found": lambda: fused(terms.found_pairs(), d=2, steps=8),
+    "a function of sums that lose their digits": lambda: fused(
+        terms.of_sums(), sigma2=400.0, schedule=9.0
+    ),
+    "an alloy that evaporates": lambda: fused(
+        terms.evaporating(), sigma2=3.0, schedule=0.5, steps=12
+    ),
+    "dense couplings for each instance": lambda: fused(terms.glasses(), schedule=4.0, chains=7),
+    "every operation on large arrays": lambda: fused(terms.of_large_arrays(), d=2, steps=8),
+    "all sites of a full energy": lambda: fused(
+        jaxsa.Problem(jnp.linalg.norm, np.ones(3)), d=3, sigma2=2.0
+    ),
     "undefined energies": lambda: fused(problems.separable(jnp.sqrt, 3, bounds=(-0.2, 1))),
 }
 
@@ -129,6 +157,47 @@ FEATURES = {
 def test_it_follows_the_local_kernel(name):
     grid = FEATURES[name]()
     with interpreted():
+        assert_follows(jaxsa.sweep(grid), grid)
+
+
+@slow
+@pytest.mark.parametrize("name", specimens.NAMES)
+def test_each_kind_of_problem_follows_and_does_not_race(name, races):
+    grid = specimens.specimen(name, 40, steps=8, kernel="fused", platform="gpu")
+    found, has_raced = races(grid)
+    assert not has_raced
+    assert fused_trial.agreement(found.chain_states, jaxsa.sweep(twin(grid)).chain_states) >= 0.9
+    assert 0.02 < found.acceptance.mean() < 0.98
+
+
+@slow
+@pytest.mark.parametrize("name", specimens.NAMES[2:])
+def test_a_wrong_twin_of_each_kind_does_not(name, monkeypatch):
+    """This twin decides as if the energy had changed the other way."""
+    monkeypatch.setitem(
+        arithmetic.RULES, "le", lambda a, b: -a <= b if a.dtype == np.float32 else a <= b
+    )
+    monkeypatch.setattr(fused_trial, "_CHAINS", 24)
+    monkeypatch.setattr(fused_trial, "_STEPS", 12)
+    with interpreted(), pytest.raises(fused_trial.Fault, match="of its chains matched"):
+        fused_trial.try_specimen(name)
+
+
+@slow
+def test_a_team_that_leaves_out_a_member_does_not_follow(monkeypatch):
+    exchanged = memory.exchanged
+    monkeypatch.setattr(memory, "exchanged", lambda value, by: exchanged(value, min(by, 2)))
+    grid = fused(atoms(27), sigma2=0.01, steps=12, chains=22)
+    with interpreted(), pytest.raises(AssertionError, match=r">= 0\.9"):
+        assert_follows(jaxsa.sweep(grid), grid)
+
+
+@slow
+@pytest.mark.parametrize("word", ["hub", "digits", "evaporates"])
+def test_a_twin_that_skips_the_rare_work_does_not_follow(word, monkeypatch):
+    monkeypatch.setattr(memory, "largest_in_warp", lambda counts: 0 * counts.max())
+    grid = next(build for name, build in FEATURES.items() if word in name)().replace(chains=23)
+    with interpreted(), pytest.raises(AssertionError):
         assert_follows(jaxsa.sweep(grid), grid)
 
 
@@ -175,13 +244,13 @@ def test_the_wrong_twin_misses_it(wrong_twin):
 
 @pytest.fixture
 def races():
-    """Runs a grid, and returns whether Pallas saw a race. It raises at the first, too."""
+    """Runs a grid, and also returns whether Pallas saw a race. It raises at the first, too."""
     from jax._src.pallas.mosaic_gpu.interpret import gpu_callbacks
 
     def run(grid):
         with interpreted(detect_races=True):
-            jaxsa.sweep(grid)
-        return gpu_callbacks.get_races().races_found
+            found = jaxsa.sweep(grid)
+        return found, gpu_callbacks.get_races().races_found
 
     yield run
     gpu_callbacks.reset_gpu_interpret_mode_state()
@@ -190,15 +259,15 @@ def races():
 
 @slow
 def test_no_race_is_found(races):
-    assert not races(fused(atoms(), chains=130, steps=3, move=moves.adaptive(per_site=True)))
+    assert not races(fused(atoms(), chains=130, steps=3, move=moves.adaptive(per_site=True)))[1]
 
 
 @slow
 def test_tiles_that_wrote_to_one_place_would_race(races, monkeypatch):
-    def put(self, output, row, value):
-        self._outputs[output][row, :128] = value
+    def output(self, k, *row):
+        return self._interleaved(self._outputs[k].at[0, *row], self._outputs[k].dtype)
 
-    monkeypatch.setattr(launch._Tile, "_put", put)
+    monkeypatch.setattr(tile.Tile, "_output", output)
     with pytest.raises(jax.errors.JaxRuntimeError, match="RACE DETECTED"):
         races(fused(springs(2), chains=256, steps=3))
 
@@ -239,7 +308,8 @@ def test_a_gradient_comes_from_the_local_kernel():
 def card(monkeypatch):
     """Interpret the kernel, as if on a card that it is compiled for."""
     monkeypatch.setattr(cards, "architecture", lambda device=None: "8.6")
-    kernel_choice._passed.cache_clear()
+    monkeypatch.setattr(first_use, "verdict", lambda device: first_use.Verdict("passed"))
+    fused_trial._passed.cache_clear()
     with interpreted():
         yield
 
@@ -249,7 +319,9 @@ def test_auto_takes_it_where_it_gains_and_a_resumed_run_keeps_its_kernels(card, 
     grid = fused(atoms(), kernel="auto", d=[1, 5], steps=8)
     half = pause(grid, 3)
     assert half.settings["kernels"] == ["fused/256", "wide/32"]
-    assert any("not used for d = 5, because d is too large" in note for note in half.notes)
+    assert any(
+        "not used for d = 5, because a step of it moves at most 12" in note for note in half.notes
+    )
     assert_identical(jaxsa.sweep(grid, resume=half), jaxsa.sweep(grid))
     for kernel in "wide", "local":  # As an earlier release chose, and as after a failed trial.
         older = pause(grid.replace(d=1, kernel=kernel), 3)
@@ -261,17 +333,18 @@ def test_auto_takes_it_where_it_gains_and_a_resumed_run_keeps_its_kernels(card, 
         jaxsa.sweep(grid, resume=half)
 
 
-def assert_falls_back(grid, reason):
-    found = jaxsa.sweep(grid.replace(kernel="auto"))
+def assert_falls_back(grid, reason, warns=False):
+    with pytest.warns(jaxsa.SweepWarning, match=reason) if warns else contextlib.nullcontext():
+        found = jaxsa.sweep(grid.replace(kernel="auto"))
     assert any(reason in note for note in found.notes), found.notes
-    assert_identical(found, jaxsa.sweep(grid.replace(kernel="local")))
+    assert_identical(found, jaxsa.sweep(twin(grid)))
     with pytest.raises(ValueError, match=reason):
         jaxsa.sweep(grid)
 
 
 @slow
 def test_a_kernel_that_fails_its_trial_is_not_used(card, wrong_twin):
-    assert_falls_back(fused(springs(3), steps=9, sigma2=3.0), "matched the local kernel's")
+    assert_falls_back(fused(springs(3), steps=9, sigma2=3.0), "matched the local kernel's", True)
 
 
 def _custom(key, x, sigma):
@@ -282,12 +355,10 @@ OBSTACLES = {
     "no rule for the operation lgamma": lambda: fused(
         problems.separable(jax.lax.lgamma, 3, bounds=(1, 2))
     ),
-    "shared memory has room for": lambda: fused(springs(1000)),
+    "shared memory has room for": lambda: fused(springs(7000)),
     "at most 12 coordinates": lambda: fused(springs(200), d=13),
     "random keys": lambda: fused(springs(3), move=moves.custom(_custom)),
-    "two versions of an array": lambda: fused(
-        springs(3), move=moves.mixture([moves.adaptive(per_site=True), moves.cauchy()])
-    ),
+    "too much work": lambda: fused(jaxsa.Problem(terms.costly, np.zeros(12))),
 }
 
 
@@ -303,7 +374,60 @@ def test_a_fault_of_the_compiler_falls_back(card, monkeypatch):
         raise RuntimeError("ptxas fatal")
 
     monkeypatch.setattr(launch, "_launch", fail)
-    assert_falls_back(fused(springs(4), steps=9), "ptxas fatal")
+    assert_falls_back(fused(springs(4), steps=9), "ptxas fatal", True)
+
+
+@slow
+def test_auto_takes_it_for_a_few_sites_of_a_short_chain_and_continues_a_full_energy(card):
+    grid = fused(problems.rosenbrock(30), kernel="auto", d=2, steps=4)
+    assert jaxsa.sweep(grid).settings["kernels"][0].startswith("fused")
+    grid = fused(jaxsa.Problem(jnp.linalg.norm, np.ones(3)), kernel="auto", sigma2=2.0, steps=8)
+    half = pause(grid, 3)
+    assert half.settings["kernels"] == ["fused/256"]
+    assert_identical(jaxsa.sweep(grid, resume=half), jaxsa.sweep(grid))
+    assert_follows(jaxsa.sweep(grid.replace(kernel="indexed"), resume=half), grid)
+
+
+@slow
+def test_the_verdict_of_the_first_trial_decides(card, monkeypatch):
+    grid = fused(springs(3), steps=4)
+    monkeypatch.setattr(first_use, "verdict", lambda _: first_use.Verdict("failed", "Aborted"))
+    assert_falls_back(grid, "its trial on this machine failed", True)
+    monkeypatch.setattr(first_use, "verdict", lambda _: first_use.Verdict("not made", "busy"))
+    with pytest.warns(jaxsa.SweepWarning, match="could not be made"):
+        assert jaxsa.sweep(grid.replace(kernel="auto")).settings["kernels"] == ["local/256"]
+    assert jaxsa.sweep(grid).settings["kernels"] == ["fused/256"]
+
+
+@slow
+def test_an_untested_jax_gets_it_only_when_asked(card, monkeypatch):
+    monkeypatch.setattr(cards, "_TESTED_JAX", set())
+    grid = fused(springs(3), steps=4)
+    assert "untested on JAX" in jaxsa.sweep(grid.replace(kernel="auto")).notes[0]
+    assert jaxsa.sweep(grid).settings["kernels"] == ["fused/256"]
+
+
+@slow
+def test_the_real_child_passes_in_the_interpreter_and_fails_with_no_gpu(monkeypatch):
+    prelude = """
+from jax.experimental.pallas import mosaic_gpu as plgpu
+from jaxsa._runner import fused_trial, specimens
+specimens.NAMES, fused_trial._CHAINS, fused_trial._STEPS = specimens.NAMES[1:2], 8, 4
+"""
+    child, device = first_use._CHILD, jax.devices()[0]
+    monkeypatch.setattr(first_use, "_CHILD", prelude + child)
+    assert first_use._in_child(device).outcome == "failed"
+    prelude += "plgpu.set_gpu_interpret_mode(plgpu.InterpretGPUParams())"
+    monkeypatch.setattr(first_use, "_CHILD", prelude + child)
+    assert first_use._in_child(device) == ("passed", "")
+
+
+def test_only_the_cards_that_run_must_be_alike(monkeypatch):
+    first, second = (types.SimpleNamespace(process_index=0, own=one) for one in ("8.6", "7.5"))
+    monkeypatch.setattr(cards, "architecture", lambda device=first: device.own)
+    cards.check_toolchain([first])
+    with pytest.raises(ValueError, match="not all of the kind of JAX's first"):
+        cards.check_toolchain([first, second])
 
 
 @pytest.mark.parametrize("capability", ["7.5", "8.7", "13.0"])

@@ -15,9 +15,9 @@ from tests.support import ROOT
     [("false", "env", False), ("true", "false", False), ("true", "env", True)],
 )
 def test_the_compilers_run_only_if_they_are_not_skipped(python, isolated, runs, tmp_path):
-    """The environment is a stand-in, whose pytest only prints a word."""
+    """The environment is a stand-in, whose Python only prints a word."""
     (tmp_path / "env-compilers" / "bin").mkdir(parents=True)
-    (stand_in := tmp_path / "env-compilers" / "bin" / "pytest").write_text(
+    (stand_in := tmp_path / "env-compilers" / "bin" / "python").write_text(
         "#!/bin/sh\necho started"
     )
     stand_in.chmod(0o755)
