@@ -29,9 +29,9 @@ def user_function(**options: Any) -> Any:
     return dataclasses.field(metadata={"function": True}, **options)
 
 
-def stamp_field() -> Any:
-    """Mark a static field that, while it is None, is asked of `new_stamp` at every flattening."""
-    return dataclasses.field(metadata={"static": True, "stamp": True})
+def trace_key_field() -> Any:
+    """Mark a static field. While it is None, every flattening takes it from `new_trace_key`."""
+    return dataclasses.field(metadata={"static": True, "trace_key": True})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def evolve(instance: T, /, **changes: Any) -> T:
 
 @dataclass_transform(
     frozen_default=True,
-    field_specifiers=(static, derived, user_function, stamp_field, dataclasses.field),
+    field_specifiers=(static, derived, user_function, trace_key_field, dataclasses.field),
 )
 def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.
@@ -86,14 +86,16 @@ def node(cls: type[T]) -> type[T]:
     def marked(mark: str) -> list[str]:
         return [field.name for field in fields if field.metadata.get(mark)]
 
-    fixed, functions, stamps = marked("static"), marked("function"), marked("stamp")
+    fixed, functions, trace_keys = marked("static"), marked("function"), marked("trace_key")
     dynamic = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
     def flatten(instance: Any) -> tuple[list[Any], Hashable]:
         values = vars(instance)
-        if stamps:
-            values = values | {name: values[name] or instance.new_stamp() for name in stamps}
+        if trace_keys:
+            values = values | {
+                name: values[name] or instance.new_trace_key() for name in trace_keys
+            }
         plain = {name: values[name] for name in functions if type(values[name]) not in _NODES}
         held = tuple((name, _wrap(value)) for name, value in plain.items())
         children = [None if name in plain else values[name] for name in dynamic]

@@ -1,4 +1,4 @@
-"""Take a grid through the door: trace its functions, and check them before and after a run."""
+"""Admit a grid to the engine: trace its functions, and check them before and after a run."""
 
 import dataclasses
 from typing import Any
@@ -13,7 +13,7 @@ from jaxsa._engine import choice, fast_path, observables, trials
 from jaxsa._engine.grid import USUAL_STEP, Grid
 from jaxsa._kernels.state import Chain, with_best
 from jaxsa._tracing import mismatch
-from jaxsa._tracing.door import Door, pass_through
+from jaxsa._tracing.context import TraceContext, pass_through
 from jaxsa.problems import _trial_states
 from jaxsa.problems._discovery import Discovery
 from jaxsa.problems._problem import Problem
@@ -33,7 +33,7 @@ class Admitted:
     Attributes:
         source: The grid as the user gave it.
         grid: The grid for the engine, which holds only the traces.
-        door: It holds the functions beside their traces.
+        context: It holds the functions beside their traces.
         doubts: What the checks found that the user must be warned of.
         remarks: What is worth a note, but no warning.
         discovery: What the search for the terms of a plain function found, if there was one.
@@ -42,7 +42,7 @@ class Admitted:
 
     source: Grid
     grid: Grid
-    door: Door
+    context: TraceContext
     doubts: list[str] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
     discovery: Discovery | None = None
@@ -51,7 +51,7 @@ class Admitted:
     def check_best(self, chains: Chain) -> None:
         """Add to the doubts, from the lowest state of these chains."""
         has_change = self.source.problem.change or self.grid.move.gives_change
-        if is_traced(chains) or not (self.door.checked("energy") or has_change):
+        if is_traced(chains) or not (self.context.checked("energy") or has_change):
             return
         chains = with_best(to_host(chains), np)
         own = np.arange(len(chains.x)).reshape(self.grid.problem.instances or 1, -1)
@@ -70,7 +70,7 @@ class Admitted:
         state = np.asarray(rows, self.grid.dtype)
         states = _trial_states.around(self.source.problem, state, typical_step(self.grid))
         with jax.ensure_compile_time_eval():
-            for user in self.door.checked("energy"):
+            for user in self.context.checked("energy"):
                 if found := mismatch.compare(user, states):
                     self.doubts.append(found.text)
                 elif reported is not None and not isinstance(self.grid.problem.energy, Terms):
@@ -85,10 +85,10 @@ class Admitted:
 
 def traced(grid: Grid, *, tickets: bool = True) -> Admitted:
     """Trace the grid's functions, without checking them."""
-    # Under a transformation, where even an iota is a tracer, the program outlives the door.
+    # Under a transformation, where even an iota is a tracer, the program outlives this context.
     alone = tickets and grid.problem.on_host and jax.process_count() == 1
-    door = grid.new_door(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
-    return Admitted(grid, grid.traced_by(door), door)
+    context = grid.new_context(tickets=alone and not is_traced((grid, jax.lax.iota(int, 1))))
+    return Admitted(grid, grid.traced_by(context), context)
 
 
 def admit(
@@ -111,13 +111,13 @@ def admit(
     is_rounded = grid.within_reach is not grid
     grid, real = _in_reach(grid, _with_real_numbers(grid))
 
-    def build() -> tuple[Door, Admitted]:
+    def build() -> tuple[TraceContext, Admitted]:
         admitted = traced(real, tickets=tickets)
-        return admitted.door, admitted
+        return admitted.context, admitted
 
     def states(admitted: Admitted) -> Any:
         step = typical_step(admitted.grid)
-        return _trial_states.near_starts(real.problem, real.start_rows, step, admitted.door)
+        return _trial_states.near_starts(real.problem, real.start_rows, step, admitted.context)
 
     admitted, found = pass_through(build, states)
     if found is not None and found.fatal:
@@ -126,7 +126,7 @@ def admit(
     if admitted.grid.watch is not None:
         with jax.ensure_compile_time_eval():
             for around in states(admitted):
-                observables.check_finite(admitted.grid.watch, admitted.door, around)
+                observables.check_finite(admitted.grid.watch, admitted.context, around)
     trial = admitted.grid.trial
     trials.check_change(trial)
     doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
@@ -147,7 +147,7 @@ def admit(
 
     def of_instance(problem: Problem) -> tuple[Problem, Any, Any]:
         own = traced(evolve(grid, problem=problem), tickets=tickets)
-        admitted.door.hosted += own.door.hosted
+        admitted.context.hosted += own.context.hosted
         observables = own.grid.watch and own.grid.watch.observables
         return with_fast_path(own.grid).problem, observables, own.grid.move
 
@@ -180,10 +180,10 @@ def _in_reach(grid: Grid, real: Grid) -> tuple[Grid, Grid]:
 
 def _with_real_numbers(grid: Grid) -> Grid:
     """The grid or the problem that the user passed to `jax.jit`, which made tracers of these."""
-    if grid.stamp is not None and is_traced(grid.sigma2):
-        return grid.stamp.origin  # type: ignore[no-any-return]
-    if grid.problem.stamp is not None and grid.problem.has_tracers:
-        return evolve(grid, problem=grid.problem.stamp.origin)
+    if grid.trace_key is not None and is_traced(grid.sigma2):
+        return grid.trace_key.origin  # type: ignore[no-any-return]
+    if grid.problem.trace_key is not None and grid.problem.has_tracers:
+        return evolve(grid, problem=grid.problem.trace_key.origin)
     return grid
 
 

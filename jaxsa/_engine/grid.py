@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsa._core import checks
 from jaxsa._core.jax_internals import is_staging
-from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static
+from jaxsa._core.tree import assign, evolve, is_traced, node, static, trace_key_field
 from jaxsa._engine import trials
 from jaxsa._engine.conflicts import check_together
 from jaxsa._engine.observables import Watch, read_watch
@@ -26,7 +26,7 @@ from jaxsa._engine.options import (
     read_trace,
 )
 from jaxsa._kernels.state import Model, Slopes
-from jaxsa._tracing.door import ADMITTED, Door, Stamp
+from jaxsa._tracing.context import ADMITTED, TraceContext, TraceKey
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.cooperation._cooperation import Cooperation, check_cooperation
 from jaxsa.moves._move import Move
@@ -114,7 +114,7 @@ class Grid:
     box: Box | None
     chosen: tuple[str, ...] | None = static()  # The kernel of each d, if the run has settled them.
     shifts: Slopes | None  # Each chain's own changes to log T and log σ at the schedule's knots.
-    stamp: Stamp | None = stamp_field()
+    trace_key: TraceKey | None = trace_key_field()
     tuning = None  # The evidence of `tune_schedule`. It is no field, so no program or file sees it.
 
     def __init__(
@@ -182,23 +182,23 @@ class Grid:
         assign(
             self, start_rows=None if starts is None else read_starts(starts, problem, self.shape)
         )
-        assign(self, chosen=None, shifts=None, stamp=None)
+        assign(self, chosen=None, shifts=None, trace_key=None)
         check_together(self)
         with self.precision():
             self._try_functions()
 
     def _try_functions(self) -> None:
         """Learn the shapes of the observables, and refuse a schedule or a change that is wrong."""
-        door = self.new_door()
+        context = self.new_context()
         if self.watch is not None:
-            traced = self.watch.traced_with(door, self.problem).observables
+            traced = self.watch.traced_with(context, self.problem).observables
             pairs = zip(self.watch.observables, traced, strict=True)
             shaped = tuple(evolve(own, shape=other.shape) for own, other in pairs)
             assign(self, watch=evolve(self.watch, observables=shaped))
         if has_function(self.schedule):
-            check_schedule(door.admit(self.schedule), self.steps)
+            check_schedule(context.admit(self.schedule), self.steps)
         if isinstance(self.problem.structure, UserChange):
-            trials.check_change(self.within_reach.traced_by(door).trial)
+            trials.check_change(self.within_reach.traced_by(context).trial)
 
     def __repr__(self) -> str:
         return (
@@ -264,7 +264,7 @@ class Grid:
     def sites_drawn(self, d: int) -> int:
         return 1 if self.move.moves_other_sites else d
 
-    def new_door(self, *, tickets: bool = False) -> Door:
+    def new_context(self, *, tickets: bool = False) -> TraceContext:
         structure = self.problem.structure
         chosen = self.kernel == "auto" and structure is not None
         asked = self.kernel in ("local", "fused")
@@ -274,19 +274,19 @@ class Grid:
             swaps = self.move.only_rearranges and not self.move.moves_stretches
             local = {2} if swaps and self.kernel in ("auto", "local") else set()
         rows, dtype = self.problem.space.rows, self.within_reach.dtype
-        return Door(rows, dtype, sorted(local), self.typed_steps, tickets, self.problem)
+        return TraceContext(rows, dtype, sorted(local), self.typed_steps, tickets, self.problem)
 
-    def traced_by(self, door: Door) -> "Grid":
+    def traced_by(self, context: TraceContext) -> "Grid":
         """The grid as the engine takes it, with its functions traced as they are now."""
-        if self.stamp == ADMITTED:
+        if self.trace_key == ADMITTED:
             return self
-        problem, move, schedule = door.admit((self.problem, self.move, self.schedule))
-        watch = self.watch and self.watch.traced_with(door, self.problem)
+        problem, move, schedule = context.admit((self.problem, self.move, self.schedule))
+        watch = self.watch and self.watch.traced_with(context, self.problem)
         rows, family = self.start_rows, self.problem.family
         if rows is None and family is not None and family.start_rows is not None:
             rows = family.start_rows.values[:, None, None, None]
         parts = {"problem": problem, "move": move, "schedule": schedule, "watch": watch}
-        return evolve(self, **parts, start_rows=rows, stamp=ADMITTED)
+        return evolve(self, **parts, start_rows=rows, trace_key=ADMITTED)
 
     @property
     def first_start(self) -> Any:
@@ -313,8 +313,8 @@ class Grid:
             else 0
         )
 
-    def new_stamp(self) -> Stamp:
-        return Stamp.of(self, self.new_door())
+    def new_trace_key(self) -> TraceKey:
+        return TraceKey.of(self, self.new_context())
 
     @property
     def trial(self) -> trials.Trial:

@@ -16,7 +16,7 @@ from jaxsa._core.cache import bounded_jit
 from jaxsa._core.streams import fused_key
 from jaxsa._core.tree import to_host
 from jaxsa._kernels.state import Model
-from jaxsa._tracing.door import example_keys
+from jaxsa._tracing.context import example_keys
 from jaxsa.moves._custom import Joint
 from jaxsa.moves._move import Move, Selection
 

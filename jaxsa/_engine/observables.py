@@ -13,7 +13,7 @@ from jaxsa._core.each import Each, is_each
 from jaxsa._core.space import Space
 from jaxsa._core.tree import evolve, is_traced, node, static, user_function
 from jaxsa._tracing.arguments import Arguments, takes_more_than
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._problem import Problem
 
 _LEAST_DEFAULT = 100  # Steps between looks. Each look costs about as much as two full energies.
@@ -46,10 +46,10 @@ class Watch:
         """The size of all observables together."""
         return sum(int(np.prod(one.shape)) for one in self.observables)
 
-    def traced_with(self, door: Door, problem: Problem) -> "Watch":
+    def traced_with(self, context: TraceContext, problem: Problem) -> "Watch":
         """Trace the observables as they are now. `problem` is the user's own."""
         return evolve(
-            self, observables=tuple(_traced(one, door, problem) for one in self.observables)
+            self, observables=tuple(_traced(one, context, problem) for one in self.observables)
         )
 
     def blank(self, energy: Any) -> dict[str, Any]:
@@ -104,7 +104,7 @@ class Watch:
         return xp.where(best <= self.targets(len(best)), first, xp.inf)
 
 
-def _traced(observable: Observable, door: Door, problem: Problem) -> Observable:
+def _traced(observable: Observable, context: TraceContext, problem: Problem) -> Observable:
     function, name, space = observable.function, observable.name, problem.space
 
     def whole(x: Any, *args: Any) -> Array:
@@ -114,11 +114,11 @@ def _traced(observable: Observable, door: Door, problem: Problem) -> Observable:
                 f"the observable {name!r} must return one array of real numbers: give each part, "
                 "such as the real and the imaginary one, a name of its own"
             )
-        return jnp.asarray(given).astype(door.dtype)
+        return jnp.asarray(given).astype(context.dtype)
 
     args = Arguments.of(problem.example.args if takes_more_than(1, function) else ())
     try:
-        traced = door.trace("observable", whole, lambda rows: [(space.from_rows(rows),)], args)
+        traced = context.trace("observable", whole, lambda rows: [(space.from_rows(rows),)], args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the observable {name!r}: write it with jax.numpy and jnp.where"
@@ -179,9 +179,9 @@ def _read_target(target: Any, grid: Any) -> Any:
     return Each(values)
 
 
-def check_finite(watch: Watch, door: Door, around: np.ndarray) -> None:
+def check_finite(watch: Watch, context: TraceContext, around: np.ndarray) -> None:
     """Refuse an observable that is not finite at a start, nor at any of the states `around` it."""
-    for observable, user in zip(watch.observables, door.checked("observable"), strict=False):
+    for observable, user in zip(watch.observables, context.checked("observable"), strict=False):
         (inputs,) = user.examples(around)
         rows = (jax.tree.map(lambda leaf, k=k: leaf[k], inputs) for k in range(len(around)))
         if not any(np.isfinite(user.compiled(row)).all() for row in rows):

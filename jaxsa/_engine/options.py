@@ -9,7 +9,7 @@ import numpy as np
 from jaxsa._core import checks
 from jaxsa._core.each import marked, unmarked
 from jaxsa._core.tree import is_key, is_traced
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa.moves._by_domain import ALL_ACTIONS, for_space
 from jaxsa.moves._move import Move, check_move
 from jaxsa.problems._box import Box
@@ -44,7 +44,7 @@ def _usual_actions(problem: Problem) -> tuple[str, ...]:
     if structure is None and not problem.on_host and not problem.has_tracers:
         dtype = "float64" if problem.outgrows_float32 else jnp.result_type(float).name
         with jax.enable_x64(dtype == "float64"):
-            energy: Any = problem.example.traced_by(Door(problem.space.rows, dtype)).energy
+            energy: Any = problem.example.traced_by(TraceContext(problem.space.rows, dtype)).energy
             unknown = tuple(map(is_traced, jax.tree.leaves(energy)))
             structure = discover(energy, problem.space, dtype, unknown).structure
     if structure is None or structure.running_sums:

@@ -27,7 +27,7 @@ from jaxsa._minimize.state import Limits, Minima, SearchState, Stop
 from jaxsa._minimize.strategy import Preferences, Strategy
 from jaxsa._minimize.structures.surfaces import with_sides
 from jaxsa._runner.progress import Progress
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa._tracing.mismatch import is_close
 from jaxsa.problems._host import HostEnergy, Settings
 from jaxsa.problems._pairwise import Pairwise
@@ -112,7 +112,9 @@ def _with_traced_start(problem: Problem) -> Problem:
     if problem.draw_start is None or isinstance(problem.draw_start, UniformStart):
         return problem
     with jax.enable_x64(True):
-        draw = trace_start(Door(problem.space.rows, np.float64), problem.draw_start, problem.space)
+        draw = trace_start(
+            TraceContext(problem.space.rows, np.float64), problem.draw_start, problem.space
+        )
     return evolve(problem, draw_start=draw)
 
 

@@ -99,7 +99,7 @@ def _own_proposals(admitted: admission.Admitted) -> np.ndarray:
     state = np.linspace(1, 2, space.size, dtype=dtype).reshape(1, *space.rows)
     state = _with_fixed_samples(space, state)
     values = []
-    for user in admitted.door.checked("move"):
+    for user in admitted.context.checked("move"):
         (inputs,) = user.examples(state)
         with jax.ensure_compile_time_eval():  # As in that check, or JAX would compile again.
             proposal = user.compiled(jax.tree.map(lambda leaf: leaf[0], inputs))
@@ -111,7 +111,7 @@ def _observed_at(admitted: admission.Admitted, rows: np.ndarray) -> np.ndarray:
     """The first few numbers of each observable at one state."""
     state = admitted.grid.problem.space.from_rows(rows)
     with jax.ensure_compile_time_eval():
-        own = [user.compiled((state,))[:PROBES] for user in admitted.door.checked("observable")]
+        own = [user.compiled((state,))[:PROBES] for user in admitted.context.checked("observable")]
     return np.concatenate(own)[: PROBES**2]
 
 
@@ -151,7 +151,7 @@ def _software_digest() -> str:
 
 def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     """Digests of the functions. A NumPy energy has no trace, so its bytecode stands in."""
-    energy, door = admitted.source.problem.energy, admitted.door
+    energy, context = admitted.source.problem.energy, admitted.context
     kind = type(energy).__name__ if isinstance(energy, Terms) else ""
     if isinstance(energy, Tabled):
         kind = digest_of(kind, *jax.tree.leaves(admitted.source.problem.given_energy.contents))
@@ -160,10 +160,10 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
     if admitted.source.problem.on_host:
         kind = _bytecode(getattr(energy.function, "__code__", None))  # type: ignore[attr-defined]
     return {
-        "energy or start": digest_of(kind, door.digest("energy", "start")),
-        "move": door.digest("move"),
-        "schedule": door.digest("schedule"),
-        **({"observables": door.digest("observable")} if admitted.source.observe else {}),
+        "energy or start": digest_of(kind, context.digest("energy", "start")),
+        "move": context.digest("move"),
+        "schedule": context.digest("schedule"),
+        **({"observables": context.digest("observable")} if admitted.source.observe else {}),
     }
 
 

@@ -186,7 +186,7 @@ class Loop:
         if (limit := self._options.time_limit) is not None:
             due = max(self._began + limit, self._workers.calling_since)
             if time.monotonic() > due + GRACE_SECONDS:
-                for host in self._admitted.door.hosted:
+                for host in self._admitted.context.hosted:
                     host.retire()
                 raise _Stop("time_limit")
 

@@ -100,7 +100,7 @@ def tune(
     grids = [_grid_for(base, one, steps) for one in candidates]
     temperatures = tuple(np.unique(given)[::-1].tolist())
     with original_errors():
-        parts = {name: getattr(admitted.grid, name) for name in ("problem", "move", "stamp")}
+        parts = {name: getattr(admitted.grid, name) for name in ("problem", "move", "trace_key")}
         found = _search([evolve(grid, **parts) for grid in grids], goal, temperatures)
     admitted.check_at(*min((row[-1].best for row in found), key=lambda best: best[1]))
     costs = [

@@ -11,7 +11,7 @@ from jax import Array, random
 from jaxsa._core import derivatives
 from jaxsa._core.streams import standard_key
 from jaxsa._core.tree import evolve, node, user_function
-from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.context import TraceContext, example_keys
 from jaxsa._tracing.traced import Traced
 from jaxsa.moves._move import Densities, Move, Selection
 
@@ -40,19 +40,19 @@ def _checked(proposal: Any, like: Array) -> tuple[Array, Array]:
 class Custom(Move):
     propose: Callable[..., Any] = user_function()
 
-    def traced_by(self, door: Door) -> Move:
+    def traced_by(self, context: TraceContext) -> Move:
         if isinstance(self.propose, Traced):
             return self
 
         def checked(key_data: Any, values: Any, *rest: Any) -> tuple[Array, Array]:
-            given = values.astype(int) if door.problem.space.is_discrete else values
+            given = values.astype(int) if context.problem.space.is_discrete else values
             return _checked(self.propose(standard_key(key_data), given, *rest), values)
 
         def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
             keys = example_keys(rows)
             return [(keys, *self._examples(rows), np.full(len(rows), 0.01, rows.dtype))]
 
-        return evolve(self, propose=door.trace("move", checked, examples))
+        return evolve(self, propose=context.trace("move", checked, examples))
 
     def _examples(self, rows: np.ndarray) -> tuple[Any, ...]:
         """What `propose` takes between the key and the variance, for each of these states."""

@@ -13,7 +13,7 @@ from jaxsa._core.space import Space
 from jaxsa._core.streams import standard_key
 from jaxsa._core.tree import evolve, node, user_function
 from jaxsa._tracing.arguments import Arguments, is_whole_number
-from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.context import TraceContext, example_keys
 from jaxsa._tracing.traced import Traced
 from jaxsa.moves._custom import read_function
 from jaxsa.moves._move import Densities, Move, Selection
@@ -28,10 +28,10 @@ class Parametric(Move):
     log_density: Callable[..., Any] = user_function()
     parameters: Arguments
 
-    def traced_by(self, door: Door) -> Move:
+    def traced_by(self, context: TraceContext) -> Move:
         if isinstance(self.sample, Traced):
             return self
-        space, parameters = door.problem.space, self.parameters
+        space, parameters = context.problem.space, self.parameters
 
         def sample(key_data: Any, old: Any, parameters: Any) -> Array:
             new = self.sample(parameters, standard_key(key_data), self._given(space, old))
@@ -53,8 +53,8 @@ class Parametric(Move):
             return [(self._example(rows)[::-1], self._example(rows))]
 
         traces = {
-            "sample": door.trace("move", sample, to_sample, parameters),
-            "log_density": door.trace("move", log_density, to_weigh, parameters),
+            "sample": context.trace("move", sample, to_sample, parameters),
+            "log_density": context.trace("move", log_density, to_weigh, parameters),
         }
         if any(len(one.args) != len(jax.tree.leaves(parameters)) for one in traces.values()):
             raise TypeError(

@@ -13,7 +13,7 @@ from jaxsa._core.streams import standard_key
 from jaxsa._core.tree import evolve, node, static, user_function
 from jaxsa._tracing import hoisting
 from jaxsa._tracing.arguments import Arguments, takes_more_than
-from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.context import TraceContext, example_keys
 from jaxsa._tracing.traced import Traced
 from jaxsa.moves._custom import read_function
 from jaxsa.moves._move import Move, Selection
@@ -48,10 +48,10 @@ class Whole(Move):
     propose: Callable[..., Any] = user_function()
     has_change: bool = static(default=False)  # This is known once it has been traced.
 
-    def traced_by(self, door: Door) -> Move:
+    def traced_by(self, context: TraceContext) -> Move:
         if isinstance(self.propose, Traced):
             return self
-        space, dtype = door.problem.space, door.dtype
+        space, dtype = context.problem.space, context.dtype
 
         def checked(key_data: Any, rows: Any, *args: Any) -> Any:
             x = space.from_rows(rows)
@@ -71,8 +71,8 @@ class Whole(Move):
         def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
             return [(example_keys(rows), rows)]
 
-        args = door.problem.example.args if takes_more_than(2, self.propose) else ()
-        traced = door.trace("move", checked, examples, Arguments.of(args))
+        args = context.problem.example.args if takes_more_than(2, self.propose) else ()
+        traced = context.trace("move", checked, examples, Arguments.of(args))
         return evolve(self, propose=traced, has_change=traced.code.outputs.num_leaves == 3)
 
     def fitted(self, space: Space, dtype: Any) -> Move:

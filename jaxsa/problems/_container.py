@@ -14,7 +14,7 @@ from jaxsa._core.each import Each, marked
 from jaxsa._core.lattice import Lattice
 from jaxsa._core.tree import evolve, is_traced
 from jaxsa._tracing.arguments import Arguments
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._starts import CellStart, UniformStart, with_start
 
@@ -93,8 +93,10 @@ def bond_length(energy: Pairwise, args: Any) -> float:
         pairs = list(itertools.combinations_with_replacement(sorted({0, last // 2, last}), 2))
     try:
         with jax.enable_x64(True):  # Lengths in metres are beyond the range of float32.
-            door = Door((n, energy.site_size), np.float64)
-            traced = energy.mapped(functools.partial(door.trace, "energy", args=Arguments.of(args)))
+            context = TraceContext((n, energy.site_size), np.float64)
+            traced = energy.mapped(
+                functools.partial(context.trace, "energy", args=Arguments.of(args))
+            )
             term = evolve(traced, n=2, species=None, lattice=None, cutoff=None)
             if is_traced(term):
                 return 0.0

@@ -16,9 +16,9 @@ from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.lattice import Lattice, read_lattice
 from jaxsa._core.space import Space, as_state
 from jaxsa._core.streams import fused_key
-from jaxsa._core.tree import assign, evolve, is_traced, node, stamp_field, static, user_function
+from jaxsa._core.tree import assign, evolve, is_traced, node, static, trace_key_field, user_function
 from jaxsa._tracing.arguments import Arguments
-from jaxsa._tracing.door import ADMITTED, Door, Stamp
+from jaxsa._tracing.context import ADMITTED, TraceContext, TraceKey
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems import _box, _domains, _host, _tracing
 from jaxsa.problems._binned import BinnedPairs
@@ -89,11 +89,11 @@ class Problem:
     low: Any
     high: Any
     packed_args: Arguments
-    traced_changes: dict[int, Any] | None  # `change` as traced for each d, once through the door.
+    traced_changes: dict[int, Any] | None  # `change` as traced for each d, once it is traced.
     found: Structure | None  # The fast path that a run has found for the traced energy.
     container: Any = static()  # Of a builder, if they follow from the energy and its `args`.
     atom_data: AtomData | None = static()  # What else the atoms of `from_atoms` had.
-    stamp: Stamp | None = stamp_field()
+    trace_key: TraceKey | None = trace_key_field()
 
     def __init__(
         self,
@@ -174,7 +174,7 @@ class Problem:
             found=None,
             container=None,
             atom_data=None,
-            stamp=None,
+            trace_key=None,
         )
         _check_start_is_possible(self)
         _check_wrapping(self)
@@ -292,7 +292,7 @@ class Problem:
         is_single = self.family is None and not marked(changes.get("args"))
         if is_single and set(changes) == {"args"} and (is_traced(changes) or self.has_tracers):
             args = Arguments.of(changes["args"], exact=self.on_host)
-            return evolve(self, packed_args=args, minimum=None, stamp=None)
+            return evolve(self, packed_args=args, minimum=None, trace_key=None)
         options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
         options |= {name: self._whole(name) for name in ("energy", "minimum")}
         options["periodic"] = self.lattice
@@ -337,7 +337,7 @@ class Problem:
 
     def _with(self, own: Family) -> "Problem":
         fields = {name: value for name, value in vars(own).items() if value is not None}
-        return evolve(self, **fields, family=None, instances=None, example_index=0, stamp=None)
+        return evolve(self, **fields, family=None, instances=None, example_index=0, trace_key=None)
 
     @property
     def example(self) -> "Problem":
@@ -359,22 +359,22 @@ class Problem:
             return function(self.example)
         return for_each(lambda own: function(evolve(self._with(own), minimum=None)), family)
 
-    def traced_by(self, door: Door) -> "Problem":
+    def traced_by(self, context: TraceContext) -> "Problem":
         """The problem as the engine takes it, with its functions traced as they are now.
 
         Of many instances, only the example is traced.
         """
-        if self.stamp == ADMITTED:
+        if self.trace_key == ADMITTED:
             return self
         space, args, draw, changes = self.space, self.packed_args, self.draw_start, None
         if draw is not None and not isinstance(draw, UniformStart):
-            draw = _tracing.trace_start(door, draw, space)
+            draw = _tracing.trace_start(context, draw, space)
         if self.change is not None:
             own = Arguments.of(self.args) if self.on_host else args
-            changes = _tracing.trace_change(door, self.change, space, own)
+            changes = _tracing.trace_change(context, self.change, space, own)
         return evolve(
             self,
-            energy=_tracing.trace_energy(door, self.energy, space, args),
+            energy=_tracing.trace_energy(context, self.energy, space, args),
             change=None,
             traced_changes=changes,
             draw_start=draw,
@@ -382,7 +382,7 @@ class Problem:
             family=None,
             container=None,
             atom_data=None,
-            stamp=ADMITTED,
+            trace_key=ADMITTED,
         )
 
     @property
@@ -391,8 +391,8 @@ class Problem:
         pinned = np.flatnonzero(np.equal(self.low, self.high)).tolist() if known else []
         return Particles(self.species, self.lattice, self.frozen, tuple(pinned), self.atom_data)
 
-    def new_stamp(self) -> Stamp:
-        return Stamp.of(self, Door(self.space.rows, jnp.result_type(float), d=[1]))
+    def new_trace_key(self) -> TraceKey:
+        return TraceKey.of(self, TraceContext(self.space.rows, jnp.result_type(float), d=[1]))
 
     @property
     def has_tracers(self) -> bool:
@@ -460,9 +460,9 @@ def _finish_family(problem: Problem, family: Family) -> None:
         assign(problem, minimum=family.minimum.values)
     if family.start_rows is not None:
         problem.check_start("x0", family.start_rows.values)
-    door = Door(problem.space.rows, jnp.result_type(float))
+    context = TraceContext(problem.space.rows, jnp.result_type(float))
     try:
-        problem.for_each(lambda one: one.traced_by(door).sites)
+        problem.for_each(lambda one: one.traced_by(context).sites)
     except TypeError as error:
         raise TypeError(
             "all instances run in one program, so the energy must use what it gets from each(...) "

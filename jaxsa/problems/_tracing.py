@@ -14,7 +14,7 @@ from jax import Array
 from jaxsa._core.space import Space
 from jaxsa._core.streams import standard_key
 from jaxsa._tracing.arguments import Arguments
-from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.context import TraceContext, example_keys
 from jaxsa._tracing.species import BySpecies
 from jaxsa.problems import _host
 from jaxsa.problems._structure import Terms, bare, each
@@ -26,11 +26,11 @@ _ON_HOST = (
 _OF_TABLES = " To index a table with x, make the table a jnp.array, or pass it in args."
 
 
-def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
+def trace_energy(context: TraceContext, energy: Any, space: Space, args: Arguments) -> Any:
     """What the engine calls in place of `energy`."""
-    if isinstance(energy, _host.HostEnergy) and door.tickets:
-        door.hosted.append(_host.HostFunction(energy.function, space))
-        return _host.HostTicket.issue(door.hosted[-1])
+    if isinstance(energy, _host.HostEnergy) and context.tickets:
+        context.hosted.append(_host.HostFunction(energy.function, space))
+        return _host.HostTicket.issue(context.hosted[-1])
     if isinstance(energy, _host.HostEnergy | _host.HostTicket):
         return energy
 
@@ -43,13 +43,15 @@ def trace_energy(door: Door, energy: Any, space: Space, args: Arguments) -> Any:
 
     def trace(function: Any, examples: Any) -> Any:
         checked = not _built_in(function)
-        return door.trace("energy", function, examples, args, checked=checked, coarse=coarse)
+        return context.trace("energy", function, examples, args, checked=checked, coarse=coarse)
 
     with _advice_if_untraceable(args, space):
         if isinstance(energy, Terms):
             return energy.mapped(trace)
         options = {"checked": not _built_in(energy), "coarse": coarse}
-        return door.trace("energy", whole, lambda rows: [(space.from_rows(rows),)], args, **options)
+        return context.trace(
+            "energy", whole, lambda rows: [(space.from_rows(rows),)], args, **options
+        )
 
 
 def _built_in(function: Any) -> bool:
@@ -58,7 +60,9 @@ def _built_in(function: Any) -> bool:
     return inspect.isfunction(function) and str(function.__module__).startswith(__package__)
 
 
-def trace_change(door: Door, change: Any, space: Space, args: Arguments) -> dict[int, Any]:
+def trace_change(
+    context: TraceContext, change: Any, space: Space, args: Arguments
+) -> dict[int, Any]:
     """One trace for each d. They are checked against the energy, by `check_change`."""
 
     def moved(x: Any, *rest: Any) -> Any:
@@ -69,18 +73,18 @@ def trace_change(door: Door, change: Any, space: Space, args: Arguments) -> dict
         yield space.from_rows(rows), np.arange(d, dtype=np.int32)[None], new
 
     return {
-        d: door.trace("change", moved, functools.partial(examples, d), args, checked=False)
-        for d in door.d
+        d: context.trace("change", moved, functools.partial(examples, d), args, checked=False)
+        for d in context.d
     }
 
 
-def trace_start(door: Door, x0: Callable[[Array], Any], space: Space) -> Any:
+def trace_start(context: TraceContext, x0: Callable[[Array], Any], space: Space) -> Any:
     """A function from key data to rows."""
 
     def draw(key_data: Any) -> Array:
         return jnp.asarray(space.read_state("x0(key)", x0(standard_key(key_data))))
 
-    return door.trace("start", draw, lambda rows: [(example_keys(rows),)])
+    return context.trace("start", draw, lambda rows: [(example_keys(rows),)])
 
 
 def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
@@ -88,18 +92,18 @@ def traceable_args(energy: Any, space: Space, args: Arguments) -> Arguments:
 
     A masked array is let through: `minimize` can use it, and a sweep explains why it cannot.
     """
-    door = Door(space.rows, jnp.result_type(float))
+    context = TraceContext(space.rows, jnp.result_type(float))
     try:
-        traced = trace_energy(door, energy, space, args)
+        traced = trace_energy(context, energy, space, args)
     except (TypeError, ValueError):
         if not args.has_mask:
             raise
-        trace_energy(door, energy, space, args.without_masks())
+        trace_energy(context, energy, space, args.without_masks())
         return args
-    for user in door.functions if isinstance(traced, Terms) else ():
+    for user in context.functions if isinstance(traced, Terms) else ():
         shape = jax.eval_shape(functools.partial(each, user.traced, depth=0), *user.example)
         _host.check_energy_value(np.zeros(shape.shape, shape.dtype))
-    return door.functions[0].args if door.functions else args
+    return context.functions[0].args if context.functions else args
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsa._core.tree import is_traced
 from jaxsa._tracing import mismatch
-from jaxsa._tracing.door import Door, example_keys
+from jaxsa._tracing.context import TraceContext, example_keys
 from jaxsa.problems._box import Box
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
@@ -28,7 +28,9 @@ def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
     return states
 
 
-def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterator[np.ndarray]:
+def near_starts(
+    problem: Problem, starts: Any, step: Any, context: TraceContext
+) -> Iterator[np.ndarray]:
     """Two states where chains begin, each with the states `around` it."""
     if is_traced((starts, problem.start_rows, problem.low)):
         return
@@ -50,10 +52,10 @@ def near_starts(problem: Problem, starts: Any, step: Any, door: Door) -> Iterato
         states = problem.space.with_samples(states, random)
     else:
         keys = example_keys(np.empty(2))
-        states = [user.compiled((key,)) for user in door.checked("start") for key in keys]
+        states = [user.compiled((key,)) for user in context.checked("start") for key in keys]
     for state in states:
         with np.errstate(over="ignore"):
-            state = np.asarray(state, door.dtype).reshape(rows)
+            state = np.asarray(state, context.dtype).reshape(rows)
         if np.isfinite(state).all():
             problem.space.check_domains("x0", state)
             yield around(problem, state, step)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxsa._core import checks
 from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import is_traced, node, static, to_host, user_function
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa._tracing.traced import Traced
 
 
@@ -138,14 +138,16 @@ class _Function(Schedule):
         one = self.function if isinstance(self.function, Traced) else self._one
         return jax.vmap(one)(step.ravel()).reshape(step.shape)
 
-    def traced_by(self, door: Door) -> Schedule:
+    def traced_by(self, context: TraceContext) -> Schedule:
         if isinstance(self.function, Traced):
             return self
 
         def examples(rows: np.ndarray) -> list[tuple[Any, ...]]:
-            return [(np.linspace(0, door.steps - 1, len(rows)).round().astype(door.steps.dtype),)]
+            return [
+                (np.linspace(0, context.steps - 1, len(rows)).round().astype(context.steps.dtype),)
+            ]
 
-        return _Function(door.trace("schedule", self._one, examples))
+        return _Function(context.trace("schedule", self._one, examples))
 
     def _one(self, step: Array) -> Array:
         """Call the function with a float step, since an int32's square would overflow silently."""

@@ -88,16 +88,16 @@ def found_pairs():
 
 
 def of_sums():
-    """The first site holds nearly all of the sum, until it moves."""
-    return jaxsa.Problem(
-        lambda x: jnp.log(jnp.exp(x).sum()) + jnp.sum(x**2) / 400, 25.0 * np.eye(18)[0]
-    )
+    """The first site holds nearly all of a sum, until it moves."""
+    return jaxsa.Problem(lambda x: jnp.log(jnp.exp(-(x**2)).sum()), 4.0 - 4 * np.eye(400)[0])
 
 
 def evaporating():
-    points = 2.6 * np.indices((3, 3, 2)).reshape(3, -1).T
-    points[-4:] += np.array([[9], [9], [-14], [-14]])
-    return jaxsa.problems.gupta("Cu9Au9", x0=points, bounds=(-30, 30))
+    """Pairs of atoms far apart. When a pair parts, the logarithm feels what density is left."""
+    points = np.repeat(4.0 * np.indices((3, 3, 1)).reshape(3, -1).T, 2, axis=0)
+    points[::2, 2] = 0.5
+    functions = lambda r2: 0.01 * r2, lambda r2: jnp.exp(-r2), lambda density: jnp.log(density) / 9
+    return jaxsa.problems.embedded_atom(*functions, 18, x0=points, bounds=(-30, 30))
 
 
 def glasses():

@@ -137,9 +137,9 @@ FEATURES = {
     ),
     "pairs that were found": lambda: fused(terms.found_pairs(), d=2, steps=8),
     "a function of sums that lose their digits": lambda: fused(
-        terms.of_sums(), sigma2=400.0, schedule=9.0
+        terms.of_sums(), sigma2=9.0, steps=12, move=moves.weighted(1 + 200 * np.eye(400)[0])
     ),
-    "an alloy that evaporates": lambda: fused(
+    "a metal that evaporates": lambda: fused(
         terms.evaporating(), sigma2=3.0, schedule=0.5, steps=12
     ),
     "dense couplings for each instance": lambda: fused(terms.glasses(), schedule=4.0, chains=7),

@@ -18,7 +18,7 @@ from jaxsa._minimize.evaluate.compiled import energy_and_gradient
 from jaxsa._minimize.evaluate.tracing import CheckedTrace, NotCompiled
 from jaxsa._runner import batches
 from jaxsa._runner.workers import Workers
-from jaxsa._tracing.door import Door
+from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._problem import Problem
 
 _MEMORY = 8  # The steps that L-BFGS remembers.
@@ -69,7 +69,9 @@ def traced_in_float64(problem: Problem) -> Problem:
     traced, dtype = trace.problem, np.float32 if trace.is_float32 else np.float64
     if problem.family is not None:
         with jax.enable_x64(not trace.is_float32):
-            traced = problem.for_each(lambda one: one.traced_by(Door(one.space.rows, dtype)))
+            traced = problem.for_each(
+                lambda one: one.traced_by(TraceContext(one.space.rows, dtype))
+            )
     return evolve(traced, name="", minimum=None, start_rows=None, draw_start=None)  # For the cache.
 
 

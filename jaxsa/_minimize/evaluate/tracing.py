@@ -11,7 +11,7 @@ from jaxsa._core.tree import evolve
 from jaxsa._minimize.state import Point
 from jaxsa._tracing import mismatch
 from jaxsa._tracing.arguments import Arguments
-from jaxsa._tracing.door import Door, pass_through
+from jaxsa._tracing.context import TraceContext, pass_through
 from jaxsa._tracing.user_function import UserFunction, is_x64
 from jaxsa.problems import _trial_states
 from jaxsa.problems._problem import Problem
@@ -46,21 +46,23 @@ class CheckedTrace:
         # If JAX's caches hold a part of the function in float32, bring that up to date first. They
         # would serve its rounded arrays to the trace in float64, and its old values to the user.
         with contextlib.suppress(Exception):
-            if not is_x64() and (door := self._trace(x64=False)[0]).cached:
+            if not is_x64() and (context := self._trace(x64=False)[0]).cached:
                 pass_through(lambda: self._trace(x64=False), self._first_states)
                 self._spent = self.evaluations
-                if any(user.loops_for_long for user in door.functions):
+                if any(user.loops_for_long for user in context.functions):
                     jax.clear_caches()  # The check cannot afford to switch `jax.jit` off for it.
         self.problem, found = pass_through(self._trace_in_float64, self._first_states)
         self._refuse(found)
 
-    def _trace(self, *, x64: bool) -> tuple[Door, Problem]:
+    def _trace(self, *, x64: bool) -> tuple[TraceContext, Problem]:
         d = [1] if self._source.sites >= MANY_SITES else []
-        self._door = Door(self._source.space.rows, np.float64 if x64 else np.float32, d=d)
+        self._context = TraceContext(
+            self._source.space.rows, np.float64 if x64 else np.float32, d=d
+        )
         with jax.enable_x64(x64):
-            return self._door, self._source.traced_by(self._door)
+            return self._context, self._source.traced_by(self._context)
 
-    def _trace_in_float64(self) -> tuple[Door, Problem]:
+    def _trace_in_float64(self) -> tuple[TraceContext, Problem]:
         try:
             return self._trace(x64=True)
         except Exception as error:  # If tracing is not its cause, the first call raises it again.
@@ -70,22 +72,22 @@ class CheckedTrace:
             raise NotCompiled from None
 
     def _first_states(self, problem: Problem) -> Any:
-        return _trial_states.near_starts(self._source, None, np.inf, self._door)
+        return _trial_states.near_starts(self._source, None, np.inf, self._context)
 
     @property
     def is_float32(self) -> bool:
-        return bool(self._door.dtype == np.float32)
+        return bool(self._context.dtype == np.float32)
 
     @property
     def own_function(self) -> UserFunction | None:
         """The user's function, unless it is built in or is one term of a sum."""
         is_whole = not isinstance(self._source.energy, Terms)
-        return next(iter(self._door.checked("energy")), None) if is_whole else None
+        return next(iter(self._context.checked("energy")), None) if is_whole else None
 
     @property
     def evaluations(self) -> int:
         """How often the checks have evaluated the energy. A single term does not count."""
-        return 0 if self.own_function is None else self._spent + self._door.evaluations
+        return 0 if self.own_function is None else self._spent + self._context.evaluations
 
     def own_energy(self, best: Point, unit: np.ndarray, *, may_check: bool) -> float:
         """Return the function's own value at the best point. If it differs, check the trace."""
@@ -99,7 +101,9 @@ class CheckedTrace:
                 user.retraced(x64=user.x64)
         if may_check and not agrees:
             states = _trial_states.around(self._source, rows, unit.reshape(space.rows))
-            self._refuse(self._door.compare([states.astype(self._door.dtype)], roles=("energy",)))
+            self._refuse(
+                self._context.compare([states.astype(self._context.dtype)], roles=("energy",))
+            )
         return energy
 
     def _refuse(self, found: mismatch.Mismatch | None) -> None:

@@ -1,6 +1,6 @@
-"""The door through which every user function passes, at every call of every entry point.
+"""The context in which every user function is traced, at every call of every entry point.
 
-A problem, move or schedule that holds a user's function has a method ``traced_by(door)``, which
+A problem, move or schedule that holds a user's function has a method ``traced_by(context)``, which
 returns a copy with a `Traced` in its place. The engine sees only such copies.
 """
 
@@ -25,14 +25,14 @@ ROLES = "energy", "start", "move", "schedule", "observable"
 
 
 @dataclasses.dataclass
-class Door:
+class TraceContext:
     """Traces functions for states of one shape and type, and remembers them for checking.
 
     Attributes:
         d: The numbers of sites for which a user's `change` will be called.
         steps: The length of the run, in the type in which a schedule receives it.
         tickets: Whether NumPy energies may be looked up at run time, so that a new one does not
-            recompile. They are found only while the door exists.
+            recompile. They are found only while the context exists.
     """
 
     rows: tuple[int, int]
@@ -43,7 +43,7 @@ class Door:
     problem: Any = None  # The user's own, for moves that need to know its states and its `args`.
     functions: list[UserFunction] = dataclasses.field(default_factory=list)
     hosted: list[Any] = dataclasses.field(default_factory=list)  # What the tickets stand for.
-    earlier_evaluations: int = 0  # Through a door that this one replaces.
+    earlier_evaluations: int = 0  # In a context that this one replaces.
     _checked: list[UserFunction] = dataclasses.field(default_factory=list)
 
     def admit(self, tree: T) -> T:
@@ -111,7 +111,7 @@ def example_keys(rows: np.ndarray) -> np.ndarray:
 
 
 def pass_through(
-    build: Callable[[], tuple[Door, T]], states: Callable[[T], Iterable[np.ndarray]]
+    build: Callable[[], tuple[TraceContext, T]], states: Callable[[T], Iterable[np.ndarray]]
 ) -> tuple[T, Mismatch | None]:
     """Trace with `build`, and compare at `states`.
 
@@ -122,24 +122,24 @@ def pass_through(
     def attempt() -> tuple[T, Mismatch | None]:
         # Under the user's own `jax.jit`, the comparison must still run on real numbers.
         with jax.ensure_compile_time_eval():
-            return built, door.compare(states(built)) if door.checked(*ROLES) else None
+            return built, context.compare(states(built)) if context.checked(*ROLES) else None
 
-    door, built = build()
-    if not door.cached:
+    context, built = build()
+    if not context.cached:
         return attempt()
     with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError, TypeError):
         outcome = attempt()  # An array cached at another precision does not even compile.
         if outcome[1] is None:
             return outcome
     jax.clear_caches()
-    spent = door.evaluations
-    door, built = build()
-    door.earlier_evaluations = spent
+    spent = context.evaluations
+    context, built = build()
+    context.earlier_evaluations = spent
     return attempt()
 
 
 @dataclasses.dataclass(frozen=True)
-class Stamp:
+class TraceKey:
     """What the functions of a problem or a grid computed when it was handed to `jax.jit`.
 
     It is part of the pytree's structure, so the user's own `jax.jit` traces again after an edit.
@@ -149,12 +149,12 @@ class Stamp:
     origin: Any = dataclasses.field(default=None, compare=False, repr=False)  # With real numbers.
 
     @classmethod
-    def of(cls, origin: Any, door: Door) -> "Stamp":
+    def of(cls, origin: Any, context: TraceContext) -> "TraceKey":
         try:
-            origin.traced_by(door)
+            origin.traced_by(context)
         except Exception:  # The entry point that uses the function raises this again.
             return cls(None, origin)
-        return cls(tuple(user.traced.digest for user in door.functions), origin)
+        return cls(tuple(user.traced.digest for user in context.functions), origin)
 
 
-ADMITTED = Stamp("admitted")  # The stamp of a copy that holds no user function any more.
+ADMITTED = TraceKey("admitted")  # The key of a copy that holds no user function any more.
