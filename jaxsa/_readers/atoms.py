@@ -10,7 +10,7 @@ from jaxsa._core import checks
 from jaxsa._core.elements import ELEMENTS, atomic_number, import_ase
 from jaxsa._core.paths import FileName, as_path
 from jaxsa._readers.points import read_frames
-from jaxsa._readers.rows import Frame
+from jaxsa._readers.rows import FileFrame
 from jaxsa._readers.text import number
 
 # The array of an `ase.Atoms`, and the column of a file, for species that are not just elements.
@@ -25,7 +25,7 @@ def read_atoms(name: FileName, frame: int | None, decimal: str | None) -> Any:
         path, frame = as_path(indexed[1]), int(indexed[2])  # This is how ASE names a frame.
     frames = read_frames(path, decimal)
     if frames[0].points.ndim == 3:
-        frames = [Frame(points) for points in frames[0].points]
+        frames = [FileFrame(points) for points in frames[0].points]
     if frame is None and len(frames) > 1:
         checks.warn([_about_frames(path, frames)], stacklevel=4)
     index = checks.integer("frame", -1 if frame is None else frame, -len(frames), len(frames) - 1)
@@ -35,7 +35,7 @@ def read_atoms(name: FileName, frame: int | None, decimal: str | None) -> Any:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _about_frames(path: Any, frames: list[Frame]) -> str:
+def _about_frames(path: Any, frames: list[FileFrame]) -> str:
     text = f"{path} has {len(frames)} frames, and the last was taken, frame={len(frames) - 1}."
     energies = [number(_entry(frame.comment, "energy") or "") for frame in frames]
     if None not in energies:
@@ -54,13 +54,16 @@ def _entry(comment: str, key: str) -> str | None:
 
 
 def _items(text: str) -> list[str]:
-    """The items of a list. A comma parts them, unless it is a decimal comma between digits."""
+    """Split a list into items. Commas separate them only if that gives three or nine items.
+
+    Otherwise a comma inside a word is taken to be a decimal comma.
+    """
     words = re.sub(r"[\[\]]|,(?=\s|$)", " ", text).split()
     parted = [part for word in words for part in word.split(",") if part]
     return parted if len(parted) in (3, 9) else words
 
 
-def _cell(frame: Frame) -> tuple[np.ndarray, list[bool]]:
+def _cell(frame: FileFrame) -> tuple[np.ndarray, list[bool]]:
     cell, periodic = np.zeros((3, 3)), [False] * 3
     if frame.vectors is not None:
         cell[: len(frame.vectors)] = frame.vectors
@@ -93,7 +96,7 @@ def _info(comment: str) -> dict[str, Any]:
 
 
 def _species(labels: list[str]) -> list[Any]:
-    """Whole numbers if all labels are, and otherwise names, with elements in their usual case."""
+    """Return integers if every label is one, and otherwise names, with elements capitalised."""
     values = list(map(number, labels))
     if all(value is not None and value >= 0 and value % 1 == 0 for value in values):
         return np.array(values, int).tolist()
@@ -101,7 +104,10 @@ def _species(labels: list[str]) -> list[Any]:
 
 
 def _atomic_numbers(species: list[Any]) -> list[int]:
-    """Numbers that count from 0 or 1 without a gap are types, and not H, He and so on."""
+    """Return the atomic number of each species, or all zeros if they are not all elements.
+
+    Consecutive integers from 0 or 1 are taken to be type numbers, not hydrogen, helium and so on.
+    """
     distinct = sorted(set(species))
     if distinct in (list(range(first, first + len(distinct))) for first in (0, 1)):
         return [0] * len(species)
@@ -109,16 +115,18 @@ def _atomic_numbers(species: list[Any]) -> list[int]:
     return numbers if all(numbers) else [0] * len(species)  # In "A" and "B", B is not boron.
 
 
-def _as_atoms(frame: Frame) -> Any:
+def _as_atoms(frame: FileFrame) -> Any:
     points = np.atleast_2d(frame.points)
     if points.shape[1:] != (3,):
         raise ValueError(
             f"atoms need three coordinates in each row, after a name if they have one, but the "
             f"numbers have shape {frame.points.shape}"
         )
-    (cell, periodic), info = _cell(frame), _info(frame.comment)
+    cell, periodic = _cell(frame)
+    info = _info(frame.comment)
     atoms = import_ase().Atoms(numbers=[0] * len(points), positions=points, cell=cell, info=info)
-    atoms.pbc, columns = periodic, dict(frame.columns)
+    atoms.pbc = periodic
+    columns = dict(frame.columns)
     if frame.labels is not None:
         species = _species(frame.labels)
         numbers: Any = next((columns.pop(name) for name in ("Z", "z") if name in columns), None)
@@ -138,8 +146,9 @@ def _as_atoms(frame: Frame) -> Any:
 
 
 def held_by(held: np.ndarray) -> list[Any]:
-    """ASE's constraints for a flag on each coordinate, of shape (atoms, 3)."""
-    module, constraints = import_ase("ase.constraints"), []
+    """Build the ASE constraints that fix the coordinates flagged in `held`, of shape (atoms, 3)."""
+    module = import_ase("ase.constraints")
+    constraints = []
     for mask in np.unique(held[held.any(axis=1)], axis=0)[::-1]:
         indices = np.flatnonzero((held == mask).all(axis=1))
         whole = mask.all()

@@ -36,17 +36,18 @@ def read(path: Path) -> WeightedGraph | Matrices | Cities:
         return tsplib.read(path, text)
     lines = [fields for line in text.splitlines() if (fields := line.split())]
     numbers = numbers_in(path, text)
-    n, header = numbers[0], len(lines[0])
+    n = numbers[0]
+    header = len(lines[0])
     if n != int(n) or n < 1:
         raise ValueError(f"{path} must begin with the number of sites, got {lines[0][0]}")
     # A few files of QAPLIB have a second number in their first line, such as the best cost.
     has_two_matrices = len(numbers) - 2 * n**2 == 1 or len(numbers) - 2 * n**2 == header == 2
-    if header == 2 and (has_edges := all(len(line) <= 3 for line in lines)):
-        has_edges = len(numbers) == 2 + 3 * numbers[1] or not has_two_matrices
-    if header == 2 and has_edges:
+    looks_like_graph = header == 2 and all(len(line) <= 3 for line in lines)
+    if looks_like_graph and (len(numbers) == 2 + 3 * numbers[1] or not has_two_matrices):
         return _graph(path, int(n), int(numbers[1]), lines[1:], numbers[2:])
     if not has_two_matrices:
-        found, needed = len(numbers) - (2 if header == 2 else 1), 2 * int(n) ** 2
+        found = len(numbers) - (2 if header == 2 else 1)
+        needed = 2 * int(n) ** 2
         raise ValueError(
             f"{path} {'is cut short' if found < needed else 'is too long'}, or is no file of Gset, "
             f"QAPLIB or TSPLIB: two matrices of size {n:g} have {needed:,} numbers, and it has "
@@ -58,7 +59,7 @@ def read(path: Path) -> WeightedGraph | Matrices | Cities:
 def _graph(
     path: Path, n: int, count: int, lines: list[list[str]], numbers: np.ndarray
 ) -> WeightedGraph:
-    """After "n m", each line has two sites, counted from 1, and a weight or else none."""
+    """Read the lines after "n m". Each has two sites, counted from 1, and an optional weight."""
     width = 2 if lines and all(len(line) == 2 for line in lines) else 3
     if len(numbers) != width * count:
         fault = "is cut short" if len(numbers) < width * count else "is too long"

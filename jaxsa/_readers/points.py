@@ -8,7 +8,7 @@ import numpy as np
 from jaxsa._core import checks
 from jaxsa._core.elements import import_ase
 from jaxsa._core.paths import FileName, as_path
-from jaxsa._readers.rows import Frame, LineError
+from jaxsa._readers.rows import FileFrame, LineError
 from jaxsa._readers.tables import read_table
 from jaxsa._readers.text import read_text
 from jaxsa._readers.xyz import looks_like_xyz, read_xyz
@@ -49,7 +49,7 @@ def read_points(path: FileName, *, decimal: str | None = None) -> np.ndarray:
     return np.array([frame.points for frame in frames]) if others else first.points
 
 
-def read_frames(name: FileName, decimal: str | None) -> list[Frame]:
+def read_frames(name: FileName, decimal: str | None) -> list[FileFrame]:
     """The frames of a file, of which there is at least one. A table or an array is one frame."""
     path = as_path(name)
     if decimal is not None:
@@ -62,12 +62,12 @@ def read_frames(name: FileName, decimal: str | None) -> list[Frame]:
     return _read_with_ase(path, kind)
 
 
-def _read_own_formats(path: Path, decimal: str | None) -> list[Frame]:
+def _read_own_formats(path: Path, decimal: str | None) -> list[FileFrame]:
     suffix = path.suffix.lower()
-    if suffix and not suffix[1:].isdecimal():  # A name such as points.38 says nothing either.
+    if suffix and not suffix[1:].isdecimal():  # A numeric suffix, as in points.38, is no format.
         checks.one_of("kind of start file", suffix, _KINDS)
     if suffix == ".npy":
-        return [Frame(_read_npy(path))]
+        return [FileFrame(_read_npy(path))]
     lines = list(enumerate(read_text(path).split("\n"), start=1))
     try:
         if suffix in _XYZ or (suffix not in (".csv", ".tsv") and looks_like_xyz(lines)):
@@ -106,7 +106,7 @@ def _format_in_ase(path: Path) -> str | None:
     return kind if known and (compressed or kind not in ("xyz", "extxyz")) else None
 
 
-def _read_with_ase(path: Path, kind: str) -> list[Frame]:
+def _read_with_ase(path: Path, kind: str) -> list[FileFrame]:
     read = import_ase("ase.io").read
     try:
         images = read(str(path.resolve()), ":", kind, do_not_split_by_at_sign=True)
@@ -114,4 +114,4 @@ def _read_with_ase(path: Path, kind: str) -> list[Frame]:
         raise ValueError(f"ASE could not read {path} in the format {kind}: {error!r}") from error
     if not images:
         raise ValueError(f"{path} has no atoms")
-    return [Frame(atoms.get_positions(), atoms=atoms) for atoms in images]
+    return [FileFrame(atoms.get_positions(), atoms=atoms) for atoms in images]

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxsa._readers.text import number
 
-Lines = list[tuple[int, str]]  # Each line of a file, after its number.
+Lines = list[tuple[int, str]]  # The lines of a file, as (line number, text).
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class FileFrame:
     """One set of points from a file, with whatever else the file says of them.
 
     Attributes:
@@ -33,17 +33,17 @@ class Frame:
     line: int | None = None
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     fields: list[str]
 
 
 class LineError(Exception):
-    def __init__(self, row: Row, fault: str) -> None:
+    def __init__(self, row: TextRow, fault: str) -> None:
         super().__init__(f"line {row.line}: {fault}")
 
 
-def numbers(rows: list[Row], decimal: str | None) -> np.ndarray:
+def numbers(rows: list[TextRow], decimal: str | None) -> np.ndarray:
     """Parse rows that must have equal lengths and one decimal mark throughout."""
     for row in rows:
         if len(row.fields) != len(rows[0].fields):
@@ -56,8 +56,14 @@ def numbers(rows: list[Row], decimal: str | None) -> np.ndarray:
                 raise LineError(row, f"{found}; write plain numbers, such as -1234.5")
     cells = [(row, field) for row in rows for field in row.fields]
     points, commas = ([cell for cell in cells if mark in cell[1]] for mark in ".,")
-    strays = commas if points or decimal == "." else points if decimal == "," else []
-    for row, field in strays:
+    if points or decimal == ".":
+        strays = commas
+    elif decimal == ",":
+        strays = points
+    else:
+        strays = []
+    if strays:
+        row, field = strays[0]
         raise LineError(
             row, f"{field!r} has another decimal mark than the rest; use one throughout"
         )

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from jaxsa._core.elements import atomic_number
-from jaxsa._readers.rows import Frame, LineError, Lines, Row, numbers
+from jaxsa._readers.rows import FileFrame, LineError, Lines, TextRow, numbers
 from jaxsa._readers.text import number
 
 _LABEL_NAMES = ("species", "element", "symbol", "atom", "type")
@@ -18,7 +18,7 @@ _INDEX_NAMES = ("", "unnamed: 0", "index", "id", "#", "no", "no.", "row")
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*", re.IGNORECASE)
 
 
-def _delimiter(row: Row, texts: list[str], decimal: str | None) -> str | None:
+def _delimiter(row: TextRow, texts: list[str], decimal: str | None) -> str | None:
     """Find the delimiter of the lines that hold data. None stands for spaces."""
     unquoted = [re.sub(r'"[^"]*"', "0", text) for text in texts]
     for mark in ";\t|":
@@ -48,7 +48,10 @@ def _split(text: str, delimiter: str | None) -> list[str]:
 
 
 def _looks_like_data(text: str) -> bool:
-    """Return True if half of a line is numbers, so a typo does not make a first row a header."""
+    """Whether at least half of a line's words are numbers.
+
+    Requiring only half keeps a first row with a typo from being mistaken for a header.
+    """
     words = [word for word in re.split(r"[\s;,|\"]+", text) if word]
     numeric = sum(
         bool(re.match(r"[^\w]?[.]?\d", word) or _MISSING.fullmatch(word)) for word in words
@@ -56,7 +59,7 @@ def _looks_like_data(text: str) -> bool:
     return bool(words) and 2 * numeric >= len(words) + (len(words) == 2 and " " in text.strip())
 
 
-def read_table(lines: Lines, decimal: str | None) -> Frame:
+def read_table(lines: Lines, decimal: str | None) -> FileFrame:
     kept = [
         (line, re.sub(r"\s+#\s.*", "", text))
         for line, text in lines
@@ -67,30 +70,31 @@ def read_table(lines: Lines, decimal: str | None) -> Frame:
     top = list(itertools.takewhile(lambda one: not _looks_like_data(one[1]), kept))
     body = kept[len(top) :]
     if not body:
-        return Frame(np.empty(0))
-    delimiter = _delimiter(Row(body[0][0], []), [text for _, text in body], decimal)
-    rows = [Row(line, _split(text, delimiter)) for line, text in body]
+        return FileFrame(np.empty(0))
+    delimiter = _delimiter(TextRow(body[0][0], []), [text for _, text in body], decimal)
+    rows = [TextRow(line, _split(text, delimiter)) for line, text in body]
     header = _split(top[-1][1], delimiter) if top else []
     while all(len(row.fields) > 1 and not row.fields[0] for row in rows):  # Empty first columns.
-        rows, header = [Row(line, fields[1:]) for line, fields in rows], header[1:]
+        rows = [TextRow(line, fields[1:]) for line, fields in rows]
+        header = header[1:]
     _refuse_numbered_header(rows)
     _refuse_summary_rows(rows)
     labels = None
     if _first_column_is_no_coordinate(rows, header):
         labels = [row.fields[0] for row in rows] if rows[0].fields[0][0].isalpha() else None
-        rows = [Row(line, fields[1:]) for line, fields in rows]
+        rows = [TextRow(line, fields[1:]) for line, fields in rows]
     table = _in_xyz_order(numbers(rows, decimal), header, rows[0])
-    return Frame(table.ravel() if 1 in table.shape else table, labels)
+    return FileFrame(table.ravel() if 1 in table.shape else table, labels)
 
 
-def _named_coordinates(lines: Lines, decimal: str | None) -> Frame | None:
+def _named_coordinates(lines: Lines, decimal: str | None) -> FileFrame | None:
     """Return the columns headed x, y and z if a column after the first holds text, or else None."""
     for i, (_, text) in enumerate(lines):
         delimiter = next((mark for mark in ";\t|," if mark in text), None)
         header = [name.lower() for name in _split(text, delimiter)]
         axes = sorted(name for name in header if name in ("x", "y", "z"))
         if axes in (["x", "y"], ["x", "y", "z"]) or _looks_like_data(text):
-            rows = [Row(line, _split(one, delimiter)) for line, one in lines[i + 1 :]]
+            rows = [TextRow(line, _split(one, delimiter)) for line, one in lines[i + 1 :]]
             break
     else:
         return None
@@ -102,16 +106,17 @@ def _named_coordinates(lines: Lines, decimal: str | None) -> Frame | None:
         return None
     _refuse_summary_rows(rows)
     for row in rows:
-        # Words part a last column in a file with no delimiter. Anywhere else, columns have slipped.
+        # Without a delimiter, text with spaces in it may add fields after the coordinates. In any
+        # other case, extra fields mean that the columns are misaligned.
         spills = delimiter is None and min(texts) > max(columns)
         if len(row.fields) > len(header) and not spills:
             raise LineError(row, f"it has {len(row.fields)} values, and the header {len(header)}")
-    picked = [Row(line, [(own[k : k + 1] or [""])[0] for k in columns]) for line, own in rows]
+    picked = [TextRow(line, [(own[k : k + 1] or [""])[0] for k in columns]) for line, own in rows]
     points = numbers(picked, decimal)
-    return Frame(points.ravel() if len(points) == 1 else points, _labels(rows, header))
+    return FileFrame(points.ravel() if len(points) == 1 else points, _labels(rows, header))
 
 
-def _labels(rows: list[Row], header: list[str]) -> list[str] | None:
+def _labels(rows: list[TextRow], header: list[str]) -> list[str] | None:
     """The column whose header says that it holds the species, or else one that holds elements."""
     columns = [[(row.fields[k : k + 1] or [""])[0] for row in rows] for k in range(len(header))]
     for name in filter(header.__contains__, _LABEL_NAMES):
@@ -120,7 +125,7 @@ def _labels(rows: list[Row], header: list[str]) -> list[str] | None:
     return next((one for one in columns if _is_text(one) and all(map(atomic_number, one))), None)
 
 
-def _has_no_number(row: Row) -> bool:
+def _has_no_number(row: TextRow) -> bool:
     return all(number(field) is None and not _MISSING.fullmatch(field) for field in row.fields)
 
 
@@ -130,8 +135,8 @@ def _is_text(fields: list[str]) -> bool:
     return 2 * sum(number(field) is None for field in filled) > len(filled)
 
 
-def _in_xyz_order(table: np.ndarray, header: list[str], first: Row) -> np.ndarray:
-    """Columns headed z, y, x are put as x, y, z."""
+def _in_xyz_order(table: np.ndarray, header: list[str], first: TextRow) -> np.ndarray:
+    """Reorder the columns as x, y, z if the header names them in another order."""
     axes = [name.lower() for name in header if name.lower() in ("x", "y", "z")]
     if len(set(axes)) < len(axes) or len(axes) < table.shape[1]:
         return table
@@ -140,14 +145,14 @@ def _in_xyz_order(table: np.ndarray, header: list[str], first: Row) -> np.ndarra
     return table[:, np.argsort(axes)]
 
 
-def _refuse_summary_rows(rows: list[Row]) -> None:
+def _refuse_summary_rows(rows: list[TextRow]) -> None:
     """In a column of labels, a spreadsheet's row of totals would pass for a point."""
     for row in rows:
         if row.fields and _SUMMARY.fullmatch(row.fields[0]):
             raise LineError(row, f"{row.fields[0]!r} marks a summary and not a point: delete it")
 
 
-def _refuse_numbered_header(rows: list[Row]) -> None:
+def _refuse_numbered_header(rows: list[TextRow]) -> None:
     """pandas heads unnamed columns 0, 1, 2, which would pass for a point."""
     first = [field for field in rows[0].fields if field]
     if first == [str(i) for i in range(len(first))] and len(rows) > 1:
@@ -158,7 +163,7 @@ def _refuse_numbered_header(rows: list[Row]) -> None:
             )
 
 
-def _first_column_is_no_coordinate(rows: list[Row], header: list[str]) -> bool:
+def _first_column_is_no_coordinate(rows: list[TextRow], header: list[str]) -> bool:
     column = [row.fields[0] for row in rows]
     if any(len(row.fields) < 2 for row in rows):
         return False

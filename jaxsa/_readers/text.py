@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]
 
 
 def read_text(path: Path) -> str:
-    """Read a text file with plain line ends. No code page is guessed: its letters become U+FFFD."""
+    """Read a text file and normalise its line ends. Bytes that cannot be decoded become U+FFFD."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:

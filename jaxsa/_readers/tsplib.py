@@ -10,25 +10,29 @@ import numpy as np
 from jaxsa._core import checks
 from jaxsa._readers.text import numbers_in
 
-# The format defines its distances on the globe with these two values, in kilometres.
-_PI, _EARTH_RADIUS = 3.141592, 6378.388
+# TSPLIB defines geographical distances with this value of π and this radius in kilometres.
+_PI = 3.141592
+_EARTH_RADIUS = 6378.388
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z_]{3,})[ \t]*:?", re.M)
 _NOT_KEYWORDS = "NAN", "INF"
 
 
 class Cities(NamedTuple):
-    """`points` are for drawing, with longitude first on the globe. A file may have none."""
+    """The distance matrix, and coordinates for drawing if the file has any.
+
+    Geographical coordinates are ordered as (longitude, latitude).
+    """
 
     distances: np.ndarray
     points: np.ndarray | None
 
 
-def _apart(points: np.ndarray, order: float) -> np.ndarray:
+def _pair_distances(points: np.ndarray, order: float) -> np.ndarray:
     return np.asarray(np.linalg.norm(points[:, None] - points[None], order, axis=-1))
 
 
 def _rounded(order: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda points: np.floor(_apart(points, order) + 0.5)
+    return lambda points: np.floor(_pair_distances(points, order) + 0.5)
 
 
 def _pseudo_euclidean(points: np.ndarray) -> np.ndarray:
@@ -49,7 +53,7 @@ _DISTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     **dict.fromkeys(("EUC_2D", "EUC_3D"), _rounded(2)),
     **dict.fromkeys(("MAN_2D", "MAN_3D"), _rounded(1)),
     **dict.fromkeys(("MAX_2D", "MAX_3D"), _rounded(np.inf)),
-    "CEIL_2D": lambda points: np.ceil(_apart(points, 2)),
+    "CEIL_2D": lambda points: np.ceil(_pair_distances(points, 2)),
     "ATT": _pseudo_euclidean,
     "GEO": _on_the_globe,
 }
@@ -70,7 +74,8 @@ class _File:
         found = [one for one in _KEYWORD.finditer(text) if one[1].upper() not in _NOT_KEYWORDS]
         ends = [*(one.start() for one in found[1:]), len(text)]
         pairs = zip(found, ends, strict=False)
-        self.path, self.parts = path, {one[1].upper(): text[one.end() : end] for one, end in pairs}
+        self.path = path
+        self.parts = {one[1].upper(): text[one.end() : end] for one, end in pairs}
 
     def text(self, keyword: str) -> str:
         if not self.parts.get(keyword, "").strip():
@@ -112,7 +117,8 @@ def read(path: Path, text: str) -> Cities:
     n = checks.integer(f"the DIMENSION of {path}", file.numbers("DIMENSION", 1)[0], low=2)
     kind = file.word("EDGE_WEIGHT_TYPE", [*_DISTANCES, "EXPLICIT"])
     if kind == "EXPLICIT":
-        distances, has_points = _listed(file, n), "DISPLAY_DATA_SECTION" in file.parts
+        distances = _listed(file, n)
+        has_points = "DISPLAY_DATA_SECTION" in file.parts
         return Cities(distances, file.points("DISPLAY_DATA_SECTION", n, 2) if has_points else None)
     points = file.points("NODE_COORD_SECTION", n, 3 if kind.endswith("3D") else 2)
     return Cities(_DISTANCES[kind](points), points[:, ::-1] if kind == "GEO" else points[:, :2])

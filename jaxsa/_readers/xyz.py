@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsa._core.elements import atomic_number
-from jaxsa._readers.rows import Frame, LineError, Lines, Row, numbers
+from jaxsa._readers.rows import FileFrame, LineError, Lines, TextRow, numbers
 from jaxsa._readers.text import number
 
 _POSITIONS = "pos", "positions", "position"
-_LABELS = "species", "symbols", "symbol", "element", "z", "type"  # The first that a file has.
+_LABELS = "species", "symbols", "symbol", "element", "z", "type"  # In order of preference.
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 _NAME_THE_COLUMNS = "name the columns in the comment line, as in Properties=species:S:1:pos:R:3"
 
@@ -32,15 +32,16 @@ def looks_like_xyz(lines: Lines) -> bool:
     return counts and any(len(fields) >= 3 for fields in rows[first + 2 : first + 3])
 
 
-def read_xyz(lines: Lines, decimal: str | None) -> list[Frame]:
-    frames, left = [], collections.deque(lines)
+def read_xyz(lines: Lines, decimal: str | None) -> list[FileFrame]:
+    frames = []
+    left = collections.deque(lines)
 
-    def take(count: int) -> list[Row]:
+    def take(count: int) -> list[TextRow]:
         """The next rows that are not empty."""
-        rows: list[Row] = []
+        rows: list[TextRow] = []
         while left and len(rows) < count:
             line, text = left.popleft()
-            rows += [Row(line, text.split())] if text.split() else []
+            rows += [TextRow(line, text.split())] if text.split() else []
         return rows
 
     while heads := take(1):
@@ -51,28 +52,36 @@ def read_xyz(lines: Lines, decimal: str | None) -> list[Frame]:
                 f"expected a frame's count of atoms, got {' '.join(head.fields)!r}; check the "
                 "count above, or name a plain table of coordinates .txt",
             )
-        count, comment = int(head.fields[0]), left.popleft()[1].strip() if left else ""
-        if len(atoms := take(count)) < count:
+        count = int(head.fields[0])
+        comment = left.popleft()[1].strip() if left else ""
+        atoms = take(count)
+        if len(atoms) < count:
             fault = f"it counts {count} atoms, but {len(atoms)} follow the comment line"
             raise LineError(head, fault)
-        vectors: list[Row] = []
+        vectors: list[TextRow] = []
         while left and re.match(r"\s*VEC\d\s", left[0][1]):
-            vectors += [Row(line, fields[1:4]) for line, fields in take(1)]
-        layout = _layout(Row(head.line + 1, []), comment)
-        parts = _by_layout(atoms, layout, decimal) if layout else (*_plain(atoms, decimal), {})
+            vectors += [TextRow(line, fields[1:4]) for line, fields in take(1)]
+        layout = _layout(TextRow(head.line + 1, []), comment)
+        if layout:
+            points, labels, columns = _by_layout(atoms, layout, decimal)
+        else:
+            points, labels = _plain(atoms, decimal)
+            columns = {}
         cell = numbers(vectors, decimal) if vectors else None
-        frames.append(Frame(parts[0], parts[1], comment, parts[2], cell, line=head.line))
+        frames.append(FileFrame(points, labels, comment, columns, cell, line=head.line))
     return frames
 
 
-def _layout(row: Row, comment: str) -> list[_Column]:
+def _layout(row: TextRow, comment: str) -> list[_Column]:
     """The columns that an extended XYZ file names in its comment; none for a plain one."""
     found = re.search(r"""(?<!\S)Properties\s*=\s*["']?([^\s"']+)""", comment, re.IGNORECASE)
     if found is None:
         return []
     if not re.fullmatch(r"([^:]+:[SRIL]:[1-9]\d*:)+", found[1].rstrip(":") + ":", re.IGNORECASE):
         raise LineError(row, f"Properties={found[1]} is not a list of name:type:count")
-    columns, first, words = [], 0, found[1].rstrip(":").split(":")
+    columns = []
+    first = 0
+    words = found[1].rstrip(":").split(":")
     for name, kind, count in zip(words[::3], words[1::3], words[2::3], strict=True):
         columns.append(_Column(name, kind.upper(), slice(first, first + int(count))))
         first += int(count)
@@ -87,16 +96,18 @@ def _first_of(names: tuple[str, ...], columns: list[_Column]) -> _Column | None:
 
 
 def _by_layout(
-    atoms: list[Row], layout: list[_Column], decimal: str | None
+    atoms: list[TextRow], layout: list[_Column], decimal: str | None
 ) -> tuple[np.ndarray, list[str] | None, dict[str, np.ndarray]]:
     """The positions, the labels, and the other columns."""
+    needed = layout[-1].fields.stop
     for atom in atoms:
-        if len(atom.fields) < (needed := layout[-1].fields.stop):
+        if len(atom.fields) < needed:
             fault = f"it has {len(atom.fields)} values, and Properties names {needed}"
             raise LineError(atom, fault)
-    positions, label = _first_of(_POSITIONS, layout), _first_of(_LABELS, layout)
+    positions = _first_of(_POSITIONS, layout)
+    label = _first_of(_LABELS, layout)
     assert positions is not None
-    points = numbers([Row(line, fields[positions.fields]) for line, fields in atoms], decimal)
+    points = numbers([TextRow(line, fields[positions.fields]) for line, fields in atoms], decimal)
     labels = None if label is None else [atom.fields[label.fields][0] for atom in atoms]
     if label is not None and label.name.lower() != "z":  # Atomic numbers also give the elements.
         layout = [one for one in layout if one is not label]
@@ -104,8 +115,8 @@ def _by_layout(
     return points, labels, others
 
 
-def _values(atoms: list[Row], column: _Column) -> np.ndarray:
-    def value(atom: Row, field: str) -> str | float | None:
+def _values(atoms: list[TextRow], column: _Column) -> np.ndarray:
+    def value(atom: TextRow, field: str) -> str | float | None:
         if column.kind == "S":
             return field
         found = _FLAGS.get(field.lower().strip(".")) if column.kind == "L" else number(field)
@@ -120,7 +131,7 @@ def _values(atoms: list[Row], column: _Column) -> np.ndarray:
     return (table[:, 0] if table.shape[1:] == (1,) else table).astype(kind)
 
 
-def _plain(atoms: list[Row], decimal: str | None) -> tuple[np.ndarray, list[str] | None]:
+def _plain(atoms: list[TextRow], decimal: str | None) -> tuple[np.ndarray, list[str] | None]:
     """The positions and labels of rows whose columns have no names."""
     for atom in atoms:
         if len(atom.fields) < 3 + (number(atom.fields[0]) is None):
@@ -135,12 +146,15 @@ def _plain(atoms: list[Row], decimal: str | None) -> tuple[np.ndarray, list[str]
             fault = f"it begins with {atom.fields[0]}, which is no element or type"
             raise LineError(atom, f"{fault}: {_NAME_THE_COLUMNS}")
     first = _first_coordinate(atoms)
-    points = numbers([Row(line, fields[first : first + 3]) for line, fields in atoms], decimal)
+    points = numbers([TextRow(line, fields[first : first + 3]) for line, fields in atoms], decimal)
     return points, [atom.fields[0] for atom in atoms]
 
 
-def _first_coordinate(atoms: list[Row]) -> int:
-    """Further columns, such as forces, follow the coordinates. A nuclear charge comes before."""
+def _first_coordinate(atoms: list[TextRow]) -> int:
+    """Return the index of the field that holds x.
+
+    Extra columns such as forces come after the coordinates, but a nuclear charge comes before them.
+    """
     if any(len(atom.fields) < 5 or number(atom.fields[4]) is None for atom in atoms):
         return 1
     seconds = [number(atom.fields[1]) for atom in atoms]
@@ -148,7 +162,7 @@ def _first_coordinate(atoms: list[Row]) -> int:
     if seconds == charges and min(charges) > 0 and max(charges) > 1:
         return 2
     if not all(map(_is_whole, seconds)) or all(_is_whole(number(atom.fields[2])) for atom in atoms):
-        return 1  # If y is whole too, then the points lie on a grid.
+        return 1  # If y is an integer too, the points lie on a grid.
     if not any(seconds):  # The atoms lie in the plane x = 0.
         return 1
     raise LineError(

@@ -16,7 +16,7 @@ from jaxsa._terms.elements import (
     Constant,
     Elements,
     Ids,
-    Operation,
+    ScalarOperation,
     Value,
     conversion,
     folding,
@@ -24,7 +24,9 @@ from jaxsa._terms.elements import (
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 
-_FEW_CASES = 8  # Up to this length, an axis is taken to list cases, and is written out.
+# `argmax`, `argmin` and `cumsum` are unrolled along an axis up to this length, which is assumed to
+# list the cases of a piecewise function.
+_FEW_CASES = 8
 _COMBINE = {
     "reduce_and": ("and", operator.and_),
     "reduce_max": ("max", lax.max),
@@ -54,14 +56,19 @@ def _sum(elements: Elements, equation: Any, ids: Ids) -> Ids:
 
 
 def _reduce(elements: Elements, equation: Any, ids: Ids) -> Ids:
-    """A long `any`, `all` or product is a function of sums. A long maximum is not."""
-    name, dtype = equation.primitive.name, _dtype(equation)
+    """Record a reduction other than a sum.
+
+    A short one becomes a single operation. A long `any`, `all` or product is rewritten as a
+    function of sums, which is not possible for a long maximum or minimum.
+    """
+    name = equation.primitive.name
+    dtype = _dtype(equation)
     rows = _as_rows(ids, equation.params["axes"])
     if 0 < rows.shape[1] <= SHORT:
         return elements.apply(folding(*_COMBINE[name], dtype), *rows.T)
 
     def each(name: str, function: Callable[..., Any], dtype: Any, *inputs: Ids) -> Ids:
-        return elements.apply(Operation(name, np.dtype(dtype), (), function), *inputs)
+        return elements.apply(ScalarOperation(name, np.dtype(dtype), (), function), *inputs)
 
     def count(flags: Ids) -> Ids:
         return _row_sums(elements, elements.apply(conversion(np.int32), flags), np.int32)
@@ -85,7 +92,9 @@ def _reduce(elements: Elements, equation: Any, ids: Ids) -> Ids:
 
 def _along_short_axis(elements: Elements, equation: Any, ids: Ids) -> Ids | None:
     """`argmax`, `argmin` and `cumsum`, which `jnp.select` and `jnp.piecewise` use."""
-    name, params, dtype = equation.primitive.name, equation.params, _dtype(equation)
+    name = equation.primitive.name
+    params = equation.params
+    dtype = _dtype(equation)
     (axis,) = params.get("axes") or [params["axis"]]
     if not 0 < ids.shape[axis] <= _FEW_CASES:
         return None
@@ -95,8 +104,9 @@ def _along_short_axis(elements: Elements, equation: Any, ids: Ids) -> Ids | None
         def place(*values: Any) -> Any:
             return getattr(lax, name)(jnp.stack(values), 0, dtype)
 
-        return elements.apply(Operation(name, np.dtype(dtype), (), place), *parts)
-    step, add = -1 if params["reverse"] else 1, folding("add", operator.add, dtype)
+        return elements.apply(ScalarOperation(name, np.dtype(dtype), (), place), *parts)
+    step = -1 if params["reverse"] else 1
+    add = folding("add", operator.add, dtype)
     sums = list(itertools.accumulate(parts[::step], lambda a, b: elements.apply(add, a, b)))
     return np.stack(sums[::step], axis)
 
@@ -106,7 +116,7 @@ def _from_logarithm(logarithm: Any, negatives: Any) -> Any:
 
 
 def _contract(elements: Elements, a: Value, b: Value, dtype: Any) -> Ids:
-    """(batch, m, k) times (batch, n, k). The zeros of a known matrix make no elements."""
+    """Contract (batch, m, k) with (batch, n, k), skipping the zeros of a known matrix if safe."""
     if is_known(b) and not is_known(a):
         return _contract(elements, b, a, dtype).transpose(0, 2, 1)
     left, right = elements.ids(a), elements.ids(b)
@@ -149,7 +159,8 @@ def _dot(elements: Elements, equation: Any, *inputs: Value) -> Ids:
 
 
 def _convolve(elements: Elements, equation: Any, image: Value, kernel: Value) -> Ids:
-    params, dtype = equation.params, _dtype(equation)
+    params = equation.params
+    dtype = _dtype(equation)
     if params["feature_group_count"] * params["batch_group_count"] > 1:
         raise Obstacle("it has a convolution in groups", "convolve each group by itself")
     image_axes, kernel_axes, output_axes = params["dimension_numbers"]
@@ -157,7 +168,7 @@ def _convolve(elements: Elements, equation: Any, image: Value, kernel: Value) ->
     spatial = tuple(range(2, len(sizes)))
 
     def patches(ids: Ids) -> Ids:
-        """(1, place, kernel element), from ids with axes (batch, feature, ...)."""
+        """Gather the windows of ids with axes (batch, feature, ...), as (1, window, element)."""
         steps = zip(params["padding"], params["lhs_dilation"], strict=True)
         config = [(0, 0, 0)] * 2 + [(low, high, step - 1) for (low, high), step in steps]
         shape = [a + b + n + (n - 1) * c for n, (a, b, c) in zip(ids.shape, config, strict=True)]
@@ -188,10 +199,13 @@ def _convolve(elements: Elements, equation: Any, image: Value, kernel: Value) ->
 
 def _scatter(elements: Elements, equation: Any, operand: Value, indices: Value, new: Value) -> Ids:
     """``x.at[i].set``, ``add`` or ``subtract``, with known indices."""
-    name, params, dtype = equation.primitive.name, equation.params, _dtype(equation)
+    name = equation.primitive.name
+    params = equation.params
+    dtype = _dtype(equation)
     if not isinstance(indices, Constant) or not is_known(indices):
         raise unknown_indices(indices)
-    old, updates = elements.ids(operand), elements.ids(new)
+    old = elements.ids(operand)
+    updates = elements.ids(new)
     places, inside = moving.window_places(
         old.shape, indices.value, params["dimension_numbers"], updates.shape
     )
@@ -204,7 +218,7 @@ def _scatter(elements: Elements, equation: Any, operand: Value, indices: Value, 
             raise Obstacle("it uses `.at[].apply`, or sets one element twice", "use `jnp.where`")
         return written
     if name == "scatter-sub":
-        updates = elements.apply(Operation("neg", dtype, (), operator.neg), updates)
+        updates = elements.apply(ScalarOperation("neg", dtype, (), operator.neg), updates)
     from_zero = isinstance(operand, Constant) and is_known(operand) and not operand.value.any()
     if not from_zero:
         places, updates = np.append(np.arange(old.size), places), np.append(old, updates)
@@ -224,7 +238,7 @@ def unknown_indices(indices: Value) -> Obstacle:
     )
 
 
-# Each returns the ids of the output, in any shape; or None, if it does not know the case.
+# Each rule returns the ids of the output, in any shape, or None if it cannot handle the case.
 RULES: dict[str, Callable[..., Ids | None]] = {
     **dict.fromkeys(("argmax", "argmin", "cumsum"), _along_short_axis),
     **dict.fromkeys(_COMBINE, _reduce),

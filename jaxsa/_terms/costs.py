@@ -11,7 +11,7 @@ _COSTS = {
     **dict.fromkeys(("div", "gather", "rsqrt", "sqrt"), 0.2),
     **dict.fromkeys(("erf", "exp", "expm1", "log", "log of size", "logistic", "tanh"), 0.4),
     "lookup": LOOKUP,
-    "dot_general": 0.02,  # For each product in it.
+    "dot_general": 0.02,  # Per multiplication.
     **dict.fromkeys(("cos", "sin"), 0.6),
     # XLA calls the C library for these, one number at a time.
     **dict.fromkeys(("acos", "asin", "atan", "atan2", "pow", "rem", "tan"), 4.0),

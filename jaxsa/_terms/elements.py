@@ -21,7 +21,10 @@ import numpy as np
 from jaxsa._terms import obstacle
 
 Ids = np.ndarray
-COORDINATE, CONSTANT, SUM, LONG_SUM = "coordinate", "constant", "sum", "long sum"
+COORDINATE = "coordinate"
+CONSTANT = "constant"
+SUM = "sum"
+LONG_SUM = "long sum"
 SHORT = 32  # A reduction over at most this many numbers can be part of one term.
 _ROW_BITS = 32
 
@@ -58,11 +61,11 @@ def is_known(value: Value) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Operation:
-    """A function of single numbers. Operations that compare equal compute the same."""
+class ScalarOperation:
+    """A function of scalars. Operations that compare equal compute the same function."""
 
     name: str
-    dtype: Any  # Of its output.
+    dtype: Any  # The type of its output.
     params: tuple[tuple[str, Hashable], ...] = ()
     run: Any = dataclasses.field(default=None, compare=False)
     locate: Callable[[], str] = dataclasses.field(default=str, compare=False)  # Its source line.
@@ -74,13 +77,13 @@ class Operation:
         return self.name in _KEEP_FINITE
 
 
-def folding(name: str, combine: Callable[[Any, Any], Any], dtype: Any) -> Operation:
+def folding(name: str, combine: Callable[[Any, Any], Any], dtype: Any) -> ScalarOperation:
     """An operation that combines any number of inputs, from the left."""
-    return Operation(name, np.dtype(dtype), (), lambda *all_: functools.reduce(combine, all_))
+    return ScalarOperation(name, np.dtype(dtype), (), lambda *all_: functools.reduce(combine, all_))
 
 
-def conversion(dtype: Any) -> Operation:
-    return Operation("convert_element_type", np.dtype(dtype), (), lambda a: a.astype(dtype))
+def conversion(dtype: Any) -> ScalarOperation:
+    return ScalarOperation("convert_element_type", np.dtype(dtype), (), lambda a: a.astype(dtype))
 
 
 @dataclasses.dataclass(eq=False)
@@ -92,12 +95,14 @@ class Kind:
     """
 
     number: int  # Higher than that of any of its operands.
-    operation: Operation
+    operation: ScalarOperation
     operands: tuple["Kind", ...] = ()
     varies: bool = True  # Whether it depends on the state.
     finite: bool = True  # Whether it is sure to be finite at every finite state.
-    origin: Origin = Origin.COMPILED  # Of a constant.
-    summands: Any = None  # The table then holds where each element's begin, and how many they are.
+    origin: Origin = Origin.COMPILED  # Only meaningful for a constant.
+    # For long sums, the ids of all summands. Each row of the table then holds the offset of one sum
+    # in this array, and its length.
+    summands: Any = None
     count: int = 0
     _chunks: list[Any] = dataclasses.field(default_factory=list)
 
@@ -138,39 +143,40 @@ class Elements:
         self._numbers = 0
 
     def spend(self, numbers: int) -> None:
-        """Give up before the work on so many more numbers would pass the limit."""
+        """Count `numbers` more elements of work, and raise an `Obstacle` beyond the limit."""
         self._numbers += numbers
         if self._numbers > obstacle.MOST_NUMBERS:
             raise obstacle.too_many_numbers()
 
-    def _new_kind(self, operation: Operation, **fields: Any) -> Kind:
+    def _new_kind(self, operation: ScalarOperation, **fields: Any) -> Kind:
         self.kinds.append(Kind(len(self.kinds), operation, **fields))
         return self.kinds[-1]
 
-    def _kind(self, operation: Operation, **fields: Any) -> Kind:
+    def _kind(self, operation: ScalarOperation, **fields: Any) -> Kind:
         key = operation, *fields.values()
         if key not in self._by_formula:
             self._by_formula[key] = self._new_kind(operation, **fields)
         return self._by_formula[key]
 
     def coordinates(self, count: int, dtype: Any) -> Ids:
-        """New inputs, whose rows are 0, 1, 2, ..."""
-        return self._new_kind(Operation(COORDINATE, np.dtype(dtype))).extend(np.arange(count))
+        """Create `count` new inputs, in rows 0, 1, 2, ... of a new kind, and return their ids."""
+        return self._new_kind(ScalarOperation(COORDINATE, np.dtype(dtype))).extend(np.arange(count))
 
     def ids(self, value: Value) -> Ids:
-        """The ids of an array. A constant is recorded first, but not its broadcast copies."""
+        """Return the ids of an array. A constant is recorded first, without broadcast copies."""
         if not isinstance(value, Constant):
             return value
-        array, finite = value.value, False
+        array = value.value
+        finite = False
         if value.origin != Origin.UNKNOWN:
             array = np.asarray(array[tuple(slice(None if step else 1) for step in array.strides)])
             finite = bool(np.isfinite(array).all())
-        operation = Operation(CONSTANT, np.dtype(array.dtype))
+        operation = ScalarOperation(CONSTANT, np.dtype(array.dtype))
         kind = self._kind(operation, varies=False, finite=finite, origin=value.origin)
         return np.broadcast_to(kind.extend(array.ravel()).reshape(array.shape), value.value.shape)
 
     def by_kind(self, ids: Ids) -> Iterator[tuple[Kind, Any, np.ndarray]]:
-        """Each kind among some ids, with an index that picks its elements, and their rows."""
+        """For each kind among `ids`, yield it, an index that selects its ids, and their rows."""
         for (kind,), chosen in self._by_kinds([ids]):
             yield kind, chosen, ids[chosen].astype(np.int32)
 
@@ -179,11 +185,12 @@ class Elements:
         for chosen in equal_rows(numbers):
             yield tuple(self.kinds[column[chosen][0]] for column in numbers), chosen
 
-    def apply(self, operation: Operation, *inputs: Value) -> Ids:
+    def apply(self, operation: ScalarOperation, *inputs: Value) -> Ids:
         """The ids of an operation on each element of the inputs, which are broadcast."""
         arrays = np.broadcast_arrays(*map(self.ids, inputs))
         self.spend(arrays[0].size)
-        columns, outputs = [array.ravel() for array in arrays], np.empty(arrays[0].size, np.int64)
+        columns = [array.ravel() for array in arrays]
+        outputs = np.empty(arrays[0].size, np.int64)
         for operands, chosen in self._by_kinds(columns):
             varies = any(one.varies for one in operands)
             finite = operation.keeps_finite and all(one.finite for one in operands)
@@ -197,11 +204,12 @@ class Elements:
 
     def sums(self, summands: Ids, counts: np.ndarray, dtype: Any) -> Ids:
         """The sums of consecutive stretches of `summands`, which have these lengths."""
-        begins, outputs = np.cumsum(counts) - counts, np.empty(len(counts), np.int64)
+        begins = np.cumsum(counts) - counts
+        outputs = np.empty(len(counts), np.int64)
         if (long := counts > SHORT).any():
             kinds = np.flatnonzero(np.bincount(summands >> _ROW_BITS))
             finite = all(self.kinds[number].finite for number in kinds)
-            operation = Operation(LONG_SUM, np.dtype(dtype))
+            operation = ScalarOperation(LONG_SUM, np.dtype(dtype))
             kind = self._new_kind(operation, finite=finite, summands=summands)
             outputs[long] = kind.extend(np.stack([begins, counts], axis=1)[long])
         if not long.all():
@@ -209,9 +217,15 @@ class Elements:
         return outputs
 
     def _short_sums(self, summands: Ids, begins: Any, counts: np.ndarray, dtype: Any) -> Ids:
-        """Sums of different lengths would be of as many kinds, so like summands are filled up."""
-        add, outputs = folding(SUM, operator.add, dtype), np.empty(len(counts), np.int64)
-        lengths, kinds = np.unique(counts), [kind for kind, _, _ in self.by_kind(summands)]
+        """Record sums that are short enough to be single operations.
+
+        Each length would make a kind of its own. So if there are more than two lengths, and all
+        summands are finite and of one kind, the sums are padded to one length with zero weights.
+        """
+        add = folding(SUM, operator.add, dtype)
+        outputs = np.empty(len(counts), np.int64)
+        lengths = np.unique(counts)
+        kinds = [kind for kind, _, _ in self.by_kind(summands)]
         if len(lengths) > 2 and len(kinds) == 1 and kinds[0].finite:
             places = np.minimum(np.arange(lengths[-1])[:, None], np.maximum(counts - 1, 0)) + begins
             counted = Constant((np.arange(lengths[-1])[:, None] < counts).astype(dtype))
@@ -234,7 +248,7 @@ def summands_of(kind: Kind, rows: np.ndarray) -> tuple[Ids, np.ndarray]:
 
 
 def equal_rows(columns: Sequence[np.ndarray]) -> list[Any]:
-    """Indices that split the rows of some columns of whole numbers into groups of equal rows."""
+    """Group the equal rows of some integer columns, and return an index for each group."""
     if not len(columns[0]):
         return []
     mixed = [column for column in columns if len(column) > 1 and (column != column[0]).any()]

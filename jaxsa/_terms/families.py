@@ -11,9 +11,9 @@ import numpy as np
 from jaxsa._terms.elements import Origin, equal_rows
 from jaxsa._terms.formulas import Column, Formula, formula_of
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
-from jaxsa._terms.splitting import Weighted
+from jaxsa._terms.splitting import WeightedBatch
 
-MOST_FAMILIES = 64  # Each is compiled, and evaluated in every step.
+MOST_FAMILIES = 64  # Every family adds to the compile time and to the cost of each step.
 
 
 class Layout(NamedTuple):
@@ -39,9 +39,8 @@ class Family:
     formula: Formula
     layout: Layout
     edges: np.ndarray  # (m, k)
-    places: tuple[
-        tuple[int, int], ...
-    ]  # Of each coordinate: its slot in the edge, and in the site.
+    # For each coordinate of the formula, the slot of its site in the edge and its axis in the site.
+    places: tuple[tuple[int, int], ...]
     columns: tuple[Column, ...]  # The weights come last.
 
     def __len__(self) -> int:
@@ -71,7 +70,7 @@ class Family:
         return self.arity == 2 and self.formula.is_same_for(self.places, self.turned().places)
 
     def merged(self) -> "Family":
-        """With the edges sorted, and one term in place of several that differ only in weight."""
+        """Sort the edges, and merge terms that differ only in weight by adding their weights."""
         edges = np.sort(self.edges, axis=1) if self.is_symmetric else self.edges
         order = np.lexsort(edges.T[::-1])
         family = dataclasses.replace(self, edges=edges).taking(order)
@@ -83,7 +82,10 @@ class Family:
         return dataclasses.replace(family, columns=(*family.columns[:-1], summed))
 
     def layers(self, most: int) -> list["Family"] | None:
-        """Families whose edges are in increasing order and never repeat, if `most` are enough."""
+        """Split into families in which no edge repeats and each lists its sites in rising order.
+
+        Return None if that takes more than `most` families.
+        """
         layers: list[Family] = []
         for family in (self, self.turned()) if self.arity == 2 else (self,):
             own = family.taking((np.diff(family.edges) > 0).all(axis=1))
@@ -101,7 +103,7 @@ class Family:
 
     @functools.cached_property
     def passed(self) -> list[int]:
-        """The other columns whose one value must not be compiled in."""
+        """The uniform columns whose value is passed at run time instead of being compiled in."""
         others = (k for k in range(len(self.columns)) if k not in self.tabled)
         return [k for k in others if self.columns[k].origin != Origin.COMPILED]
 
@@ -116,11 +118,12 @@ class Family:
         return jnp.asarray(weight, value.dtype) * value
 
 
-def families_of(terms: Sequence[Weighted], layout: Layout, dtype: Any) -> list[Family]:
-    """The families of some terms. No edge of two sites holds one site twice."""
+def families_of(terms: Sequence[WeightedBatch], layout: Layout, dtype: Any) -> list[Family]:
+    """Group terms into families. A pair term that reads one site twice becomes a one-site term."""
     families: list[Family] = []
     for batch in terms:
-        sizes, limits = abs(batch.weights[batch.weights != 0]), np.finfo(dtype)
+        sizes = abs(batch.weights[batch.weights != 0])
+        limits = np.finfo(dtype)
         if not ((sizes >= limits.tiny) & (sizes <= limits.max)).all():
             raise Obstacle(
                 f"the constant factors of a term multiply to a number that {dtype} cannot hold",

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsa._terms.costs import cost_of
-from jaxsa._terms.elements import CONSTANT, COORDINATE, LONG_SUM, SUM, Kind, Operation, Origin
+from jaxsa._terms.elements import CONSTANT, COORDINATE, LONG_SUM, SUM, Kind, Origin, ScalarOperation
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 
-_MOST_STEPS, _DEEPEST = 1000, 200  # Operations in one term, and in one chain of them.
+_MOST_STEPS = 1000  # The most operations in one term.
+_DEEPEST = 200  # The longest chain of dependent operations, which `formula_of` follows recursively.
 _EVEN = ("abs", "cos", "cosh", "square")
 _ODD = ("asin", "asinh", "atan", "atanh", "erf", "round", "sign", "sin", "sinh", "tan", "tanh")
 
 
 class Column(NamedTuple):
-    """A constant of each term."""
+    """The values that one constant of a formula takes, with an entry for each term."""
 
-    values: np.ndarray  # If the origin is unknown, these are places in the `pool`.
+    values: np.ndarray  # If the origin is unknown, these are indices into `pool`.
     origin: Origin
     pool: Any = None
 
@@ -35,9 +36,12 @@ class Column(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The inputs are earlier steps. That of a coordinate or a constant is its own number."""
+    """One operation of a formula, whose `inputs` are the indices of earlier steps.
 
-    operation: Operation
+    For a coordinate or a constant, the only input is its index among the coordinates or constants.
+    """
+
+    operation: ScalarOperation
     inputs: tuple[int, ...]
 
 
@@ -62,7 +66,7 @@ class Formula:
         return sum(cost_of(step.operation.name) for step in self.steps)
 
     def cost_of_one_site(self, slots: Sequence[int]) -> float:
-        """That of the steps which read a single site, given the site of each coordinate."""
+        """The cost of the steps that depend on only one site, given each coordinate's site."""
         sites: list[set[int]] = []
         for operation, inputs in self.steps:
             if operation.name in (COORDINATE, CONSTANT):
@@ -95,9 +99,10 @@ class Formula:
         return value(first) == value(second)
 
 
-def _normal_form(operation: Operation, inputs: list[tuple[int, int]]) -> tuple[int, Hashable]:
+def _normal_form(operation: ScalarOperation, inputs: list[tuple[int, int]]) -> tuple[int, Hashable]:
     """The sign and the expression of a step, whose inputs are each an expression and a sign."""
-    name, expressions = operation.name, tuple(expression for expression, _ in inputs)
+    name = operation.name
+    expressions = tuple(expression for expression, _ in inputs)
     sign = int(np.prod([own for _, own in inputs]))
     if name in ("eq", "ne"):
         return 1, (operation, tuple(sorted(inputs)))
@@ -134,12 +139,10 @@ def formula_of(kind: Kind, rows: np.ndarray) -> tuple[Formula, list[np.ndarray],
             coordinates.append(rows)
         elif own.name == CONSTANT:
             inputs = [len(columns)]
-            known = own.is_known
-            columns.append(
-                Column(own.table[rows], own.origin)
-                if known
-                else Column(rows, own.origin, own.table)
-            )
+            if own.is_known:
+                columns.append(Column(own.table[rows], own.origin))
+            else:
+                columns.append(Column(rows, own.origin, own.table))
         else:
             inputs = []
             for k, operand in enumerate(own.operands):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsa._terms.elements import Constant, Elements, Ids, Operation, Value, is_known
+from jaxsa._terms.elements import Constant, Elements, Ids, ScalarOperation, Value, is_known
 from jaxsa._tracing.traced import digest_of
 
 _LOOKUP = "lookup"
@@ -17,8 +17,10 @@ _CLIPPED = {"mode": lax.GatherScatterMode.CLIP, "fill_value": None}
 
 
 def gather(elements: Elements, equation: Any, table: Value, indices: Value) -> Ids | None:
-    params, numbers = equation.params, equation.params["dimension_numbers"]
-    sizes, indexed = params["slice_sizes"], numbers.start_index_map
+    params = equation.params
+    numbers = equation.params["dimension_numbers"]
+    sizes = params["slice_sizes"]
+    indexed = numbers.start_index_map
     if numbers.operand_batching_dims or any(sizes[axis] != 1 for axis in indexed):
         return None
     counts = np.indices(equation.outvars[0].aval.shape, sparse=True)
@@ -33,8 +35,9 @@ def gather(elements: Elements, equation: Any, table: Value, indices: Value) -> I
 
 
 def dynamic_slice(elements: Elements, equation: Any, table: Value, *starts: Value) -> Ids | None:
-    """This is what indexing with single numbers becomes."""
-    whole, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+    """Record a `dynamic_slice`, which is what JAX makes of indexing with scalars."""
+    whole = equation.invars[0].aval.shape
+    sizes = equation.params["slice_sizes"]
     places: list[Value] = []
     for start, length, size, count in zip(
         starts, whole, sizes, np.indices(sizes, sparse=True), strict=True
@@ -51,7 +54,11 @@ def dynamic_slice(elements: Elements, equation: Any, table: Value, *starts: Valu
 def _read(
     elements: Elements, equation: Any, table: Value, places: list[Value], ends: dict[str, Any]
 ) -> Ids | None:
-    """`places` has the index along each axis, and `ends` says what lies beyond the table."""
+    """Record the reads from a table, or return None if they cannot be followed.
+
+    `places` holds the index along each axis. `ends` holds the `mode` and `fill_value` of
+    `lax.gather`, which decide what an out-of-bounds index returns.
+    """
     if not isinstance(table, Constant):
         ids = _among_lookups(elements, table, places, ends)
     elif is_known(table):
@@ -66,7 +73,7 @@ def _read(
     return None if ids is None else np.broadcast_to(ids, equation.outvars[0].aval.shape)
 
 
-def _entry_of(table: Any, ends: dict[str, Any]) -> Operation:
+def _entry_of(table: Any, ends: dict[str, Any]) -> ScalarOperation:
     values = np.array(table)
     axes = tuple(range(values.ndim))
     one_number = lax.GatherDimensionNumbers((), axes, axes)
@@ -75,13 +82,16 @@ def _entry_of(table: Any, ends: dict[str, Any]) -> Operation:
         return lax.gather(values, jnp.stack(index), one_number, (1,) * values.ndim, **ends)
 
     key = ("table", digest_of(values)), ("shape", values.shape), ("ends", repr(ends))
-    return Operation(_LOOKUP, values.dtype, key, entry)
+    return ScalarOperation(_LOOKUP, values.dtype, key, entry)
 
 
 def _among_lookups(
     elements: Elements, table: Ids, places: list[Value], ends: dict[str, Any]
 ) -> Ids | None:
-    """The second read in ``matrix[x][:, x]``, which picks from the whole rows that a first read."""
+    """Handle the second read in ``matrix[x][:, x]``, by merging it with the first into one lookup.
+
+    This works only if the first read took whole rows along the axis that the second one indexes.
+    """
     (kind, _, rows), *others = elements.by_kind(table.ravel())
     moving = [axis for axis, place in enumerate(places) if not isinstance(place, Constant)]
     params: dict[str, Any] = dict(kind.operation.params)
@@ -92,9 +102,13 @@ def _among_lookups(
         table.shape[moving[0]], -1, operands.shape[-1]
     )
     varying = np.flatnonzero((along != along[:1]).any(axis=(0, 1)))
-    if len(varying) != 1 or not kind.operands[k := varying[0]].is_known:
+    if len(varying) != 1:
         return None
-    listed, length = kind.operands[k].table[along[..., k]], params["shape"][k]
+    k = varying[0]
+    if not kind.operands[k].is_known:
+        return None
+    listed = kind.operands[k].table[along[..., k]]
+    length = params["shape"][k]
     if len(listed) != length or (listed != np.arange(length)[:, None]).any():
         return None
     first = operands[tuple(one.value if isinstance(one, Constant) else 0 for one in places)]

@@ -28,7 +28,8 @@ def _slice(params: Any, shape: tuple[int, ...], array: Array) -> Any:
 
 def _pad(params: Any, shape: tuple[int, ...], array: Array, filler: Array) -> Array:
     """Negative padding cuts elements off, and interior padding spreads them out."""
-    padded, targets = np.full(shape, filler), []
+    padded = np.full(shape, filler)
+    targets = []
     for axis, (low, _, interior) in enumerate(params["padding_config"]):
         places = low + (interior + 1) * np.arange(array.shape[axis])
         inside = (places >= 0) & (places < shape[axis])
@@ -70,7 +71,7 @@ def window_places(
         whole: The shape of the operand.
         indices: Where the windows start, along the last axis.
         numbers: The dimension numbers, whose five fields mean the same for both operations.
-        shape: That of the output or the updates.
+        shape: The shape of the output or the updates.
 
     Returns:
         The places in the flattened operand, with windows that stick out moved back in; and whether
@@ -83,7 +84,8 @@ def window_places(
     spanned = [axis for axis in range(len(whole)) if axis not in (*collapsed, *mapped)]
     along = dict(zip(spanned, window_axes, strict=True))
     along |= {axis: batch_axes[own] for axis, own in zip(mapped, mapped_indices, strict=True)}
-    places, inside = np.zeros(shape, np.int64), np.ones(shape, bool)
+    places = np.zeros(shape, np.int64)
+    inside = np.ones(shape, bool)
     for axis, size in enumerate(whole):
         place = counts[along[axis]] if axis in along else 0
         if axis in indexed:

@@ -3,8 +3,8 @@
 import dataclasses
 
 # Past these sizes the search gives up, so that it never takes more than a few seconds.
-MOST_NUMBERS = 2**25  # All that the function computes on the way to its value.
-MOST_OPERATIONS = 20_000  # With loops written out.
+MOST_NUMBERS = 2**25  # The total size of the function's intermediate arrays.
+MOST_OPERATIONS = 20_000  # Counted with the loops unrolled.
 
 OWN_CHANGE = "give the problem a `change` of your own"
 BUILDERS = "build the problem with jaxsa.problems.graph, pairwise or embedded_atom"
@@ -12,7 +12,7 @@ BUILDERS = "build the problem with jaxsa.problems.graph, pairwise or embedded_at
 
 @dataclasses.dataclass
 class Obstacle(Exception):
-    """The function keeps its full energy.
+    """Why the terms of a function were not found, so that each step evaluates it in full.
 
     Attributes:
         reason: It completes "The terms were not found, because ...".

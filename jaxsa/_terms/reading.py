@@ -18,15 +18,15 @@ from jaxsa._terms.elements import (
     Constant,
     Elements,
     Ids,
-    Operation,
     Origin,
+    ScalarOperation,
     Value,
     conversion,
     is_known,
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 
-# Only what is listed here is taken to act on each element by itself.
+# Only these primitives are treated as elementwise.
 _ELEMENTWISE = {
     *"""
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
@@ -36,7 +36,8 @@ _ELEMENTWISE = {
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
     """.split()  # noqa: SIM905
 }
-# JAX would compile each operation on constants. These are the usual ones for indices and masks.
+# JAX would compile each operation on constants separately, so the ones that commonly build indices
+# and masks run in NumPy instead.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "and": np.bitwise_and,
@@ -52,7 +53,9 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "or": np.bitwise_or,
     "sub": np.subtract,
 }
-_MOST_INLINED = 8  # A longer call on constants is compiled whole, which is sooner.
+# A call on constants with more equations than this is faster to compile whole than to interpret one
+# equation at a time.
+_MOST_INLINED = 8
 _ADVICE = {
     "bcoo_dot_general": "use the dense matrix, whose zeros cost nothing; or jaxsa.problems.graph",
     "cumsum": "make the partial sums the state, and take their differences with `jnp.diff`",
@@ -68,7 +71,7 @@ class Reading:
 
     elements: Elements
     value: Ids  # The one element that it returns.
-    cost: float  # Of one evaluation, in the units of `costs`.
+    cost: float  # The cost of one evaluation, in the units of `costs`.
     largest: int  # The size of the largest array that it makes from the state.
 
 
@@ -145,12 +148,18 @@ class _Reader:
             raise
 
     def _run(self, call: Any, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-        """JAX keeps the traces of its own functions, so their lines may be another caller's."""
+        """Interpret a nested jaxpr.
+
+        JAX caches the traces of its own functions, so their source lines may belong to an earlier
+        caller. Inside those functions, the line of the user's `call` is reported instead.
+        """
         call = call if jax_internals.is_from_jax(jaxpr) else None
         return interpret(jaxpr, inputs, functools.partial(self.apply, call), _constant)
 
     def _of_constants(self, equation: Any, inputs: list[Constant]) -> Sequence[Value]:
-        name, params, arrays = equation.primitive.name, equation.params, [a for a, _ in inputs]
+        name = equation.primitive.name
+        params = equation.params
+        arrays = [a for a, _ in inputs]
         origin = max((one.origin for one in inputs), default=Origin.COMPILED)
         avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
         plain = origin != Origin.UNKNOWN and all(
@@ -180,7 +189,8 @@ class _Reader:
     def _of_the_state(
         self, call: Any, equation: Any, inputs: list[Value], locate: Callable[[], str]
     ) -> Sequence[Value]:
-        name, elements = equation.primitive.name, self.elements
+        name = equation.primitive.name
+        elements = self.elements
         if (inner := called_jaxpr(equation) or jax_internals.written_out(equation)) is not None:
             return self._run(call or equation, inner, inputs)
         if name == "cond":
@@ -207,7 +217,8 @@ class _Reader:
         raise Obstacle(f"jaxsa cannot follow the state through `{shown}`", advice)
 
     def _count(self, equation: Any) -> None:
-        name, size = equation.primitive.name, max(map(_size, equation.outvars))
+        name = equation.primitive.name
+        size = max(map(_size, equation.outvars))
         self.largest = max(self.largest, size)
         if name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
@@ -225,25 +236,21 @@ class _Reader:
         cases = zip(*(self._run(call, branch, inputs) for branch in branches), strict=True)
         return [
             self.elements.apply(
-                Operation("select_n", atom.aval.dtype, (), jax.lax.select_n), which, *choices
+                ScalarOperation("select_n", atom.aval.dtype, (), jax.lax.select_n), which, *choices
             )
             for atom, choices in zip(equation.outvars, cases, strict=True)
         ]
 
     def _scan(self, call: Any, equation: Any, inputs: list[Value]) -> list[Value]:
-        """Write the loop out."""
-        params, (fixed, carried) = equation.params, jax_internals.scan_counts(equation)
+        """Unroll the loop."""
+        params = equation.params
+        fixed, carried = jax_internals.scan_counts(equation)
         if params["length"] * len(params["jaxpr"].eqns) > obstacle.MOST_OPERATIONS:
             raise obstacle.too_many_operations()
         carry, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
         stacks = [np.empty(atom.aval.shape, np.int64) for atom in equation.outvars[carried:]]
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            row = [
-                Constant(one.value[i, ...], one.origin)
-                if isinstance(one, Constant)
-                else one[i, ...]
-                for one in rows
-            ]
+            row = [_row_of(one, i) for one in rows]
             outputs = self._run(call, params["jaxpr"], [*inputs[:fixed], *carry, *row])
             carry = outputs[:carried]
             for stack, output in zip(stacks, outputs[carried:], strict=True):
@@ -251,13 +258,19 @@ class _Reader:
         return [*carry, *stacks]
 
 
+def _row_of(value: Value, i: int) -> Value:
+    if isinstance(value, Constant):
+        return Constant(value.value[i, ...], value.origin)
+    return value[i, ...]
+
+
 def _converts_plainly(before: Any, after: Any) -> bool:
-    """NumPy and XLA differ on floats that are beyond the range of an integer."""
+    """Whether NumPy can do this cast. It differs from XLA on floats too large for an integer."""
     return bool(before.dtype.kind != "f" or after.dtype.kind == "f")
 
 
 def _filler(equation: Any) -> list[np.ndarray]:
-    """The further input that `moving` has for a gather."""
+    """The fill value, which the rule for a gather in `moving` takes as an extra input."""
     if equation.primitive.name != "gather":
         return []
     value = equation.params["fill_value"]
@@ -270,9 +283,11 @@ def _moved(equation: Any, arrays: list[Any]) -> list[np.ndarray]:
     return list(map(np.asarray, outputs if isinstance(outputs, list) else [outputs]))
 
 
-def _operation(equation: Any, locate: Callable[[], str]) -> Operation:
+def _operation(equation: Any, locate: Callable[[], str]) -> ScalarOperation:
     def run(*inputs: Any) -> Any:
         return jax_internals.run_equation(equation, inputs)[0]
 
     params = tuple(sorted(item for item in equation.params.items() if item[1] is not None))
-    return Operation(equation.primitive.name, equation.outvars[0].aval.dtype, params, run, locate)
+    return ScalarOperation(
+        equation.primitive.name, equation.outvars[0].aval.dtype, params, run, locate
+    )

@@ -20,38 +20,40 @@ from jaxsa._terms.elements import (
     Elements,
     Ids,
     Kind,
-    Operation,
     Origin,
+    ScalarOperation,
     conversion,
     summands_of,
 )
 from jaxsa._terms.obstacle import OWN_CHANGE, Obstacle
 from jaxsa._terms.reading import Reading
 
-MOST_SUMS = 8  # Inside the outer function. A step updates every one of them.
-_MOST_OUTER = 200  # Operations in the outer function.
-_WIDE = 27  # An element that reads more sites than about this many is not a term.
+MOST_SUMS = 8  # The most sums that the outer function may take. Every step updates them all.
+_MOST_OUTER = 200  # The most operations in the outer function.
+# An element that reads more than about this many sites is called wide, and cannot be a term.
+_WIDE = 27
 _ADDITIONS = ("add", "add_any", "sub", SUM, LONG_SUM)
 _FLOATS = np.dtype("float32"), np.dtype("float64")
-_PLAIN_TYPES = *_FLOATS, np.dtype("int32"), np.dtype("int64")  # Sums of others round or wrap.
+# Sums are split only in these types. In others, splitting would change how they round or overflow.
+_PLAIN_TYPES = *_FLOATS, np.dtype("int32"), np.dtype("int64")
 
 
 @dataclasses.dataclass(frozen=True)
-class Weighted:
+class WeightedBatch:
     """The sum of ``weight * factor * element`` over some elements of one kind."""
 
     kind: Kind
     rows: np.ndarray
     weights: np.ndarray  # In float64.
-    origin: Origin  # Of the weights.
-    factors: Ids | None = None  # Those that are not known numbers.
+    origin: Origin  # The origin of the weights.
+    factors: Ids | None = None  # The factors that are not known numbers, so cannot be weights.
 
 
 class Split(NamedTuple):
     """The value is the sum of the `terms`, plus the element `outer`, plus a constant."""
 
-    terms: list[Weighted]
-    sums: list[list[Weighted]]
+    terms: list[WeightedBatch]
+    sums: list[list[WeightedBatch]]
     outer: Ids | None  # Its coordinates are the `sums`.
 
 
@@ -63,9 +65,10 @@ def split(reading: Reading, site_size: int, dtype: Any) -> Split:
 
 
 def _site_signatures(elements: Elements, site_size: int) -> list[np.ndarray]:
-    """For each element, 64 bits that sum up which sites it reads.
+    """For each element, a 64-bit hash of the set of sites that it reads.
 
-    Many sites share each bit, so these only guide where to split. Any split is exact.
+    Many sites share each bit, so the signatures are approximate. They only guide where to split,
+    and the value is exact wherever the split falls.
     """
     signatures: list[np.ndarray] = []
     for kind in elements.kinds:
@@ -87,9 +90,10 @@ def _site_signatures(elements: Elements, site_size: int) -> list[np.ndarray]:
 
 class _Splitter:
     def __init__(self, elements: Elements, site_size: int, dtype: Any) -> None:
-        self._elements, self._dtype = elements, dtype
+        self._elements = elements
+        self._dtype = dtype
         self._signatures = _site_signatures(elements, site_size)
-        self.sums: list[list[Weighted]] = []
+        self.sums: list[list[WeightedBatch]] = []
         self._sum_ids = elements.coordinates(MOST_SUMS, dtype)
         self._in_outer: dict[int, Ids] = {}
 
@@ -97,31 +101,32 @@ class _Splitter:
         return self._signatures[kind.number][rows]
 
     def _reach(self, kind: Kind, rows: np.ndarray) -> int:
-        """About the most sites that any of these elements reads."""
+        """Estimate the largest number of sites that any one of these elements reads."""
         return int(np.bitwise_count(self._signature(kind, rows)).max())
 
-    def _is_wide(self, batch: Weighted) -> bool:
+    def _is_wide(self, batch: WeightedBatch) -> bool:
         return batch.kind.name == LONG_SUM or self._reach(batch.kind, batch.rows) > _WIDE
 
-    def _is_scaled_sum(self, batch: Weighted) -> bool:
+    def _is_scaled_sum(self, batch: WeightedBatch) -> bool:
         kind = batch.kind
         scaled = kind.name in ("mul", "div") and not all(one.varies for one in kind.operands)
         return scaled and len(batch.rows) == 1 and self._is_wide(batch)
 
     def expand(
         self, element: Ids, *, inside: bool = False
-    ) -> tuple[list[Weighted], list[Weighted]]:
+    ) -> tuple[list[WeightedBatch], list[WeightedBatch]]:
         """One element as a sum of terms, and of wide elements that are not sums themselves.
 
         The highest kinds go first, so that all elements of a kind are handled together.
 
-        `inside` the outer function, a constant factor on one whole sum stays outside that sum. A
-        count is then exact, as it is in the function itself, so that a threshold on a share such
-        as ``mean(x > 0)`` falls on the same side when the two are equal.
+        `inside` means that the element is an operand of the outer function. A constant factor on a
+        whole sum is then not distributed over its terms. This keeps a count exact, as it is in the
+        user's function, so comparing a fraction such as ``mean(x > 0)`` with a threshold gives the
+        same answer even at a tie.
         """
-        waiting: dict[tuple[int, bool], list[Weighted]] = {}
+        waiting: dict[tuple[int, bool], list[WeightedBatch]] = {}
         queue: list[tuple[int, bool]] = []
-        ends: dict[tuple[bool, Kind], list[Weighted]] = {}
+        ends: dict[tuple[bool, Kind], list[WeightedBatch]] = {}
         new = list(self._by_kind(element, np.ones(1), Origin.COMPILED, None))
         while new or queue:
             for one in new:
@@ -140,12 +145,12 @@ class _Splitter:
 
     def _by_kind(
         self, ids: Ids, weights: np.ndarray, origin: Origin, factors: Ids | None
-    ) -> Iterator[Weighted]:
+    ) -> Iterator[WeightedBatch]:
         for kind, chosen, rows in self._elements.by_kind(ids):
             own = None if factors is None else factors[chosen]
-            yield Weighted(kind, rows, weights[chosen], origin, own)
+            yield WeightedBatch(kind, rows, weights[chosen], origin, own)
 
-    def _multiplied_out(self, batch: Weighted) -> Iterator[Weighted]:
+    def _multiplied_out(self, batch: WeightedBatch) -> Iterator[WeightedBatch]:
         """Finished terms, in which the weights hold every factor that is a known number."""
         ids = batch.kind.ids(batch.rows)
         if batch.factors is not None:
@@ -153,8 +158,8 @@ class _Splitter:
         for one in self._by_kind(ids, batch.weights, batch.origin, None):
             yield _without_known_factors(self._elements, one)
 
-    def _parts(self, batch: Weighted) -> Iterator[Weighted]:
-        """What the elements are a sum of; nothing, if they should stay whole."""
+    def _parts(self, batch: WeightedBatch) -> Iterator[WeightedBatch]:
+        """Yield the summands of these elements, or nothing if they should not be split."""
         kind = batch.kind
         if not kind.varies or any(one.dtype not in _PLAIN_TYPES for one in (kind, *kind.operands)):
             return
@@ -169,7 +174,7 @@ class _Splitter:
             for k, operand in enumerate(kind.operands)
         ]
         if kind.name == "neg" or (
-            kind.name in _ADDITIONS and self._gains_from_parting(batch, operands)
+            kind.name in _ADDITIONS and self._is_worth_splitting(batch, operands)
         ):
             if kind.name in ("neg", "sub"):
                 operands[-1] = dataclasses.replace(operands[-1], weights=-batch.weights)
@@ -185,18 +190,18 @@ class _Splitter:
                     yield self._scaled(inner, factor, divide=False)
                     return
 
-    def _gains_from_parting(self, batch: Weighted, operands: list[Weighted]) -> bool:
-        """Summands of the same one or two sites stay together, as the parts of a pair energy do."""
+    def _is_worth_splitting(self, batch: WeightedBatch, operands: list[WeightedBatch]) -> bool:
+        """Whether to split a sum. Summands on the same one or two sites stay in one term."""
         varying = [one for one in operands if one.kind.varies]
         if self._reach(batch.kind, batch.rows) > 2:
             return True
-        if len(varying) == 1:  # To part x − c would lose digits if both are large.
+        if len(varying) == 1:  # Splitting x − c would lose precision if both are large.
             others = (one for one in operands if not one.kind.varies)
             return all(one.kind.is_known and not one.kind.table[one.rows].any() for one in others)
         whole = self._signature(batch.kind, batch.rows)
         return not any((self._signature(one.kind, one.rows) == whole).all() for one in varying)
 
-    def _distributes(self, factor: Weighted, inner: Weighted) -> bool:
+    def _distributes(self, factor: WeightedBatch, inner: WeightedBatch) -> bool:
         """Whether to multiply out ``factor * inner``, as in the rows of a quadratic form."""
         own, other = (self._reach(one.kind, one.rows) for one in (factor, inner))
         if other > _WIDE or inner.kind.name == LONG_SUM:
@@ -208,7 +213,7 @@ class _Splitter:
         )
         return inner.kind.name == SUM or bool(np.bitwise_count(beyond).max() > 1)
 
-    def _scaled(self, inner: Weighted, by: Weighted, *, divide: bool) -> Weighted:
+    def _scaled(self, inner: WeightedBatch, by: WeightedBatch, *, divide: bool) -> WeightedBatch:
         if by.kind.is_known:
             values = by.kind.table[by.rows].astype(float)
             with np.errstate(all="ignore"):
@@ -218,13 +223,13 @@ class _Splitter:
             )
         factors = by.kind.ids(by.rows)
         if divide:
-            inverse = Operation("inverse", by.kind.dtype, (), lambda value: 1 / value)
+            inverse = ScalarOperation("inverse", by.kind.dtype, (), lambda value: 1 / value)
             factors = self._elements.apply(inverse, factors)
         if inner.factors is not None:
             factors = self._elements.product(inner.factors, factors, self._dtype)
         return dataclasses.replace(inner, factors=factors)
 
-    def outer_parts(self, wide: list[Weighted]) -> list[Ids]:
+    def outer_parts(self, wide: list[WeightedBatch]) -> list[Ids]:
         """Wide elements with their weights, computed from the sums instead of from the state."""
         parts = []
         for batch in wide:
@@ -240,7 +245,7 @@ class _Splitter:
                 parts.append(part)
         return parts
 
-    def _from_sums(self, kind: Kind, row: int, user: Weighted) -> Ids:
+    def _from_sums(self, kind: Kind, row: int, user: WeightedBatch) -> Ids:
         """An operand of the wide element `user`, computed from the sums."""
         element = kind.ids(np.array([row]))
         if not kind.varies:
@@ -257,20 +262,26 @@ class _Splitter:
             self._in_outer[key] = self._elements.apply(conversion(kind.dtype), whole)
         return self._in_outer[key]
 
-    def _sum_of(self, terms: list[Weighted]) -> list[Ids]:
-        """A new sum for the terms, and a constant for those of them that are known numbers."""
-        known, parts = [one for one in terms if one.kind.is_known], []
+    def _sum_of(self, terms: list[WeightedBatch]) -> list[Ids]:
+        """Register the terms as a new inner sum, and return the elements that add up to it.
+
+        Terms that are known numbers are folded into one constant. If none of the other terms
+        depends on the state, no sum is registered.
+        """
+        known = [one for one in terms if one.kind.is_known]
+        parts = []
         if known:
             offset = sum(one.weights @ one.kind.table[one.rows] for one in known)
             origin = max(max(one.origin, one.kind.origin) for one in known)
             parts.append(self._elements.ids(Constant(np.full(1, offset, self._dtype), origin)))
         others = [one for one in terms if not one.kind.is_known]
-        for one in others if not any(one.kind.varies for one in others) else ():
-            weights = Constant(one.weights.astype(self._dtype), one.origin)
-            parts.append(self._elements.product(one.kind.ids(one.rows), weights, self._dtype))
         if any(one.kind.varies for one in others):
             parts.append(self._sum_ids[len(self.sums), None])
             self.sums.append(others)
+        else:
+            for one in others:
+                weights = Constant(one.weights.astype(self._dtype), one.origin)
+                parts.append(self._elements.product(one.kind.ids(one.rows), weights, self._dtype))
         return parts
 
     def added(self, parts: list[Ids]) -> Ids:
@@ -279,18 +290,18 @@ class _Splitter:
         return self._elements.sums(floats, np.array([len(floats)]), self._dtype)
 
 
-def _without_known_factors(elements: Elements, batch: Weighted, depth: int = 3) -> Weighted:
-    """The same terms with the known factors of a product, such as (J·x)·y, in their weights."""
+def _without_known_factors(
+    elements: Elements, batch: WeightedBatch, depth: int = 3
+) -> WeightedBatch:
+    """Move the known factors of a product, such as J in (J·x)·y, into the weights."""
     kind = batch.kind
     if not (depth and kind.varies and kind.name in ("mul", "neg") and kind.dtype in _FLOATS):
         return batch
-    weights, origin, rest = (
-        -batch.weights if kind.name == "neg" else batch.weights,
-        batch.origin,
-        [],
-    )
+    weights = -batch.weights if kind.name == "neg" else batch.weights
+    origin = batch.origin
+    rest = []
     for k, operand in enumerate(kind.operands):
-        own = Weighted(operand, kind.table[batch.rows, k], weights, origin)
+        own = WeightedBatch(operand, kind.table[batch.rows, k], weights, origin)
         if operand.is_known:
             with np.errstate(all="ignore"):
                 weights, origin = weights * operand.table[own.rows], max(origin, operand.origin)
@@ -302,10 +313,10 @@ def _without_known_factors(elements: Elements, batch: Weighted, depth: int = 3) 
     ids = [one.kind.ids(one.rows) for one in rest]
     product = ids[0] if len(ids) == 1 else elements.apply(kind.operation, *ids)
     ((kind, _, rows),) = elements.by_kind(product)
-    return Weighted(kind, rows, weights, origin)
+    return WeightedBatch(kind, rows, weights, origin)
 
 
-def _too_many_sums(batch: Weighted) -> Obstacle:
+def _too_many_sums(batch: WeightedBatch) -> Obstacle:
     return Obstacle(
         f"`{batch.kind.name}` acts on numbers that each depend on more than about {_WIDE} sites, "
         f"and jaxsa follows at most {MOST_SUMS} real sums into such a function",
@@ -316,8 +327,8 @@ def _too_many_sums(batch: Weighted) -> Obstacle:
     )
 
 
-def _joined(batches: list[Weighted]) -> Weighted:
-    """One batch for several. An element that comes more than once gets the sum of its weights."""
+def _joined(batches: list[WeightedBatch]) -> WeightedBatch:
+    """Concatenate batches of one kind. Without factors, repeated elements add their weights."""
     rows = np.concatenate([one.rows for one in batches])
     weights = np.concatenate([one.weights for one in batches])
     factors = None
@@ -326,13 +337,16 @@ def _joined(batches: list[Weighted]) -> Weighted:
     elif (np.diff(rows) <= 0).any():
         rows, places = np.unique(rows, return_inverse=True)
         weights = np.bincount(places, weights)
-    return Weighted(batches[0].kind, rows, weights, max(one.origin for one in batches), factors)
+    return WeightedBatch(
+        batches[0].kind, rows, weights, max(one.origin for one in batches), factors
+    )
 
 
-def _without_zeros(batch: Weighted) -> Weighted:
-    """Zero times infinity is NaN, so only terms that are always finite can be dropped.
+def _without_zeros(batch: WeightedBatch) -> WeightedBatch:
+    """Drop terms of zero weight if they are always finite, since zero times infinity is NaN.
 
-    A term that `args` switches off altogether stays, so that switching it on compiles nothing.
+    If `args` makes every weight zero, the terms are kept, so that making them nonzero again does
+    not trigger a recompilation.
     """
     kept = batch.weights != 0
     if not batch.kind.finite or (batch.origin != Origin.COMPILED and not kept.any()):

@@ -9,7 +9,7 @@ from jaxsa._core.domain import Domain
 
 __all__ = ["Domain", "bits", "choices", "permutation", "spins"]
 
-_MOST_VALUES = 2**20  # A float32 random number can then reach every value.
+_MOST_VALUES = 2**20  # Few enough that a float32 random number can reach every value.
 
 
 def _read_shape(n: Any) -> tuple[int, ...]:

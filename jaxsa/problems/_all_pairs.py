@@ -1,4 +1,4 @@
-"""Terms over all pairs of particles, as they are found in a plain function."""
+"""Terms over all pairs of particles, as the analysis of a plain function finds them."""
 
 from typing import Any
 
@@ -15,8 +15,8 @@ from jaxsa.problems._structure import bare, each, read
 class AllPairs(Pairwise):
     """Σ_{i<j} term(xᵢ, xⱼ, data[i, j]): a pair energy whose term takes both positions.
 
-    n and `site_size` are those of the particles. A site of the problem is either a whole particle,
-    or one coordinate of one.
+    `n` counts the particles, and `site_size` counts the coordinates of one particle. A site of the
+    problem is either a whole particle or a single coordinate.
     """
 
     symmetric: bool = static(default=False)  # Whether the term is the same with xᵢ and xⱼ swapped.
@@ -27,7 +27,8 @@ class AllPairs(Pairwise):
         return self.terms(rows).sum()
 
     def terms(self, rows: Array) -> Array:
-        particles, i = self._particles(rows), jnp.arange(self.n, dtype=jnp.int32)[:, None]
+        particles = self._particles(rows)
+        i = jnp.arange(self.n, dtype=jnp.int32)[:, None]
         return jnp.where(i < i.T, self._values(i, particles, i.T, particles, self.data), 0)
 
     def _particles(self, rows: Array) -> Array:
@@ -58,18 +59,22 @@ class AllPairs(Pairwise):
         )
         if len(i) == 1:
             return changes
-        # Two moved coordinates may be of one particle, whose pairs count only once.
-        counted = _is_first(i[:, 0])[:, None] & (True if to_all else _is_first(j[0])[None])
+        # Two moved coordinates may belong to the same particle, whose pairs must count only once.
+        counted = _is_first_occurrence(i[:, 0])[:, None]
+        counted = counted & (True if to_all else _is_first_occurrence(j[0])[None])
         return jnp.where(counted, changes, 0)
 
     def _values(self, i: Array, points: Array, j: Array, others: Array, data: Any) -> Array:
-        if self.symmetric:  # Mapped like this, what depends on one particle is computed once.
+        if self.symmetric:
+            # With these nested maps, whatever depends on only one particle is computed just once.
             with_all = jax.vmap(self.term, (None, 0, 0))
             return jax.vmap(with_all, (0, None, 0))(bare(points), bare(others), data)  # type: ignore[no-any-return]
-        ordered, a, b = (i < j)[..., None], points[:, None], others[None]
+        ordered = (i < j)[..., None]
+        a = points[:, None]
+        b = others[None]
         a, b = jnp.where(ordered, a, b), jnp.where(ordered, b, a)
         return each(self.term, bare(a), bare(b), data, depth=2)
 
 
-def _is_first(particles: Array) -> Array:
+def _is_first_occurrence(particles: Array) -> Array:
     return ~jnp.tril(particles[:, None] == particles[None], -1).any(axis=1)

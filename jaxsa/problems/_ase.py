@@ -27,7 +27,8 @@ class _Calculator(OfElements):
     """An ASE calculator as a function of the positions. The user's own atoms are not moved."""
 
     def __init__(self, atoms: Any, calculator: Any) -> None:
-        self._atoms, self.__name__ = atoms.copy(), type(calculator).__name__
+        self._atoms = atoms.copy()
+        self.__name__ = type(calculator).__name__
         self._atoms.set_constraint()
         self._atoms.calc = calculator
         self.elements = tuple(atoms.get_chemical_symbols())
@@ -73,8 +74,9 @@ def from_atoms(
         raise TypeError(f"atoms must be an ase.Atoms or the name of a file, got {atoms!r}")
     elif frame is not None or decimal is not None:
         raise TypeError("frame and decimal are for a file, and these atoms are an ase.Atoms")
-    potential, held = _read_potential(atoms, potential), held_coordinates(atoms)
-    atoms = _as_asked_for(atoms, options)
+    potential = _read_potential(atoms, potential)
+    held = held_coordinates(atoms)
+    atoms = _with_options_applied(atoms, options)
     lattice = Lattice.of(atoms.cell, atoms.pbc) if atoms.pbc.any() or atoms.cell.any() else None
     frozen = np.flatnonzero(held.all(axis=1)).tolist() or None
     options = {"x0": atoms.get_positions(), "frozen": frozen} | options | {"periodic": lattice}
@@ -90,7 +92,7 @@ def from_atoms(
 
 
 def _read_potential(atoms: Any, potential: Any) -> Any:
-    """The name of a metal's potential, a calculator, a `Problem` or a function."""
+    """Check `potential`, and return a metal potential's name, a calculator, problem or function."""
     if potential is None:
         potential = atoms.calc
         if potential is None or type(potential).__name__.startswith("SinglePoint"):
@@ -107,10 +109,11 @@ def _read_potential(atoms: Any, potential: Any) -> Any:
     return next((name for name, build in _METALS.items() if build is potential), potential)
 
 
-def _as_asked_for(atoms: Any, options: dict[str, Any]) -> Any:
-    """A copy with the elements and the cell of the options, so that a calculator sees them too."""
+def _with_options_applied(atoms: Any, options: dict[str, Any]) -> Any:
+    """Copy the atoms with the elements and cell from `options`, so that a calculator sees them."""
     atoms = atoms.copy()
-    if are_elements(species := read_species(options.get("species"), len(atoms))):
+    species = read_species(options.get("species"), len(atoms))
+    if are_elements(species):
         atoms.set_chemical_symbols(species)
         atoms.arrays.pop(SPECIES, None)
     if "periodic" in options:
@@ -145,7 +148,7 @@ def _read_species(atoms: Any, potential: Any) -> tuple[Any, ...] | None:
         return symbols or labels
     if are_elements(own):
         labels = symbols or labels
-    elif not atoms.has(SPECIES) and len(set(labels)) == 1:  # Earlier files had only tags.
+    elif not atoms.has(SPECIES) and len(set(labels)) == 1:  # The species may be in the tags.
         labels = _species.from_tags(atoms.get_tags(), own) or labels
     if isinstance(potential.energy, Pairwise) and potential.energy.species is not None:
         return _species.for_term(labels, potential.energy.species)
@@ -158,8 +161,9 @@ def _with_potential(atoms: Any, potential: Any, options: dict[str, Any]) -> Prob
     options.setdefault("name", atoms.get_chemical_formula())
     if hasattr(potential, "get_potential_energy"):
         _elements(atoms)  # It raises unless the calculator will get real elements.
-        forces = "forces" in getattr(potential, "implemented_properties", ())
-        potential = HostEnergy((_CalculatorWithForces if forces else _Calculator)(atoms, potential))
+        has_forces = "forces" in getattr(potential, "implemented_properties", ())
+        wrapper = _CalculatorWithForces if has_forces else _Calculator
+        potential = HostEnergy(wrapper(atoms, potential))
     if isinstance(potential, Problem):
         options = {"args": potential.args, "change": potential.change} | options
         potential = potential.energy
@@ -171,7 +175,8 @@ def _with_potential(atoms: Any, potential: Any, options: dict[str, Any]) -> Prob
         if repeating is not None and potential.cutoff is None:
             raise ValueError("periodic atoms need a cutoff: give cutoff=...")
         potential = potential.with_lattice(repeating)
-    points, length = atoms.get_positions(), _length(atoms)
+    points = atoms.get_positions()
+    length = _length(atoms)
     automatic = frozenset({"bounds"} - options.keys())
     options.setdefault("bounds", container(points.shape, length, points, repeating))
     problem = Problem(potential, site_size=3, **options)
@@ -181,7 +186,7 @@ def _with_potential(atoms: Any, potential: Any, options: dict[str, Any]) -> Prob
 
 
 def _pinned(problem: Problem, pins: np.ndarray, positions: np.ndarray) -> Problem:
-    """With low == high for these coordinates, where the problem starts them."""
+    """Fix the coordinates in `pins` at their starting values, by giving them equal bounds."""
     if not pins.any():
         return problem
     start = positions if problem.start_rows is None else problem.start_rows

@@ -21,11 +21,14 @@ from jaxsa.problems._embedded import EmbeddedAtom
 from jaxsa.problems._pairwise import STRIP, Pairwise
 from jaxsa.problems._structure import Structure, read, write
 
-_PLACE_COST = 1.5  # What a place in a bin costs, in particles of a pass over all of them.
-# A metal's list of atoms in reach has room for this many bins. The sphere within the cutoff has the
-# volume of at most 4.2 bins, which leaves some room for a short move.
+# The cost of checking one place in a bin, relative to that of one particle in a pass over all
+# particles.
+_PLACE_COST = 1.5
+# A metal's list of nearby atoms has room for the contents of this many bins. The sphere within the
+# cutoff has the volume of at most 4.2 bins, which leaves some room for a short move.
 _BINS_IN_REACH = 5
-Pair = Callable[[Array, Array, Array], Array]  # Of squared distances, and particles i and j.
+# A function of the squared distances and of the particle indices i and j.
+Pair = Callable[[Array, Array, Array], Array]
 
 
 @node
@@ -43,10 +46,8 @@ class BinnedPairs(Structure):
         return self.pairs.change(rows, sites, old, new)  # type: ignore[no-any-return]
 
     def energy(self, rows: Array) -> Array:
-        return (
-            total(self._for_each_particle(self.bins.filled(rows), rows, self.pairs.pair_energies))
-            / 2
-        )
+        contents = self.bins.filled(rows)
+        return total(self._for_each_particle(contents, rows, self.pairs.pair_energies)) / 2
 
     def cache(self, rows: Array) -> dict[str, Any]:
         return {"bins": self.bins.filled(rows)}
@@ -92,11 +93,10 @@ class BinnedPairs(Structure):
         return values, self.bins.lists_all(contents, points, around)
 
     def _pair_change(self, contents: Contents, sites: Array, old: Array, new: Array) -> Any:
-        (before, had_all), (after, has_all) = (
-            self._nearby(contents, points, sites, sites[None], self.pairs.pair_energies)
-            for points in (old, new)
-        )
-        change, complete = _row_sums(difference(after, before)).sum(), had_all & has_all
+        before, had_all = self._nearby(contents, old, sites, sites[None], self.pairs.pair_energies)
+        after, has_all = self._nearby(contents, new, sites, sites[None], self.pairs.pair_energies)
+        change = _row_sums(difference(after, before)).sum()
+        complete = had_all & has_all
         return self.pairs.with_moved_pairs(change, sites[:, None], old, new), complete
 
     def cached_change(
@@ -108,7 +108,8 @@ class BinnedPairs(Structure):
 
     def committed(self, cache: dict[str, Any], proposed: Any, accepted: Array, rows: Array) -> Any:
         sites, old, new = proposed
-        origins, kept = self.bins.of(old), jnp.where(accepted, new, old)
+        origins = self.bins.of(old)
+        kept = jnp.where(accepted, new, old)
 
         def sort_again(contents: Contents, sites: Array, old: Array, kept: Array) -> Contents:
             contents, afresh = self.bins.moved(contents, self.pairs.n, sites, old, kept)
@@ -121,7 +122,7 @@ class BinnedPairs(Structure):
 
 @node
 class BinnedMetal(BinnedPairs):
-    """The running densities are those of `EmbeddedAtom`, which also mends any that drift."""
+    """An `EmbeddedAtom` with bins. It also recomputes any running density that has drifted."""
 
     @property
     def running_sums(self) -> dict[str, tuple[int, ...]]:
@@ -137,11 +138,12 @@ class BinnedMetal(BinnedPairs):
         return {"bins": contents, "density": density, "peak": abs(density)}
 
     def _in_reach(self, contents: Contents, sites: Array, points: Array) -> tuple[Array, Array]:
-        """A short list of the resting atoms near any point, and whether it is sure to hold all.
+        """List the resting atoms near any of the points, and say whether the list is complete.
 
-        Only these few atoms have their densities read and written. The list is filled up with n.
+        Only these few atoms have their densities read and written. The list is padded with n.
         """
-        metal, around = self.pairs, self.bins.around(points)[0].ravel()
+        metal = self.pairs
+        around = self.bins.around(points)[0].ravel()
         around = _copied_integers(around)
         earlier = np.tri(len(around), k=-1, dtype=bool)
         repeats = _row_sums((earlier & (around[:, None] == around[None])).astype(points.dtype))
@@ -156,7 +158,8 @@ class BinnedMetal(BinnedPairs):
         near &= (listed[:, 0] < metal.n) & (repeats[:, None] == 0)
         size = _BINS_IN_REACH * self.bins.capacity * len(sites)
         places, count = _places_of_true(near, size)
-        row, place = (part(places, np.int32(self.bins.capacity)) for part in (lax.div, lax.rem))
+        row = lax.div(places, np.int32(self.bins.capacity))
+        place = lax.rem(places, np.int32(self.bins.capacity))
         atoms = copied(read(contents.rows, (read(around, row), 0, place))).astype(jnp.int32)
         complete = self.bins.lists_all(contents, points, around) & (count <= size)
         return jnp.where(jnp.arange(size) < count, atoms, metal.n), complete
@@ -164,16 +167,18 @@ class BinnedMetal(BinnedPairs):
     def cached_change(
         self, cache: dict[str, Any], rows: Array, sites: Array, old: Array, new: Array
     ) -> tuple[Array, Any]:
-        metal, sums = self.pairs, {name: cache[name] for name in self.running_sums}
+        metal = self.pairs
+        sums = {name: cache[name] for name in self.running_sums}
         atoms, complete = self._in_reach(cache["bins"], sites, jnp.concatenate([old, new]))
-        i, j, counted = sites[:, None], jnp.minimum(atoms, metal.n - 1), atoms < metal.n
+        i = sites[:, None]
+        j = jnp.minimum(atoms, metal.n - 1)
+        counted = atoms < metal.n
         others = jnp.stack([copied(read(rows, (j, c))) for c in range(rows.shape[1])], axis=1)
         pairs = jnp.where(counted[None], metal.changes(i, old, new, j[None], others, others), 0)
         own, gained = metal.exchanged(sites, old, new, j[None], others, counted[None])
-        had, before, peak = (
-            copied(read(cache[name], which))
-            for name, which in (("density", sites), ("density", j), ("peak", j))
-        )
+        had = copied(read(cache["density"], sites))
+        before = copied(read(cache["density"], j))
+        peak = copied(read(cache["peak"], j))
         density = before + gained
         complete &= total((counted & metal.has_drifted(density, peak)).astype(rows.dtype)) == 0
         embedded = difference(metal.embedded(density, j), metal.embedded(before, j))
@@ -215,23 +220,29 @@ def _row_sums(terms: Array) -> Array:
 
 
 def _places_of_true(mask: Array, size: int) -> tuple[Array, Array]:
-    """``jnp.flatnonzero(mask, size=size)``, and the count of all, in operations that vectorise.
+    """Return ``jnp.flatnonzero(mask, size=size)`` and the number of true entries, vectorised.
 
-    The mask is packed into words of 16 bits. Each result finds its word from their running count of
-    bits, and then its bit by bisection. Results beyond the count are some place in the mask.
+    The mask is packed into 16-bit words. Each result finds its word from the cumulative count of
+    set bits, and then its bit by bisection. Results beyond the number of true entries are arbitrary
+    valid indices.
     """
     bits = (2.0 ** np.arange(16)).astype(np.float32)
     packed = jnp.dot(copied(mask.astype(jnp.float32)).reshape(-1, 16), bits, precision="highest")
     words = packed.astype(jnp.int32)
     counts = lax.population_count(words)
-    ends, k = lax.associative_scan(jnp.add, counts), jnp.arange(size, dtype=jnp.int32)
+    ends = lax.associative_scan(jnp.add, counts)
+    k = jnp.arange(size, dtype=jnp.int32)
     passed = (ends[:-1, None] <= k[None]).astype(jnp.float32)
     word = jnp.dot(jnp.ones(len(passed), jnp.float32), passed, precision="highest").astype(k.dtype)
-    rank, left, place = k - read(ends - counts, word), read(words, word), 16 * word
+    rank = k - read(ends - counts, word)
+    left = read(words, word)
+    place = 16 * word
     for width in 8, 4, 2, 1:
         below = lax.population_count(left & (2**width - 1))
         step = jnp.where(rank >= below, width, 0)
-        rank, left, place = jnp.where(step > 0, rank - below, rank), left >> step, place + step
+        rank = jnp.where(step > 0, rank - below, rank)
+        left = left >> step
+        place = place + step
     return _copied_integers(place), ends[-1]
 
 

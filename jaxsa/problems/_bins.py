@@ -16,26 +16,31 @@ from jaxsa._core.lattice import Lattice
 from jaxsa._cpu.lanes.marks import copied
 from jaxsa.problems._structure import read
 
-# A bin is this much wider than the cutoff. That covers the rounding of a position in float32, up to
-# `_FURTHEST` bins from the origin. The neighbours of a particle further out are not looked up.
-SLACK, _FURTHEST = 1.002, 2048
-_VECTOR = 16  # The capacity is a multiple of this, the floats in the widest vector.
+# A bin is wider than the cutoff by the factor `SLACK`. That covers the float32 rounding of a
+# position up to `_FURTHEST` bins from the origin. A particle further out does not use the bins.
+SLACK = 1.002
+_FURTHEST = 2048
+_VECTOR = 16  # The capacity is a multiple of the number of floats in the widest SIMD vector.
 
 
 class Contents(NamedTuple):
     """What the bins hold. It depends only on the state, and not on the moves that led there."""
 
-    # (bin, 1 + site_size, capacity): the number of each particle, and then its position in the
-    # periodic cell. Particles are in order of their numbers, and an empty place has the number n.
+    # The shape is (bin, 1 + site_size, capacity). Each place holds a particle's index, followed by
+    # its position in the periodic cell. Particles are sorted by index, and an empty place has the
+    # index n.
     rows: Array
-    counts: Array  # Always exact. A bin with more than its capacity is full, and its row is unused.
+    # The number of particles in each bin, which is always exact. A bin whose count exceeds the
+    # capacity is called full, and its row is not used.
+    counts: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Bins:
-    """A position's product with each of the `axes`, modulo `shape`, gives its bin.
+    """A grid of bins. The dot products of a position with `axes`, modulo `shape`, give its bin.
 
-    Along an open direction the bins repeat too, which only lists some particles that are far away.
+    The bins also repeat along an open direction. That is harmless: it only adds some distant
+    particles to the candidates.
     """
 
     axes: tuple[tuple[float, ...], ...]
@@ -73,7 +78,7 @@ class Bins:
 
     @property
     def is_thin(self) -> bool:
-        """Whether a periodic direction has only one bin, so that `around` cannot tell images."""
+        """Whether a periodic direction has only one bin, so `around` cannot choose the image."""
         return 1 in self.shape[: len(self.vectors)]
 
     def _scaled(self, points: Any) -> list[Any]:
@@ -90,7 +95,7 @@ class Bins:
         """The bin of each point."""
         return self._number(self._indices(points))  # type: ignore[no-any-return]
 
-    def _less(self, points: Array, laps: list[Array]) -> list[Array]:
+    def _minus_lattice_vectors(self, points: Array, laps: list[Array]) -> list[Array]:
         """The points' coordinates, after subtracting `laps[k]` times lattice vector k."""
         parts = [points[..., c] for c in range(points.shape[-1])]
         for vector, count in zip(self.vectors, laps, strict=False):
@@ -101,15 +106,16 @@ class Bins:
     def _in_cell(self, points: Array) -> Array:
         pairs = zip(self._scaled(points), self.shape, strict=True)
         laps = [jnp.floor(scaled).astype(jnp.int32) // count for scaled, count in pairs]
-        return jnp.stack(self._less(points, laps), axis=-1)
+        return jnp.stack(self._minus_lattice_vectors(points, laps), axis=-1)
 
     def around(self, points: Array) -> tuple[Array, list[Array]]:
-        """For each point, the bins that touch its own, and its coordinates as each of them sees it.
+        """Return the bins around each point, and the point's coordinates as seen from each bin.
 
-        A bin across the boundary of the cell sees an image of the point, so the separations from
-        what the bin holds are already those of the nearest images.
+        A bin across the periodic boundary gets the image of the point on its own side. The
+        separations from the particles in that bin are then already those of the nearest images.
         """
-        indices, laps = [], []
+        indices = []
+        laps = []
         for own, steps, count in zip(
             self._indices(points), self._offsets.T, self.shape, strict=True
         ):
@@ -117,7 +123,7 @@ class Bins:
             laps.append(jnp.where(index < 0, -1, jnp.where(index == count, 1, 0)))
             indices.append(index - count * laps[-1])
         bins = self._number(indices)
-        seen = self._less(self._in_cell(points)[:, None], laps)
+        seen = self._minus_lattice_vectors(self._in_cell(points)[:, None], laps)
         return bins, [copied(jnp.broadcast_to(part, bins.shape)) for part in seen]
 
     def lists_all(self, contents: Contents, points: Array, around: Array) -> Array:
@@ -126,7 +132,9 @@ class Bins:
         return near & (read(contents.counts, around) <= self.capacity).all()
 
     def filled(self, points: Array) -> Contents:
-        n, bins, count = len(points), self.of(points), math.prod(self.shape)
+        n = len(points)
+        bins = self.of(points)
+        count = math.prod(self.shape)
 
         def next_place(counts: Array, own: Array) -> tuple[Array, Array]:
             place = read(counts, own)
@@ -153,22 +161,29 @@ class Bins:
     def moved(
         self, contents: Contents, n: int, sites: Array, old: Array, new: Array
     ) -> tuple[Contents, Array]:
-        """The contents after a move, and whether they must be `filled` afresh instead.
+        """Return the contents after a move, and whether they must be rebuilt with `filled`.
 
-        That is so when a bin ceases to be full, since its row did not keep track.
+        They must be rebuilt when a bin stops being full, because the row of a full bin does not
+        list all its particles.
         """
         origins, targets = self.of(old), self.of(new)
         touched = jnp.concatenate([origins, targets])
-        rows, before = read(contents.rows, touched), read(contents.counts, touched)
-        after, empty = before, jnp.zeros(rows.shape[1], rows.dtype).at[0].set(n)
+        rows = read(contents.rows, touched)
+        before = read(contents.counts, touched)
+        after = before
+        empty = jnp.zeros(rows.shape[1], rows.dtype).at[0].set(n)
         entries = self._entries(sites, new)
         for entry, origin in zip(entries, origins, strict=True):
             rows = jnp.where(
-                (touched == origin)[:, None, None], _without(rows, entry[0], empty), rows
+                (touched == origin)[:, None, None],
+                _with_particle_removed(rows, entry[0], empty),
+                rows,
             )
             after -= touched == origin
         for entry, target in zip(entries, targets, strict=True):
-            rows = jnp.where((touched == target)[:, None, None], _with(rows, entry), rows)
+            rows = jnp.where(
+                (touched == target)[:, None, None], _with_particle_inserted(rows, entry), rows
+            )
             after += touched == target
         updated = Contents(
             _put(contents.rows, touched, rows), _put(contents.counts, touched, after)
@@ -181,10 +196,11 @@ def _rows(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
 
 
 def _cheapest_capacity(counts: np.ndarray) -> int:
-    """Every place in a bin costs a little at every step, and a full bin costs a pass over all.
+    """Choose the bin capacity with the lowest expected cost per step.
 
-    The chance that a bin is full is taken as that in an ideal gas of the same local density, or as
-    the share of these `counts` that would be, whichever is greater.
+    Every place in a bin costs a little at every step, whereas a full bin forces a pass over all
+    particles. The probability that a bin is full is estimated twice, from an ideal gas of the same
+    local density and from the observed `counts`, and the larger estimate is used.
     """
     from scipy.special import pdtrc
 
@@ -196,17 +212,17 @@ def _cheapest_capacity(counts: np.ndarray) -> int:
     return int(capacities[np.argmin(capacities + full * n)])
 
 
-def _without(rows: Array, number: Array, empty: Array) -> Array:
+def _with_particle_removed(rows: Array, number: Array, empty: Array) -> Array:
     last = jnp.broadcast_to(empty[None, :, None], rows[..., :1].shape)
     return jnp.where(rows[:, :1] < number, rows, jnp.concatenate([rows[..., 1:], last], axis=-1))
 
 
-def _with(rows: Array, entry: Array) -> Array:
+def _with_particle_inserted(rows: Array, entry: Array) -> Array:
     shifted = jnp.concatenate([jnp.full_like(rows[..., :1], -1), rows[..., :-1]], axis=-1)
     later = jnp.where(shifted[:, :1] < entry[0], entry[None, :, None], shifted)
     return jnp.where(rows[:, :1] < entry[0], rows, later)
 
 
 def _put(array: Array, index: Array, values: Array) -> Array:
-    """An index may come twice, if its values are the same."""
+    """Set ``array[index] = values``. An index may repeat if its values are equal."""
     return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -29,7 +29,8 @@ def _terms(kind: type[T], term: Any, n: int, site_size: int, indexed: bool) -> T
 
 
 def _build(energy: Terms, options: dict[str, Any]) -> Problem:
-    n, size = energy.n, energy.site_size
+    n = energy.n
+    size = energy.site_size
     shape = (n,) if size == 1 and not isinstance(energy, Pairwise) else (n, size)
     return Problem(energy, site_size=size, shape=shape, **options)
 
@@ -117,7 +118,7 @@ def pairwise(
         n: The number of particles.
         site_size: The number of dimensions.
         indexed: Whether the call is ``pair_energy(r², i, j, *args)``, with i < j.
-        species: A whole number or a name for each particle. The call is then
+        species: An integer or a name for each particle. The call is then
             ``pair_energy(r², a, b, *args)``, with the two species as given, and a ≤ b.
         periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
             open direction. Without a cutoff each pair counts once, at its nearest image.
@@ -185,16 +186,13 @@ def _build_particles(
             'boundary="wrap" gives the pairs no periodic images: for a periodic system, give '
             "periodic=[a, b, c] and leave out bounds and boundary"
         )
-    length, cutoff = (
-        None if value is None else float(checks.scalar(name, value))
-        for name, value in (("length", options.pop("length", None)), ("cutoff", cutoff))
-    )
+    length = options.pop("length", None)
+    length = None if length is None else float(checks.scalar("length", length))
+    cutoff = None if cutoff is None else float(checks.scalar("cutoff", cutoff))
     lattice = read_lattice(periodic, energy.site_size)
-    energy, container = (
-        evolve(energy, cutoff=cutoff).with_lattice(lattice),
-        Container(length).less(options),
-    )
-    if not len(energy.own_images):  # With them, even one particle has pairs.
+    energy = evolve(energy, cutoff=cutoff).with_lattice(lattice)
+    container = Container(length).less(options)
+    if not len(energy.own_images):  # A lone particle can still interact with its own images.
         checks.integer("n", energy.n, low=2)
     options = container.complete(energy, options) | {"periodic": lattice}
     return assign(_build(energy, options), container=container)

@@ -48,7 +48,10 @@ def morse(n: int, *, rho: float = 6.0, **options: Any) -> Problem:
 
 
 def _cluster(term: Any, n: int, defaults: dict[str, Any], options: dict[str, Any]) -> Problem:
-    """The known minima are of free clusters in three dimensions. Species are only labels here."""
+    """Build a cluster, keeping the known minimum only if it is free and three-dimensional.
+
+    Species are only labels here, and are not passed to the pair energy.
+    """
     altered = any(options.get(name) is not None for name in ("periodic", "cutoff", "frozen"))
     if altered or options.get("site_size", 3) != 3:
         defaults["minimum"] = None

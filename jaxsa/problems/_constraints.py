@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-_KEPT = "FixAtoms", "FixCartesian", "FixScaled", "FixedPlane", "FixedLine"
+_SUPPORTED = "FixAtoms", "FixCartesian", "FixScaled", "FixedPlane", "FixedLine"
 _ROUNDING = 1e-9
 
 
@@ -13,9 +13,10 @@ def held_coordinates(atoms: Any) -> np.ndarray:
     held = np.zeros((len(atoms), 3), bool)
     for constraint in atoms.constraints:
         name = type(constraint).__name__
-        if not any(base.__name__ in _KEPT for base in type(constraint).__mro__):
+        if not any(base.__name__ in _SUPPORTED for base in type(constraint).__mro__):
             raise ValueError(
-                f"jaxsa keeps {', '.join(_KEPT[:-1])} and {_KEPT[-1]}, but not {name}: remove it"
+                f"jaxsa keeps {', '.join(_SUPPORTED[:-1])} and {_SUPPORTED[-1]}, but not {name}: "
+                "remove it"
             )
         moves = _allowed_moves(atoms, constraint)
         free = (abs(moves) > _ROUNDING).any(axis=1)
@@ -29,7 +30,10 @@ def held_coordinates(atoms: Any) -> np.ndarray:
 
 
 def _allowed_moves(atoms: Any, constraint: Any) -> np.ndarray:
-    """What the constraint leaves of a unit step along each axis, as (atoms, axis of step, 3)."""
+    """The displacement that the constraint allows when each atom takes a unit step on each axis.
+
+    The shape is (atoms, axis of the step, 3).
+    """
     moves = []
     for step in np.eye(3):
         moved = atoms.positions + step

@@ -18,23 +18,27 @@ from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._starts import CellStart, UniformStart, with_start
 
-_WIDER = 1.5  # The container, beside the start.
-_LENNARD_JONES_BOND = 2 ** (1 / 6)  # In units of the length, for which the sizes were chosen.
-_REDUCED_UNITS = 0.7, 1.3  # A bond between these keeps a length of exactly 1.
-_MARGIN = 2  # The least room around a start that needs a container of its own, in lengths.
+_WIDER = 1.5  # The width of the container, relative to that of the starting cube.
+# The Lennard-Jones bond, in units of `length`. The sizes here were chosen for this potential.
+_LENNARD_JONES_BOND = 2 ** (1 / 6)
+# A bond in this range is taken to be in reduced units, and gets a length of exactly 1.
+_REDUCED_UNITS = 0.7, 1.3
+# If a start does not fit in the default container, it gets a box with at least this much room on
+# each side, in units of `length`.
+_MARGIN = 2
 _PER_DECADE = 100
 _DISTANCES = np.logspace(-16, 12, 28 * _PER_DECADE + 1)  # From nuclei to planets, in metres.
 
 
 @dataclasses.dataclass(frozen=True)
 class Container:
-    """Which of `x0` and `bounds` follow from a length, because the user did not give them."""
+    """Records which of `x0` and `bounds` the user left out, so that they follow from a length."""
 
-    length: float | None  # None is to take it from the pair energy.
+    length: float | None  # None means that it is derived from the pair energy.
     automatic: frozenset[str] = frozenset({"x0", "bounds"})
 
     def less(self, options: dict[str, Any]) -> "Container":
-        """Without those that these options of a `Problem` give. ``x0=None`` gives nothing."""
+        """Stop deriving whatever these `Problem` options supply. ``x0=None`` supplies nothing."""
         given = {name for name in options if name != "x0" or options[name] is not None}
         return Container(self.length, self.automatic - given)
 
@@ -51,12 +55,13 @@ class Container:
         cube = energy.n ** (1 / energy.site_size) / 2
         bond = 0 if self.length else bond_length(energy, options.get("args", ()))
         length = self.length or bond / _LENNARD_JONES_BOND or 1.0
-        x0, rows = options.get("x0"), (energy.n, energy.site_size)
+        x0 = options.get("x0")
+        rows = energy.n, energy.site_size
         x0 = x0.values if isinstance(x0, Each) else x0
         known = x0 is not None and not callable(x0) and not is_traced(x0)
         points = checks.floats("x0", x0) if known else None
         if x0 is not None and self.length is None and length < 1 and energy.lattice is None:
-            # A start of the user's own is not shut out by a container that they did not choose.
+            # The user did not choose the container, so it must not exclude their own start.
             reach = np.inf if points is None else np.max(abs(points))
             length = length if reach <= _WIDER * cube * length else 1.0
         options.setdefault("bounds", container(rows, length, points, energy.lattice))
@@ -81,11 +86,13 @@ def container(rows: tuple[int, int], length: float, x0: Any, lattice: Lattice | 
 
 
 def bond_length(energy: Pairwise, args: Any) -> float:
-    """Where the energy of a pair has its deepest well; or 0, if that is near 1 or there is none.
+    """Return the distance at which the pair energy has its deepest well.
 
-    In a mixture it is the longest among a few pairs.
+    Return 0 if that distance is near 1, or if there is no well. In a mixture, a few pairs are
+    sampled and the longest bond is returned.
     """
-    n, pairs = energy.n, list[tuple[int, ...]]([()])
+    n = energy.n
+    pairs = list[tuple[int, ...]]([()])
     if energy.indexed:
         pairs = sorted({(0, 1), (0, n // 2), (0, n - 1), (n - 2, n - 1)})
     if energy.species is not None:
@@ -105,7 +112,7 @@ def bond_length(energy: Pairwise, args: Any) -> float:
         bond = max(
             _deepest_well(np.asarray(curve, float).reshape(len(_DISTANCES))) for curve in curves
         )
-    except Exception:  # `Problem` explains what is wrong with it.
+    except Exception:  # `Problem` will report what is wrong with the energy.
         return 0.0
     return 0.0 if _REDUCED_UNITS[0] <= bond <= _REDUCED_UNITS[1] else bond
 
@@ -118,11 +125,17 @@ _curve = bounded_jit(_at_distances)
 
 
 def _deepest_well(energies: np.ndarray) -> float:
-    """A well has walls on both sides, within a factor of three, that are more than rounding."""
+    """Return the distance of the deepest well in a curve sampled at `_DISTANCES`, or 0 if none.
+
+    A local minimum counts as a well only if the energy rises on both sides by more than rounding
+    error, within a factor of about three in distance. A well near 1 is preferred if it is at least
+    about half as deep as the deepest. Otherwise the nearest well within 1% of the deepest is taken.
+    """
     reach = _PER_DECADE // 2
     energies = np.where(np.isnan(energies), np.inf, energies)
     windows = np.lib.stride_tricks.sliding_window_view(energies, 2 * reach + 1)
-    middle, distances = windows[:, reach], _DISTANCES[reach:-reach]
+    middle = windows[:, reach]
+    distances = _DISTANCES[reach:-reach]
     walls = np.minimum(windows[:, :reach].max(axis=1), windows[:, reach + 1 :].max(axis=1))
     lowest = middle <= np.minimum(windows[:, reach - 1], windows[:, reach + 1])
     with np.errstate(invalid="ignore"):

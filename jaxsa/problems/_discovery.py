@@ -17,26 +17,27 @@ from jaxsa._terms.families import Layout, families_of
 from jaxsa._terms.formulas import formula_of
 from jaxsa._terms.obstacle import Obstacle
 from jaxsa._tracing.traced import Traced, digest_of, trace
-from jaxsa.problems._assembly import Part, assemble
+from jaxsa.problems._assembly import EnergyPart, assemble
 from jaxsa.problems._found import Found
 from jaxsa.problems._tabulation import tabulated
 
-_KEPT = 8  # Analyses, each with its tables.
+_CACHE_SIZE = 8  # The number of analyses to cache. Each keeps its tables in memory.
 _SUM_COST = 8 * LOOKUP  # What a step spends on keeping one running sum.
 
 
 @dataclasses.dataclass
 class Discovery:
-    """What became of the search for a function's terms."""
+    """The outcome of the search for a function's terms."""
 
     structure: Found | None = None
     description: tuple[str, ...] = ()  # A line for each kind of term.
     obstacle: Obstacle | None = None
-    # What came of comparing the structure with the function, for each start and step so far.
+    # Caches the outcome of checking the structure against the function, for each start and step
+    # that has been checked.
     checks: dict[Any, Obstacle | None] = dataclasses.field(default_factory=dict)
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=_CACHE_SIZE)
 def _remembered(*key: Any) -> list[Discovery]:
     """A list that holds the discovery for this code and data, once it has been made."""
     return []
@@ -48,8 +49,8 @@ def discover(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]
     Args:
         energy: The traced function.
         space: The layout of its state.
-        dtype: That of the state.
-        unknown: For each leaf of `energy`, whether its value must be ignored. That of a tracer is.
+        dtype: The type of the state.
+        unknown: For each leaf of `energy`, whether its value must be ignored, as for a tracer.
     """
     leaves = jax.tree.leaves(energy)
     if is_traced(leaves):
@@ -61,7 +62,7 @@ def discover(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...]
 
 
 def analyse(energy: Traced, space: Space, dtype: str, unknown: tuple[bool, ...] = ()) -> Discovery:
-    """As `discover`, but always afresh."""
+    """Like `discover`, but without the cache."""
     unknown = unknown or tuple(map(is_traced, jax.tree.leaves(energy)))
     try:
         record = reading.read(energy.code.jaxpr, *_inputs(energy, space, unknown), dtype)
@@ -77,14 +78,16 @@ def _inputs(
     energy: Traced, space: Space, unknown: tuple[bool, ...]
 ) -> tuple[list[Constant], list[Any]]:
     """The constants and the inputs of the jaxpr, as `reading.read` takes them."""
-    jaxpr, leaves = energy.code.jaxpr, iter(zip(jax.tree.leaves(energy), unknown, strict=True))
+    jaxpr = energy.code.jaxpr
+    leaves = iter(zip(jax.tree.leaves(energy), unknown, strict=True))
 
     def passed(variable: Any) -> Constant:
         value, is_unknown = next(leaves)
         return reading.typed(value, variable, Origin.UNKNOWN if is_unknown else Origin.PASSED)
 
     # Newer versions of JAX list the constants among the inputs until they are given values.
-    variables, count = [*jaxpr.constvars, *jaxpr.invars], len(energy.code.constants)
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    count = len(energy.code.constants)
     constants = [
         passed(variable) if value is None else reading.typed(value, variable, Origin.COMPILED)
         for value, variable in zip(energy.code.constants, variables[:count], strict=True)
@@ -117,7 +120,7 @@ def _structure(record: reading.Reading, space: Space, dtype: str) -> Discovery:
     return Discovery(structure, tuple(lines))
 
 
-def _terms_of(parts: list[Part]) -> tuple[Any, ...]:
+def _terms_of(parts: list[EnergyPart]) -> tuple[Any, ...]:
     return tuple(part.terms for part in parts)
 
 

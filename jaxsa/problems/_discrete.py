@@ -33,16 +33,21 @@ def _site(name: str, label: Any) -> int:
 def _entries(name: str, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The rows, columns and values of the entries of a dict or a sparse matrix, and its size."""
     if isinstance(matrix, Mapping):
-        for key in (key for key in matrix if not isinstance(key, tuple) or len(key) != 2):
-            raise ValueError(f"the keys of {name} must be pairs of sites (i, j), got {key!r}")
+        for key in matrix:
+            if not isinstance(key, tuple) or len(key) != 2:
+                raise ValueError(f"the keys of {name} must be pairs of sites (i, j), got {key!r}")
         sites = np.array([[_site(name, one) for one in key] for key in matrix], int).reshape(-1, 2)
-        values, n = list(matrix.values()), int(sites.max(initial=-1)) + 1
+        values = list(matrix.values())
+        n = int(sites.max(initial=-1)) + 1
         i, j = sites.T
     else:
         if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
         listed = matrix.tocoo()
-        i, j, values, n = listed.row, listed.col, listed.data, matrix.shape[0]
+        i = listed.row
+        j = listed.col
+        values = listed.data
+        n = matrix.shape[0]
     numbers = read_table(name, values)[0]
     if numbers.shape != i.shape:
         raise ValueError(f"each value of {name} must be one number")
@@ -54,7 +59,7 @@ def _entries(name: str, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _triangles(name: str, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Pairs of sites i < j, the entries [i, j] and [j, i] of each, and the diagonal.
 
-    The last three lead with an axis of instances if the matrix is `each`.
+    If the matrix is a `jaxsa.each`, the last three have a leading axis of instances.
     """
     if isinstance(matrix, Mapping) or hasattr(matrix, "tocoo"):
         i, j, values, n = _entries(name, matrix)
@@ -74,7 +79,8 @@ def _marked(array: np.ndarray) -> Any:
 
 def _read_fields(h: Any, n: int, *, may_be_longer: bool) -> np.ndarray:
     if isinstance(h, Mapping):
-        sites, values = [_site("h", site) for site in h], read_table("h", list(h.values()))[0]
+        sites = [_site("h", site) for site in h]
+        values = read_table("h", list(h.values()))[0]
         length = max(sites, default=-1) + 1
         h = np.zeros(max(n, length))
         h[sites] = values
@@ -164,7 +170,8 @@ def quadratic_assignment(A: Any, B: Any, **options: Any) -> Problem:
     >>> float(quadratic_assignment([[0, 3], [1, 0]], [[0, 10], [1, 0]])([1, 0]))
     13.0
     """
-    flows, distances = read_matrix("A", A, least=2)[0], read_matrix("B", B, least=2)[0]
+    flows = read_matrix("A", A, least=2)[0]
+    distances = read_matrix("B", B, least=2)[0]
     if flows.shape[-1] != distances.shape[-1]:
         raise ValueError(
             f"A and B must be of one size, got {flows.shape[-2:]} and {distances.shape[-2:]}: fill "
@@ -182,7 +189,8 @@ def read(path: FileName, **options: Any) -> Problem:
     a `travelling_salesman`, and QAPLIB a `quadratic_assignment`. Sites and cities are numbered from
     0, where the files count from 1. Other options are those of `jaxsa.Problem`.
     """
-    found, options = instances.read(as_path(path)), {"name": as_path(path).stem, **options}
+    found = instances.read(as_path(path))
+    options = {"name": as_path(path).stem, **options}
     if isinstance(found, instances.Cities):
         return travelling_salesman(found.distances, **options)
     if isinstance(found, instances.Matrices):

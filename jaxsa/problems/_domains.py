@@ -56,7 +56,7 @@ class PartialStart:
 
 
 def completed(domain: Any, x0: Any, bounds: Any, boundary: Any) -> tuple[Any, Any, Any, Any]:
-    """An example of a state; and `x0`, `bounds` and `boundary` with an entry for every part."""
+    """Return an example state, then `x0`, `bounds` and `boundary` with an entry for every part."""
     x0 = x0 if x0 is None or callable(x0) else without_booleans(x0)
     if isinstance(domain, Domain):
         if bounds is not None:
@@ -93,7 +93,7 @@ def _drawable(parts: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def uniform_start(key: Array, space: Space, box: _box.Box | None) -> Array:
-    """Rows that are uniform in their domains, and in the box where they are continuous."""
+    """Draw a state as rows: discrete sites uniformly in their domains, and the rest in the box."""
     own, *keys = jax.random.split(key, 1 + len(space.discrete_parts))
     rows = jnp.zeros(space.rows) if box is None else box.uniform(own, space.rows)
     for (domain, sites), key in zip(space.discrete_parts, keys, strict=True):
@@ -122,7 +122,10 @@ def with_domains(space: Space, domain: Any, example: Any) -> Space:
 
 
 def open_at_discrete_sites(bounds: Any, low: Any, high: Any, space: Space) -> tuple[Any, Any]:
-    """One pair of bounds for all coordinates stands for the continuous ones."""
+    """Remove the bounds from discrete sites, or raise an error if the user aimed them there.
+
+    A single (low, high) pair for a mixed state is taken to apply only to its continuous sites.
+    """
     discrete = space.discrete_sites[:, None]
     is_one_pair = not isinstance(bounds, dict) and not _box.read_bounds(bounds)[0].shape
     for site in np.flatnonzero(discrete & (np.isfinite(low) | np.isfinite(high)))[:1]:
@@ -147,7 +150,7 @@ class _OfIntegers:
 
 
 def taking_integers(energy: Any, space: Space) -> Any:
-    """A builder's terms and a NumPy energy are handed floats, so they convert them."""
+    """Make a builder's terms or a NumPy energy convert discrete sites from floats to integers."""
     if isinstance(energy, _host.HostEnergy):
         return dataclasses.replace(energy, domains=space.domains)
     if isinstance(energy, Tabled):
@@ -168,7 +171,7 @@ def taking_integers(energy: Any, space: Space) -> Any:
 
 
 def random_energies(problem: Any) -> np.ndarray:
-    """The finite energies of a few random discrete states in float64, if they can be had."""
+    """The finite float64 energies of a few random discrete states. Empty if none is available."""
     space = problem.space
     if not space.is_discrete or problem.has_tracers or problem.packed_args.has_mask:
         return np.empty(0)
@@ -187,10 +190,11 @@ def are_whole(energies: np.ndarray) -> bool:
 
 
 def outgrows_float32(problem: Any) -> bool:
-    """Whether a discrete energy is made of whole numbers that float32 may not hold.
+    """Whether a discrete energy takes integer values that may be too large for float32.
 
-    A builder knows its bound. Any other energy is tried at a few random states. Its lowest value
-    can be several times √n as large as theirs, since random terms cancel.
+    A tabled energy knows a bound on its size. Any other energy is evaluated at a few random states.
+    Random terms partly cancel, so the minimum can be several times √n larger in magnitude than
+    those samples.
     """
     if isinstance(problem.energy, Tabled):
         return problem.energy.outgrows_float32
@@ -200,7 +204,7 @@ def outgrows_float32(problem: Any) -> bool:
 
 
 def read_one_state(space: Space, x: Any) -> Any:
-    """The argument of a problem that is called, with integers in its discrete parts."""
+    """Check the state that a problem is called with, and give its discrete parts integer types."""
     if not is_traced(x):
         x = as_state("x", without_booleans(x))
         space.check_domains("x", space.to_rows(x, "x"))

@@ -17,7 +17,8 @@ from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems._pairwise import LARGEST_WHOLE, STRIP, Pairwise, padded
 from jaxsa.problems._structure import each, read, write
 
-# A running density is trusted until it falls to this share of its peak, which costs four bits.
+# A running density is recomputed once it falls below this fraction of its peak, by which point
+# cancellation has cost four bits. A larger fraction is more accurate, but recomputes more often.
 _LEAST_SHARE = 1 / 16
 
 
@@ -25,8 +26,9 @@ _LEAST_SHARE = 1 / 16
 class EmbeddedAtom(Pairwise):
     """Σ_{i<j} term(r²ᵢⱼ) + Σᵢ embedding(ρᵢ), with ρᵢ = Σ_{j≠i} density(r²ᵢⱼ).
 
-    A move changes every ρ, so the local kernel keeps them as running sums, which begin afresh in
-    each block. A sum that has lost digits is taken again in full before it decides anything.
+    A move changes every ρ, so the local kernel keeps them as running sums, which are recomputed at
+    the start of each block. A sum that has lost precision is recomputed before it is used to
+    accept or reject a move.
     """
 
     density: Callable[..., Any] = user_function(default=None)
@@ -38,7 +40,11 @@ class EmbeddedAtom(Pairwise):
         x64 = is_x64()
 
         def examples(states: np.ndarray) -> Iterator[tuple[Any, ...]]:
-            """Real densities, if they can be had. The states for tracing are all zeros."""
+            """Yield example inputs for the embedding, with real densities where possible.
+
+            The states that are used for tracing are all zeros, so ones stand in for their
+            densities.
+            """
             rows = states.reshape(len(states), self.n, self.site_size)
             found = np.ones(rows.shape[:2], rows.dtype)
             if states.any() and not is_traced(changed):
@@ -58,7 +64,8 @@ class EmbeddedAtom(Pairwise):
         return super().with_lattice(lattice)
 
     def in_python(self, x: np.ndarray, *args: Any) -> float:
-        rows, energy = x.reshape(1, self.n, self.site_size), super().in_python(x, *args)
+        rows = x.reshape(1, self.n, self.site_size)
+        energy = super().in_python(x, *args)
         for i in range(self.n):
             squared, others = self.neighbours(rows, i, np.delete(np.arange(self.n), i))
             near = [*zip(squared[0], others, strict=True), *((one, i) for one in self.own_images)]
@@ -89,7 +96,10 @@ class EmbeddedAtom(Pairwise):
         return found.ravel()[: self.n]
 
     def _densities_at(self, sites: Array, points: Array, rows: Array) -> Array:
-        """Those of `sites`, if they were at `points`. The sum leads, which lanes vectorise."""
+        """The densities that `sites` would have at `points`.
+
+        The sum runs over the leading axis, which vectorises when the chains are in lanes.
+        """
         j, i = jnp.arange(self.n, dtype=jnp.int32)[:, None], sites[None]
         squared = jnp.where(i != j, self.squared(rows, points), 1)
         return self._with_own(jnp.where(i != j, self.given(squared, i, j), 0).sum(axis=0), sites)
@@ -141,15 +151,19 @@ class EmbeddedAtom(Pairwise):
     ) -> tuple[Array, Array]:
         """The new densities of the moved `sites`, and what atoms j at `others` gain by the move.
 
-        j and `resting` have shape (1, m). Only the resting ones give the moved atoms any density.
+        j and `resting` have shape (1, m). Among the atoms j, only those marked as `resting`
+        contribute to the densities of the moved atoms.
         """
-        i, before, after = sites[:, None], self.squared(old, others), self.squared(new, others)
+        i = sites[:, None]
+        before = self.squared(old, others)
+        after = self.squared(new, others)
         taken = self.given(after, i, j)
-        given, lost = (
-            (taken, self.given(before, i, j))
-            if self.mutual
-            else (self.given(after, j, i), self.given(before, j, i))
-        )
+        if self.mutual:
+            given = taken
+            lost = self.given(before, i, j)
+        else:
+            given = self.given(after, j, i)
+            lost = self.given(before, j, i)
         own = self._with_own(jnp.stack([total(row) for row in jnp.where(resting, taken, 0)]), sites)
         if len(sites) > 1:
             own += jnp.where(i != i.T, self.given(self.squared(new, new), i, i.T), 0).sum(axis=1)
@@ -167,14 +181,16 @@ class EmbeddedAtom(Pairwise):
     def _mended(
         self, density: Array, drifted: Array, rows: Array, sites: Array, new: Array
     ) -> Array:
-        """With full sums for the drifted ones, as when two atoms part or one evaporates."""
+        """Recompute the densities that have drifted, as when two atoms part or one evaporates."""
         if self._mends_all_at_once:
-            atoms, trial = jnp.arange(self.n, dtype=jnp.int32), write(rows, sites, new)
+            atoms = jnp.arange(self.n, dtype=jnp.int32)
+            trial = write(rows, sites, new)
             exact = ragged_sum(drifted.any(), lambda _: self._densities_at(atoms, trial, trial))
             return jnp.where(drifted, exact, density)
 
         def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            site, trial = jnp.argmax(state[1]).astype(jnp.int32)[None], write(rows, sites, new)
+            site = jnp.argmax(state[1]).astype(jnp.int32)[None]
+            trial = write(rows, sites, new)
             chosen = jnp.arange(self.n, dtype=jnp.int32) == site
             exact = self._densities_at(site, read(trial, site), trial)
             return jnp.where(chosen, exact, state[0]), state[1] & ~chosen
@@ -185,14 +201,16 @@ class EmbeddedAtom(Pairwise):
         if self.images is not None:
             return super().energy_and_gradient(rows)
         rows = rows - rows.mean(axis=0, keepdims=True)
-        columns, ones = padded(rows), jnp.ones(self.n, rows.dtype)
+        columns = padded(rows)
+        ones = jnp.ones(self.n, rows.dtype)
         squared = self.squared(rows, columns)
         i, j = (index.astype(jnp.int32) for index in jnp.indices(squared.shape))
         pairs, slopes = self._with_slopes(self.pair_energies, squared, i, j, i != j)
         given, outward = self._with_slopes(self.given, squared, j, i, i != j)
         inward = outward if self.mutual else self._with_slopes(self.given, squared, i, j, i != j)[1]
         energy, pull = jax.jvp(self._embedded, ((ones @ given)[: self.n],), (ones,))
-        pull = jnp.where(jnp.isfinite(pull), pull, 0)  # √ρ has no slope at an atom that is alone.
+        # √ρ has an infinite slope at an isolated atom.
+        pull = jnp.where(jnp.isfinite(pull), pull, 0)
         slopes += pull[:, None] * inward + padded(pull[:, None]).T * outward
         gradient = jnp.stack(self._pulls(rows, columns, slopes), axis=1)[: self.n]
         return (energy + (ones @ pairs)[: self.n] / 2).sum(), gradient

@@ -12,8 +12,8 @@ from jaxsa._tracing.arguments import Arguments
 
 
 @node
-class Family:
-    """Each field replaces the problem's own of the same name, unless it is None."""
+class InstanceFields:
+    """The values that vary by instance. Each overrides the `Problem` field of its name, if set."""
 
     energy: Any
     packed_args: Arguments | None
@@ -21,7 +21,9 @@ class Family:
     minimum: Each | None
 
 
-def family_of(energy: Any, args: Arguments, x0: Any, minimum: Any, space: Space) -> Family | None:
+def family_of(
+    energy: Any, args: Arguments, x0: Any, minimum: Any, space: Space
+) -> InstanceFields | None:
     """Collect the arguments of a problem that hold an `Each`. Return None if none does."""
     if (count := count_instances((energy, args, x0, minimum))) is None:
         return None
@@ -34,7 +36,7 @@ def family_of(energy: Any, args: Arguments, x0: Any, minimum: Any, space: Space)
             raise ValueError(f"minimum needs one number for each instance, got {minimum!r}")
         if not is_traced(minimum) and np.isinf(minimum.values).any():
             raise ValueError("minimum must be finite, or NaN for an instance where it is unknown")
-    return Family(
+    return InstanceFields(
         energy if marked(energy) else None,
         args if marked(args) else None,
         None if rows is None else Each(rows),

@@ -13,8 +13,9 @@ from jaxsa._core.tree import evolve, node, static
 from jaxsa._cpu.lanes.marks import stored
 from jaxsa.problems._structure import Structure, Terms, few_enough, write
 
-# A running sum is trusted until the size of its terms falls to this share of what it has been,
-# which costs four bits.
+# A running sum is recomputed once the total magnitude of its terms falls below this fraction of its
+# peak, by which point cancellation has cost four bits. A larger fraction is more accurate, but
+# recomputes more often.
 _LEAST_SHARE = 1 / 16
 _MARGIN = 1.5  # The costs are rough, so the terms must promise to be this many times as fast.
 
@@ -23,17 +24,17 @@ _MARGIN = 1.5  # The costs are rough, so the terms must promise to be this many 
 class Found(Structure):
     """Σ parts + outer(Σ sums[0], Σ sums[1], ...), up to a constant.
 
-    The local kernel keeps the sums as it goes, and begins them afresh in each block. Their rounding
-    errors are carried along, and a sum that has lost digits is taken again in full before it
-    decides anything. The full energy is always that of the user's own function.
+    The local kernel updates the sums at each step, with compensation for their rounding errors, and
+    recomputes them at the start of each block. A sum that has lost precision is recomputed before
+    it is used to accept or reject a move. The full energy always comes from the user's function.
     """
 
     parts: tuple[Terms, ...]
     sums: tuple[tuple[Terms, ...], ...]
     outer: Any
     n: int = static()
-    step_cost: float = static()  # Estimates, for one site, and for the user's function.
-    full_cost: float = static()
+    step_cost: float = static()  # The estimated cost of moving one site.
+    full_cost: float = static()  # The estimated cost of one call of the user's function.
     full_numbers: int = static()  # The size of the largest array in the user's function.
 
     @property
@@ -73,12 +74,12 @@ class Found(Structure):
         return sum(part.numbers(d) for parts in (self.parts, *self.sums) for part in parts)
 
     def pays(self, d: int) -> bool:
-        """Each term is also compared with all d sites, to see which of its own have moved."""
+        """Whether the terms beat the full energy. Each must be checked against all d sites."""
         cost = d * self.step_cost * (1 + (d - 1) / 8)
         return few_enough(d, self.n) and _MARGIN * cost <= self.full_cost
 
     def from_finite_states(self) -> Structure:
-        """A finite energy says nothing of the sums inside a function, so they keep their tests."""
+        """Skip the checks for infinities in `parts` only: an inner sum may still be infinite."""
         return evolve(self, parts=tuple(part.from_finite_states() for part in self.parts))
 
     def change(self, rows: Array, sites: Array, old: Array, new: Array) -> Array:
@@ -96,7 +97,10 @@ class Found(Structure):
         return {"sums": self._fresh_sums(rows)} if self.sums else None
 
     def _fresh_sums(self, rows: Array) -> Array:
-        """Four rows: each sum, its rounding error, the sum of its terms' sizes, and their peak."""
+        """Compute four rows: the sums, their rounding errors, their sizes, and the peak sizes.
+
+        The size of a sum is the total of the absolute values of its terms.
+        """
         terms = [[part.terms(rows) for part in parts] for parts in self.sums]
         values = jnp.stack([sum(one.sum() for one in own) for own in terms])
         sizes = jnp.stack([sum(abs(one).sum() for one in own) for own in terms])
@@ -105,9 +109,10 @@ class Found(Structure):
     def cached_change(
         self, cache: dict[str, Array], rows: Array, sites: Array, old: Array, new: Array
     ) -> tuple[Array, dict[str, Array]]:
-        step, (values, errors, sizes, peaks) = (rows, sites, old, new), cache["sums"]
+        step = rows, sites, old, new
+        values, errors, sizes, peaks = cache["sums"]
         changes = stored(jnp.stack([_change(parts, *step) for parts in self.sums]) + errors)
-        sizes += jnp.stack([_change(tuple(map(_in_size, parts)), *step) for parts in self.sums])
+        sizes += jnp.stack([_change(tuple(map(_absolute, parts)), *step) for parts in self.sums])
         moved = values + changes
         running = stored(
             jnp.stack([moved, changes - (moved - values), sizes, jnp.maximum(peaks, sizes)])
@@ -124,6 +129,6 @@ def _change(parts: tuple[Terms, ...], rows: Array, sites: Array, old: Array, new
     return sum(changes[1:], changes[0]) if changes else jnp.zeros((), rows.dtype)
 
 
-def _in_size(part: Terms) -> Terms:
-    """With the absolute value of each term."""
+def _absolute(part: Terms) -> Terms:
+    """The same part, with each term replaced by its absolute value."""
     return part.mapped(lambda term, _: lambda *inputs: abs(term(*inputs)))

@@ -15,18 +15,21 @@ from jaxsa._core.ragged import ragged_sum
 from jaxsa._core.tree import is_traced, node, static
 from jaxsa.problems._structure import Terms, bare, each, few_enough, read
 
-# A site's terms are added one by one, which XLA fuses, if they hold at most this many sites in all.
-_WRITTEN_OUT = 32
-Lookup = Callable[[Array], Array]  # From sites, in any shape, to their rows of the state.
+# The sum over a site's terms is unrolled, so that XLA can fuse it, if the terms read at most this
+# many sites in total. Longer sums stay as array operations, which keeps the program small.
+_MOST_UNROLLED = 32
+# Maps an array of site indices, of any shape, to those rows of the state.
+Lookup = Callable[[Array], Array]
 
 
-class Table(NamedTuple):
+class TermTable(NamedTuple):
     """Rows of terms, each of which belongs to one site, its owner."""
 
-    # (row, k − 1 or 1, term): the other sites of each term, in order. The low bits of the first
-    # hold the owner's own slot, or k where the row is only filled up. One array takes one gather.
+    # The other sites of each term, in order, with shape (row, max(k − 1, 1), term) for terms of k
+    # sites. The low bits of the first site hold the owner's slot in the term, or k for padding.
+    # Packing both into one array saves a gather.
     others: Any
-    data: Any  # A tuple that is empty or holds the terms' data, with leading axes (row, term).
+    data: Any  # Empty, or a 1-tuple of the terms' data, with leading axes (row, term).
 
 
 @node
@@ -36,8 +39,8 @@ class Graph(Terms):
     edges: Edges = static()
     symmetric: bool = static()  # Whether the order of the sites in a term is known not to matter.
     data: tuple[Any, ...]  # Empty, or the one further argument of the term.
-    table: Table  # A row for each site.
-    pieces: Table | None  # The further terms of hubs.
+    table: TermTable  # A row for each site.
+    pieces: TermTable | None  # Extra rows for sites with too many terms to fit in `table`.
 
     @classmethod
     def of(
@@ -56,7 +59,7 @@ class Graph(Terms):
         return True
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
-        """Here a site stands for an equal share of the edges, whichever sites they join."""
+        """The edges are divided evenly among the values of `site`, whichever sites they join."""
         begin, end = (-(-len(self.edges.sites) * one // self.n) for one in (site, site + 1))
         for edge in range(begin, end)[: None if every else 1]:
             data = jax.tree.map(functools.partial(_example, edge, len(rows)), self.data)
@@ -73,12 +76,14 @@ class Graph(Terms):
         """The change when no two `sites` share a term."""
         return self._change(neighbours, sites, old, new, False)
 
-    def _change(self, lookup: Lookup, sites: Array, old: Array, new: Array, meet: bool) -> Array:
-        def of_rows(table: Table, rows: Array, owners: Any) -> Array:
+    def _change(
+        self, lookup: Lookup, sites: Array, old: Array, new: Array, may_share: bool
+    ) -> Array:
+        def of_rows(table: TermTable, rows: Array, owners: Any) -> Array:
             taken = jax.tree.map(lambda array: read(jnp.asarray(array), rows), table)
-            moved = (sites, new) if meet else None
+            moved = (sites, new) if may_share else None
             width = taken.others.shape[-1]
-            if width * self.edges.sites.shape[1] > _WRITTEN_OUT:
+            if width * self.edges.sites.shape[1] > _MOST_UNROLLED:
                 return self._changes(taken, lookup, owners, moved).sum()
             columns = (_column(taken, k) for k in range(width))
             return sum(self._changes(one, lookup, owners, moved) for one in columns).sum()  # type: ignore[union-attr]
@@ -87,7 +92,8 @@ class Graph(Terms):
         if self.pieces is None:
             return change
         first_piece = jnp.asarray(self.edges.incidence.first_piece)
-        first, counts = read(first_piece, sites), read(jnp.diff(first_piece), sites)
+        first = read(first_piece, sites)
+        counts = read(jnp.diff(first_piece), sites)
 
         def piece(k: Array) -> Array:
             ends = jax.lax.associative_scan(jnp.add, counts)
@@ -97,14 +103,16 @@ class Graph(Terms):
 
         return change + ragged_sum(counts.sum(), piece)
 
-    def _changes(self, table: Table, lookup: Lookup, owners: Any, moved: Any) -> Array:
+    def _changes(self, table: TermTable, lookup: Lookup, owners: Any, moved: Any) -> Array:
         """The change of each term in some rows of a table, as (row, term).
 
         `owners` holds the site of each row with its old and new values. `moved` holds all moved
         sites and their new values, if several of them may be in one term.
         """
-        (sites, old, new), k = owners, self.edges.sites.shape[1]
-        packed, bits = table.others[:, 0], k.bit_length()
+        sites, old, new = owners
+        k = self.edges.sites.shape[1]
+        packed = table.others[:, 0]
+        bits = k.bit_length()
         slot = packed & (2**bits - 1)
         others = [packed >> bits, *(table.others[:, c] for c in range(1, k - 1))][: k - 1]
         counted = slot < k
@@ -136,9 +144,9 @@ class Graph(Terms):
         return few_enough(d, self.n) and cost <= len(self.edges.sites)
 
 
-def _column(table: Table, k: int) -> Table:
+def _column(table: TermTable, k: int) -> TermTable:
     data = jax.tree.map(lambda array: array[:, k : k + 1], table.data)
-    return Table(table.others[..., k : k + 1], data)
+    return TermTable(table.others[..., k : k + 1], data)
 
 
 def _in_slots(own: Array, others: list[Array], slot: Array) -> list[Array]:
@@ -150,8 +158,8 @@ def _in_slots(own: Array, others: list[Array], slot: Array) -> list[Array]:
     return ends
 
 
-def _table(edges: Edges, data: tuple[Any, ...], entries: np.ndarray) -> Table:
-    """Where `entries` is −1 the table repeats the first edge, and marks it as not counted."""
+def _table(edges: Edges, data: tuple[Any, ...], entries: np.ndarray) -> TermTable:
+    """Build a table. Where `entries` is −1, it repeats the first edge and marks it as padding."""
     k = edges.sites.shape[1]
     edge, slot = np.divmod(np.maximum(entries, 0), k)
     others = [edges.sites[edge, c + (slot <= c)] for c in range(k - 1)] or [0]
@@ -161,7 +169,7 @@ def _table(edges: Edges, data: tuple[Any, ...], entries: np.ndarray) -> Table:
     def tabled(column: Any) -> Any:
         return Each(column.values[:, edge]) if is_each(column) else column[edge]
 
-    return Table(packed, jax.tree.map(tabled, data, is_leaf=is_each))
+    return TermTable(packed, jax.tree.map(tabled, data, is_leaf=is_each))
 
 
 def _example(edge: int, count: int, array: Any) -> np.ndarray:

@@ -10,11 +10,11 @@ from jaxsa._core.edges import Edges
 from jaxsa._core.jax_internals import is_tracer
 from jaxsa._core.tree import is_traced
 
-_LARGEST_GROUP = 32  # Sites in one term. A wider array of edges is most likely transposed.
+_LARGEST_GROUP = 32  # The most sites in one term. A wider array is probably transposed.
 
 
 def read_edges(edges: Any, n: int) -> Edges:
-    """From an array, a list of tuples, or any other iterable of them, such as networkx's edges."""
+    """Read edges from an array or any iterable of tuples, such as the edges of a networkx graph."""
     if is_tracer(edges):
         raise TypeError("edges is compiled in, so it cannot be a traced value: pass a NumPy array")
     try:
@@ -45,7 +45,7 @@ def read_edges(edges: Any, n: int) -> Edges:
 
 
 def read_edge_data(data: Any, count: int) -> Any:
-    """A pytree of private arrays, each with a row for every edge. A list is one array."""
+    """Copy the data into a pytree of arrays with a row per edge. A list counts as one array."""
 
     def read(leaf: Any) -> Any:
         if is_each(leaf):

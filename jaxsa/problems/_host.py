@@ -40,7 +40,7 @@ def check_energy_value(value: Any) -> None:
 
 
 def as_energy(value: Any) -> float:
-    """What a function on the host returned, checked."""
+    """Check the value that a host function returned, and convert it to a float."""
     if not isinstance(value, float):
         check_energy_value(value)
         value = np.nan if np.ma.is_masked(value) else np.asarray(value).item()
@@ -48,7 +48,10 @@ def as_energy(value: Any) -> float:
 
 
 def state_of(space: Space, x: np.ndarray) -> Any:
-    """A flat point as a state that the user may change. Rows of points go along the last axis."""
+    """Copy a flat point into a state that the user's function is free to modify.
+
+    If `x` has a row for each of several points, the points go along the last axis of the state.
+    """
     if space.tree.num_nodes == 1:
         return space.typed(x.T.copy().reshape(space.shapes[0] + x.shape[:-1]))
     state = space.from_rows(x.copy().reshape(*x.shape[:-1], *space.rows))
@@ -56,7 +59,7 @@ def state_of(space: Space, x: np.ndarray) -> Any:
 
 
 class Settings(NamedTuple):
-    """The caller's. A callback runs on XLA's thread, which has settings of its own."""
+    """The caller's JAX and NumPy settings, to be restored in a callback on XLA's own thread."""
 
     x64: bool
     errors: Any
@@ -76,11 +79,11 @@ class WithGradient(abc.ABC):
 
     @abc.abstractmethod
     def gradient(self, x: np.ndarray) -> Any:
-        """At a flat point, whose energy has just been asked for."""
+        """Return the gradient at a flat point whose energy has just been evaluated."""
 
 
 class OfElements:
-    """A function on the host that is the energy of atoms of these elements, and of no others."""
+    """A host energy that is valid only for atoms of these elements."""
 
     elements: tuple[str, ...]
 
@@ -89,13 +92,17 @@ class HostFunction:
     """A user's function of one state, called on flat float64 points."""
 
     def __init__(self, function: Callable[..., Any], space: Space) -> None:
-        self._function, self._space, self._settings = function, space, Settings.now()
-        self._calling, self._retired = threading.Lock(), False
+        self._function = function
+        self._space = space
+        self._settings = Settings.now()
+        self._calling = threading.Lock()
+        self._retired = False
 
     def retire(self) -> None:
         """Wait for any call that is under way, and answer NaN from then on.
 
-        A run that leaves a chunk behind must not go on using the function behind the user's back.
+        A run can return while its last chunk is still executing. That chunk must not keep calling
+        the user's function afterwards.
         """
         self._retired = True
         with self._calling:
@@ -120,7 +127,7 @@ class HostEnergy:
     """What `numpy_energy` returns. It calls `function` through `jax.pure_callback`."""
 
     function: Callable[..., Any]
-    domains: tuple[Any, ...] = ()  # As in `Space`: they say which leaves it gets as integers.
+    domains: tuple[Any, ...] = ()  # As in `Space`. Discrete leaves are passed as integers.
 
     def __call__(self, x: Any, *args: Any) -> Array:
         space = Space.of(map_in_order(jnp.asarray, x), 1)
@@ -136,7 +143,7 @@ class HostTicket:
 
     @classmethod
     def issue(cls, host: HostFunction) -> "HostTicket":
-        """The ticket holds for as long as the caller keeps `host` alive."""
+        """Register `host`. The ticket is valid for as long as the caller keeps `host` alive."""
         number = next(_numbers) % 2**31
         _ticketed[number] = host
         return cls(np.int32(number))
@@ -150,7 +157,10 @@ _ticketed = weakref.WeakValueDictionary[int, HostFunction]()
 
 
 def _call_back(find: Callable[[int], Any], ticket: Any, x: Any, args: tuple[Any, ...]) -> Array:
-    """Floats travel as 32-bit words, since XLA's own threads would round float64 to float32."""
+    """Evaluate the host function ``find(ticket)`` through `jax.pure_callback`.
+
+    Floats are passed as 32-bit words, because XLA's own threads would round float64 to float32.
+    """
     point = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     dtype = jnp.promote_types(jnp.result_type(point, float), np.float32)
     leaves, tree = jax.tree.flatten(Arguments.of(args, exact=True))
@@ -166,7 +176,11 @@ def _call_back(find: Callable[[int], Any], ticket: Any, x: Any, args: tuple[Any,
 
 
 def _answer(find: Callable[[int], Any], dtype: Any, tree: Any, *given: Any) -> np.ndarray:
-    """Every array leads with the axes of `jax.vmap`, which are of length one where it is shared."""
+    """Evaluate a batch of points on the host.
+
+    Every array has a leading axis for each enclosing `jax.vmap`. That axis has length one if the
+    array is not mapped over it.
+    """
     ticket, words, *leaves = map(np.asarray, given)
     depth = ticket.ndim
     batch = np.broadcast_shapes(*(array.shape[:depth] for array in (words, *leaves)))

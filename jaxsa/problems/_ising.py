@@ -15,11 +15,14 @@ from jaxsa.problems._graph import Graph, Lookup
 from jaxsa.problems._structure import read
 from jaxsa.problems._tabled import Tabled, outgrows_float32
 
-_GROUP = 8  # The neighbours of a site are read so many at a time, or half as many if that is all.
-STRIP_OF_EDGES = 2048  # A full energy holds the terms of so many edges at once.
-# A cut has couplings of half a whole number, and a QUBO in spins has quarters. A flip changes the
-# energy by twice a sum of those.
-_QUARTERS, _FLIP = 4, 2
+# The neighbours of a site are read in rows of this length, or of half this length if no site has
+# more than that. Longer rows need fewer loop iterations, but more padding.
+_GROUP = 8
+STRIP_OF_EDGES = 2048  # The full energy sums this many edges at a time, to bound memory.
+# A maximum cut has half-integer couplings, and a QUBO written in spins has quarter-integer ones. A
+# flip changes the energy by twice a sum of couplings.
+_QUARTERS = 4
+_FLIP = 2
 
 
 def _product(a: Array, b: Array, coupling: Array) -> Array:
@@ -36,15 +39,16 @@ class Ising(Tabled):
     # The neighbours of site i, and their couplings, are in the rows from first[i] to first[i + 1].
     first: Any
     neighbours: Any
-    weights: Any  # In multiples of `unit`, and in 16 bits if every site's sum of them fits.
+    weights: Any  # Multiples of `unit`. They are int16 if no site's sum can overflow that.
     unit: Any
 
     @classmethod
     def of(cls, pairs: np.ndarray, couplings: Any, fields: Any, offset: Any = 0.0) -> "Ising":
-        """From distinct pairs of sites i < j. Either of `couplings` and `fields` may be `Each`."""
+        """Build it from distinct pairs of sites i < j. `couplings` and `fields` may be `Each`."""
         mark = Each if is_each(couplings) else np.asarray
         values, own = (one.values if is_each(one) else one for one in (couplings, fields))
-        n, present = own.shape[-1], values.reshape(-1, len(pairs) or 1).any(axis=0)[: len(pairs)]
+        n = own.shape[-1]
+        present = values.reshape(-1, len(pairs) or 1).any(axis=0)[: len(pairs)]
         pairs, values = pairs[present], values[..., present]
         if not len(pairs):  # A graph needs an edge.
             pairs, values = np.array([[0, n - 1]]), np.zeros((*values.shape[:-1], 1))
@@ -86,7 +90,8 @@ class Ising(Tabled):
         return self.energy(rows)[None]
 
     def energy(self, rows: Array) -> Array:
-        x, sites = rows[:, 0], self.graph.edges.sites
+        x = rows[:, 0]
+        sites = self.graph.edges.sites
         width = min(len(sites), STRIP_OF_EDGES)
 
         def strips(column: Any) -> Array:
@@ -111,9 +116,9 @@ class Ising(Tabled):
         return total(read(jnp.asarray(self.fields), sites).astype(old.dtype) * (new - old)[:, 0])
 
     def local_field(self, x: Array, site: Array, dtype: Any) -> Array:
-        """The slope of the energy in one site, for chains that all visit the same site.
+        """The derivative of the energy with respect to one site, which all chains must share.
 
-        `x` is flat, and may be of a narrower type than the `dtype` of the slope.
+        `x` is flat, and may be of a narrower type than the `dtype` of the result.
         """
 
         def at(array: Any, index: Array) -> Array:
@@ -121,20 +126,25 @@ class Ising(Tabled):
 
         def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, field = state
-            sites, weights = at(self.neighbours, row), at(self.weights, row).astype(summed)
+            sites = at(self.neighbours, row)
+            weights = at(self.weights, row).astype(summed)
             terms = (weights[k] * at(x, sites[k]).astype(summed) for k in range(len(sites)))
             return row + 1, sum(terms, field)
 
         summed = np.int16 if self.weights.dtype == np.int16 else dtype
-        zero = (0 * at(x, site)).astype(summed)  # It must be each chain's own from the start.
-        first, end = (at(self.first, site), zero), at(self.first, site + 1)
-        field = lax.while_loop(lambda state: state[0] < end, add_row, first)[1].astype(dtype)
+        # Deriving the zero from x gives it a batch axis from the first iteration of the loop.
+        zero = (0 * at(x, site)).astype(summed)
+        initial = at(self.first, site), zero
+        end = at(self.first, site + 1)
+        field = lax.while_loop(lambda state: state[0] < end, add_row, initial)[1].astype(dtype)
         return field * self.unit.astype(dtype) + at(self.fields, site).astype(dtype)  # type: ignore[no-any-return]
 
     def energy_by_sites(self, rows: Array) -> Array:
-        """`energy`, from the local fields. They count each coupling twice, and each field once."""
-        x, dtype = rows[:, 0], rows.dtype
-        narrow, sites = x.astype(jnp.int8), jnp.arange(self.n, dtype=jnp.int32)
+        """Compute `energy` from the local fields, which count couplings twice and fields once."""
+        x = rows[:, 0]
+        dtype = rows.dtype
+        narrow = x.astype(jnp.int8)
+        sites = jnp.arange(self.n, dtype=jnp.int32)
         local = lax.map(lambda site: self.local_field(narrow, site, dtype), sites)
         return total(x * (local + self.fields.astype(dtype))) / 2 + self.offset.astype(dtype)  # type: ignore[no-any-return]
 
@@ -146,7 +156,11 @@ class Ising(Tabled):
 
 
 def _narrowed(weights: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights as whole multiples of a unit, if no sum over one site can then overflow."""
+    """Return the weights as int16 multiples of a unit, and that unit.
+
+    If that would be inexact, or a site's sum could overflow, return them unchanged with a unit of
+    1.
+    """
     sizes = abs(weights)
     for unit in sizes[sizes > 0].min(initial=np.inf), 1 / _QUARTERS:
         multiples = np.round(weights / unit)
@@ -159,20 +173,25 @@ def _narrowed(weights: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _adjacency(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each site's first row, and rows of its neighbours and of their edges, filled up with −1."""
+    """Return the index of each site's first row, the rows of neighbours, and those of edges.
+
+    The rows of neighbours are padded with 0, and the rows of edge indices with −1.
+    """
     owners, others = edges.sites.ravel(), edges.sites[:, ::-1].ravel()
-    order, degrees = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=edges.n)
+    order = np.argsort(owners, kind="stable")
+    degrees = np.bincount(owners, minlength=edges.n)
     width = _GROUP // 2 if degrees.max() <= _GROUP // 2 else _GROUP
     first = np.append(0, np.cumsum(-(-degrees // width)))
     ranks = np.arange(len(order)) - (np.cumsum(degrees) - degrees)[owners[order]]
     places = first[owners[order]] * width + ranks
-    neighbours, edge = np.zeros(first[-1] * width, np.uint32), np.full(first[-1] * width, -1)
+    neighbours = np.zeros(first[-1] * width, np.uint32)
+    edge = np.full(first[-1] * width, -1)
     neighbours[places], edge[places] = others[order], order // 2
     return first.astype(np.int32), neighbours.reshape(-1, width), edge.reshape(-1, width)
 
 
 def merged(i: np.ndarray, j: np.ndarray, values: np.ndarray, n: int) -> tuple[Any, Any, Any]:
-    """From the entries of a matrix: distinct pairs i < j, the sum for each, and the diagonal."""
+    """Sum matrix entries by pair. Return the distinct pairs i < j, their sums, and the diagonal."""
     apart = i != j
     keys = np.minimum(i, j)[apart].astype(np.int64) * n + np.maximum(i, j)[apart]
     distinct, places = np.unique(keys, return_inverse=True)

@@ -46,7 +46,7 @@ SUTTON_CHEN = {
     "Pt": (10, 8, 34.408, 1.9833e-2, 3.92),
     "Rh": (12, 6, 144.41, 4.9371e-3, 3.80),
 }
-_LENGTH = 2 ** (-1 / 6)  # The `length` of `pairwise`, in bonds.
+_LENGTH = 2 ** (-1 / 6)  # The `length` option of `pairwise`, as a fraction of the bond length.
 
 
 def _key(a: str, b: str) -> str:
@@ -97,7 +97,8 @@ def gupta(formula: Any, *, parameters: Mapping[Any, Any] | None = None, **option
     >>> round(float(gupta("Cu2")([[0, 0, 0], [0, 0, 2.556]])), 3)
     -2.277
     """
-    (names, name), known = _read_atoms(formula), dict[str, Any](GUPTA)
+    names, name = _read_atoms(formula)
+    known = dict[str, Any](GUPTA)
     for key, values in (parameters or {}).items():
         pair = key.split("-") if isinstance(key, str) else key
         numbers = checks.positive(f"parameters[{key!r}]", values)
@@ -158,15 +159,16 @@ def sutton_chen(
         n = name = checks.integer("the number of atoms", formula, low=2)
         own = 12, 6, None, 1.0, 1.0
     else:
-        (names, name) = _read_atoms(formula)  # type: ignore[assignment]
+        names, name = _read_atoms(formula)  # type: ignore[assignment]
         if len(set(names)) > 1:
             raise ValueError(f"sutton_chen is for one element, got {name}: for alloys, use gupta")
-        n, own = len(names), SUTTON_CHEN[checks.one_of("element", names[0], SUTTON_CHEN)]  # type: ignore[assignment]
-    p, q = (
-        default if given is None else checks.integer(label, given)
-        for label, given, default in (("p", p, own[0]), ("q", q, own[1]))
-    )
-    c = {one[:2]: one[2] for one in SUTTON_CHEN.values()}.get((p, q)) if c is None else c
+        n = len(names)
+        own = SUTTON_CHEN[checks.one_of("element", names[0], SUTTON_CHEN)]  # type: ignore[assignment]
+    p = own[0] if p is None else checks.integer("p", p)
+    q = own[1] if q is None else checks.integer("q", q)
+    if c is None:
+        published = {one[:2]: one[2] for one in SUTTON_CHEN.values()}
+        c = published.get((p, q))
     if c is None:
         raise ValueError(f"Sutton and Chen give no c for p={p} and q={q}: give one")
     defaults: dict[str, Any] = {
@@ -175,7 +177,7 @@ def sutton_chen(
         "args": (float(checks.scalar("c", c)), *own[3:]),
     }
     terms = functools.partial(_core, p), functools.partial(_electrons, q), _cohesion
-    species = options.pop("species", names)  # They are only labels here.
+    species = options.pop("species", names)  # Species are only labels here.
     problem = embedded_atom(*terms, n, **defaults | options)
     problem = evolve(problem, energy=evolve(problem.energy, element=names and names[0]))
     return problem if species is None else problem.replace(species=species, minimum=problem.minimum)

@@ -19,7 +19,7 @@ UNNAMED = "Ar"  # The element in files, for particles that have none.
 
 
 def _as_json(value: Any) -> str | None:
-    """None for a value that JSON cannot hold."""
+    """Encode a value as JSON, or return None if JSON cannot represent it."""
     try:
         return json.dumps(value, default=lambda array: array.tolist())
     except (AttributeError, TypeError, ValueError):
@@ -30,7 +30,7 @@ def _as_json(value: Any) -> str | None:
 class AtomData:
     """The arrays and the `info` of an `ase.Atoms`, other than its positions and species."""
 
-    stored: str  # As JSON, which leaves out any entry that it cannot hold.
+    stored: str  # Both dicts as JSON, without any entry that JSON cannot represent.
     arrays: dict[str, np.ndarray] = dataclasses.field(compare=False)
     info: dict[str, Any] = dataclasses.field(compare=False)
 
@@ -66,7 +66,7 @@ class Particles(NamedTuple):
         return cls(species, lattice, frozen, pinned, data)
 
     def as_settings(self) -> dict[str, Any]:
-        """What identifies the particles, as plain data in full, with no key for what is not set."""
+        """The species, frozen sites and cell as plain data, leaving out any that is not set."""
         found: dict[str, Any] = {"species": list(self.species or ()), "frozen": list(self.frozen)}
         if self.lattice is not None:
             found["cell"] = list(map(list, self.lattice.cell))
@@ -74,7 +74,7 @@ class Particles(NamedTuple):
         return {name: value for name, value in found.items() if value}
 
     def export_settings(self) -> dict[str, Any]:
-        """Likewise, the rest of what `to_atoms` and `to_xyz` need after a result is loaded."""
+        """The other plain data that `to_atoms` and `to_xyz` need after a result is loaded."""
         found = {"pinned": list(self.pinned), "atoms": self.data and json.loads(self.data.stored)}
         return {name: value for name, value in found.items() if value}
 
@@ -118,7 +118,7 @@ class Particles(NamedTuple):
         atoms.set_constraint(held_by(self._held(len(points))))
         if energy is not None:
             known = import_ase("ase.calculators.singlepoint").SinglePointCalculator
-            atoms.info.pop("energy", None)  # It would be that of the start.
+            atoms.info.pop("energy", None)  # That entry is the energy of the start.
             atoms.calc = known(atoms, energy=float(energy))
         return atoms
 
@@ -129,7 +129,8 @@ class Particles(NamedTuple):
         columns |= self._arrays()
         if (held := self._held(len(points))).any():
             columns["move_mask"] = ~held if self.pinned else ~held[:, 0]
-        header, periodic = [], (False,) * 3
+        header = []
+        periodic = (False,) * 3
         if self.lattice is not None:
             header.append(f'Lattice="{" ".join(map(repr, sum(self.lattice.cell, ())))}"')
             periodic = self.lattice.periodic  # type: ignore[assignment]
@@ -152,10 +153,12 @@ def _as_table(columns: dict[str, np.ndarray]) -> tuple[str, list[str]]:
         "b": ("L", "FT".__getitem__),
         "U": ("S", lambda text: urllib.parse.quote(text) or "_"),
     }
-    layout, fields = [], []
+    layout = []
+    fields = []
     for name, values in columns.items():
         if values.dtype.kind in kinds and values.ndim <= 2 and re.fullmatch(r"[\w-]+", name):
-            (letter, write), rows = kinds[values.dtype.kind], values.reshape(len(values), -1)
+            letter, write = kinds[values.dtype.kind]
+            rows = values.reshape(len(values), -1)
             layout.append(f"{name}:{letter}:{rows.shape[1]}")
             fields.append([" ".join(map(write, row)) for row in rows.tolist()])  # type: ignore[call-overload]
     return ":".join(layout), list(map(" ".join, zip(*fields, strict=True)))

@@ -16,7 +16,7 @@ from jaxsa.problems._tabled import Tabled, outgrows_float32
 
 
 def _entries(table: Any, a: Array, b: Array, dtype: Any) -> Array:
-    """table[a, b], by one index, which is quicker to follow than two."""
+    """Read table[a, b] through one flat index, which is faster than a gather with two."""
     return read(jnp.ravel(table), a * table.shape[1] + b).astype(dtype)
 
 
@@ -38,22 +38,23 @@ class _OfPermutation(Tabled):
 class Tour(_OfPermutation):
     """Σᵢ distances[xᵢ, xᵢ₊₁], round a ring.
 
-    With a depot, the table has a row and a column more than there are sites, and the ring passes
-    through that last place between the last site and the first. An open path has a depot at no
-    distance from anywhere.
+    With a depot, the table has one extra row and column, and the tour visits the depot between the
+    last site and the first. An open path is a tour whose depot is at zero distance from every city.
     """
 
     distances: Any
-    symmetric: bool = static()  # Among the n places. The depot's distances need not be.
+    # Whether the distances between the n cities are symmetric. Those of the depot need not be.
+    symmetric: bool = static()
     has_depot: bool = static()
 
     @classmethod
     def of(cls, distances: np.ndarray, n: int) -> "Tour":
-        """A third axis in front is one of instances."""
+        """Build a tour of n cities. If `distances` has three axes, the first is for instances."""
         distances = np.where(np.eye(distances.shape[-1], dtype=bool), 0, distances)
         wide = outgrows_float32(2 * abs(distances).max(axis=-1).sum(axis=-1), distances)
         table = Each(distances) if distances.ndim == 3 else distances
-        symmetric, has_depot = _is_symmetric(distances[..., :n, :n]), distances.shape[-1] > n
+        symmetric = _is_symmetric(distances[..., :n, :n])
+        has_depot = distances.shape[-1] > n
         return cls(None, n, 1, False, wide, table, symmetric, has_depot)  # type: ignore[arg-type]
 
     @property
@@ -76,8 +77,9 @@ class Tour(_OfPermutation):
         return {"backwards": jnp.pad(sums, (1, 0))}
 
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
-        n, dtype = self.n, rows.dtype
-        # XLA would work the cuts out again for every stop that it reads.
+        n = self.n
+        dtype = rows.dtype
+        # Store the cuts, or XLA would recompute them for every stop that it reads.
         begin, middle, last, end = (
             as_integers(copied(one.astype(dtype)), jnp.int32) for one in cuts[:4]
         )
@@ -88,7 +90,7 @@ class Tour(_OfPermutation):
             place = jnp.where(site == wrapped, place, n) if self.has_depot else place
             return as_integers(copied(place), jnp.int32)
 
-        # A stretch is its first stop, its last stop, and whether it has any.
+        # Each stretch is described by its first stop, its last stop, and whether it is non-empty.
         first, between, final = (
             (stop(a), stop(b - 1), b > a) for a, b in ((begin, middle), (middle, last), (last, end))
         )
@@ -108,16 +110,18 @@ class Tour(_OfPermutation):
         self, stretches: Any, before: Array, after: Array, is_whole: Array, dtype: Any
     ) -> Array:
         """The length of the links that lead into the stretches, between them, and out of them."""
-        for _, tail, exists in stretches:  # A whole ring leads from its own end to its own head.
+        # If the stretches cover the whole ring, the link into the first comes from the last.
+        for _, tail, exists in stretches:
             before = jnp.where(is_whole & exists, tail, before)
-        length, at = jnp.zeros((), dtype), before
+        length = jnp.zeros((), dtype)
+        at = before
         for head, tail, exists in stretches:
             length += jnp.where(exists, self._link(at, head, dtype), 0)
             at = jnp.where(exists, tail, at)
         return length + jnp.where(is_whole, 0, self._link(at, after, dtype))
 
     def _link(self, a: Array, b: Array, dtype: Any) -> Array:
-        """The two stops are stored first, so that only the read itself goes one at a time."""
+        """The distance from a to b. Storing the stops first leaves only the read unvectorised."""
         a = as_integers(copied(a.astype(dtype)), jnp.int32)
         return _entries(self.distances, a, b, dtype)
 
@@ -126,13 +130,14 @@ class Tour(_OfPermutation):
 class Assignment(_OfPermutation):
     """Σᵢⱼ flows[i, j] · distances[xᵢ, xⱼ]."""
 
-    # Each holds a matrix, and unless both matrices are symmetric, its transpose too.
+    # Each is a stack of the matrix and its transpose. If both matrices are symmetric, the
+    # transposes are left out.
     flows: Any
     distances: Any
 
     @classmethod
     def of(cls, flows: np.ndarray, distances: np.ndarray) -> "Assignment":
-        """A third axis in front of either is one of instances."""
+        """Build an assignment. If either matrix has three axes, the first is for instances."""
         a, b = (abs(one).reshape(*one.shape[:-2], -1) for one in (flows, distances))
         wide = outgrows_float32(2 * a.sum(axis=-1) * b.max(axis=-1), flows, distances)
         count = 1 if _is_symmetric(flows) and _is_symmetric(distances) else 2
@@ -157,7 +162,10 @@ class Assignment(_OfPermutation):
         return (jnp.asarray(self.flows[0], rows.dtype) * apart).ravel()
 
     def rearranged(self, cache: Any, rows: Array, cuts: Cuts) -> Array:
-        x, r, s, dtype = as_integers(rows[:, 0], jnp.int32), cuts.begin, cuts.last, rows.dtype
+        x = as_integers(rows[:, 0], jnp.int32)
+        r = cuts.begin
+        s = cuts.last
+        dtype = rows.dtype
         a, b = read(x, r), read(x, s)
         sites = jnp.arange(self.n, dtype=jnp.int32)
         terms = jnp.zeros(self.n, dtype)
@@ -168,7 +176,7 @@ class Assignment(_OfPermutation):
         with_others = total(jnp.where((sites == r) | (sites == s), 0, terms))
 
         def among_the_two(i: Array, j: Array, new: Any, old: Any) -> Array:
-            """Swapping trades the distances of the flow from i to j and of its mirror image."""
+            """The change in the flow from i to j and in its counterpart with r and s exchanged."""
             flow = _entries(self.flows[0], i, j, dtype)
             flow -= _entries(self.flows[0], r + s - i, r + s - j, dtype)
             apart = (_entries(self.distances[0], *pair, dtype) for pair in (new, old))  # type: ignore[call-arg]

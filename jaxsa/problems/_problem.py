@@ -22,7 +22,7 @@ from jaxsa._tracing.context import ADMITTED, TraceContext, TraceKey
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems import _box, _domains, _host, _tracing
 from jaxsa.problems._binned import BinnedPairs
-from jaxsa.problems._family import Family, family_of, refuse_shared
+from jaxsa.problems._family import InstanceFields, family_of, refuse_shared
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import AtomData, Particles
 from jaxsa.problems._shapes import example_state
@@ -57,12 +57,12 @@ class Problem:
             all move to the values `new`, of shape (d,) or (d, site_size). It opens the fast path.
         shape: The shape of a state, where neither `x0` nor `bounds` gives it.
         name: A label for tables and files.
-        species: A whole number or a name for each site, or a formula such as "Cu19Au19". They
+        species: An integer or a name for each site, or a formula such as "Cu19Au19". They
             serve `moves.swap`, files and plots.
         periodic: The sides of a periodic box, or its lattice vectors as rows, with None for an
             open direction. Moved sites are folded into it, so the energy must have that period.
         frozen: The sites that stay where they start, as indices or as True or False for each.
-        domain: One of `jaxsa.domains`, which makes the state whole numbers. For a dict state it is
+        domain: One of `jaxsa.domains`, which makes the state integers. For a dict state it is
             a dict with the discrete parts. Parts that `x0` leaves out start at random.
 
     >>> import jaxsa
@@ -77,22 +77,24 @@ class Problem:
     name: str = static()
     minimum: Any
     instances: int | None = static()
-    # The inner interface, for the rest of jaxsa. With many instances, the other fields are those of
-    # one of them, the example, and `family` holds what differs from one to the next.
-    family: Family | None
+    # The remaining fields are internal to jaxsa. A problem with many instances keeps one of them,
+    # the example, in its other fields, and `family` holds the values that vary between instances.
+    family: InstanceFields | None
     example_index: int = static()
     space: Space = static()
-    outgrows_float32: bool = static()  # Whether its whole-number energies need float64.
+    outgrows_float32: bool = static()  # Whether its integer energies need float64 to be exact.
     lattice: Lattice | None = static()
     draw_start: Callable[[Array], Any] | None = user_function()
-    start_rows: Any  # Rows of sites, as are the bounds.
+    start_rows: Any  # This, `low` and `high` have a row for each site.
     low: Any
     high: Any
     packed_args: Arguments
     traced_changes: dict[int, Any] | None  # `change` as traced for each d, once it is traced.
     found: Structure | None  # The fast path that a run has found for the traced energy.
-    container: Any = static()  # Of a builder, if they follow from the energy and its `args`.
-    atom_data: AtomData | None = static()  # What else the atoms of `from_atoms` had.
+    # A particle builder's `Container`, which derives the start and the bounds from the energy and
+    # its `args`.
+    container: Any = static()
+    atom_data: AtomData | None = static()  # The other properties of the atoms in `from_atoms`.
     trace_key: TraceKey | None = trace_key_field()
 
     def __init__(
@@ -126,7 +128,8 @@ class Problem:
         index = first_finite((given[0], packed.unpacked(), x0)) if instances else 0
         if instances:
             energy = pick(energy, index) if isinstance(energy, Terms) else energy
-            packed, x0 = pick(packed, index), pick(x0, index)
+            packed = pick(packed, index)
+            x0 = pick(x0, index)
         if (domain := _domains.read_domain(domain)) is None:
             example = example_state(x0, bounds, shape)
         else:
@@ -135,18 +138,20 @@ class Problem:
         space = Space.of(example, checks.integer("site_size", site_size))
         space = space if domain is None else _domains.with_domains(space, domain, example)
         energy = _domains.taking_integers(energy, space)
-        given = given[0] and _domains.taking_integers(given[0], space), *given[1:]
-        boundary, lattice = (
-            _box.read_boundary(boundary, space),
-            read_lattice(periodic, space.site_size),
-        )
-        species, frozen = read_species(species, space.sites), read_frozen(frozen, space.sites)
+        given_terms = given[0] and _domains.taking_integers(given[0], space)
+        given = given_terms, *given[1:]
+        boundary = _box.read_boundary(boundary, space)
+        lattice = read_lattice(periodic, space.site_size)
+        species = read_species(species, space.sites)
+        frozen = read_frozen(frozen, space.sites)
         if isinstance(energy, Pairwise) and (energy.n, energy.site_size) == space.rows:
-            lattice, species = lattice or energy.lattice, species or energy.species
+            lattice = lattice or energy.lattice
+            species = species or energy.species
             energy = in_step(energy, species).with_lattice(lattice)
         check_elements(energy, species)
         space = dataclasses.replace(space, species=species, frozen=frozen)
-        _box.warn_of_two_readings(bounds)  # First, since the wrong reading may be refused.
+        # Warn before fitting the bounds, which may raise an error if they were read the wrong way.
+        _box.warn_of_two_readings(bounds)
         low, high = (None, None) if bounds is None else _box.fit_bounds(bounds, space, boundary)
         if bounds is not None and space.domains:
             low, high = _domains.open_at_discrete_sites(bounds, low, high, space)
@@ -186,7 +191,8 @@ class Problem:
     def __call__(self, x: Any) -> Array:
         """The energy of one state: a number, or one for each instance."""
         if self.outgrows_float32 and not (is_traced(x) or is_staging() or is_x64()):
-            with jax.enable_x64(True):  # JAX would round a float64 of its own at the next step.
+            # Return a NumPy scalar, because JAX would round its own float64 in the next operation.
+            with jax.enable_x64(True):
                 return np.asarray(self(x))[()]  # type: ignore[return-value]
         if self.family is not None:
             with _host.original_errors():
@@ -312,7 +318,8 @@ class Problem:
             sides = (plain.from_rows(side) for side in (self.low, self.high))
             pairs = jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
             options["bounds"] = self.space.in_order(pairs)
-        elif self.low is not None and self.space.order:  # Flat, they would draw a warning.
+        elif self.low is not None and self.space.order:
+            # Plain flat bounds would trigger the warning about their order.
             options["bounds"] = _box.InSiteOrder(*options["bounds"].T)
         options |= changes
         defaults = None if "energy" in changes else self.container and self.container.less(changes)
@@ -323,28 +330,29 @@ class Problem:
         return assign(problem, container=defaults, atom_data=self.atom_data if same_atoms else None)
 
     def _shuts_out_default_start(self, bounds: Any) -> bool:
-        """Whether a builder's own start, which the user did not choose, leaves these bounds."""
+        """Whether these bounds exclude part of the default start that a builder supplied."""
         if bounds is None or not isinstance(self.draw_start, UniformStart):
             return False
         return not self.draw_start.fits(*_box.fit_bounds(bounds, self.space, "reject"))
 
-    # The inner interface, for the rest of jaxsa.
+    # The remaining methods are internal to jaxsa.
 
     def _whole(self, name: str) -> Any:
-        """A field, with its `Each` if it differs among the instances."""
+        """Return a field for all instances, which holds an `Each` if it varies between them."""
         own = getattr(self.family, name, None)
         return getattr(self, name) if own is None else own
 
-    def _with(self, own: Family) -> "Problem":
+    def _with(self, own: InstanceFields) -> "Problem":
         fields = {name: value for name, value in vars(own).items() if value is not None}
         return evolve(self, **fields, family=None, instances=None, example_index=0, trace_key=None)
 
     @property
     def example(self) -> "Problem":
         """The instance that stands for all in checks, or the problem itself if it has only one."""
-        return (
-            self if self.family is None else evolve(self._with(Family(*[None] * 4)), minimum=None)
-        )
+        if self.family is None:
+            return self
+        no_overrides = InstanceFields(None, None, None, None)
+        return evolve(self._with(no_overrides), minimum=None)
 
     @property
     def given_energy(self) -> Any:
@@ -362,11 +370,14 @@ class Problem:
     def traced_by(self, context: TraceContext) -> "Problem":
         """The problem as the engine takes it, with its functions traced as they are now.
 
-        Of many instances, only the example is traced.
+        If there are many instances, only the example is traced.
         """
         if self.trace_key == ADMITTED:
             return self
-        space, args, draw, changes = self.space, self.packed_args, self.draw_start, None
+        space = self.space
+        args = self.packed_args
+        draw = self.draw_start
+        changes = None
         if draw is not None and not isinstance(draw, UniformStart):
             draw = _tracing.trace_start(context, draw, space)
         if self.change is not None:
@@ -455,7 +466,7 @@ def _read_minimum(minimum: Any) -> Any:
     return value if is_traced(value) else float(value)
 
 
-def _finish_family(problem: Problem, family: Family) -> None:
+def _finish_family(problem: Problem, family: InstanceFields) -> None:
     if family.minimum is not None:
         assign(problem, minimum=family.minimum.values)
     if family.start_rows is not None:
@@ -484,7 +495,10 @@ def _check_start_is_possible(problem: Problem) -> None:
 
 
 def _check_wrapping(problem: Problem) -> None:
-    """Wrapping at the bounds moves a particle, but gives its pairs no images."""
+    """Refuse to wrap particles at bounds whose width is not the period of their lattice.
+
+    Wrapping moves a particle, but does not give its pairs any periodic images.
+    """
     wraps = np.equal(problem.boundary, "wrap") & np.ones(problem.space.size, bool)
     if not isinstance(problem.energy, Pairwise) or problem.lattice is None or not wraps.any():
         return

@@ -12,7 +12,7 @@ _PART = r"([A-Z][a-z]*)(\d*)"
 
 
 def read_labels(species: Any) -> tuple[Any, ...]:
-    """Whole numbers, or names. One string is a formula, such as "Cu19Au19"."""
+    """Read species as integers or as names. A single string is a formula, such as "Cu19Au19"."""
     if is_traced(species):
         raise TypeError("species is compiled in, so it cannot be a traced value")
     if isinstance(species, str):
@@ -37,7 +37,7 @@ def read_species(species: Any, sites: int) -> tuple[Any, ...] | None:
 
 
 def read_frozen(frozen: Any, sites: int) -> tuple[int, ...]:
-    """From indices, or from True or False for each site."""
+    """Return the sorted indices of the frozen sites, given indices or a flag for each site."""
     if is_traced(frozen):
         raise TypeError("frozen is compiled in, so it cannot be a traced value")
     given = np.ravel([] if frozen is None else sorted(frozen) if type(frozen) is set else frozen)

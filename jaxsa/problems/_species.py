@@ -14,10 +14,11 @@ Species = tuple[Any, ...]
 
 
 def _group_alike(first: Species, second: Species) -> bool:
+    """Whether two labellings split the particles into the same groups."""
     return len(set(zip(first, second, strict=True))) == len(set(first)) == len(set(second))
 
 
-def _other_groups(own: Species, species: Species) -> str:
+def _mismatch_message(own: Species, species: Species) -> str:
     return (
         f"the energy takes the species {sorted(set(own))}, which do not group the particles as "
         f"{sorted(set(species))} do"
@@ -25,18 +26,22 @@ def _other_groups(own: Species, species: Species) -> str:
 
 
 def in_step(energy: Pairwise, species: Species | None) -> Pairwise:
-    """Give a term by species the problem's. Names may also stand for the term's own numbers."""
+    """Make an energy whose term takes species use the species of the problem.
+
+    If one uses names and the other integers, the energy keeps its own labels, and the two must
+    group the particles in the same way.
+    """
     if energy.species is None or species is None:
         return energy
     if type(species[0]) is type(energy.species[0]):
         return energy.with_species(species)
     if not _group_alike(species, energy.species):
-        raise ValueError(_other_groups(energy.species, species))
+        raise ValueError(_mismatch_message(energy.species, species))
     return energy
 
 
 def fixed_elements(energy: Any) -> Species | None:
-    """The element of each atom, if the energy is for those alone whatever the species say."""
+    """The element of each atom, if the energy is fixed to those elements and ignores species."""
     if isinstance(energy, Pairwise) and energy.element is not None:
         return (energy.element,) * energy.n
     if isinstance(energy, HostEnergy) and isinstance(energy.function, OfElements):
@@ -73,7 +78,7 @@ def for_term(labels: Species, own: Species) -> Species:
         return labels  # `in_step` matches names to numbers, and numbers to names.
     if _group_alike(labels, own):
         return own
-    advice = f"{_other_groups(own, labels)}: give species=... to say which atom is which"
+    advice = f"{_mismatch_message(own, labels)}: give species=... to say which atom is which"
     if len(set(labels)) == 1 or not are_elements(labels):
         raise ValueError(advice)
     checks.warn([f"The atoms' elements are used, although {advice}."], stacklevel=5)

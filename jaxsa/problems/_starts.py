@@ -23,7 +23,7 @@ class UniformStart:
         return self._from_cube(cube)  # type: ignore[no-any-return]
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """So many starts, from NumPy."""
+        """Draw `count` starts with NumPy."""
         cubes = random.uniform(-self.half_side, self.half_side, (count, *self.shape))
         return np.asarray(self._from_cube(cubes))
 
@@ -36,7 +36,7 @@ class UniformStart:
 
 @dataclasses.dataclass(frozen=True)
 class CellStart(UniformStart):
-    """Draws a start in a periodic cell, and as in the cube along any open direction."""
+    """Draws a start in a periodic cell. Along open directions it spans the centred cube."""
 
     lattice: Lattice
 

@@ -11,14 +11,17 @@ from jaxsa._core.space import Space
 from jaxsa._core.tree import is_traced, node, static
 from jaxsa.problems._structure import Terms
 
-EXACT_IN_FLOAT32 = 2**24  # Beyond this, float32 cannot hold every whole number.
+EXACT_IN_FLOAT32 = 2**24  # Beyond this, float32 cannot hold every integer.
 
 
 @node
 class Tabled(Terms):
-    """Its `term` is None. Each table may be an `Each`, with a leading axis of instances."""
+    """An energy given by tables, so its `term` is None.
 
-    outgrows_float32: bool = static()  # Whether exact sums of its whole numbers need float64.
+    Each table may be an `Each`, with a leading axis of instances.
+    """
+
+    outgrows_float32: bool = static()  # Whether exact sums of its integers need float64.
 
     def mapped(self, change: Callable[[Any, Any], Any]) -> Self:
         return self
@@ -38,18 +41,21 @@ class Tabled(Terms):
 
     @property
     def contents(self) -> list[Any]:
-        """The arrays that tell it from any other."""
+        """The arrays that identify this energy, for digests and saved settings."""
         return jax.tree.leaves(self)
 
 
 def outgrows_float32(bound: Any, *tables: Any) -> bool:
-    """Whether the tables hold whole numbers, whose sums up to `bound` float32 may round."""
+    """Whether the tables hold integers whose sums, up to `bound`, float32 may round."""
     are_whole = all((table == np.round(table)).all() for table in tables)
     return bool(are_whole and np.max(bound) >= EXACT_IN_FLOAT32)
 
 
 def read_table(name: str, value: Any) -> tuple[np.ndarray, Callable[[Any], Any]]:
-    """Real numbers in float64, and what marks an array made from them if they were `each`."""
+    """Return the values as a float64 array, and a function that restores their `Each` wrapper.
+
+    The function is the identity if `value` was not an `Each`.
+    """
     if is_traced(value):
         raise TypeError(
             f"{name} decides the shape of the computation, so it cannot be a traced value: write "
@@ -68,7 +74,7 @@ def read_table(name: str, value: Any) -> tuple[np.ndarray, Callable[[Any], Any]]
 
 
 def read_matrix(name: str, value: Any, least: int = 1) -> tuple[np.ndarray, Callable[[Any], Any]]:
-    """As `read_table`, for a square matrix with at least so many rows."""
+    """Like `read_table`, for a square matrix with at least `least` rows."""
     array, mark = read_table(name, value)
     shape = array.shape[is_each(value) :]
     if len(shape) != 2 or shape[0] != shape[1]:

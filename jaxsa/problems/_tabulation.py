@@ -14,16 +14,16 @@ from jaxsa._core.space import Space
 from jaxsa._terms.costs import LOOKUP
 from jaxsa._terms.elements import Origin
 from jaxsa._terms.families import Family
-from jaxsa.problems._assembly import Part
+from jaxsa.problems._assembly import EnergyPart
 from jaxsa.problems._ising import Ising, merged
 from jaxsa.problems._permutations import Tour
 
-_MOST_CITIES = 4096  # A table of distances takes the square of this.
-_MOST_TABLES = 8  # The different functions that the links of a tour may be made of.
+_MOST_CITIES = 4096  # This bounds the memory of the n × n table of distances.
+_MOST_TABLES = 8  # The most distinct link functions in a tour. Each needs an n × n table.
 
 
-def tabulated(families: Sequence[Family], space: Space, dtype: Any) -> Part | None:
-    """One part for all these terms, if they have one of the two forms and are always finite."""
+def tabulated(families: Sequence[Family], space: Space, dtype: Any) -> EnergyPart | None:
+    """Convert the terms to one Ising model or tour, if they have that form and are all finite."""
     unknown = any(column.origin == Origin.UNKNOWN for one in families for column in one.columns)
     if not families or unknown or not space.is_discrete or any(one.arity > 2 for one in families):
         return None
@@ -37,7 +37,7 @@ def tabulated(families: Sequence[Family], space: Space, dtype: Any) -> Part | No
 
 
 def _values(family: Family, ends: Any, terms: Any, dtype: Any) -> np.ndarray:
-    """Some terms of a family, at values of their sites. The arrays are flat, and of one length."""
+    """Evaluate some terms of a family at given site values. The arrays are flat, of one length."""
     *constants, weights = (column.at(terms) for column in family.columns)
 
     def one(ends: Any, constants: Any) -> Any:
@@ -48,12 +48,14 @@ def _values(family: Family, ends: Any, terms: Any, dtype: Any) -> np.ndarray:
         return np.asarray(weights * np.asarray(values, float))
 
 
-def _as_ising(families: Sequence[Family], space: Space, dtype: Any) -> Part | None:
+def _as_ising(families: Sequence[Family], space: Space, dtype: Any) -> EnergyPart | None:
     """A term is bilinear in its two sites, so its values at the four corners fix it."""
-    n, low = space.sites, np.zeros(space.sites)
+    n = space.sites
+    low = np.zeros(space.sites)
     for domain, sites in space.discrete_parts:
         low[sites] = domain.low
-    fields, entries = np.zeros(n), []
+    fields = np.zeros(n)
+    entries = []
     for family in families:
         i, j = family.edges[:, 0], family.edges[:, -1]
         corners = [(low[i], low[j]), (low[i], 1), (1, low[j]), (1, 1)]
@@ -71,13 +73,14 @@ def _as_ising(families: Sequence[Family], space: Space, dtype: Any) -> Part | No
     pairs, couplings, _ = merged(i, j, values, n)
     ising = Ising.of(pairs, couplings, fields)
     cost = 2 * LOOKUP * ising.graph.edges.incidence.mean_cost
-    return Part(ising, cost, f"{np.count_nonzero(couplings):,} couplings, run as `ising`")
+    return EnergyPart(ising, cost, f"{np.count_nonzero(couplings):,} couplings, run as `ising`")
 
 
-def _as_tour(families: Sequence[Family], n: int, dtype: Any) -> Part | None:
+def _as_tour(families: Sequence[Family], n: int, dtype: Any) -> EnergyPart | None:
     tables: list[np.ndarray] = []
-    uses: list[np.ndarray] = []  # How often each link has each table. The last closes the ring.
-    first, last = np.zeros((2, n))  # The terms of the first site alone, and of the last.
+    # For each table, how often each link uses it. The last link is the one that closes the ring.
+    uses: list[np.ndarray] = []
+    first, last = np.zeros((2, n))  # The terms that read only the first site, or only the last.
     a, b = np.indices((n, n)).reshape(2, -1)
     for family in families:
         i, j = family.edges[:, 0], family.edges[:, -1]
@@ -105,8 +108,9 @@ def _as_tour(families: Sequence[Family], n: int, dtype: Any) -> Part | None:
     return _tour_of(np.array(tables), np.array(uses).T, first, last)
 
 
-def _tour_of(tables: np.ndarray, uses: np.ndarray, first: Any, last: Any) -> Part | None:
-    n, is_closed = len(uses), uses[-1].any()
+def _tour_of(tables: np.ndarray, uses: np.ndarray, first: Any, last: Any) -> EnergyPart | None:
+    n = len(uses)
+    is_closed = uses[-1].any()
     links = np.unique(uses if is_closed else uses[:-1], axis=0)
     distances, *others = (np.tensordot(link, tables, 1) for link in links[: _MOST_TABLES + 1])
     are_alike = len(links) <= _MOST_TABLES and all((one == distances).all() for one in others)
@@ -115,4 +119,4 @@ def _tour_of(tables: np.ndarray, uses: np.ndarray, first: Any, last: Any) -> Par
     if not is_closed:
         distances = np.block([[distances, last[:, None]], [first[None], np.zeros((1, 1))]])
     what = "closed tour" if is_closed else "path"
-    return Part(Tour.of(distances, n), 8 * LOOKUP, f"A {what}, run as `travelling_salesman`")
+    return EnergyPart(Tour.of(distances, n), 8 * LOOKUP, f"A {what}, run as `travelling_salesman`")

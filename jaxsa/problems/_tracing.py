@@ -63,7 +63,7 @@ def _built_in(function: Any) -> bool:
 def trace_change(
     context: TraceContext, change: Any, space: Space, args: Arguments
 ) -> dict[int, Any]:
-    """One trace for each d. They are checked against the energy, by `check_change`."""
+    """Trace `change` once for each d. `check_change` later compares it with the energy."""
 
     def moved(x: Any, *rest: Any) -> Any:
         return change(space.in_order(x), *rest)

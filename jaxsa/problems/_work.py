@@ -26,9 +26,9 @@ def full_energy_terms(problem: Problem) -> int:
         return problem.space.size + problem.energy.full_terms
     if isinstance(problem.energy, Graph):
         return problem.space.size + problem.energy.edges.sites.size * problem.site_size
-    pairs = (
-        problem.sites**2 // 2 * _image_count(problem) if isinstance(problem.energy, Pairwise) else 0
-    )
+    if not isinstance(problem.energy, Pairwise):
+        return problem.space.size
+    pairs = problem.sites**2 // 2 * _image_count(problem)
     return problem.space.size + pairs * (3 if isinstance(problem.energy, EmbeddedAtom) else 1)
 
 
