@@ -1,4 +1,4 @@
-"""What a sweep returns. The files' libraries are slow to import, so they load when first used."""
+"""What a sweep returns. The libraries for file formats are slow to import, so they load lazily."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -66,7 +66,7 @@ class Result(ResultData):
 
     @classmethod
     def of(cls, data: ResultData) -> "Result":
-        """Give arrays the methods of a result. This is part of the inner interface."""
+        """Wrap a `ResultData` as a `Result`. This is part of the inner interface."""
         return assign(object.__new__(cls), **vars(data))
 
     def __repr__(self) -> str:

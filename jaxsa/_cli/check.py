@@ -32,14 +32,18 @@ KERNELS = {
     "fused, cyclic": {"kernel": "fused", "platform": "gpu", "order": "cyclic"},
 }
 _SITES, _CHAINS, _STEPS = 32, 1024, 1024
-_MOST_ERRORS = 5  # Standard errors. A correct kernel exceeds that once in 1.7 million tries.
+# The tolerance, in standard errors. A correct kernel exceeds it once in 1.7 million tries.
+_MOST_ERRORS = 5
 _ATOMS = 39
 
 Row = tuple[str, bool]  # What was measured, and whether it is right.
 
 
 def _acceptance(stiffness: float, coordinates: int = 1) -> float:
-    """Of a unit Gaussian step on a site that a spring holds at T = 1: E 2Φ(−|δ|·√stiffness / 2)."""
+    """Return the exact acceptance of a unit Gaussian step δ for a site on a spring at T = 1.
+
+    It is the mean of 2Φ(−‖δ‖·√stiffness / 2).
+    """
     from scipy import stats
 
     lengths = stats.chi(coordinates)
@@ -48,14 +52,16 @@ def _acceptance(stiffness: float, coordinates: int = 1) -> float:
 
 def _springs() -> Iterator[tuple[str, jaxsa.Grid, float, float]]:
     """Grids that start at equilibrium, with their exact mean energy and acceptance."""
-    n, build = _SITES, jaxsa.problems
+    n = _SITES
+    build = jaxsa.problems
     normal = np.random.default_rng(0).normal(size=(_CHAINS, n, 3))
 
     def grid(builder: Any, term: Any, starts: np.ndarray) -> jaxsa.Grid:
         problem = builder(term, n, x0=starts[0], bounds=None)
         return jaxsa.Grid(problem, starts=starts, sigma2=1.0, chains=_CHAINS, steps=_STEPS)
 
-    free, linked = normal[..., 0], normal[..., 0].cumsum(axis=1)
+    free = normal[..., 0]
+    linked = normal[..., 0].cumsum(axis=1)
     yield "separable", grid(build.separable, lambda x: x**2 / 2, free), n / 2, _acceptance(1)
     along = ((n - 2) * _acceptance(2) + 2 * _acceptance(1)) / n
     yield "chained", grid(build.chained, lambda a, b: (a - b) ** 2 / 2, linked), (n - 1) / 2, along
@@ -64,7 +70,9 @@ def _springs() -> Iterator[tuple[str, jaxsa.Grid, float, float]]:
 
 
 def _against_exact(grid: jaxsa.Grid, **exact: float) -> Row:
-    result, parts, right = jaxsa.sweep(grid, progress=False), [], True
+    result = jaxsa.sweep(grid, progress=False)
+    parts = []
+    right = True
     for name, value in exact.items():
         own = np.asarray(getattr(result, name), float).ravel()
         z = (own.mean() - value) / own.std(ddof=1) * len(own) ** 0.5
@@ -79,12 +87,17 @@ def _cluster() -> jaxsa.Grid:
 
 
 def _on_cluster(grid: jaxsa.Grid) -> Row:
-    """Its energies against NumPy's, its chains against a kernel with the same draws, its speed."""
+    """Time a kernel on the cluster, and check its energies against NumPy's.
+
+    A kernel that takes the same random numbers as the local kernel is also compared with that.
+    """
     result = jaxsa.sweep(grid, progress=False)
-    x, (i, j) = np.asarray(result.best_x, float), np.triu_indices(_ATOMS, 1)
+    x = np.asarray(result.best_x, float)
+    i, j = np.triu_indices(_ATOMS, 1)
     squared = ((x[..., i, :] - x[..., j, :]) ** 2).sum(axis=-1)
     error = abs(result.best_energy / (4 * (squared**-6 - squared**-3)).sum(axis=-1) - 1).max()
-    parts, right = [f"energies within {error:.0e}"], bool(error < 1e-4)
+    parts = [f"energies within {error:.0e}"]
+    right = bool(error < 1e-4)
     if grid.kernel in ("fused", "indexed"):
         local = jaxsa.sweep(grid.replace(kernel="local"), progress=False)
         share = agreement(result.chain_states, local.chain_states)
@@ -115,7 +128,7 @@ def _near(value: Any, exact: float, tolerance: float) -> Row:
 
 
 def _derivatives() -> dict[str, Callable[[], Row]]:
-    """Those of a spring, whose acceptance is 2/π · atan(2/σ) and whose mean energy is T/2."""
+    """Check derivatives on a spring, whose acceptance is 2/π · atan(2/σ) and mean energy T/2."""
     spring = jaxsa.Problem(lambda x: x**2 / 2, x0=0.0)
 
     def of_acceptance() -> Row:
@@ -162,12 +175,11 @@ def _report(title: str, rows: dict[str, Callable[[], Row]]) -> int:
             verdict = "ok" if right else "WRONG"
         except Unsupported as error:
             is_fault = isinstance(error, Fault) or _should_fuse()
-            text, verdict = error.reason, "FAILED" if is_fault else "not run"
+            text = error.reason
+            verdict = "FAILED" if is_fault else "not run"
         except Exception as error:
-            verdict, text = (
-                "FAILED",
-                f"{type(error).__name__}: {' '.join(str(error).split())[:300]}",
-            )
+            verdict = "FAILED"
+            text = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         print(f"  {name:15}{verdict:9}{text}", flush=True)
         wrong += verdict.isupper()
     return wrong

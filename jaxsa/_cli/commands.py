@@ -43,7 +43,8 @@ def write_figure(path: Path, draw: Any) -> None:
 @contextlib.contextmanager
 def stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
     """Turn Ctrl-C and SIGTERM into an event, so that neither can land in the middle of a save."""
-    stop, received = threading.Event(), list[int]()
+    stop = threading.Event()
+    received = list[int]()
 
     def handle(number: int, frame: Any) -> None:
         received.append(number)
@@ -58,7 +59,7 @@ def stopping_on_signals() -> Iterator[tuple[threading.Event, list[int]]]:
 
 
 def status_after(received: list[int]) -> int:
-    """The exit status of a command that these signals stopped."""
+    """Return the exit status for a command that was stopped by the `received` signals."""
     return 128 + (received or [signal.SIGINT])[0]
 
 
@@ -78,7 +79,8 @@ def sweep(options: argparse.Namespace) -> int:
     """Run the sweep that a TOML file describes, or continue it."""
     _join_cluster(options)
     described = sweep_file.read(options.file)
-    output, leads = options.output or described.output, jax.process_index() == 0
+    output = options.output or described.output
+    leads = jax.process_index() == 0
     if options.dry_run:
         report = dry_run.report_study if isinstance(described.grid, jaxsa.Study) else dry_run.report
         report(described.grid, output, described.options)
@@ -103,7 +105,8 @@ def sweep(options: argparse.Namespace) -> int:
 
 def _load(options: argparse.Namespace) -> Any:
     """Read the result, and take the part of a study that --select names."""
-    result, labels = jaxsa.load(options.result), {}
+    result = jaxsa.load(options.result)
+    labels = {}
     for pair in options.select:
         name, _, text = pair.partition("=")
         if not isinstance(result, jaxsa.StudyResult):

@@ -7,7 +7,7 @@ import jax
 import platformdirs
 
 SWITCH = "JAXSA_CACHE"
-_MEGABYTES = 500  # By default. The programs that were used longest ago make room for new ones.
+_MEGABYTES = 500  # The default size. The least recently used programs are evicted first.
 _LEAST_SECONDS = 0.1  # A program that compiles faster than this is not worth a file.
 
 
@@ -18,7 +18,7 @@ def enable() -> None:
         raise ValueError(f"{SWITCH} must be a whole number of megabytes, or 0 for none: {given!r}")
     if not int(given) or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
-    # A compiled program is machine code, so nobody else may be able to write one here.
+    # Cached programs are machine code, so only the user may have write access to the folder.
     folder = Path(platformdirs.user_cache_dir("jaxsa", appauthor=False)) / "programs"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

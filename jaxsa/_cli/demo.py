@@ -1,4 +1,4 @@
-"""``jaxsa demo``: the paper's experiment in small."""
+"""``jaxsa demo``: a small version of the paper's experiment."""
 
 import argparse
 import itertools

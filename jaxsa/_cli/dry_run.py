@@ -24,7 +24,7 @@ _CHAINS_PER_CORE = 2048  # This many keep a core busy, and more only add time in
 
 
 def _measure(grid: jaxsa.Grid, options: dict[str, Any]) -> tuple[float, float]:
-    """Seconds to the first steps, and proposals per second after them, from a short trial."""
+    """Run a short trial. Return the seconds until the first steps, and the proposals a second."""
     if grid.platform == "cpu" and grid.starts is None:
         enough = math.ceil(_CHAINS_PER_CORE * core_count() / math.prod(grid.shape[:-1]))
         grid = grid.replace(chains=min(grid.chains, enough))
@@ -76,7 +76,7 @@ def _report(grid: jaxsa.Grid, output: Path, options: dict[str, Any]) -> None:
 
 
 def report_study(study: jaxsa.Study, output: Path, options: dict[str, Any]) -> None:
-    """The time comes from a trial of one grid for each set of compiled programs."""
+    """Describe a study. Its time is estimated from one grid of each group that compiles alike."""
     grids = runner.make_grids(study)
     file = StudyCheckpoint(output, study, None, overwrite=False, writes=False)
     parts = runner.prepare(study, grids, options.get("devices"), [(file.source, file.results)])

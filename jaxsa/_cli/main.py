@@ -146,7 +146,9 @@ def program() -> NoReturn:
     for stream in sys.stdout, sys.stderr:  # A table's ± must not fail in an ASCII locale.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     status = main(owns_process=True)
-    if status > 128:  # All is saved. A normal exit would wait for the compiler to finish.
+    if status > 128:
+        # A signal stopped the command, and its work is saved. A normal exit would wait for any
+        # running compilation to finish.
         sys.stdout.flush()
         os._exit(status)
     sys.exit(status)

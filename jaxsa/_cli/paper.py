@@ -9,7 +9,7 @@ import jaxsa
 from jaxsa._cli.commands import save_figure, status_after, stopping_on_signals
 from jaxsa._files import atomic, exports
 from jaxsa._paper import comparison, published
-from jaxsa._paper.comparison import Run
+from jaxsa._paper.comparison import PaperRun
 from jaxsa._paper.protocols import PROTOCOLS, settings_for
 
 _QUICK_STEPS = 200_000  # --quick cuts longer runs to this length.
@@ -36,8 +36,11 @@ def paper(options: Namespace) -> int:
     return 0
 
 
-def _run(protocol: str, table: str, n: int, folder: Path, options: Namespace, stop: Event) -> Run:
-    settings, cells = settings_for(protocol, table, n), published.cells(table, n)
+def _run(
+    protocol: str, table: str, n: int, folder: Path, options: Namespace, stop: Event
+) -> PaperRun:
+    settings = settings_for(protocol, table, n)
+    cells = published.cells(table, n)
     if options.quick:
         settings = dataclasses.replace(settings, steps=min(settings.steps, _QUICK_STEPS))
     d = sorted({cell.d for cell in cells})
@@ -53,10 +56,10 @@ def _run(protocol: str, table: str, n: int, folder: Path, options: Namespace, st
     )
     if stop.is_set():
         raise KeyboardInterrupt
-    return Run(protocol, table, n, settings, result)
+    return PaperRun(protocol, table, n, settings, result)
 
 
-def _report(runs: list[Run], folder: Path, options: Namespace) -> None:
+def _report(runs: list[PaperRun], folder: Path, options: Namespace) -> None:
     from jaxsa._paper import figures
 
     table = runs[0].table

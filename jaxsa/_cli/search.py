@@ -33,7 +33,8 @@ def minimize(options: argparse.Namespace) -> int:
     named = given.pop("output", None)
     output = _output(options.output or named, options.file, problem)
     checkpoint = output.with_suffix(".nc")
-    stop, received = threading.Event(), list[int]()
+    stop = threading.Event()
+    received = list[int]()
     commands.check_free(output, options.force or checkpoint.exists())
     if options.force:
         with atomic.sole_writer(checkpoint) as path:
@@ -42,7 +43,7 @@ def minimize(options: argparse.Namespace) -> int:
                 path.unlink()
 
     def interrupt(number: int, frame: Any) -> None:
-        """The event stays even if the exception is lost, in a callback of Python's collector."""
+        """Stop the search. The event is set too, since Python drops exceptions in GC callbacks."""
         received.append(number)
         stop.set()
         if len(received) == 1:  # A second signal must not cut the last save short.
@@ -70,7 +71,7 @@ def minimize(options: argparse.Namespace) -> int:
 
 
 def _report(result: Any, problem: jaxsa.Problem, output: Path, checkpoint: Path) -> None:
-    """Print and write the minima, after the best point if the search did not get to finish that."""
+    """Print and write the minima. The best point comes first, even if it is not yet a minimum."""
     from jaxsa._files import search
 
     is_listed = bool(result.minima) and result.minima[0].fun == result.fun

@@ -28,7 +28,9 @@ def speed(options: argparse.Namespace) -> int:
     """Time each kind of problem on the CPU and on any accelerator, and print a table."""
     chains = checks.integer("--chains", options.chains)
     describe_machine(options)
-    cpu, device, unable = jax.devices("cpu")[0], jax.local_devices()[0], list[str]()
+    cpu = jax.devices("cpu")[0]
+    device = jax.local_devices()[0]
+    unable = list[str]()
     others = {"gpu": ["XLA's kernel", "Fused"], "tpu": ["XLA's kernel"]}.get(device.platform, [])
     print(f"\nNanoseconds for each proposal, with {chains:,} chains at d = 1, on one device\n")
     print(f"| {' | '.join(['Problem', 'CPU, all cores', *others])} |")
@@ -42,5 +44,6 @@ def speed(options: argparse.Namespace) -> int:
                 for one in (kernel, "fused")[: len(others)]:
                     cells.append(_nanoseconds(grid.replace(kernel=one), device, unable))
             print(f"| {' | '.join(cells)} |", flush=True)
-    print("", *unable, *["No accelerator was found."] * (not others), sep="\n")
+    remarks = unable if others else [*unable, "No accelerator was found."]
+    print("", *remarks, sep="\n")
     return 0

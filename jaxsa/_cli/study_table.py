@@ -33,17 +33,23 @@ def read_axes(study: dict[str, Any], tables: Sequence[str]) -> dict[str, dict[An
             found.append((table, None, given))
         else:
             found += [(table, key, values) for key, values in given.items()]
-    keys, axes = [key for _, key, _ in found], {}
+    keys = [key for _, key, _ in found]
+    axes = {}
     for table, own, values in found:
         is_clear = keys.count(own) == 1 and own not in ("name", "minimum", "temperature")
-        name = table if own is None else own if is_clear else f"{table}.{own}"
+        if own is None:
+            name = table
+        elif is_clear:
+            name = own
+        else:
+            name = f"{table}.{own}"
         labelled = _labelled(name, values, whole=own is None)
         axes[name] = {label: Change(table, own, value) for label, value in labelled.items()}
     return axes
 
 
 def _labelled(name: str, values: Any, *, whole: bool) -> dict[Any, Any]:
-    """A table in a list is labelled by its name, and a list in a list by its text."""
+    """Label the values of an axis: a table by its name, a list by its text, a scalar by itself."""
     if isinstance(values, dict):
         return values
     if not isinstance(values, list) or (whole and not all(isinstance(v, dict) for v in values)):

@@ -25,7 +25,8 @@ from jaxsa._readers.text import read_text
 from jaxsa.problems import _problem
 
 _BUILDERS = ("separable", "chained", "pairwise", "embedded_atom")
-_MORE_OPTIONS = {  # Those that a builder takes beside its own and those of a `Problem`.
+# The options that a builder accepts in addition to its named arguments and those of `Problem`.
+_MORE_OPTIONS = {
     **dict.fromkeys(("pairwise", "embedded_atom"), ("length",)),
     **dict.fromkeys(("lennard_jones", "morse", "gupta", "sutton_chen"), ("cutoff", "length")),
     "from_atoms": ("cutoff", "parameters", "p", "q", "c"),
@@ -73,11 +74,11 @@ def read_search(path: Path) -> tuple[jaxsa.Problem, dict[str, Any]]:
 
     A file that has no table at all may be a problem itself, as those of TSPLIB are.
     """
-    if path.suffix.lower() != ".toml" and not re.search(
-        r"^\s*\[|=\s*[{\"']", read_text(path), re.M
-    ):
+    toml_syntax = r"^\s*\[|=\s*[{\"']"  # A table's header, an inline table or a quoted value.
+    if path.suffix.lower() != ".toml" and not re.search(toml_syntax, read_text(path), re.M):
         return problems.read(path), {}
-    _require(path, tables := _read_tables(path), "problem")
+    tables = _read_tables(path)
+    _require(path, tables, "problem")
     options = dict(tables.get("minimize", {}))
     _check_keys("[minimize]", options, _KEYS["minimize"])
     if "output" in options:
@@ -202,7 +203,8 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     built_in = [name for name in problems.__all__ if name not in _BUILDERS]
     if "name" not in table:
         raise ValueError(f'[problem] needs a name: "file.py:function", or one of {built_in}')
-    name, options = table.pop("name"), [o for o in _problem.OPTIONS if o not in ("energy", "name")]
+    name = table.pop("name")
+    options = [o for o in _problem.OPTIONS if o not in ("energy", "name")]
     if _names_a_file(table.get("x0")):
         table["x0"] = _points(table["x0"], folder)
     if "args" in table:
@@ -227,14 +229,15 @@ def _read_problem(table: dict[str, Any], folder: Path) -> jaxsa.Problem:
     else:
         on_host = checks.flag("numpy", table.pop("numpy", False))
         table["energy"] = jaxsa.numpy_energy(energy) if on_host else energy
-        build, options = jaxsa.Problem, [*options, "numpy", "terms"]
+        build = jaxsa.Problem
+        options = [*options, "numpy", "terms"]
     options += _MORE_OPTIONS.get(build.__name__, ())
     problem: jaxsa.Problem = _call("[problem]", build, table, options)
     return problem
 
 
 def _read_domain(table: Any, folder: Path) -> Any:
-    """From ``{name = "spins", n = 8}``, or a table of those for a dict state."""
+    """Build a domain from ``{name = "spins", n = 8}``, or a dict from a table of such tables."""
     if isinstance(table, dict) and table and all(isinstance(one, dict) for one in table.values()):
         return {key: _build_part(domains, one, folder) for key, one in table.items()}
     if not isinstance(table, dict):

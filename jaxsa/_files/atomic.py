@@ -15,7 +15,8 @@ import filelock
 from jaxsa._core.paths import FileName, as_path
 
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
-_WAITS = 0.01, 0.03, 0.1, 0.3, 0.5, 1, 1, 2  # Seconds, for a reader to let go of the file.
+# The pauses in seconds between attempts to replace a file that a reader has open.
+_WAITS = 0.01, 0.03, 0.1, 0.3, 0.5, 1, 1, 2
 
 
 def _writable(name: FileName) -> Path:
@@ -32,7 +33,7 @@ def _hidden_sibling(path: Path, suffix: str) -> Path:
 
 
 def _lock(path: Path, name: FileName) -> filelock.BaseFileLock:
-    """Take the lock. Without `flock`, as on some Lustre mounts, a file's presence is the lock."""
+    """Take the lock. Where `flock` is missing, as on some Lustre mounts, use a marker file."""
     try:
         try:
             lock: filelock.BaseFileLock = filelock.FileLock(
@@ -55,9 +56,10 @@ def _lock(path: Path, name: FileName) -> filelock.BaseFileLock:
 
 @contextlib.contextmanager
 def sole_writer(name: FileName) -> Iterator[Path]:
-    """Hold the right to write a file. The system takes it back if the process dies.
+    """Hold the exclusive lock on a file. The operating system releases it if the process dies.
 
-    The empty lock file stays: deleting it would let two writers lock two files of one name.
+    The empty lock file is never deleted. Otherwise two writers could each lock a different file of
+    the same name.
     """
     path = _writable(name)
     lock = _lock(path, name)

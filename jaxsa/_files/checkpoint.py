@@ -14,7 +14,9 @@ class Checkpoint:
     def __init__(
         self, name: FileName, grid: Admitted, evaluate: provenance.Evaluate, writes: bool
     ) -> None:
-        self._name, self._grid, self._writes = name, grid, writes
+        self._name = name
+        self._grid = grid
+        self._writes = writes
         self._path = as_path(name).resolve()
         self._evaluate = evaluate
         self._fingerprint = provenance.fingerprint(grid, evaluate)
@@ -22,7 +24,10 @@ class Checkpoint:
         self._saved: tuple[int, str] | None = None
 
     def furthest(self, resume: ResultData | None) -> ResultData | None:
-        """Return the file's result or `resume`, whichever has more steps. The file must fit."""
+        """Return the file's result or `resume`, whichever has more steps.
+
+        It is an error if the file is not from a run that this grid can continue.
+        """
         if not self._path.exists():
             return resume
         stored = netcdf.load(self._name)

@@ -29,7 +29,7 @@ PER_CHAIN = STORED | {
 
 
 def leaf_suffixes(state: Any) -> list[str]:
-    """What follows ``x`` in the name of each leaf: nothing for an array, ``.a`` for x["a"]."""
+    """Return the suffix of each leaf's variable name: "" for a bare array, ".a" for x["a"]."""
     paths = [path for path, _ in jax.tree.leaves_with_path(state)]
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
     names = [re.sub(r"[^\w.]", "_", name) for name in names]
@@ -59,14 +59,16 @@ def _observed(prefix: str, observed: dict[str, Any], dims: tuple[str, ...]) -> d
 
 
 def to_dataframe(result: ResultData) -> Any:
-    """A row for each chain, with the quantities that are one number for each."""
-    data, dims = to_dataset(result), chain_dims(result)
+    """Return a table with a row for each chain, and a column for each scalar quantity."""
+    data = to_dataset(result)
+    dims = chain_dims(result)
     names = [name for name, variable in data.data_vars.items() if variable.dims == dims]
     return data[names].to_dataframe(dim_order=dims).reset_index()
 
 
 def to_dataset(result: ResultData) -> xarray.Dataset:
-    dims, chains = chain_dims(result), result.energy.shape[-1]
+    dims = chain_dims(result)
+    chains = result.energy.shape[-1]
     variables: dict[str, Any] = {
         name: (dims, np.asarray(values), {"long_name": meaning})
         for name, meaning in PER_CHAIN.items()

@@ -21,7 +21,7 @@ def csv_bytes(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
 
 
 def summary_columns(result: ResultData) -> dict[str, list[Any]]:
-    """A row for each cell, of each instance if there are any."""
+    """Return the columns of a table with a row for each cell, or each cell of each instance."""
     *instance, i, j = np.indices(result.energy.shape[:-1])
     columns = {
         **({"instance": instance[0]} if instance else {}),
@@ -52,14 +52,16 @@ def summary_csv(result: ResultData) -> bytes:
 def _frames(result: ResultData, chain: Any) -> list[tuple[Any, Any]]:
     """The positions and energy of the best state, or of each record of one chain's trace."""
     result.check_single()
-    x, site_size = result.best_x, settings_of(result)["problem"]["site_size"]
+    x = result.best_x
+    site_size = settings_of(result)["problem"]["site_size"]
     if not hasattr(x, "shape") or (x.shape[4:] != (3,) and site_size != 3):
         raise ValueError(f"XYZ holds particles in three dimensions, which {result.name} has not")
     if chain is None:
         return [result.best]
     if (trace := result.trace) is None or trace.x is None:
         raise ValueError('a trajectory needs traced states: run a Grid with trace=["x", "energy"]')
-    index, shape = tuple(np.atleast_1d(chain).tolist()), result.energy.shape
+    index = tuple(np.atleast_1d(chain).tolist())
+    shape = result.energy.shape
     index = (0, 0, *index) if len(index) == 1 and shape[:2] == (1, 1) else index
     if len(index) != 3:
         raise ValueError(

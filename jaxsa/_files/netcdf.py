@@ -44,7 +44,10 @@ def _outline(tree: Any, suffixes: list[str]) -> Any:
 
 
 def _unsorted_keys(state: Any) -> dict[str, list[Any]]:
-    """The keys, as the user wrote them, of each dict that JAX would sort. Named by its outline."""
+    """Record the user's order of keys for each dict in the state that JAX would reorder.
+
+    Each dict is identified by its `_outline`, as JSON.
+    """
     suffixes = jax.tree.unflatten(jax.tree.structure(state), dataset.leaf_suffixes(state))
     return {
         json.dumps(_outline(part, jax.tree.leaves(part))): list(keys)
@@ -74,7 +77,8 @@ def encode(result: ResultData, known: Any = None) -> memoryview:
     record["state"] = _outline(result.x, dataset.leaf_suffixes(result.x))
     record["key_order"] = _unsorted_keys(result.x)
     root.attrs |= {name: json.dumps(value) for name, value in record.items()}
-    # The first format has no room for instances or observables. Older releases refuse the second.
+    # Format 1 cannot hold instances or observables. It is used whenever possible, because older
+    # releases refuse format 2.
     is_plain = not result.instances and result.chain_states.watched is None
     root.attrs["jaxsa_format"] = 1 if is_plain else FORMAT
     if result.seconds_by_d is not None:
@@ -108,7 +112,9 @@ def _chains(group: xarray.Dataset) -> Chain:
 
 def _decode(root: xarray.Dataset, chains: xarray.Dataset) -> ResultData:
     record = {name: json.loads(root.attrs[name]) for name in _RECORD}
-    outline, settings, trace = json.loads(root.attrs["state"]), record["settings"], None
+    outline = json.loads(root.attrs["state"])
+    settings = record["settings"]
+    trace = None
     names = [name for name, _ in settings.get("observe", ())]
     if settings["trace_every"]:
         fields = {
@@ -162,14 +168,15 @@ def read(file: BinaryIO, name: FileName, decode: Callable[[xarray.DataTree], T])
 
 
 def decode(tree: xarray.DataTree) -> ResultData | None:
-    """Return None for the file of a study."""
+    """Decode the result of a single grid, or return None if the file holds a study."""
     if "axes" in tree.attrs:
         return None
     return _decode(tree.to_dataset(), tree.children["resume"].to_dataset())
 
 
 def load(name: FileName) -> ResultData:
-    with as_path(name).open("rb") as file:  # One open file, so that a run may replace it meanwhile.
+    # Open the file only once, so that a running sweep can safely replace it during the read.
+    with as_path(name).open("rb") as file:
         if (result := read(file, name, decode)) is None:
             raise ValueError(f"{name} holds a study, and not a single grid; it is untouched")
     return result

@@ -18,12 +18,12 @@ FORMAT = 1
 
 
 class SavedSearch(NamedTuple):
-    """Points are flat. `x` and `energy` lead with the best point, and then have the minima."""
+    """A saved search. `x` and `energy` hold the best point and then the minima, as flat rows."""
 
     x: np.ndarray
     energy: np.ndarray
     counts: dict[str, Any]
-    problem: dict[str, Any]  # What decides the allowed states.
+    problem: dict[str, Any]  # The settings that determine which states are allowed.
 
 
 def encode(saved: SavedSearch) -> memoryview:

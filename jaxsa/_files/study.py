@@ -41,8 +41,9 @@ def _dataset_of(result: ResultData, *, states: bool) -> xarray.Dataset:
 
 
 def _keys(values: np.ndarray) -> list[tuple[Any, int]]:
-    """The values of a coordinate, each with how often it has come before."""
-    seen, keys = collections.Counter[Any](), []
+    """Pair each value of a coordinate with its count so far, to tell repeated values apart."""
+    seen = collections.Counter[Any]()
+    keys = []
     for value in values.tolist():
         keys.append((value, seen[value]))
         seen[value] += 1
@@ -54,12 +55,10 @@ def to_dataset(study: StudyData[Any], *, states: bool = True) -> xarray.Dataset:
 
     A variable whose other axes differ in length among the grids, such as a state, is left out.
     """
-    grids = {
-        tuple(study.axes[name].index(label) for name, label in labels.items()): _dataset_of(
-            result, states=states
-        )
-        for labels, result in study.items()
-    }
+    grids = {}
+    for labels, result in study.items():
+        index = tuple(study.axes[name].index(label) for name, label in labels.items())
+        grids[index] = _dataset_of(result, states=states)
     places: dict[Any, dict[Any, int]] = {}
     for name in dict.fromkeys(name for data in grids.values() for name in data.coords):
         lists = [_keys(data[name].values) for data in grids.values() if name in data.coords]
@@ -121,18 +120,19 @@ def summary_csv(study: StudyData[Any]) -> bytes:
         return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_SIGNS) else value
 
     def columns_of(result: ResultData) -> dict[str, list[Any]]:
-        """An axis may be named `steps`, and a grid may have stopped short of its label."""
+        """Rename `steps`, since an axis may have that name and a grid may have stopped early."""
         own = exports.summary_columns(result)
         return {"steps_taken" if name == "steps" else name: values for name, values in own.items()}
 
-    columns, text = study.joined(columns_of, float("nan")), io.StringIO()
+    columns = study.joined(columns_of, float("nan"))
+    text = io.StringIO()
     rows = ([shown(one) for one in row] for row in zip(*columns.values(), strict=True))
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows([columns, *rows])
     return text.getvalue().encode()
 
 
 def encode(study: StudyData[Any], encoded: Mapping[Labels, Any]) -> memoryview:
-    """`encoded` has the files of any grids that are at hand already."""
+    """Return the file's bytes. `encoded` holds the bytes of any grids that are already encoded."""
     root = to_dataset(study, states=False)
     root.attrs |= {"jaxsa_format": netcdf.FORMAT, "axes": json.dumps(list(study.axes.items()))}
     files = [encoded.get(labels) or netcdf.encode(one) for labels, one in study.by_labels.items()]
@@ -149,11 +149,13 @@ def _decode(tree: xarray.DataTree, name: FileName) -> ResultData | StoredStudy:
     if (single := netcdf.decode(tree)) is not None:
         return single
     axes = {axis: tuple(labels) for axis, labels in json.loads(tree.attrs["axes"])}
-    grids, encoded, results = tree.children["grids"], {}, {}
+    grids = tree.children["grids"]
+    encoded = {}
+    results = {}
     stream = io.BytesIO(grids.to_dataset()["files"].values.tobytes())
-    for labels, size in zip(
-        *(json.loads(grids.attrs[key]) for key in ("labels", "sizes")), strict=True
-    ):
+    all_labels = json.loads(grids.attrs["labels"])
+    sizes = json.loads(grids.attrs["sizes"])
+    for labels, size in zip(all_labels, sizes, strict=True):
         encoded[tuple(labels)] = file = stream.read(size)
         results[tuple(labels)] = netcdf.read(io.BytesIO(file), name, netcdf.decode)
     return StoredStudy(StudyData(axes, tree.attrs["status"], results), encoded)  # type: ignore[arg-type]

@@ -1,1 +1,1 @@
-"""A loop over the steps of many chains as one Pallas Mosaic GPU kernel, a thread for each chain."""
+"""The step loop of many chains as one Pallas Mosaic GPU kernel, with a team of threads a chain."""

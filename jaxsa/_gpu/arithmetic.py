@@ -1,4 +1,4 @@
-"""Operations on one number for each thread, in terms of those that Mosaic GPU lowers.
+"""Elementwise operations on per-thread values, built from those that Mosaic GPU can lower.
 
 Only what is listed here reaches the compiler, and `make test-accelerators` compiles all of it.
 """
@@ -13,10 +13,12 @@ from jax import Array, lax
 
 from jaxsa._gpu.staging import Unsupported
 
-THREADS = 128  # Mosaic runs them in groups of this many, and a vector has a number for each.
-WARP = 32  # So many threads can exchange their registers.
+# Mosaic runs threads in groups of this size. A "vector" holds one value for each thread of the
+# group.
+THREADS = 128
+WARP = 32  # The threads of a warp can exchange values directly between their registers.
 _TYPES = "bool", "int32", "uint32", "int64", "float32", "float64"
-_LARGEST_MULTIPLIED = 64  # A higher whole power goes through a logarithm.
+_LARGEST_MULTIPLIED = 64  # Integer powers above this are computed with exp and log.
 
 
 def check_type(dtype: Any) -> None:
@@ -26,7 +28,7 @@ def check_type(dtype: Any) -> None:
 
 
 def vector(number: Any) -> Array:
-    """A constant for every thread, or a vector as it is."""
+    """Broadcast a scalar to all threads. A vector is returned unchanged."""
     if isinstance(number, np.bool_):
         return vector(np.int32(number)) != 0
     return jnp.full(THREADS, number, number.dtype) if np.isscalar(number) else number  # type: ignore[arg-type,union-attr,no-any-return]
@@ -86,7 +88,11 @@ def _sign(x: Array) -> Array:
 
 
 def _remainder(x: Array, y: Array) -> Array:
-    """Within rounding of a multiple of y, it may come out at the other end of its range."""
+    """Compute `lax.rem`, also for floats.
+
+    If x is within rounding error of a multiple of y, the result may be near ±y instead of near 0,
+    or the reverse.
+    """
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return lax.rem(x, y)
     size, unit = lax.abs(x), lax.abs(y)
@@ -105,19 +111,20 @@ def integer_power(x: Array, y: int) -> Array:
 
 
 def power(x: Any, y: Any) -> Array:
-    """`y` may be a constant, and a small whole one is multiplied out."""
+    """Compute x ** y, by repeated multiplication if `y` is a small constant integer."""
     x = vector(x)
     if isinstance(y, np.generic) and abs(y) <= _LARGEST_MULTIPLIED and y == int(y):  # type: ignore[call-overload,arg-type]
         return integer_power(x, int(y))  # type: ignore[call-overload]
     y = convert(vector(y), x.dtype)
     size = _where((y == 0) | (lax.abs(x) == 1), 1, lax.exp(y * lax.log(lax.abs(x))))
-    whole, negative = _nearest(y) == y, (x < 0) | (1 / x < 0)
+    whole = _nearest(y) == y
+    negative = (x < 0) | (1 / x < 0)
     signed = lax.select(negative & whole & (_nearest(y / 2) * 2 != y), -size, size)
     return _where((x < 0) & _is_finite(x) & invert(whole), np.nan, signed)
 
 
 def _log1p(x: Array) -> Array:
-    """Dividing by the rounded sum less one cancels its error (Goldberg 1991, theorem 4)."""
+    """Dividing by u − 1 cancels the rounding error of u = 1 + x (Goldberg 1991, theorem 4)."""
     u = 1 + x
     return lax.select((u == 1) | (u == np.inf), x, lax.log(u) * (x / (u - 1)))
 
@@ -126,8 +133,8 @@ def _expm1(x: Array) -> Array:
     return lax.tanh(x / 2) * (lax.exp(x) + 1)
 
 
-def _on_numbers(operation: Callable[..., Array]) -> Callable[..., Array]:
-    """For comparisons, which Mosaic would make of booleans as signed one-bit numbers."""
+def _booleans_as_integers(operation: Callable[..., Array]) -> Callable[..., Array]:
+    """Make a comparison convert booleans to int32, since Mosaic treats them as signed bits."""
     return lambda *xs: operation(*(convert(x, np.int32) if x.dtype == bool else x for x in xs))
 
 
@@ -141,7 +148,7 @@ _UNCHANGED = """
 """
 RULES: dict[str, Callable[..., Array]] = {
     **{name: getattr(lax, name) for name in _UNCHANGED.split()},
-    **{name: _on_numbers(getattr(lax, name)) for name in ("eq", "ge", "gt", "le", "lt")},
+    **{name: _booleans_as_integers(getattr(lax, name)) for name in ("eq", "ge", "gt", "le", "lt")},
     **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "or", "xor")},
     "add_any": lax.add,
     "bitcast_convert_type": lax.bitcast_convert_type,
@@ -158,7 +165,7 @@ RULES: dict[str, Callable[..., Array]] = {
     "logistic": lambda x: 1 / (1 + lax.exp(-x)),
     "max": _or_logical(lax.max, lax.bitwise_or),
     "min": _or_logical(lax.min, lax.bitwise_and),
-    "ne": lambda a, b: invert(_on_numbers(lax.eq)(a, b)),
+    "ne": lambda a, b: invert(_booleans_as_integers(lax.eq)(a, b)),
     "not": invert,
     "rem": _remainder,
     "round": _round,
@@ -168,7 +175,8 @@ RULES: dict[str, Callable[..., Array]] = {
     "square": functools.partial(integer_power, y=2),
     "tan": lambda x: lax.sin(x) / lax.cos(x),
 }
-PARAMETERS = {"new_dtype", "rounding_method", "y"}  # The rules take these, and need no others.
+# The only parameters of a primitive that are passed on to its rule.
+PARAMETERS = {"new_dtype", "rounding_method", "y"}
 REDUCTIONS = {
     f"reduce_{name}": RULES[{"sum": "add", "prod": "mul"}.get(name, name)]
     for name in ("and", "max", "min", "or", "prod", "sum")
@@ -176,8 +184,9 @@ REDUCTIONS = {
 
 
 def neutral(reduction: str, dtype: Any) -> Any:
-    """The number that changes nothing in one of the `REDUCTIONS`."""
-    kind, name = np.dtype(dtype), reduction.removeprefix("reduce_")
+    """Return the identity element of one of the `REDUCTIONS`."""
+    kind = np.dtype(dtype)
+    name = reduction.removeprefix("reduce_")
     if name in ("sum", "or", "prod") or kind == np.bool_:
         return kind.type(name in ("prod", "and", "min"))
     if name == "and":

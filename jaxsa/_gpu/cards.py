@@ -14,11 +14,15 @@ from jaxsa._gpu.staging import SMALL, Unsupported
 # CUDA C++ Programming Guide. `make test-accelerators` compiles for each of these.
 SHARED_KILOBYTES = {"8.0": 163, "8.6": 99, "8.9": 99, "9.0": 227, "10.0": 227, "12.0": 99}
 OLDEST = "8.0"
-MOST_MOVED = 12  # Coordinates in a step. Several copies of each stay in a thread's registers.
+# The most coordinates that a step may move. Each takes several of a thread's registers.
+MOST_MOVED = 12
 TOO_MANY_MOVED = f"a step of it moves at most {MOST_MOVED} coordinates"
-_RESERVED = 4096  # Bytes, for Mosaic's own use.
-_TESTED_JAX = {(0, 12)}  # Mosaic changes quickly, so a later version gets the kernel only if asked.
-_TERMS_OF_A_THREAD = 5  # Fewer would save less than the exchanges that add up the threads' totals.
+_RESERVED = 4096  # Bytes of shared memory that are left for Mosaic's own use.
+# Mosaic changes quickly, so other versions of JAX use the fused kernel only on request.
+_TESTED_JAX = {(0, 12)}
+# The terms of a sum that each thread should get. With fewer, adding up the threads' partial sums
+# would cost more than dividing the sum saves.
+_TERMS_OF_A_THREAD = 5
 
 
 def architecture(device: Any = None) -> str | None:
@@ -28,9 +32,10 @@ def architecture(device: Any = None) -> str | None:
 
 
 def check_toolchain(devices: Sequence[Any] = ()) -> None:
-    """Mosaic's compiler ends the process on some faults, so it never meets an untried card.
+    """Raise `Unsupported` if JAX is too old or the GPU's architecture is untested.
 
-    Mosaic compiles for JAX's first device, so any `devices` that are to run must be like that one.
+    Some errors in Mosaic's compiler abort the process, so it must not run for an untested GPU.
+    Mosaic compiles for JAX's first device, so all `devices` must have that device's architecture.
     """
     if jax.__version_info__ < (0, 12):
         raise Unsupported(f"it needs JAX 0.12 or later, and this is {jax.__version__}")
@@ -51,13 +56,15 @@ def is_tested_jax() -> bool:
 
 
 def team_size(longest_sum: int, state_bytes: int, capability: str | None) -> int:
-    """How many threads take one chain: enough to divide its sums, and to make a tile's states fit.
+    """Choose the number of threads that share one chain.
 
-    With no card to ask, the tile fits on any.
+    It must be large enough to divide the longest sum, and for the states of a tile's chains to fit
+    in shared memory. If `capability` is unknown, the smallest shared memory is assumed.
     """
     kilobytes = SHARED_KILOBYTES.get(capability or "", min(SHARED_KILOBYTES.values()))
     room = 1024 * kilobytes - _RESERVED
-    if state_bytes * (fewest := THREADS // WARP) > room:
+    fewest = THREADS // WARP  # The number of chains in a tile when each has a whole warp.
+    if state_bytes * fewest > room:
         raise Unsupported(
             f"a chain's state takes {state_bytes:,} bytes, and shared memory has room for "
             f"{room // fewest:,}"

@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 
 from jaxsa._gpu.arithmetic import vector
-from jaxsa._gpu.staging import SMALL, Operation, Unsupported
+from jaxsa._gpu.staging import SMALL, StagedOperation, Unsupported
 from jaxsa._gpu.teams import At, Lazy, Team, clamped, flat, plus, unflat
 
 
-def _shape(operation: Operation) -> tuple[int, ...]:
+def _shape(operation: StagedOperation) -> tuple[int, ...]:
     return operation.outputs[0].shape
 
 
 def _chosen(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    """If the condition is known now, only one side is computed."""
+    """Select between two values. If the condition is a constant, only one of them is computed."""
     if isinstance(condition, bool | np.bool_):
         return if_true() if condition else if_false()
     return lax.select(condition, vector(if_true()), vector(if_false()))
@@ -33,7 +33,7 @@ def _within(indices: Sequence[Any], highest: Sequence[int]) -> Any:
     return functools.reduce(lax.bitwise_and, others) if known and others else known
 
 
-def _broadcast(operation: Operation, at: At, array: Lazy) -> Any:
+def _broadcast(operation: StagedOperation, at: At, array: Lazy) -> Any:
     pairs = zip(operation.params["broadcast_dimensions"], array.shape, strict=True)
     return array.at(tuple(at[axis] if size > 1 else 0 for axis, size in pairs))
 
@@ -46,7 +46,7 @@ def _reshaped(array: Lazy, at: At, shape: Sequence[int]) -> Any:
     return array.at(tuple(next(indices) if size > 1 else 0 for size in array.shape))
 
 
-def _reshape(operation: Operation, at: At, array: Lazy) -> Any:
+def _reshape(operation: StagedOperation, at: At, array: Lazy) -> Any:
     if operation.name == "reshape" and (order := operation.params.get("dimensions")) is not None:
         shape = tuple(array.shape[axis] for axis in order)
         array = Lazy(shape, functools.partial(_transposed, array, order))
@@ -57,12 +57,12 @@ def _transposed(array: Lazy, order: Sequence[int], at: At) -> Any:
     return array.at(tuple(at[k] for k in np.argsort(order)))
 
 
-def _reversed(operation: Operation, at: At, array: Lazy) -> Any:
+def _reversed(operation: StagedOperation, at: At, array: Lazy) -> Any:
     axes = operation.params["dimensions"]
     return array.at(tuple(array.shape[k] - 1 - i if k in axes else i for k, i in enumerate(at)))
 
 
-def _slice(operation: Operation, at: At, array: Lazy) -> Any:
+def _slice(operation: StagedOperation, at: At, array: Lazy) -> Any:
     strides = operation.params["strides"] or [1] * len(at)
     axes = zip(at, operation.params["start_indices"], strides, strict=True)
     return array.at(tuple(plus(i if by == 1 else i * int(by), int(first)) for i, first, by in axes))
@@ -72,11 +72,12 @@ def _with(at: At, axis: int, index: Any) -> At:
     return *at[:axis], index, *at[axis + 1 :]
 
 
-def _concatenate(operation: Operation, at: At, first: Lazy, *rest: Lazy) -> Any:
+def _concatenate(operation: StagedOperation, at: At, first: Lazy, *rest: Lazy) -> Any:
     axis = operation.params["dimension"]
     if not rest:
         return first.at(at)
-    size, left = first.shape[axis], sum(one.shape[axis] for one in rest)
+    size = first.shape[axis]
+    left = sum(one.shape[axis] for one in rest)
     return _chosen(
         size > 0 and (not left or at[axis] < size),
         lambda: first.at(_with(at, axis, clamped(at[axis], size - 1))),
@@ -84,7 +85,7 @@ def _concatenate(operation: Operation, at: At, first: Lazy, *rest: Lazy) -> Any:
     )
 
 
-def _stack(operation: Operation, at: At, *arrays: Lazy) -> Any:
+def _stack(operation: StagedOperation, at: At, *arrays: Lazy) -> Any:
     axis = operation.params["axis"]
     inner = *at[:axis], *at[axis + 1 :]
 
@@ -102,15 +103,18 @@ def _divided(index: Any, by: int) -> tuple[Any, Any]:
     return lax.div(index, vector(np.int32(by))), lax.rem(index, vector(np.int32(by)))
 
 
-def _tile(operation: Operation, at: At, array: Lazy) -> Any:
+def _tile(operation: StagedOperation, at: At, array: Lazy) -> Any:
     return array.at(tuple(_divided(i, size)[1] for i, size in zip(at, array.shape, strict=True)))
 
 
-def _pad(operation: Operation, at: At, array: Lazy, filler: Lazy) -> Any:
-    place, tested, highest = [], [], []
+def _pad(operation: StagedOperation, at: At, array: Lazy, filler: Lazy) -> Any:
+    place = []
+    tested = []
+    highest = []
     for i, size, widths in zip(at, array.shape, operation.params["padding_config"], strict=True):
         low, _, between = map(int, widths)
-        offset, last = plus(i, -low), (size - 1) * (between + 1)
+        offset = plus(i, -low)
+        last = (size - 1) * (between + 1)
         index, rest = _divided(clamped(offset, last), between + 1)
         place.append(index)
         tested += [offset, rest]
@@ -123,22 +127,26 @@ def _starts(array: Lazy, sizes: Sequence[int], starts: Sequence[Lazy]) -> list[A
     return [clamped(one.at(()), top) for one, top in zip(starts, highest, strict=True)]
 
 
-def _dynamic_slice(operation: Operation, at: At, array: Lazy, *starts: Lazy) -> Any:
+def _dynamic_slice(operation: StagedOperation, at: At, array: Lazy, *starts: Lazy) -> Any:
     return array.at(tuple(map(plus, _starts(array, _shape(operation), starts), at)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Windows:
-    """How a gather or a scatter finds a place in its array, for an index of the other side."""
+    """Maps an index of a gather's output, or of a scatter's updates, to an index of the array.
 
-    window_axes: Sequence[int]  # Of the other side. Its other axes pick a row of the indices.
-    dropped_axes: Sequence[int]  # Of the array, along which a window has one entry and no axis.
+    The fields are XLA's dimension numbers, in their order.
+    """
+
+    # The axes of the output or updates that run along a window. The rest pick a row of the indices.
+    window_axes: Sequence[int]
+    dropped_axes: Sequence[int]  # The array's axes of which a window takes a single entry.
     indexed_axes: Sequence[int]
     batch_axes: Sequence[int]
     batch_axes_of_indices: Sequence[int]
 
     def place(self, at: At, array: Lazy, indices: Lazy, shape: Sequence[int]) -> tuple[At, Any]:
-        """The place, moved inside the array, and a function that says whether it was inside."""
+        """Return the index, clamped to the array, and a function that tests if it was in bounds."""
         batch = tuple(i for axis, i in enumerate(at) if axis not in self.window_axes)
         others = *self.dropped_axes, *self.batch_axes
         sliced = (axis for axis in range(len(array.shape)) if axis not in others)
@@ -154,11 +162,11 @@ class _Windows:
         return tuple(place), functools.partial(_within, starts, highest)
 
 
-def _drops(operation: Operation) -> bool:
+def _drops(operation: StagedOperation) -> bool:
     return bool(operation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP)
 
 
-def _gather(operation: Operation, at: At, array: Lazy, indices: Lazy) -> Any:
+def _gather(operation: StagedOperation, at: At, array: Lazy, indices: Lazy) -> Any:
     windows = _Windows(*operation.params["dimension_numbers"])
     place, is_inside = windows.place(at, array, indices, _shape(operation))
     if not _drops(operation):
@@ -186,7 +194,10 @@ PICKS: dict[str, Callable[..., Any]] = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Patched(Lazy):
-    """`base` with a few other entries. If it is a chain's new state, only those are written."""
+    """The array `base` with a few entries replaced.
+
+    If this is a chain's new state, only the replaced entries need to be written to memory.
+    """
 
     base: Lazy
     writes: tuple[tuple[Any, Any], ...]  # Positions in C order, with their values.
@@ -208,32 +219,38 @@ def _every_index(updates: Lazy) -> Any:
     return np.ndindex(*updates.shape)
 
 
-def _settled(team: Team, array: Lazy) -> Lazy:
+def _held_if_small(team: Team, array: Lazy) -> Lazy:
     return array if math.prod(array.shape) > SMALL else team.array(array.shape, array.at)
 
 
-def _scatter(team: Team, operation: Operation, array: Lazy, indices: Lazy, updates: Lazy) -> Lazy:
+def _scatter(
+    team: Team, operation: StagedOperation, array: Lazy, indices: Lazy, updates: Lazy
+) -> Lazy:
     windows = _Windows(*operation.params["dimension_numbers"])
     combine = {"scatter-add": lax.add, "scatter-mul": lax.mul}.get(operation.name)
     for at in _every_index(updates):
         place, is_inside = windows.place(at, array, indices, updates.shape)
-        old, value = functools.partial(array.at, place), vector(updates.at(at))
+        old = functools.partial(array.at, place)
+        value = vector(updates.at(at))
         value = combine(vector(old()), value) if combine else value
         if _drops(operation):
             value = _chosen(is_inside(), functools.partial(vector, value), old)
         array = Patched.of(array, place, value)
-    return _settled(team, array)
+    return _held_if_small(team, array)
 
 
-def _update_slice(team: Team, _: Operation, array: Lazy, updates: Lazy, *starts: Lazy) -> Lazy:
+def _update_slice(
+    team: Team, _: StagedOperation, array: Lazy, updates: Lazy, *starts: Lazy
+) -> Lazy:
     first = _starts(array, updates.shape, starts)
     for at in _every_index(updates):
         array = Patched.of(array, tuple(map(plus, first, at)), updates.at(at))
-    return _settled(team, array)
+    return _held_if_small(team, array)
 
 
-def _split(team: Team, operation: Operation, array: Lazy) -> list[Lazy]:
-    axis, outputs = operation.params["axis"], operation.outputs
+def _split(team: Team, operation: StagedOperation, array: Lazy) -> list[Lazy]:
+    axis = operation.params["axis"]
+    outputs = operation.outputs
     sizes = [int(size) for size in operation.params.get("sizes", [1] * len(outputs))]
 
     def entry(first: int, at: At) -> Any:

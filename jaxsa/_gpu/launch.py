@@ -22,7 +22,7 @@ NO_GPU = "it needs an NVIDIA GPU"
 def fused_loop(
     limits: Any, step: Callable[..., Any], fixed: Any, carry: Any, rows: Any, shared_rows: Any
 ) -> tuple[Any, Any]:
-    """``carry, entry = step(fixed, carry, row, shared_row)`` for the rows between two limits.
+    """Run ``carry, entry = step(fixed, carry, row, shared_row)`` for the rows between two limits.
 
     `step` is for one chain. `fixed` and `carry` lead with an axis of chains, and `shared_rows` with
     one of steps. `rows`, and the entries that are returned, lead with (steps, chains). Entries of
@@ -33,10 +33,15 @@ def fused_loop(
     """
     cards.check_toolchain()
 
-    def one(tree: Any, axes: int) -> Any:
+    def without_leading(tree: Any, axes: int) -> Any:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), tree)
 
-    example = one(fixed, 1), one(carry, 1), one(rows, 2), one(shared_rows, 1)
+    example = (
+        without_leading(fixed, 1),
+        without_leading(carry, 1),
+        without_leading(rows, 2),
+        without_leading(shared_rows, 1),
+    )
     traced, (_, entry) = jax.make_jaxpr(step, return_shape=True)(*example)
     staged = staging.stage(traced)
     tables = {id(array): array for array in staged.tables()}
@@ -51,12 +56,15 @@ def fused_loop(
     for leaf in jax.tree.leaves(operands):
         check_type(leaf.dtype)
     launch = functools.partial(_launch, staged, list(tables), jax.tree.leaves(entry))
-    outputs = _where_it_runs(jax.custom_batching.sequential_vmap(launch), operands)
+    outputs = _launch_if_cuda(jax.custom_batching.sequential_vmap(launch), operands)
     return jax.tree.unflatten(jax.tree.structure((carry, entry)), outputs)  # type: ignore[no-any-return]
 
 
-def _where_it_runs(launch: Callable[[Any], list[Array]], operands: Any) -> list[Array]:
-    """Under `jax.jit` the platform is known only when the program is lowered."""
+def _launch_if_cuda(launch: Callable[[Any], list[Array]], operands: Any) -> list[Array]:
+    """Launch the kernel, or fail when the program is lowered for a platform other than CUDA.
+
+    Under `jax.jit` the platform is not known any earlier.
+    """
     if jax_internals.interprets_gpu_kernels() or cards.architecture() is not None:
         return launch(operands)
     with jax_internals.assume_gpu_architecture(cards.OLDEST):
@@ -77,7 +85,8 @@ def _launch(
 ) -> list[Array]:
     from jax.experimental.pallas import mosaic_gpu as plgpu
 
-    carry, steps = operands.carry, len(operands.rows[0])
+    carry = operands.carry
+    steps = len(operands.rows[0])
     chains = len(carry[0])
     sizes = [(leaf.size // chains, storage_type(leaf.dtype)) for leaf in carry]
     on_chip = [(count, kind) for count, kind in sizes if count > SMALL]
@@ -90,10 +99,10 @@ def _launch(
     flat, structure = jax.tree.flatten(operands)
 
     def jaxsa_steps(*refs: Any) -> None:
-        given, rest = jax.tree.unflatten(structure, refs[: len(flat)]), refs[len(flat) :]
-        Tile(team, operands, given, rest[: len(outputs)]).run(
-            staged, table_ids, rest[len(outputs) :]
-        )
+        given = jax.tree.unflatten(structure, refs[: len(flat)])
+        rest = refs[len(flat) :]
+        output_refs, scratch = rest[: len(outputs)], rest[len(outputs) :]
+        Tile(team, operands, given, output_refs).run(staged, table_ids, scratch)
 
     results = plgpu.kernel(
         jaxsa_steps,

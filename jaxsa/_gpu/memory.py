@@ -1,7 +1,7 @@
-"""What each thread does by itself: reads and writes at its own index, and exchanges in a warp.
+"""Per-thread operations: loads and stores at a thread's own index, and shuffles within a warp.
 
-Pallas has only operations that all threads share, so these are written in Mosaic's own terms.
-Pallas's interpreter cannot run that, and is given the same in `jax.numpy`.
+Pallas only has operations that all threads perform together, so these are written directly in
+Mosaic. Pallas's interpreter cannot run such code, so each has an equivalent in `jax.numpy`.
 """
 
 import dataclasses
@@ -16,14 +16,14 @@ from jaxsa._gpu.arithmetic import THREADS, WARP, convert, vector
 
 
 def _layout() -> Any:
-    """Thread t holds number t of every vector."""
+    """Return the layout in which thread t holds element t of a vector."""
     from jax.experimental.pallas import mosaic_gpu as plgpu
 
     return plgpu.Layout.WG_STRIDED((THREADS,), vec_size=1)
 
 
 def _by_thread(value: Array) -> Array:
-    """Mosaic keeps a value that all threads share in another form."""
+    """Cast to the per-thread layout. Mosaic uses another for values that all threads share."""
     from jax.experimental.pallas import mosaic_gpu as plgpu
 
     own: Array = plgpu.layout_cast(value, _layout())
@@ -62,9 +62,10 @@ def exchanged(value: Array, distance: int) -> Array:
 
 
 def largest_in_warp(counts: Array) -> Array:
-    """A scalar that is at least the count of every thread in the warp, for the length of a loop.
+    """Return a scalar that is at least the count of every thread in the warp, as a loop bound.
 
-    Warps may then turn different numbers of times. That is safe, since none ever waits for another.
+    Different warps may then run different numbers of iterations. That is safe, since no warp ever
+    waits for another.
     """
     if jax_internals.interprets_gpu_kernels():
         return counts.max()
@@ -79,7 +80,10 @@ def largest_in_warp(counts: Array) -> Array:
 
 
 def wait_for_warp() -> None:
-    """Finish the reads and writes of all threads in the warp. The interpreter's are in step."""
+    """Wait until all threads in the warp have finished their reads and writes.
+
+    The interpreter runs its threads in lockstep, so it needs no barrier.
+    """
     if not jax_internals.interprets_gpu_kernels():
         from jax.experimental.pallas import mosaic_gpu as plgpu
 
@@ -91,7 +95,8 @@ def _gather(ref: Any, index: Array) -> Any:
         return ref[...][index]
     from jax.experimental.pallas import mosaic_gpu as plgpu
 
-    types, signed = (plgpu.RefType(write=False), _layout()), _is_signed(ref.dtype)  # type: ignore[call-arg]
+    types = plgpu.RefType(write=False), _layout()  # type: ignore[call-arg]
+    signed = _is_signed(ref.dtype)
     load = plgpu.inline_mgpu(arg_types=types, return_type=_vector_type(ref.dtype))
     return load(lambda _, ref, index: jax_internals.load_by_thread(ref, index, signed))(
         ref, _by_thread(index)

@@ -18,11 +18,11 @@ from jaxsa._core.interpreter import as_array, called_jaxpr, interpret
 from jaxsa._core.tree import is_traced
 from jaxsa._cpu.lanes import marks
 
-SMALL = 16  # An array of up to so many numbers is held in registers.
+SMALL = 16  # An array with at most this many elements is held in registers.
 
 
 class Unsupported(ValueError):
-    """The fused kernel cannot run a grid, for a `reason` that completes "... because "."""
+    """The fused kernel cannot run a grid. `reason` is the clause that follows "because"."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(
@@ -34,7 +34,7 @@ class Unsupported(ValueError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variable:
-    """An array that differs between chains, or between the turns of a loop."""
+    """An array that differs between chains, or between the iterations of a loop."""
 
     shape: tuple[int, ...]
     dtype: Any
@@ -45,18 +45,20 @@ class Variable:
 
 
 @dataclasses.dataclass(frozen=True)
-class Operation:
+class StagedOperation:
     name: str
     params: dict[str, Any]
-    inputs: list[Any]  # Variables, and shared arrays: NumPy's if known now, else tracers.
+    # Each is a `Variable` or an array that all chains share. A shared array is a NumPy array if its
+    # value is known while tracing, and a tracer otherwise.
+    inputs: list[Any]
     outputs: list[Variable]
-    body: "Staged | None" = None  # Of a loop. It takes the turn's number and any carry.
+    body: "Staged | None" = None  # A loop's body, which takes the iteration number and any carry.
 
 
 @dataclasses.dataclass(frozen=True)
 class Staged:
     inputs: list[Variable]
-    operations: list[Operation]
+    operations: list[StagedOperation]
     outputs: list[Any]
 
     def tables(self) -> Iterator[Any]:
@@ -71,8 +73,9 @@ class Staged:
             yield from operation.body.tables() if operation.body else ()
 
     def longest_sum(self) -> int:
-        """The longest work that a team can divide: one axis of a sum, or an array to rewrite."""
-        lengths, kept = [1], set(map(id, self.outputs))
+        """Return the longest loop that a team can divide: a summed axis, or an array to rewrite."""
+        lengths = [1]
+        kept = set(map(id, self.outputs))
         for operation in self.operations:
             if not operation.name.startswith(("scatter", "dynamic_update")):
                 lengths += [math.prod(one.shape) for one in operation.outputs if id(one) in kept]
@@ -89,7 +92,10 @@ class Staged:
 
 
 def formula_of(array: np.ndarray) -> tuple[Any, list[int]] | None:
-    """The first entry and a step along each axis, if those give all entries, as in `arange`."""
+    """Return the first entry and the stride along each axis, or None if they do not fit.
+
+    They fit if the entries are an affine function of the index, as those of `arange` are.
+    """
     first = array.flat[0]
     if (array == first).all():
         return first, [0] * array.ndim
@@ -101,9 +107,9 @@ def formula_of(array: np.ndarray) -> tuple[Any, list[int]] | None:
 
 
 def stage(traced: Any) -> Staged:
-    """The operations of a traced function, with a variable for each input."""
+    """Flatten a traced function into a list of operations, with a variable for each input."""
     own = [Variable.like(var) for var in jax_internals.open_jaxpr(traced)[0].invars]
-    operations: list[Operation] = []
+    operations: list[StagedOperation] = []
     return Staged(own, operations, _inline(traced, own, operations))
 
 
@@ -111,7 +117,7 @@ def _known(value: Any) -> Any:
     return value if isinstance(value, Variable) or is_traced(value) else np.asarray(value)
 
 
-def _inline(traced: Any, inputs: Sequence[Any], operations: list[Operation]) -> list[Any]:
+def _inline(traced: Any, inputs: Sequence[Any], operations: list[StagedOperation]) -> list[Any]:
     def apply(equation: Any, values: list[Any]) -> list[Any]:
         return _apply(equation, list(map(_known, values)), operations)
 
@@ -128,7 +134,7 @@ def _evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
         return jax_internals.run_equation(equation, inputs)
 
 
-def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> list[Any]:
+def _apply(equation: Any, inputs: list[Any], operations: list[StagedOperation]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if equation.effects:
         raise Unsupported(f"it cannot have side effects, as {name} does")
@@ -146,26 +152,31 @@ def _apply(equation: Any, inputs: list[Any], operations: list[Operation]) -> lis
     if name == "cond":  # As under `vmap`, every branch is evaluated.
         cases = [_inline(branch, inputs[1:], operations) for branch in params["branches"]]
         for output, *choices in zip(outputs, *cases, strict=True):
-            operations.append(Operation("select_n", {}, [inputs[0], *choices], [output]))
+            operations.append(StagedOperation("select_n", {}, [inputs[0], *choices], [output]))
     elif name == ragged.NAME:
-        turn, piece = Variable((), np.dtype("int32")), list[Operation]()
+        turn = Variable((), np.dtype("int32"))
+        piece = list[StagedOperation]()
         results = _inline(params["piece"], [turn, *inputs[1:]], piece)
-        operations.append(Operation(name, {}, inputs[:1], outputs, Staged([turn], piece, results)))
+        operations.append(
+            StagedOperation(name, {}, inputs[:1], outputs, Staged([turn], piece, results))
+        )
     elif name == "scan":
         operations.append(_loop(equation, inputs, outputs))
     else:
-        operations.append(Operation(name, dict(params), inputs, outputs))
+        operations.append(StagedOperation(name, dict(params), inputs, outputs))
     return outputs
 
 
-def _loop(equation: Any, inputs: list[Any], outputs: list[Variable]) -> Operation:
-    """A scan that stacks no outputs, as `lax.fori_loop` makes."""
-    body, length = equation.params["jaxpr"], equation.params["length"]
+def _loop(equation: Any, inputs: list[Any], outputs: list[Variable]) -> StagedOperation:
+    """Stage a scan that stacks no outputs, such as the one that `lax.fori_loop` makes."""
+    body = equation.params["jaxpr"]
+    length = equation.params["length"]
     fixed, carried = jax_internals.scan_counts(equation)
     if carried < len(outputs) or equation.params["reverse"]:
         raise Unsupported("a loop in it can neither run backwards nor stack its outputs")
     rows, carry = inputs[fixed + carried :], inputs[fixed : fixed + carried]
-    turn, operations = Variable((), np.dtype("int32")), list[Operation]()
+    turn = Variable((), np.dtype("int32"))
+    operations = list[StagedOperation]()
     picked = []
     for array in rows:
         example = jax.ShapeDtypeStruct(array.shape, array.dtype), jnp.int32(0)
@@ -174,4 +185,4 @@ def _loop(equation: Any, inputs: list[Any], outputs: list[Variable]) -> Operatio
     state = [Variable(output.shape, output.dtype) for output in outputs]
     results = _inline(body, [*inputs[:fixed], *state, *picked], operations)
     staged = Staged([turn, *state], operations, results)
-    return Operation("loop", {"length": length}, carry, outputs, staged)
+    return StagedOperation("loop", {"length": length}, carry, outputs, staged)

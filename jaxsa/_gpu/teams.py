@@ -1,7 +1,7 @@
 """The threads that share one chain, and the arrays that they compute.
 
-A small array is worked out at once, in the registers of every thread of the team. A large one is
-never stored. It is a function from an index to a number, called wherever that number is needed.
+A small array is computed eagerly, in the registers of every thread of the team. A large one is
+never stored. It is a function from an index to a value, called wherever that value is needed.
 The team divides a long sum, so that each thread calls that function for a few indices.
 """
 
@@ -20,16 +20,19 @@ from jaxsa._gpu.arithmetic import THREADS, vector
 from jaxsa._gpu.staging import SMALL, Unsupported
 
 At = tuple[Any, ...]  # Each index is an int, or a vector with one for each thread.
-_MOST_UNROLLED = 6  # Turns of a loop. Unrolled ones share what they compute with other sums.
-_MOST_COMPILED = 20_000  # Operations in the code of a step.
-# A step on XLA's path is several launches of a few microseconds each. In that time a thread gets
-# through about so many operations, at a few cycles each.
+# A divided sum with at most this many iterations is unrolled, which lets it share intermediate
+# values with other sums.
+_MOST_UNROLLED = 6
+_MOST_COMPILED = 20_000  # The limit on the operations in the compiled code of one step.
+# The limit on the operations that a thread executes in one step. Without the fused kernel, a step
+# takes several launches of a few microseconds each. In that time a thread executes about this many
+# operations, at a few cycles each.
 _MOST_EXECUTED = 20_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lazy:
-    """An array, as a function from an index to a NumPy scalar or to a vector of the threads."""
+    """An array, as a function from an index to a NumPy scalar or a vector of per-thread values."""
 
     shape: tuple[int, ...]
     at: Callable[[At], Any]
@@ -41,7 +44,7 @@ class Lazy:
 
 
 def flat(at: Sequence[Any], shape: Sequence[int]) -> Any:
-    """The position in C order. Constants are added up first, to cost a thread nothing."""
+    """Return the position in C order. Constant indices are summed while tracing, at no cost."""
     terms = [(i, math.prod(shape[k + 1 :])) for k, i in enumerate(at) if shape[k] > 1]
     fixed = sum(i * stride for i, stride in terms if isinstance(i, int))
     own = [i if stride == 1 else i * stride for i, stride in terms if not isinstance(i, int)]
@@ -49,8 +52,12 @@ def flat(at: Sequence[Any], shape: Sequence[int]) -> Any:
 
 
 def plus(a: Any, b: Any) -> Any:
-    """The sum of two indices. Adding zero leaves the same object, by which results are found."""
-    return b if isinstance(a, int) and not a else a if isinstance(b, int) and not b else a + b
+    """Add two indices. Adding zero returns the same object, since `Team` caches by identity."""
+    if isinstance(a, int) and not a:
+        return b
+    if isinstance(b, int) and not b:
+        return a
+    return a + b
 
 
 def unflat(position: Any, shape: Sequence[int]) -> At:
@@ -74,7 +81,7 @@ def clamped(index: Any, highest: int) -> Any:
 
 
 def held(shape: Sequence[int], values: Sequence[Any]) -> Lazy:
-    """An array of numbers that are at hand, in C order."""
+    """Make an array from values that are already computed, given in C order."""
 
     def at(at: At) -> Any:
         if isinstance(position := flat(at, shape), int):
@@ -85,15 +92,22 @@ def held(shape: Sequence[int], values: Sequence[Any]) -> Lazy:
 
 
 class Team:
-    """So many neighbouring threads of a warp. Outside a divided loop, all hold the same numbers."""
+    """The `size` neighbouring threads of a warp that work on one chain.
+
+    Except inside a loop that is divided among them, all members hold the same values.
+    """
 
     def __init__(self, size: int) -> None:
-        self.size, threads = size, memory.thread_numbers()
+        self.size = size
+        threads = memory.thread_numbers()
         self.member = lax.rem(threads, vector(np.int32(size)))
-        self.number = lax.div(threads, vector(np.int32(size)))  # Among the teams of the tile.
-        self._known: list[dict[Any, Any]] = [{}]  # For each enclosing loop, what it has computed.
+        self.number = lax.div(threads, vector(np.int32(size)))  # The team's index within the tile.
+        # A cache of computed values for each enclosing loop.
+        self._known: list[dict[Any, Any]] = [{}]
         self._is_divided = False
-        self._turns, self._compiled, self._executed = 1, 0, 0
+        self._turns = 1
+        self._compiled = 0
+        self._executed = 0
 
     def array(self, shape: Sequence[int], compute: Callable[[At], Any], cost: int = 1) -> Lazy:
         if math.prod(shape) > SMALL:
@@ -110,7 +124,8 @@ class Team:
             self._charge(cost)
             with self._dividing():  # The members may be asking for different entries.
                 value = compute(at)
-            self._known[-1][key] = value, at  # The index is kept, so that its id stays its own.
+            # Keep the index alive, so that Python cannot reuse the ids in the key.
+            self._known[-1][key] = value, at
             return value
 
         return Lazy(tuple(shape), at)
@@ -130,7 +145,7 @@ class Team:
     def loop(
         self, begin: Any, end: Any, turn: Callable[[Array, Any], Any], first: Any, turns: int
     ) -> Any:
-        """`lax.fori_loop`, which is expected to make so many `turns`."""
+        """Run `lax.fori_loop`. `turns` is the expected number of iterations, to estimate work."""
 
         def body(i: Array, state: Any) -> Any:
             outer, self._turns = self._turns, self._turns * turns
@@ -144,7 +159,11 @@ class Team:
         return lax.fori_loop(begin, end, body, first)
 
     def share(self, length: int, turn: Any) -> tuple[Array, Any]:
-        """This thread's index below `length` in one turn, and whether it counts, if it may not."""
+        """Return this thread's index in iteration `turn` of a divided loop, and a mask.
+
+        The index is clamped below `length`, and the mask is false where that changed it. The mask
+        is None if every thread's index is known to be in range.
+        """
         is_unrolled = isinstance(turn, int)
         for known in self._known if is_unrolled else ():
             if (length, turn) in known:
@@ -162,18 +181,20 @@ class Team:
     def reduce(
         self, name: str, lengths: Sequence[int], term: Callable[[At], Any], dtype: Any
     ) -> Array:
-        """Combine ``term(at)`` over all indices below `lengths`, the longest on the outside."""
+        """Reduce ``term(at)`` over all indices below `lengths`, with the longest axis outermost."""
         if not lengths:
             return vector(term(()))
         axis = int(np.argmax(lengths))
-        length, rest = lengths[axis], [*lengths[:axis], *lengths[axis + 1 :]]
-        combine, neutral = arithmetic.REDUCTIONS[name], vector(arithmetic.neutral(name, dtype))
+        length = lengths[axis]
+        rest = [*lengths[:axis], *lengths[axis + 1 :]]
+        combine = arithmetic.REDUCTIONS[name]
+        neutral = vector(arithmetic.neutral(name, dtype))
 
         def inner(i: Any) -> Array:
             return self.reduce(name, rest, lambda at: term((*at[:axis], i, *at[axis:])), dtype)
 
         if length <= SMALL:
-            return functools.reduce(combine, map(inner, range(length)), *[neutral] * (not length))
+            return functools.reduce(combine, map(inner, range(length))) if length else neutral
         if self._is_divided or self.size == 1:
             return self._fold(
                 combine, lambda i: inner(lax.broadcast(i, (THREADS,))), neutral, length
@@ -203,6 +224,6 @@ class Team:
         return folded
 
     def wait(self) -> None:
-        """Order the team's reads and writes of the memory that it shares."""
+        """Synchronise the team, so that its reads and writes of shared memory happen in order."""
         if self.size > 1:
             memory.wait_for_warp()

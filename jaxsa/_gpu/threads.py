@@ -10,12 +10,15 @@ from jax import Array, lax
 from jaxsa._core import ragged
 from jaxsa._gpu import arithmetic, indexing, memory
 from jaxsa._gpu.arithmetic import THREADS, vector
-from jaxsa._gpu.staging import SMALL, Operation, Staged, Unsupported, Variable, formula_of
+from jaxsa._gpu.staging import SMALL, Staged, StagedOperation, Unsupported, Variable, formula_of
 from jaxsa._gpu.teams import At, Lazy, Team, held
 
 
 def run(team: Team, staged: Staged, inputs: Sequence[Lazy], known: dict[int, Lazy]) -> list[Lazy]:
-    """`known` has, by `id`, the shared arrays in memory and the variables of enclosing loops."""
+    """Run the staged operations on `inputs`, and return the outputs.
+
+    `known` holds the shared arrays in memory and the variables of enclosing loops, by their `id`.
+    """
     known = known | dict(zip(map(id, staged.inputs), inputs, strict=True))
 
     def read(value: Any) -> Lazy:
@@ -37,7 +40,7 @@ def run(team: Team, staged: Staged, inputs: Sequence[Lazy], known: dict[int, Laz
 
 
 def _constant(array: np.ndarray) -> Lazy:
-    """One that is small, or that has a formula, is a part of the code."""
+    """Embed a constant in the code. It must be small, or have a formula from `formula_of`."""
     if array.size <= SMALL:
         return held(array.shape, list(array.flat))
     first, strides = formula_of(array)  # type: ignore[misc]
@@ -65,12 +68,12 @@ def _rule(name: str) -> Callable[..., Any]:
     return others[name]  # type: ignore[no-any-return]
 
 
-def _pick(team: Team, operation: Operation, *arrays: Lazy) -> Lazy:
+def _pick(team: Team, operation: StagedOperation, *arrays: Lazy) -> Lazy:
     pick = indexing.PICKS[operation.name]
     return team.array(operation.outputs[0].shape, lambda at: pick(operation, at, *arrays), 0)
 
 
-def _elementwise(team: Team, operation: Operation, *arrays: Lazy) -> Lazy:
+def _elementwise(team: Team, operation: StagedOperation, *arrays: Lazy) -> Lazy:
     params = {key: operation.params[key] for key in arithmetic.PARAMETERS & operation.params.keys()}
 
     def entry(at: At) -> Any:
@@ -87,12 +90,14 @@ def _elementwise(team: Team, operation: Operation, *arrays: Lazy) -> Lazy:
 
 def _merged(count: int, axes: Sequence[int], own: At, others: At) -> At:
     """An index that has `own` along `axes`, and `others` along the rest."""
-    given, rest = dict(zip(axes, own, strict=True)), iter(others)
+    given = dict(zip(axes, own, strict=True))
+    rest = iter(others)
     return tuple(given[axis] if axis in given else next(rest) for axis in range(count))
 
 
-def _reduce(team: Team, operation: Operation, array: Lazy) -> Lazy:
-    axes, output = list(operation.params["axes"]), operation.outputs[0]
+def _reduce(team: Team, operation: StagedOperation, array: Lazy) -> Lazy:
+    axes = list(operation.params["axes"])
+    output = operation.outputs[0]
     lengths = [array.shape[axis] for axis in axes]
 
     def entry(at: At) -> Array:
@@ -104,9 +109,11 @@ def _reduce(team: Team, operation: Operation, array: Lazy) -> Lazy:
     return team.array(output.shape, entry)
 
 
-def _product(team: Team, operation: Operation, left: Lazy, right: Lazy) -> Lazy:
-    (summed, shared), output = operation.params["dimension_numbers"], operation.outputs[0]
-    batch, split = len(shared[0]), len(left.shape) - len(summed[0])
+def _product(team: Team, operation: StagedOperation, left: Lazy, right: Lazy) -> Lazy:
+    summed, shared = operation.params["dimension_numbers"]
+    output = operation.outputs[0]
+    batch = len(shared[0])
+    split = len(left.shape) - len(summed[0])
 
     def entry(at: At) -> Array:
         def factor(k: int, array: Lazy, free: At, inner: At) -> Array:
@@ -121,8 +128,9 @@ def _product(team: Team, operation: Operation, left: Lazy, right: Lazy) -> Lazy:
     return team.array(output.shape, entry)
 
 
-def _running_sum(team: Team, operation: Operation, array: Lazy) -> Lazy:
-    axis, dtype = operation.params["axis"], operation.outputs[0].dtype
+def _running_sum(team: Team, operation: StagedOperation, array: Lazy) -> Lazy:
+    axis = operation.params["axis"]
+    dtype = operation.outputs[0].dtype
 
     def entry(at: At) -> Array:
         def term(inner: At) -> Array:
@@ -140,8 +148,9 @@ def _number(i: Array) -> Lazy:
     return held((), [lax.broadcast(i, (THREADS,))])
 
 
-def _loop(team: Team, operation: Operation, carry: list[Lazy], known: dict[int, Lazy]) -> Any:
-    shapes, length = [output.shape for output in operation.outputs], operation.params["length"]
+def _loop(team: Team, operation: StagedOperation, carry: list[Lazy], known: dict[int, Lazy]) -> Any:
+    shapes = [output.shape for output in operation.outputs]
+    length = operation.params["length"]
 
     def turn(i: Array, state: list[Any]) -> list[Any]:
         inputs = [_number(i), *map(held, shapes, state)]
@@ -151,10 +160,17 @@ def _loop(team: Team, operation: Operation, carry: list[Lazy], known: dict[int, 
     return list(map(held, shapes, last))
 
 
-def _ragged_sum(team: Team, operation: Operation, count: list[Lazy], known: dict[int, Lazy]) -> Any:
-    """A warp turns as often as any of its chains needs, which is seldom even once."""
-    (counts,), output = count[0].vectors(), operation.outputs[0]
-    turns, zero = memory.largest_in_warp(counts), vector(output.dtype.type(0))
+def _ragged_sum(
+    team: Team, operation: StagedOperation, count: list[Lazy], known: dict[int, Lazy]
+) -> Any:
+    """Sum a number of pieces that differs between chains, and is usually zero.
+
+    Each warp loops as often as any of its chains needs.
+    """
+    (counts,) = count[0].vectors()
+    output = operation.outputs[0]
+    turns = memory.largest_in_warp(counts)
+    zero = vector(output.dtype.type(0))
 
     def summed(places: list[At]) -> Any:
         def turn(i: Array, totals: list[Array]) -> list[Array]:

@@ -32,12 +32,19 @@ class Operands(NamedTuple):
 
 
 class Tile:
-    """`refs` are the flattened `operands`. In the last tile, spare teams repeat the last chain."""
+    """One block of threads. `refs` are the kernel's references to the flattened `operands`.
+
+    In the last tile, any spare teams repeat the last chain.
+    """
 
     def __init__(self, team_size: int, operands: Operands, refs: Operands, outputs: Any) -> None:
-        self._operands, self._refs, self._outputs = operands, refs, outputs
-        self._team, self._teams = Team(team_size), THREADS // team_size
-        self._number, self._chains = lax.axis_index("tile"), len(operands.carry[0])
+        self._operands = operands
+        self._refs = refs
+        self._outputs = outputs
+        self._team = Team(team_size)
+        self._teams = THREADS // team_size
+        self._number = lax.axis_index("tile")
+        self._chains = len(operands.carry[0])
         chain = self._number * self._teams + self._team.number
         self._chain = lax.min(chain, vector(np.int32(self._chains - 1)))
 
@@ -45,7 +52,7 @@ class Tile:
         return self._team.lazy(shape, lambda at: view.read(flat(at, shape)))
 
     def _own(self, name: str) -> list[tuple[View, tuple[int, ...]]]:
-        """This chain's part of each array that leads with the chains, and the shape of that."""
+        """Return a view of this chain's part of each array in the field `name`, with its shape."""
         pairs = zip(getattr(self._refs, name), getattr(self._operands, name), strict=True)
         return [
             (View(ref, like.dtype, self._chain * math.prod(like.shape[1:])), like.shape[1:])
@@ -53,7 +60,7 @@ class Tile:
         ]
 
     def _row(self, i: Array) -> list[list[Array]]:
-        """The numbers of one step, in the types in which they are stored."""
+        """Read the inputs of step `i`, in their storage types."""
         found = []
         for name, chains, chain in ("rows", self._chains, self._chain), ("shared_rows", 1, 0):
             pairs = zip(getattr(self._refs, name), getattr(self._operands, name), strict=True)
@@ -73,7 +80,7 @@ class Tile:
         ]
 
     def _interleaved(self, ref: Any, dtype: Any) -> View:
-        """Entry k of all the tile's chains lies side by side."""
+        """View a buffer in which entry k of all the tile's chains is stored contiguously."""
         return View(ref, dtype, self._team.number, self._teams)
 
     def _output(self, k: int, *row: Array) -> View:
@@ -87,7 +94,7 @@ class Tile:
         self._team.loop(0, self._team.turns(count), turn, None, 0)
 
     def _writes(self, view: View, old: Lazy, new: Lazy) -> list[Callable[[], None]]:
-        """What turns an array in shared memory into its successor."""
+        """Return the deferred writes that turn `old`, an array in shared memory, into `new`."""
         if new is old:
             return []
         if isinstance(new, Patched) and new.base is old:
@@ -101,7 +108,9 @@ class Tile:
         return [functools.partial(view.write, *write) for write in writes]
 
     def run(self, staged: Staged, table_ids: list[int], scratch: Any) -> None:
-        team, carry, spare = self._team, self._own("carry"), iter(scratch)
+        team = self._team
+        carry = self._own("carry")
+        spare = iter(scratch)
         pairs = zip(table_ids, self._refs.tables, self._operands.tables, strict=True)
         tables = {key: self._reading(View(ref, one.dtype), one.shape) for key, ref, one in pairs}
         fixed = [
@@ -115,15 +124,13 @@ class Tile:
             else:
                 in_registers[k] = self._reading(view, shape).vectors()
         team.wait()
-        begin, end, last = (
-            self._refs.limits[0],
-            self._refs.limits[1],
-            len(self._operands.rows[0]) - 1,
-        )
+        begin, end = self._refs.limits[0], self._refs.limits[1]
+        last = len(self._operands.rows[0]) - 1
 
         def step(i: Array, state: Any) -> Any:
-            # The next step's numbers are asked for now, so that they arrive while this one runs.
-            (in_registers, row), ahead = state, self._row(lax.min(i + 1, np.int32(last)))
+            # Prefetch the next step's inputs, so that they arrive while this step runs.
+            in_registers, row = state
+            ahead = self._row(lax.min(i + 1, np.int32(last)))
             old = [
                 self._reading(on_chip[k], shape) if k in on_chip else held(shape, in_registers[k])
                 for k, (_, shape) in enumerate(carry)
@@ -133,7 +140,8 @@ class Tile:
                 for place, value in enumerate(new[k].vectors()):
                     self._output(k, i).write(place, value)
             in_registers = {k: new[k].vectors() for k in in_registers}
-            if writes := [one for k in on_chip for one in self._writes(on_chip[k], old[k], new[k])]:
+            writes = [one for k in on_chip for one in self._writes(on_chip[k], old[k], new[k])]
+            if writes:
                 team.wait()
                 for write in writes:
                     write()
@@ -141,7 +149,8 @@ class Tile:
             return in_registers, ahead
 
         first = in_registers, self._row(lax.min(begin, np.int32(last)))
-        for k, values in team.loop(begin, end, step, first, 1)[0].items():
+        final, _ = team.loop(begin, end, step, first, 1)
+        for k, values in final.items():
             for place, value in enumerate(values):
                 self._output(k).write(place, value)
         for k, view in on_chip.items():

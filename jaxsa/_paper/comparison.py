@@ -12,7 +12,7 @@ from jaxsa._result import Result
 from jaxsa._results.table import mean_and_sd, plus_minus
 
 
-class Run(NamedTuple):
+class PaperRun(NamedTuple):
     """One size of one table, under one protocol."""
 
     protocol: str
@@ -41,10 +41,12 @@ class Row(NamedTuple):
     held_out: bool
 
 
-def rows_of(run: Run) -> list[Row]:
-    result, rows = run.result, []
+def rows_of(run: PaperRun) -> list[Row]:
+    result = run.result
+    rows = []
     error = 100 * result.relative_error if run.table == "lennard-jones" else result.error
-    (means, sds), chains = mean_and_sd(error), error.shape[2]
+    means, sds = mean_and_sd(error)
+    chains = error.shape[2]
     for cell in published.cells(run.table, run.n):
         sigma2 = run.settings.sigma2(cell.label)
         at = result.d.index(cell.d), np.argmin(abs(np.log(result.sigma2 / sigma2)))
@@ -60,7 +62,10 @@ def _share(holds: Sequence[bool]) -> str:
 
 
 def agreement(rows: Sequence[Row], factor: float) -> dict[str, str]:
-    """How well one protocol's rows agree. A row of the paper is the cells of one n and label."""
+    """Summarise how well one protocol's cells agree with the published ones.
+
+    In the labels, a "row" is a row of the paper's table: the cells that share an n and a label.
+    """
 
     def close(some: Iterable[Row]) -> str:
         return _share([1 / factor <= row.ratio <= factor for row in some])
@@ -95,23 +100,25 @@ def _markdown(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def _by_protocol(runs: Sequence[Run]) -> dict[str, list[Row]]:
+def _by_protocol(runs: Sequence[PaperRun]) -> dict[str, list[Row]]:
     grouped: dict[str, list[Row]] = {}
     for run in runs:
         grouped.setdefault(run.protocol, []).extend(rows_of(run))
     return grouped
 
 
-def summary(runs: Sequence[Run]) -> str:
+def summary(runs: Sequence[PaperRun]) -> str:
     """Return a Markdown table of how well the runs of one table agree with the paper."""
-    table, grouped = runs[0].table, _by_protocol(runs)
+    table = runs[0].table
+    grouped = _by_protocol(runs)
     columns = [agreement(rows, 1.5 if table == "lennard-jones" else 3) for rows in grouped.values()]
     lines = ([key, *(one[key] for one in columns)] for key in columns[0])
     return _markdown([table, *grouped], lines)
 
 
-def as_markdown(runs: Sequence[Run], remark: str) -> bytes:
-    table, grouped = runs[0].table, _by_protocol(runs)
+def as_markdown(runs: Sequence[PaperRun], remark: str) -> bytes:
+    table = runs[0].table
+    grouped = _by_protocol(runs)
     unit = "in per cent of the best-known energy" if table == "lennard-jones" else "absolute"
     header = ["n", "d", "label", "published ± sd"]
     header += [name for protocol in grouped for name in (f"{protocol} ± s.e.", "ratio")]

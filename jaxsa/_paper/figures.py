@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from jaxsa import plots, problems
-from jaxsa._paper.comparison import Run, rows_of
+from jaxsa._paper.comparison import PaperRun, rows_of
 from jaxsa.plots._style import colours_for
 
 _WINDOWS = {"rosenbrock": ((-1.5, 1.5), (0.5, 1.5)), "hyperellipsoid": ((-2, 2), (-0.2, 0.2))}
@@ -17,7 +17,7 @@ def _panels(count: int, width: float = 4.8, **options: Any) -> tuple[Figure, Any
     return figure, figure.subplots(1, count, squeeze=False, **options)[0]
 
 
-def of_protocol(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
+def of_protocol(runs: Sequence[PaperRun]) -> Iterator[tuple[str, Figure]]:
     """Yield the named figures of one table under one protocol, with a panel for each size."""
     for name in "violins", "progress", "cells":
         widths = [len(run.result.d) if name == "violins" else 1 for run in runs]
@@ -32,18 +32,19 @@ def of_protocol(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
         yield "clusters", figure
 
 
-def of_table(runs: Sequence[Run]) -> Iterator[tuple[str, Figure]]:
+def of_table(runs: Sequence[PaperRun]) -> Iterator[tuple[str, Figure]]:
     """Yield the named figures of one table that cover every protocol."""
     table = runs[0].table
     yield "agreement", _agreement(runs)
     if table in _WINDOWS:
-        (whole, zoom), (figure, (left, right)) = _WINDOWS[table], _panels(2)
+        whole, zoom = _WINDOWS[table]
+        figure, (left, right) = _panels(2)
         plots.heatmap(getattr(problems, table)(2), whole, zoom=zoom, ax=left)
         plots.contours(getattr(problems, table)(2), zoom, ax=right)
         yield "landscape", figure
 
 
-def _agreement(runs: Sequence[Run]) -> Figure:
+def _agreement(runs: Sequence[PaperRun]) -> Figure:
     figure, (ax,) = _panels(1, 5.5)
     protocols = list(dict.fromkeys(run.protocol for run in runs))
     for protocol, colour, marker in zip(protocols[::-1], colours_for(3), "os", strict=False):

@@ -24,7 +24,7 @@ class Settings:
     factor: float = 1.0  # σ² = factor · label^power, with a power of −1 or 2.
     power: int = -1
     start: tuple[float, float] | None = None  # Every coordinate starts uniformly in this range.
-    container: float | None = None  # The side of a cluster's cube, over that of its start.
+    container: float | None = None  # The side of a cluster's cubic container, in units of n^(1/3).
 
     def describe(self) -> str:
         held = "step" if self.hold == 1 else f"(step // {self.hold})"

@@ -79,7 +79,7 @@ class Published(NamedTuple):
     label: int
     mean: float
     sd: float
-    held_out: bool  # Whether the search for a reconstruction was kept from it.
+    held_out: bool  # Whether the cell was left out of the search for the reconstructed protocol.
 
 
 def sizes(table: str) -> list[int]:

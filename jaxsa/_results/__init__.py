@@ -1,1 +1,1 @@
-"""The arrays of a result, and what is read off them: its table, its notes and its origin."""
+"""The arrays of a result, and what is derived from them: its table, notes and provenance."""

@@ -85,7 +85,7 @@ class ResultData:
         return len(self.energy) if is_family else None
 
     def by_instance(self, values: Any) -> Any:
-        """One number, or one for each instance, in a shape that broadcasts against the chains."""
+        """Reshape a scalar, or a value for each instance, to broadcast against the chains."""
         return values[:, None, None, None] if self.instances and np.ndim(values) else values
 
     def check_single(self) -> None:
@@ -144,7 +144,8 @@ class ResultData:
         Raises:
             ValueError: If no chain found a finite energy.
         """
-        energies, count = np.asarray(self.best_energy), self.instances
+        energies = np.asarray(self.best_energy)
+        count = self.instances
         at: Any = np.unravel_index(np.argmin(energies), energies.shape)
         if count:
             lowest = energies.reshape(count, -1).argmin(axis=1)
@@ -161,7 +162,7 @@ def by_path(tree: Any) -> dict[str, Any]:
 
 
 def by_sigma2(grid: Grid, values: Any) -> Any:
-    """A value for each σ², in a shape that broadcasts against the chains."""
+    """Reshape an array with a value for each σ² to broadcast against the chains."""
     return values.reshape(*[1] * (len(grid.shape) - 2), -1, 1)
 
 

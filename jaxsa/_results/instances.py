@@ -20,7 +20,11 @@ _ARRAYS = """
 
 
 def instance_of(result: R, index: int) -> R:
-    """It has no grid, because a grid of that instance alone would draw other random numbers."""
+    """Extract one instance of a result.
+
+    The new result has no grid, because a grid of that instance alone would draw different random
+    numbers.
+    """
     if (count := result.instances) is None:
         raise ValueError("this result has no instances: build its problem with jaxsa.each")
     index = checks.integer("index", index, low=-count, high=count - 1) % count

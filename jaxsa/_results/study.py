@@ -18,7 +18,7 @@ _ENDED = "finished", "target"  # A grid with any other status has more steps to 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class StudyData(Generic[R]):
-    """The data of a `jaxsa.StudyResult`, which documents them."""
+    """The data of a `jaxsa.StudyResult`. See that class for the attributes."""
 
     axes: dict[str, Labels]
     status: str
@@ -73,7 +73,7 @@ class StudyData(Generic[R]):
     # The inner interface, for the rest of jaxsa.
 
     def stacked(self, function: Callable[[R], Any]) -> np.ndarray:
-        """An array from each grid, with the study's axes in front. A missing grid gives NaN."""
+        """Stack `function` of each result along the study's axes. A missing grid gives NaN."""
         arrays = {
             labels: np.asarray(function(one), float) for labels, one in self.by_labels.items()
         }
@@ -87,7 +87,7 @@ class StudyData(Generic[R]):
         return np.reshape(rows, self.shape + blank.shape)
 
     def joined(self, columns_of: Callable[[R], dict[str, list[Any]]], blank: Any) -> dict[str, Any]:
-        """One table from that of each grid, with a column of labels for each axis in front."""
+        """Concatenate the grids' tables, with a column of labels for each axis in front."""
         tables = []
         for labels, result in self.items():
             columns = columns_of(result)

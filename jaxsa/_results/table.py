@@ -31,9 +31,10 @@ def mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pooled(result: ResultData, values: Any) -> np.ndarray:
-    """Values as (d, sigma2, chain); or with instances, each one's mean as (d, sigma2, instance).
+    """Return the values as (d, sigma2, chain), or their means as (d, sigma2, instance).
 
-    An instance in which no chain found a finite energy is left out, unless all are like that.
+    The second form is for a result with instances. An instance in which no chain found a finite
+    energy is left out, unless that is true of all instances.
     """
     values = np.asarray(values, np.float64)
     if not result.instances:
@@ -45,7 +46,8 @@ def pooled(result: ResultData, values: Any) -> np.ndarray:
 
 def mean_and_error(result: ResultData, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each cell, and its standard error over independent chains, teams or instances."""
-    values, team = pooled(result, values), 1 if result.instances else result.team_size
+    values = pooled(result, values)
+    team = 1 if result.instances else result.team_size
     with np.errstate(invalid="ignore"):
         teams = values.reshape(*values.shape[:-1], -1, team).mean(axis=-1)
     mean, sd = mean_and_sd(teams)

@@ -60,7 +60,8 @@ def choose(candidates: tuple[int, ...], progress: Estimate, unit: str) -> tuple[
     best, *others = np.argsort(-score, kind="stable")
     if not others:
         return 0, f"d = {candidates[0]} was the only candidate."
-    lead, doubt = score[best] - score[others[0]], np.hypot(error[best], error[others[0]])
+    lead = score[best] - score[others[0]]
+    doubt = np.hypot(error[best], error[others[0]])
     ratio = np.exp(min(lead, 700))  # A larger exponent would overflow float64.
     reason = (
         f"d = {candidates[best]} moves furthest per {unit}: {plus_minus(ratio, ratio * doubt)} "

@@ -13,14 +13,17 @@ from jaxsa._runner.sweep import sweep
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._work import full_energy_terms
 
-_STEP_WORK, _DRAW_WORK = 60, 15  # A step's overhead and a random number, in terms of the energy.
+# The unit of work is the evaluation of one term of the energy.
+_STEP_WORK = 60  # The overhead of a step.
+_DRAW_WORK = 15  # Drawing one random number.
 _TIMED_SECONDS = 0.4  # In a shorter sweep, the cost of starting it would distort the time.
 
 
 def _work(grid: Grid) -> float:
     """Estimate the work of a step, in units of one term of the energy."""
     grid = admit(grid).grid
-    (d,), problem = grid.d, grid.problem
+    (d,) = grid.d
+    problem = grid.problem
     name = kernel_name(unfused(grid), d)
     drawn = (d if name in ("binned", "local", "indexed") else problem.sites) * problem.site_size
     terms = full_energy_terms(problem)
@@ -31,7 +34,7 @@ def _work(grid: Grid) -> float:
 
 
 def seconds_per_proposal(grid: Grid, **options: Any) -> float:
-    """Time one proposal by the wall clock, in a warm sweep."""
+    """Measure the wall-clock time of one proposal, in a sweep that is already compiled."""
     sweep(grid.replace(steps=1), progress=False, **options)
     while True:
         began = time.perf_counter()

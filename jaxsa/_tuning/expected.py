@@ -28,20 +28,26 @@ from jaxsa._runner.sweep import sweep
 from jaxsa._tuning.statistic import read_statistic, values_of
 from jaxsa.schedules._schedules import check_schedule, sample
 
-_SIGMA2, _OF_TIME = ".sigma2", r"\.(schedule|curve)\b.*"
+_SIGMA2 = ".sigma2"
+_OF_TIME = r"\.(schedule|curve)\b.*"
 _ADVICE = (
     "jaxsa.expected has derivatives in the schedule, sigma2, a Curve, the scales and weights of a "
     "move, the parameters of jaxsa.moves.parametric, and whatever the statistic closes over."
 )
-_GROUPS = 64  # A standard error is the spread of so many groups of chains.
+_GROUPS = 64  # Standard errors come from the spread among this many groups of chains.
 
 
 @functools.partial(bounded_jit, static=1)
 def _run_with_scores(paths: tuple[str, ...], grid: Grid) -> tuple[Result, dict[str, Array]]:
-    """Also gives each chain's score in each of these numbers, with the chains along one axis."""
+    """Run the grid, and return the result and each chain's scores for the leaves at `paths`.
+
+    A score is the derivative of the log probability of the chain's path. The chains of all cells
+    lie along the first axis.
+    """
     moving = watching.of_move(paths)
     grid = watching.for_derivatives(grid, moving)
-    model, count = start.model_of(grid), 0
+    model = start.model_of(grid)
+    count = 0
     if of_time := tuple(path for path in paths if re.fullmatch(_OF_TIME, path)):
         model = evolve(model, slopes=path_scores.ScheduleSlopes(of_time))
         numbers, unravel = model.slopes.numbers(model)
@@ -62,17 +68,20 @@ def _run_with_scores(paths: tuple[str, ...], grid: Grid) -> tuple[Result, dict[s
 
 
 def _run(grid: Grid) -> tuple[Result, Array]:
-    """The result, and zeros that stand for the log probability of each chain's path."""
+    """Return the result, and placeholders for the log probability of each chain's path.
+
+    The placeholders are zeros, because only their derivatives are used.
+    """
     return transformed.run(grid), jnp.zeros(grid.shape, grid.dtype)
 
 
 def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> Any:
-    """The paths are held fixed, so that only their probabilities change."""
+    """Differentiate `_run` with the paths held fixed, so that only their probabilities change."""
     transformed.check_differentiable(grid)
     check_schedule(grid.schedule, grid.steps)
     grid = derivatives.first_order(grid)
     result, scores = _run_with_scores(tuple(tangents), grid)
-    _check_warmth(grid, scores)
+    _check_nonzero_temperature(grid, scores)
     scores = watching.checked_slopes(grid, scores)
     watching.check_density(scores)
     change = jnp.zeros(grid.shape, grid.dtype)
@@ -89,7 +98,7 @@ def _jvp_rule(grid: Grid, tangents: derivatives.Tangents) -> Any:
     return (result, jnp.zeros(grid.shape, grid.dtype)), (fixed, change)
 
 
-def _check_warmth(grid: Grid, scores: dict[str, Array]) -> None:
+def _check_nonzero_temperature(grid: Grid, scores: dict[str, Array]) -> None:
     if is_traced(scores) or np.isfinite(ravel_pytree(scores)[0]).all():
         return
     if not np.all(sample(grid.schedule, grid.steps, grid.steps)[1]):
@@ -106,15 +115,17 @@ _differentiable_run = derivatives.differentiable(
 
 @jax.custom_jvp
 def _weighted(values: Array, log_probabilities: Array) -> Array:
-    """The values, whose derivatives gain the term for the changing probabilities of the paths."""
+    """Return `values` unchanged, but add the score-function term to their derivatives."""
     return values
 
 
 @_weighted.defjvp
 def _weighted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The mean of the other chains of a cell is a baseline that adds no bias."""
-    (values, _), (direct, scores) = primals, tangents
-    axis, count = scores.ndim - 1, scores.shape[-1]
+    """Subtract the mean of the cell's other chains as a baseline, which adds no bias."""
+    values, _ = primals
+    direct, scores = tangents
+    axis = scores.ndim - 1
+    count = scores.shape[-1]
     centred = values
     if count > 1:
         centred = (values - values.mean(axis, keepdims=True)) * (count / (count - 1))
@@ -135,7 +146,9 @@ def _of_each_chain(grid: Grid, statistic: Any) -> Array:
     own = evolve(own, move=own.move.fitted(own.problem.space, own.dtype))
     result, log_probabilities = _differentiable_run(own)
     result = evolve(result, sigma2=own.sigma2, minimum=own.problem.minimum)
-    if (trace := result.trace) is not None:  # Unlike the rest, these follow from the schedule.
+    if (trace := result.trace) is not None:
+        # The traced temperatures depend directly on the schedule, so recompute them from it to
+        # give them their derivatives.
         steps = (trace.step - 1).astype(own.typed_steps.dtype)
         temperatures = own.held_schedule(steps, own.typed_steps).astype(own.dtype)
         result = evolve(result, trace=evolve(trace, temperature=temperatures))
@@ -193,7 +206,8 @@ def expected_gradient(
 
     def means_of_groups(parameters: Any) -> tuple[Array, Array]:
         grid = make_grid(parameters)
-        values, count = _of_each_chain(grid, statistic), math.prod(grid.shape)
+        values = _of_each_chain(grid, statistic)
+        count = math.prod(grid.shape)
         groups = np.arange(count) % _GROUPS
         sizes = np.bincount(groups)
         sums = jax.ops.segment_sum(values.reshape(count, -1).mean(axis=1), groups, len(sizes))

@@ -23,18 +23,24 @@ from jaxsa._runner.progress import Progress
 from jaxsa._tuning.statistic import read_statistic
 from jaxsa._tuning.trial_anneals import TrialAnneals
 
-_FEWEST_CHAINS, _FEWEST_RUNS = 32, 12
-_COARSE_RUNS = 5  # These seek only the first and the last T and σ, over many orders of magnitude.
-_ELITE = 0.2  # The share of chains from which a coarse run takes its next centre.
-_FIRST_SPREAD, _LEAST_SPREAD = (2.3, 1.2), 0.3  # Of log T and of log σ, in the coarse runs.
-_SHIFTS = 0.5, 0.25  # The size of a shift of a logarithm, in the first and the last fine run.
-_RATES = 0.25, 0.05  # Adam's step in those runs.
-_LARGEST_SCORE = 4  # Standard deviations. One lost chain must not steer the search.
+_FEWEST_CHAINS = 32
+_FEWEST_RUNS = 12
+# The coarse runs search only for the first and the last T and σ, over many orders of magnitude.
+_COARSE_RUNS = 5
+_ELITE = 0.2  # The best fraction of the chains, whose mean is the centre of the next coarse run.
+_FIRST_SPREAD = 2.3, 1.2  # The standard deviations of log T and log σ in the first coarse run.
+_LEAST_SPREAD = 0.3  # The lower limit on both in the later coarse runs.
+# The standard deviation of the shifts of log T and log σ, in the first and the last fine run.
+_SHIFTS = 0.5, 0.25
+_RATES = 0.25, 0.05  # Adam's learning rate in the first and the last fine run.
+# Outcomes are clipped to this many standard deviations, so that one outlier cannot steer the
+# search.
+_LARGEST_SCORE = 4
 _GREEDY = -1000.0  # A shift of log T that makes T zero.
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """Each chain's place among those of its instance, from 0 for the lowest to 1."""
+    """Rank each chain among those of its instance, on a scale from 0 (lowest) to 1 (highest)."""
     ranks = rankdata(np.where(np.isnan(values), np.inf, values), axis=1)
     return np.ravel((ranks - 0.5) / values.shape[1])
 
@@ -45,22 +51,28 @@ def _elite(values: np.ndarray) -> np.ndarray:
 
 
 def _sigma_range(grid: Grid) -> tuple[float, float]:
-    """Limits for log σ that hold both the guess and any size that the states suggest."""
+    """Return limits for log σ that cover the guess and the size of the bounds or the starts."""
     sigma = math.sqrt(np.min(grid.sigma2 if grid.curve is None else grid.curve.sigma2))
     problem = grid.problem.example
     widths = np.inf if problem.low is None else np.asarray(problem.high) - np.asarray(problem.low)
     starts = problem.start_rows if grid.start_rows is None else grid.start_rows
     is_bounded = bool(np.isfinite(widths).all())
-    size = np.max(widths) if is_bounded else 0 if starts is None else np.max(np.abs(starts))
+    if is_bounded:
+        size = np.max(widths)
+    elif starts is None:
+        size = 0
+    else:
+        size = np.max(np.abs(starts))
     size = (size or 1.0) * sigma / np.max(typical_step(grid))
     beyond = 1 if is_bounded else 100
     return math.log(min(size * 1e-4, sigma / 10)), math.log(max(size, sigma) * beyond)
 
 
 def _first_ends(trials: TrialAnneals, guess: np.ndarray) -> np.ndarray:
-    """The first and last log T and log σ, in the problem's own units, from one greedy run.
+    """Estimate log T and log σ at the start and the end of the anneal, from one greedy run.
 
-    Greedy chains stop in different minima, and the spread of those energies is a scale for T.
+    Greedy chains stop in different minima, and the spread of those energies gives a scale for T.
+    Each chain has a random σ, and the best chains give a scale for that.
     """
     candidates = np.zeros((math.prod(trials.grid.shape), *guess.shape))
     candidates[:, 0] = _GREEDY
@@ -84,24 +96,29 @@ def _first_ends(trials: TrialAnneals, guess: np.ndarray) -> np.ndarray:
 
 
 def _between(ends: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Interpolate linearly between the two `ends`, at the fractions `at` of the run."""
     return np.asarray(np.einsum("...e,ek->...k", ends, np.stack([1 - at, at])))
 
 
 def _coarse_search(trials: TrialAnneals, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cross-entropy method on geometric schedules. Also gives the outcomes of its last run."""
-    spread, count = np.array(_FIRST_SPREAD[: len(ends)])[:, None], math.prod(trials.grid.shape)
+    """Search among geometric schedules by the cross-entropy method.
+
+    Return the candidate that was found, and the outcomes of the last run.
+    """
+    spread = np.array(_FIRST_SPREAD[: len(ends)])[:, None]
+    count = math.prod(trials.grid.shape)
     for _ in range(_COARSE_RUNS):
         tried = ends[None] + spread[None] * trials.rng.normal(size=(count, *ends.shape))
         values, _ = trials.run_each(_between(ends, trials.at), _between(tried, trials.at))
         elite = tried[_elite(values)]
-        # The spread about the old centre stays wide for as long as the centre is moving.
+        # Measuring the spread about the old centre keeps it wide while the centre is moving.
         spread = np.maximum(np.sqrt(((elite - ends[None]) ** 2).mean(axis=0)), _LEAST_SPREAD)
         ends = elite.mean(axis=0)
     return _between(ends, trials.at), values
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
-    """The outcomes about the mean of each instance, in standard deviations."""
+    """Subtract each instance's mean from the outcomes, then standardise and clip them."""
     if not np.isfinite(values).all():
         values = _ranks(values).reshape(values.shape)
     centred = np.ravel(values - values.mean(axis=1, keepdims=True))
@@ -109,11 +126,17 @@ def _scores(values: np.ndarray) -> np.ndarray:
 
 
 def _fine_search(trials: TrialAnneals, centre: np.ndarray, runs: int) -> np.ndarray:
-    """Adam on every knot. Neighbouring knots shift together, since an anneal feels that most."""
-    count, place = math.prod(trials.grid.shape), np.arange(len(trials.at))
+    """Optimise every knot with Adam.
+
+    The random shifts of neighbouring knots are correlated, because the outcome of an anneal is most
+    sensitive to such smooth changes.
+    """
+    count = math.prod(trials.grid.shape)
+    place = np.arange(len(trials.at))
     smoothing = np.linalg.cholesky(0.6 ** abs(place[:, None] - place[None]))
     optimiser = optax.scale_by_adam(b1=0.5, b2=0.9)
-    state, path = optimiser.init(centre.astype(np.float32)), []
+    state = optimiser.init(centre.astype(np.float32))
+    path = []
     for size, rate in zip(np.geomspace(*_SHIFTS, runs), np.geomspace(*_RATES, runs), strict=True):
         shifts = trials.rng.normal(size=(count, *centre.shape)) @ smoothing.T
         values, _ = trials.run_each(centre, centre[None] + size * shifts)
@@ -125,7 +148,7 @@ def _fine_search(trials: TrialAnneals, centre: np.ndarray, runs: int) -> np.ndar
 
 
 def _candidate_of(trials: TrialAnneals) -> np.ndarray:
-    """The grid's own schedule at the knots."""
+    """Return the grid's own schedule and σ at the knots, as a candidate."""
     grid = trials.grid
     steps = np.round(trials.at * (grid.steps - 1)).astype(grid.typed_steps.dtype)
     temperatures = np.asarray(grid.schedule(steps, grid.typed_steps), float)
@@ -187,21 +210,22 @@ def tune_schedule(
     function = read_statistic(statistic, grid)
     _check(grid)
     maximize = statistic == "success" if maximize is None else checks.flag("maximize", maximize)
-    count, runs = (
-        checks.integer("knots", knots, low=2),
-        checks.integer("runs", runs, low=_FEWEST_RUNS),
-    )
+    count = checks.integer("knots", knots, low=2)
+    runs = checks.integer("runs", runs, low=_FEWEST_RUNS)
     progress = None if progress is None else checks.flag("progress", progress)
-    sign, total = -1.0 if maximize else 1.0, runs * math.prod(grid.shape) * grid.steps
+    sign = -1.0 if maximize else 1.0
+    total = runs * math.prod(grid.shape) * grid.steps
     with grid.precision(), contextlib.closing(Progress(grid.problem.name, total, progress)) as bar:
         bar.running(0)
         trials = TrialAnneals(grid, lambda result: sign * function(result), count, bar)
-        guess, of_guess = _candidate_of(trials), trials.run(grid)[0]
+        guess = _candidate_of(trials)
+        of_guess = trials.run(grid)[0]
         found, of_found = _coarse_search(trials, _first_ends(trials, guess))
         is_guess_better = _mean(of_guess).value < _mean(of_found).value
         start = trials.falling(guess if is_guess_better else found)
         learnt = trials.grid_of(_fine_search(trials, start, runs - trials.runs - 2))
-        (of_guess, _), (of_learnt, last) = trials.run(grid), trials.run(learnt)
+        of_guess, _ = trials.run(grid)
+        of_learnt, last = trials.run(learnt)
     before, after = _mean(sign * of_guess), _mean(sign * of_learnt)
     name = statistic if isinstance(statistic, str) else "statistic"
     tuning = ScheduleTuning(name, maximize, before, after, grid, learnt, total)

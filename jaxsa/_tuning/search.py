@@ -1,7 +1,7 @@
 """Tune one d: run the chains for a round, estimate gradients, take an Adam step, and repeat.
 
-The chains fall into replicas. Each has a σ² of its own, so their spread is an honest standard
-error. Per-coordinate scales need all the data, and are shared.
+The chains are divided into replicas. Each replica tunes its own σ², so the spread among them gives
+a standard error. Per-coordinate scales need the data of all chains, so the replicas share them.
 """
 
 import dataclasses
@@ -26,16 +26,19 @@ from jaxsa._runner.workers import Workers
 from jaxsa.moves._walks import Walk
 
 REPLICAS = 8
-# Below this acceptance the search takes smaller steps, whatever the gradient says. There it is
-# mostly noise, or follows rare long hops, such as an atom's across a cluster, that mix little else.
+# Below this acceptance the search reduces σ², whatever the gradient says. There the gradient is
+# mostly noise, or is dominated by rare long jumps, such as that of an atom across a cluster, which
+# do little to mix the rest of the state.
 LEAST_ACCEPTANCE = 0.05
 _MAX_SLOPE = 2.0  # Gradients are clipped to this size, so that one noisy round cannot mislead Adam.
-_LAST_RATE = 0.02  # The learning rate falls from 1, to cross decades of σ², to this, to settle.
-_MAX_LOG_SIGMA2 = 70.0  # Within ± this, σ² stays well inside the range of float32.
+# The learning rate starts at 1, so that σ² can cross orders of magnitude, and decays to this value,
+# so that σ² settles.
+_LAST_RATE = 0.02
+_MAX_LOG_SIGMA2 = 70.0  # This limit on abs(log σ²) keeps σ² inside the range of float32.
 
 
 @dataclasses.dataclass(frozen=True)
-class Goal:
+class TuningGoal:
     target: float | None  # The acceptance to reach; None maximises the jump distance.
     scales: bool
     iterations: int
@@ -74,11 +77,14 @@ def _adam(gradient: Any, state: Any, iterations: Any) -> Any:
     return _optimiser(iterations).update(gradient, state)
 
 
-class Search:
+class ProposalSearch:
     """The chains of one d, which carry on from one temperature to the next."""
 
-    def __init__(self, grid: Grid, goal: Goal, chains: Chain, workers: Workers) -> None:
-        self._grid, self._goal, self._workers, self._step = grid, goal, workers, 0
+    def __init__(self, grid: Grid, goal: TuningGoal, chains: Chain, workers: Workers) -> None:
+        self._grid = grid
+        self._goal = goal
+        self._workers = workers
+        self._step = 0
         (group,) = plan.plan(choice.unfused(grid), in_waves=False)
         self._batch = Batch(plan.tiled(group.chains, group.tile), grid.chains)
         self._cells = start.cells_of(grid, self._batch.tiles)
@@ -93,11 +99,13 @@ class Search:
         memory = model.move.init_memory(grid.problem.space, grid.dtype)
         memory = jax.tree.map(lambda a: np.broadcast_to(a, (grid.chains, *a.shape)), memory)
         self._chains = self._batch.take(evolve(chains, memory=memory))
-        shared, tiles = (model, Span.between(0, 0, None)), (self._cells, self._chains)
+        shared = (model, Span.between(0, 0, None))
+        tiles = (self._cells, self._chains)
         self.compiled = workers.compile(advance, (group.program, 1), shared, tiles)
 
     def _model(self, temperature: float) -> Model:
-        move, scale = self._base.move, None
+        move = self._base.move
+        scale = None
         if self._goal.scales:
             scale = np.exp(self._log["scale"]).astype(self._grid.dtype)
             move = evolve(move, scale=scale)
@@ -115,7 +123,8 @@ class Search:
         span = Span.between(self._step, self._step + self._grid.steps, None)
         tiles = cells, scores.restarted(self._chains, np)
         chains = self.compiled.result()((self._model(temperature), span), tiles)[0]
-        self._chains, self._step = self._workers.devices.get(chains), self._step + self._grid.steps
+        self._chains = self._workers.devices.get(chains)
+        self._step = self._step + self._grid.steps
         return {
             name: self._by_chain(total).reshape(REPLICAS, -1, *total.shape[2:]).astype(float)
             for name, total in scores.sums_of(self._chains.memory).items()
@@ -132,12 +141,15 @@ class Search:
                 slope = -scores.covariance(sums, "jump_distance", "score").mean(-1) / (2 * jump)
                 slope = np.nan_to_num(slope, nan=-1)
                 slope = np.where(acceptance < LEAST_ACCEPTANCE, _MAX_SLOPE, slope)
-            else:  # Acceptance falls as σ² grows, so the miss is the slope of a convex loss.
+            else:
+                # Acceptance falls as σ² grows, so target − acceptance rises with σ². It can
+                # therefore serve as the slope of a convex loss whose minimum is at the target.
                 target = self._goal.target
                 slope = (target - acceptance) / (2 * target * (1 - target))
             gradient = {"sigma2": slope}
             if self._goal.scales:
-                # Each coordinate's slope relative to its own jumps, so that none is sacrificed.
+                # Divide each coordinate's slope by the jump distance of its own site, so that sites
+                # with small jumps count as much as those with large ones.
                 sites = sums["sites"].sum((0, 1))
                 change, jumps = scores.site_covariance(sites, "jump_distance")
                 _, accepted = scores.site_covariance(sites, "acceptance")
@@ -148,7 +160,8 @@ class Search:
         return gradient
 
     def _free_coordinates(self) -> np.ndarray:
-        box, rows = self._grid.box, self._grid.problem.space.rows
+        box = self._grid.box
+        rows = self._grid.problem.space.rows
         free = np.array(np.broadcast_to(True if box is None else box.low != box.high, rows))
         free[list(self._grid.problem.frozen)] = False
         return free
@@ -160,8 +173,10 @@ class Search:
             mean = log["scale"][self._free_coordinates()].mean()
             log = {"scale": log["scale"] - mean, "sigma2": log["sigma2"] + 2 * mean}
             scale = np.exp(log["scale"])
-        # On a flat energy nothing stops σ² but the box, or else the range of float32.
-        box, largest = self._grid.box, _MAX_LOG_SIGMA2
+        # On a flat energy σ² would grow without end, so limit it by the width of the box, and by
+        # the range of float32.
+        box = self._grid.box
+        largest = _MAX_LOG_SIGMA2
         if box is not None:
             widest = np.max(box.width(np.asarray, np) / scale).astype(float)
             largest = min(largest, 2 * np.log(max(widest, 1e-30)) + np.log(self._grid.d[0]))
@@ -171,8 +186,11 @@ class Search:
         """Tune, average the last iterates, and measure with them held fixed."""
         if self._temperature is not None:  # In a smooth well the best σ² is in proportion to T.
             self._log["sigma2"] = self._log["sigma2"] + np.log(temperature / self._temperature)
-        self._temperature, iterations = temperature, self._goal.iterations
-        state, iterates, path = _optimiser(iterations).init(self._log), [], []
+        self._temperature = temperature
+        iterations = self._goal.iterations
+        state = _optimiser(iterations).init(self._log)
+        iterates = []
+        path = []
         for _ in range(iterations):
             sums = self._round(temperature)
             path.append([np.exp(self._log["sigma2"].mean()), *_statistics(sums).mean((1, 2))])
@@ -185,7 +203,8 @@ class Search:
         rounds = [_statistics(self._round(temperature)) for _ in range(max(iterations // 5, 1))]
         acceptance, jump = np.mean(rounds, axis=(0, 3))
         log_sigma2 = _mean(self._log["sigma2"])
-        sigma2, chains = np.exp(log_sigma2.value), jax.tree.map(self._by_chain, self._chains)
+        sigma2 = np.exp(log_sigma2.value)
+        chains = jax.tree.map(self._by_chain, self._chains)
         move = self._model(temperature).move.parts[0]
         tuned = evolve(self._grid, sigma2=np.exp([log_sigma2.value]), move=move)
         return Tuned(

@@ -1,4 +1,4 @@
-"""A number for each chain of a result: the thing whose mean is differentiated or tuned."""
+"""Per-chain statistics of a result, whose means are differentiated or tuned."""
 
 import functools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _FIELDS = "best_energy", "energy", "acceptance", "jump_distance", "error", "succ
 
 
 def read_statistic(statistic: Any, grid: Any) -> Statistic:
-    """A function of a result, from one or from a name."""
+    """Return the function of a result that `statistic` names, or `statistic` if it is callable."""
     if not isinstance(grid, Grid):
         raise TypeError(f"expected a jaxsa.Grid, got {grid!r}")
     if callable(statistic):
@@ -37,7 +37,11 @@ def read_statistic(statistic: Any, grid: Any) -> Statistic:
 
 
 def values_of(statistic: Statistic, result: Result) -> Array:
-    """The statistic of each chain. Under `jax.jit`, it is NaN if it reads other chains."""
+    """Evaluate the statistic for each chain, and check that it depends on that chain alone.
+
+    The check replaces all chains by copies of the first, and then of the last, which must leave
+    that chain's value unchanged. Under `jax.jit` a failed check gives NaN instead of an error.
+    """
     shape = result.energy.shape
     values = statistic(result)
     if np.shape(values)[: len(shape)] != shape:
@@ -50,7 +54,7 @@ def values_of(statistic: Statistic, result: Result) -> Array:
     is_own = jnp.asarray(True)
     for end in 0, -1:
         place = (end,) * len(shape)
-        alone = statistic(jax.tree.map(functools.partial(_all_like, shape, place), result))
+        alone = statistic(jax.tree.map(functools.partial(_copies_of_chain, shape, place), result))
         is_own &= jnp.allclose(jnp.asarray(alone)[place], values[place], 1e-4, 0, equal_nan=True)
     if not is_traced(is_own) and not is_own:
         raise ValueError(
@@ -60,7 +64,7 @@ def values_of(statistic: Statistic, result: Result) -> Array:
     return values + jnp.where(is_own, 0, jnp.nan)
 
 
-def _all_like(shape: tuple[int, ...], place: tuple[int, ...], leaf: Any) -> Any:
+def _copies_of_chain(shape: tuple[int, ...], place: tuple[int, ...], leaf: Any) -> Any:
     if np.shape(leaf)[: len(shape)] != shape:
         return leaf
     xp = np if isinstance(leaf, np.ndarray) else jnp

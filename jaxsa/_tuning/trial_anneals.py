@@ -20,19 +20,26 @@ from jaxsa._tuning.statistic import Statistic, values_of
 from jaxsa.schedules import knots
 from jaxsa.schedules._curve import Curve
 
-_LEAST_FALL = 0.01  # Of log T between knots. A curve needs a distinct temperature for each σ².
+# The smallest drop of log T from one knot to the next, since a `Curve` needs a distinct temperature
+# for each σ².
+_LEAST_FALL = 0.01
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
-    """To four digits, so that a sweep file can give the very same numbers."""
+    """Round to four significant digits, so that a sweep file can hold exactly the same numbers."""
     return np.array([float(f"{value:.4g}") for value in values])
 
 
 class TrialAnneals:
-    """Each run has new random numbers, which follow from the grid's seed and are never its own."""
+    """Runs trial anneals of a grid, each with a new seed.
+
+    The seeds are derived from the grid's seed, and are never equal to it.
+    """
 
     def __init__(self, grid: Grid, statistic: Statistic, count: int, progress: Progress) -> None:
-        self.grid, self._statistic, self._progress = grid, statistic, progress
+        self.grid = grid
+        self._statistic = statistic
+        self._progress = progress
         # The knots crowd towards the end, where a good schedule often falls steeply.
         self.at = (1 - np.linspace(1, 0, count) ** 2).round(2 * len(str(count)) + 1)
         self.rows = 2 if grid.move.uses_sigma else 1
@@ -40,7 +47,7 @@ class TrialAnneals:
         self.runs = 0
 
     def falling(self, candidate: np.ndarray) -> np.ndarray:
-        """The nearest candidate whose temperature falls, and whose numbers fit the precision."""
+        """Return the nearest candidate whose temperature falls and whose values fit the dtype."""
         limit = np.log(np.finfo(self.grid.dtype).max) * 0.9
         ramp = _LEAST_FALL * np.arange(len(self.at))
         heat = isotonic_regression(np.clip(candidate[0], -limit, limit) + ramp, increasing=False).x
@@ -55,9 +62,9 @@ class TrialAnneals:
         return self.grid.replace(**changes)
 
     def run(self, grid: Grid) -> tuple[np.ndarray, Result]:
-        """The statistic as (instance, chain), and the result that it comes from."""
+        """Run a grid, and return the statistic, with the axes (instance, chain), and the result."""
         seed = (int(self.grid.seed) + int(self.rng.integers(1, 2**32))) % 2**32
-        with warnings.catch_warnings():  # Many of these schedules are bad, and that is no news.
+        with warnings.catch_warnings():  # Many trial schedules are expected to be bad.
             warnings.simplefilter("ignore", checks.SweepWarning)
             result = sweep(evolve(grid, seed=np.uint32(seed)), progress=False)
         values = np.asarray(values_of(self._statistic, result), float)

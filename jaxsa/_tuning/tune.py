@@ -1,4 +1,4 @@
-"""`jaxsa.tune`."""
+"""`jaxsa.tune`: search for the σ² of each candidate d, and recommend the best d."""
 
 import inspect
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from jaxsa._runner.devices import Devices
 from jaxsa._runner.workers import Workers
 from jaxsa._tracing.user_function import host_device
 from jaxsa._tuning.cost import read_cost
-from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, Goal, Search, Tuned
+from jaxsa._tuning.search import LEAST_ACCEPTANCE, REPLICAS, ProposalSearch, Tuned, TuningGoal
 from jaxsa.moves._adaptive import fraction
 from jaxsa.moves._move import longest_block
 from jaxsa.moves._walks import Walk
@@ -91,7 +91,7 @@ def tune(
         raise TypeError("jaxsa.tune runs on the host: under jax.jit, use jaxsa.acceptance")
     if scales and not isinstance(base.move, Walk):
         raise ValueError("scales=True needs a plain Gaussian, Laplace or Cauchy move")
-    goal = Goal(
+    goal = TuningGoal(
         None if target is None else float(fraction("target", target)),
         checks.flag("scales", scales),
         checks.integer("iterations", iterations),
@@ -122,7 +122,9 @@ def _grid_for(base: Grid, d: int, steps: int | None) -> Grid:
     return grid.replace(steps=checks.integer("steps", steps, high=2**24))
 
 
-def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> list[list[Tuned]]:
+def _search(
+    grids: list[Grid], goal: TuningGoal, temperatures: tuple[float, ...]
+) -> list[list[Tuned]]:
     on_host = grids[0].problem.on_host
     device = host_device() if on_host else jax.local_devices()[0]
     workers = Workers(Devices(device), 1 if on_host else None)
@@ -130,7 +132,7 @@ def _search(grids: list[Grid], goal: Goal, temperatures: tuple[float, ...]) -> l
         chains = starts.fresh_chains(grids[0], workers)
         if chains.bad_start.all():
             raise ValueError("every chain starts where the energy is NaN or infinite")
-        searches = [Search(grid, goal, chains, workers) for grid in grids]
+        searches = [ProposalSearch(grid, goal, chains, workers) for grid in grids]
         return list(workers.map(lambda one: [one.at(t) for t in temperatures], searches))
     finally:
         workers.close()
@@ -141,20 +143,22 @@ def _conclude(
     found: list[list[Tuned]],
     costs: list[float],
     unit: str,
-    goal: Goal,
+    goal: TuningGoal,
     temperatures: tuple[float, ...],
     *,
     as_curve: bool,
 ) -> Tuning:
     def gathered(name: str) -> np.ndarray:
-        """A field of every search, with its own last axis first."""
+        """Stack one field over candidates and temperatures, and move its last axis to the front."""
         return np.moveaxis(np.array([[getattr(one, name) for one in row] for row in found]), -1, 0)
 
     candidates = tuple(grid.d[0] for grid in grids)
     table = {name: Estimate(*gathered(name)) for name in _QUANTITIES}
     table["progress"] = Estimate(*gathered("jump_distance") / np.array(costs)[:, None])
     best, reason = choose(candidates, table["progress"], unit)
-    sigma2, rows, move = table["sigma2"].value[best], found[best][-1].scale, grids[best].move
+    sigma2 = table["sigma2"].value[best]
+    rows = found[best][-1].scale
+    move = grids[best].move
     scale = None if rows is None else grids[best].problem.space.from_rows(rows)
     return Tuning(
         d=candidates[best],
@@ -170,7 +174,7 @@ def _conclude(
     )
 
 
-def _doubts(searches: list[Tuned], goal: Goal) -> list[str]:
+def _doubts(searches: list[Tuned], goal: TuningGoal) -> list[str]:
     def unsettled(one: Tuned) -> bool:
         late = np.log(one.path[-max(len(one.path) // 4, 2) :, 0])
         return bool(

@@ -25,8 +25,8 @@ class Trade(NamedTuple):
     """The outcome of an exchange, for each chain of the team."""
 
     source: Any  # The index of the chain whose state it takes.
-    offered: Any  # The denominator and numerator of `Result.exchange_rate`.
-    taken: Any
+    offered: Any  # Whether it counts towards the denominator of `Result.exchange_rate`.
+    taken: Any  # Whether it counts towards the numerator.
 
 
 class Cooperation(abc.ABC):
@@ -66,9 +66,11 @@ class Population(Cooperation):
         return self.size or chains
 
     def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
-        energy, own = meeting.energy, xp.arange(len(meeting.energy))
+        energy = meeting.energy
+        own = xp.arange(len(meeting.energy))
         finite = xp.isfinite(energy)
-        # Cooling to T = 0 keeps the lowest, and nothing reweights from it.
+        # Cooling to T = 0 keeps only the lowest states. Once T is 0, all finite states weigh the
+        # same.
         cooling = xp.where(meeting.before > 0, 1 / meeting.now - 1 / meeting.before, 0)
         signed = xp.where(finite, xp.where(cooling < 0, -energy, energy), xp.inf)
         above = signed - signed.min()
@@ -96,7 +98,8 @@ class ReplicaExchange(Cooperation):
         return len(self.ladder)
 
     def meet(self, meeting: Meeting, xp: Any = jnp) -> Trade:
-        energy, own = meeting.energy, xp.arange(len(meeting.energy))
+        energy = meeting.energy
+        own = xp.arange(len(meeting.energy))
         coldness = (1 / self.ladder).astype(energy.dtype)
         change = difference(xp.roll(energy, -1), energy, xp) * (coldness - xp.roll(coldness, -1))
         offered = (own % 2 == meeting.number % 2) & (own < len(own) - 1)

@@ -14,33 +14,33 @@ class Ensembles(NamedTuple):
 
     temperature: np.ndarray
     energies: list[np.ndarray]
-    families: np.ndarray | None  # Of each cell's populations, on average; None for other chains.
+    # For each cell, the effective number of surviving families, averaged over its populations. It
+    # is None unless the run used population annealing.
+    families: np.ndarray | None
 
 
 def ensembles_of(result: Any, discard: int | None) -> Ensembles:
     if not isinstance(result, ResultData):
         raise TypeError(f"expected a jaxsa.Result, got {type(result).__name__}")
     result.check_single()
-    settings, trace = settings_of(result), result.trace
+    settings = settings_of(result)
+    trace = result.trace
     cooperation = settings.get("cooperation", {"ladder": [1.0]})
     ladder = cooperation.get("ladder")
     if discard is None:
         discard = 0 if ladder is None else result.steps // 2
     if trace is not None and trace.energy is not None:
         kept = trace.step > checks.integer("discard", discard, low=0)
-        energy, temperature = (
-            np.asarray(trace.energy)[..., kept],
-            np.asarray(trace.temperature)[kept],
-        )
+        energy = np.asarray(trace.energy)[..., kept]
+        temperature = np.asarray(trace.temperature)[kept]
     elif ladder is not None and settings["schedule"]["kind"] == "constant":
-        energy, temperature = (
-            np.asarray(result.energy)[..., None],
-            result.chain_states.temperature[:1],
-        )
+        energy = np.asarray(result.energy)[..., None]
+        temperature = result.chain_states.temperature[:1]
     else:
         raise ValueError("the result has no energy trace: run a Grid with trace_every=64")
     warm = np.asarray(temperature) > 0
-    energy, temperature = energy[..., warm].astype(float), np.asarray(temperature, float)[warm]
+    energy = energy[..., warm].astype(float)
+    temperature = np.asarray(temperature, float)[warm]
     if not len(temperature):
         raise ValueError(f"no record after step {discard:,} has a temperature above zero")
     if not np.isfinite(energy).all():
@@ -57,8 +57,9 @@ def ensembles_of(result: Any, discard: int | None) -> Ensembles:
 
 
 def _from_populations(result: ResultData, teams: np.ndarray, temperature: np.ndarray) -> Ensembles:
-    """Of a temperature that was held for many records, only the later half counts."""
-    distinct, energies = np.unique(temperature), []
+    """Group the records by temperature, and keep the later half of those at each temperature."""
+    distinct = np.unique(temperature)
+    energies = []
     for value in distinct:
         records = np.flatnonzero(temperature == value)
         energies.append(teams[..., records[len(records) // 2 :]].reshape(*teams.shape[:3], -1))
@@ -67,6 +68,9 @@ def _from_populations(result: ResultData, teams: np.ndarray, temperature: np.nda
 
 
 def _families(origins: np.ndarray) -> float:
-    """Their effective number, from the entropy of their shares (Wang, Machta, Katzgraber 2015)."""
+    """Return the effective number of families, which are the states with a common ancestor.
+
+    It is the exponential of the entropy of their shares (Wang, Machta and Katzgraber 2015).
+    """
     shares = np.unique(origins, return_counts=True)[1] / len(origins)
     return float(np.exp(-shares @ np.log(shares)))

@@ -11,15 +11,18 @@ from jaxsa._core import checks
 from jaxsa._results.data import ResultData
 from jaxsa._results.table import Estimate
 
-_LEAST_TIMES = 50  # As in emcee (Foreman-Mackey et al., 2013).
+# A chain must be this many autocorrelation times long, as in emcee (Foreman-Mackey et al., 2013).
+_LEAST_TIMES = 50
 _GROUPS = 32  # The jackknife leaves out this many groups in turn, enough for a steady error.
 _LEAST_RECORDS_PER_TIME = 3  # With fewer records per autocorrelation time, the decay is not seen.
-_NOISE_FLOOR, _NOISE_ERRORS = 0.03, 8  # A |ρ| below this, or so many standard errors, is noise.
+_NOISE_FLOOR = 0.03  # A smaller |ρ| counts as noise.
+_NOISE_ERRORS = 8  # So does a |ρ| within this many standard errors of zero.
 
 
 def _read_series(data: Any, discard: int) -> tuple[np.ndarray, int]:
     """The series as (..., chain, record), and the steps between records."""
-    every, trace = 1, data.trace if isinstance(data, ResultData) else None
+    every = 1
+    trace = data.trace if isinstance(data, ResultData) else None
     if isinstance(data, ResultData):
         if trace is None or trace.energy is None:
             raise ValueError("the result has no energy trace: run a Grid with trace_every=1")
@@ -28,7 +31,8 @@ def _read_series(data: Any, discard: int) -> tuple[np.ndarray, int]:
                 "these estimates pool independent chains at one temperature, and this result's "
                 f"cooperated: pass one of each team, result.trace.energy[:, :, ::{data.team_size}]"
             )
-        data, every = trace.energy, trace.every
+        data = trace.energy
+        every = trace.every
     skip = -(-checks.integer("discard", discard, low=0) // every)
     series = np.atleast_2d(data)[..., skip:]
     if series.dtype.kind not in "iuf":
@@ -75,7 +79,9 @@ class _Correlation:
         chains, records = series.shape
         centred = series - series.mean(dtype=np.float64)
         size = fft.next_fast_len(2 * records, real=True)
-        spectra, sums, pairs = fft.rfft(centred, size), [], []
+        spectra = fft.rfft(centred, size)
+        sums = []
+        pairs = []
         for rows, stretch in _jackknife_groups(chains, records):
             within = np.zeros(records)
             within[stretch] = 1
@@ -92,7 +98,10 @@ class _Correlation:
         return jackknife(values[0], values[1:])
 
     def times(self) -> np.ndarray:
-        """1 + 2Σρ in records, cut where a sum of two neighbours first turns negative (Geyer)."""
+        """Return τ = 1 + 2Σρ in records, for each row of `rho`.
+
+        The sum stops at the first pair of neighbouring lags whose total is not positive (Geyer).
+        """
         pairs = self.rho[:, :-1:2] + self.rho[:, 1::2]
         end = max(np.argmax(np.append(pairs[0], -1) <= 0), 1)
         times: np.ndarray = np.maximum(2 * pairs[:, :end].sum(axis=1) - 1, 1 / self.count)
@@ -122,8 +131,10 @@ def _per_cell(
     blank: bool = True,
 ) -> Estimate:
     """Apply `measure` to every cell, and say which cells cannot be trusted."""
-    cells, records = series.shape[:-2], series.shape[-1]
-    estimates, faults = [], dict[str, list[tuple[int, ...]]]()
+    cells = series.shape[:-2]
+    records = series.shape[-1]
+    estimates = []
+    faults = dict[str, list[tuple[int, ...]]]()
     for cell in np.ndindex(cells):
         correlation = _Correlation.of(series[cell])
         estimate = np.array(correlation.estimate(measure(correlation)))
@@ -233,5 +244,6 @@ def mean_absolute_change(data: Any, *, discard: int = 0) -> Estimate:
     sums = np.array([part.sum(axis=(-2, -1)) for part in parts])
     counts = np.array([np.full(sums.shape[1:], np.prod(part.shape[-2:])) for part in parts])
     mean = jackknife(sums.sum(0) / counts.sum(0), (sums.sum(0) - sums) / (counts.sum(0) - counts))
+    # This is 0 in the cells that can be trusted, and NaN in the others.
     trusted = 0 * _per_cell(series, _Correlation.times).value
     return Estimate(mean.value + trusted, mean.standard_error + trusted)

@@ -11,7 +11,7 @@ from jaxsa._results.data import ResultData
 from jaxsa._results.study import StudyData
 from jaxsa._results.table import Estimate
 
-_COVERAGE = 0.95  # Of the intervals.
+_COVERAGE = 0.95  # The confidence level of the intervals.
 
 
 class IntervalEstimate(Estimate):
@@ -53,7 +53,9 @@ def _success(tolerance: float, minimum: Any, result: ResultData) -> np.ndarray:
     errors = np.asarray(result.best_energy, float) - result.by_instance(np.asarray(minimum))
     reached = errors <= checks.scalar("tolerance", tolerance, or_zero=True)
     runs = reached.reshape(*reached.shape[:-1], -1, result.team_size).any(axis=-1)
-    hits, count, tail = runs.sum(axis=-1), runs.shape[-1], (1 - _COVERAGE) / 2
+    hits = runs.sum(axis=-1)
+    count = runs.shape[-1]
+    tail = (1 - _COVERAGE) / 2
     low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, tail), 0)
     high = np.where(hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - tail), 1)
     # Laplace's rule of succession keeps the error above zero when all runs agree.

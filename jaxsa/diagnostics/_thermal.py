@@ -13,13 +13,15 @@ from jaxsa.diagnostics._mixing import jackknife
 
 # Twice the 0.03 that Klimovich, Shirts and Mobley (2015) ask of an entry of the overlap matrix.
 _LEAST_OVERLAP = 0.06
-_LEAST_SHARED = 5  # Samples in the overlap.
+_LEAST_SHARED = 5  # The fewest effective samples that two neighbouring temperatures must share.
 _LEAST_FAMILIES = 5
 _APART = (
     "the energies at neighbouring temperatures overlap too little: bring the temperatures closer"
 )
 _UNSETTLED = "the chains are not at equilibrium: take more steps, or discard more"
-_INBRED = "too few families survived the resampling: use larger populations, or cool more slowly"
+_FEW_FAMILIES = (
+    "too few families survived the resampling: use larger populations, or cool more slowly"
+)
 
 
 class ThermalEstimate(Estimate):
@@ -38,27 +40,32 @@ class ThermalEstimate(Estimate):
 class _Link(NamedTuple):
     """Bennett's acceptance ratio between two neighbouring temperatures."""
 
-    rise: np.ndarray  # Of −ln Z on cooling: from all teams, and then without each in turn.
+    # The increase of −ln Z from the hotter temperature to the colder. The first entry uses all
+    # teams, and each later entry leaves out one team.
+    rise: np.ndarray
     overlaps: bool
     is_boltzmann: bool  # Whether the two samples differ as e^(−E/T) demands (Shirts 2013).
 
     @classmethod
     def of(cls, cold: np.ndarray, hot: np.ndarray, cooling: float) -> "_Link":
-        """From energies of shape (team, sample), and the rise of 1/T."""
+        """Estimate from energies of shape (team, sample). `cooling` is the increase of 1/T."""
         from scipy.optimize import brentq
         from scipy.special import expit
 
         middle = np.median(hot)
         work = cooling * (np.concatenate([cold, hot], axis=1) - middle)
-        is_cold, odds = np.arange(work.shape[1]) < cold.shape[1], np.log(cold.size / hot.size)
+        is_cold = np.arange(work.shape[1]) < cold.shape[1]
+        odds = np.log(cold.size / hot.size)
 
         def excess(rise: float) -> float:
             return float(expit(odds + rise - work).sum() - cold.size)
 
         rise = brentq(excess, work.min() - 50, work.max() + 50, maxiter=2000)
         chance = expit(odds + rise - work)
-        weights, misses = chance * (1 - chance), chance - is_cold
-        shared, slopes = weights.sum(), weights.sum(axis=1)
+        weights = chance * (1 - chance)
+        misses = chance - is_cold
+        shared = weights.sum()
+        slopes = weights.sum(axis=1)
         overlap = shared * (1 / cold.size + 1 / hot.size)
         tilt = (misses * (work - (weights * work).sum() / shared)).sum(axis=1)
         left_out = rise + misses.sum(axis=1) / (shared - slopes)  # One step of Newton's method.
@@ -72,20 +79,22 @@ class _Link(NamedTuple):
 def _faults(
     ensembles: Ensembles, cell: Any, links: list[_Link], *, linked: bool
 ) -> dict[str, np.ndarray]:
-    """The temperatures at which each fault spoils an estimate.
+    """Return, for each kind of fault, a mask of the temperatures whose estimates it spoils.
 
-    On a ladder, or if the estimate is `linked` to the hottest, a fault spoils all that is colder.
+    On a ladder, or if the estimate is `linked` to the hottest temperature as a free energy is, a
+    fault also spoils every colder temperature.
     """
     apart = np.array([*(not link.overlaps for link in links), False])
     unsettled = np.array([*(link.overlaps and not link.is_boltzmann for link in links), False])
     unsettled |= np.roll(unsettled, 1)
-    inbred = np.zeros_like(apart)
+    few_families = np.zeros_like(apart)
     if ensembles.families is not None:
-        inbred[:], apart = ensembles.families[cell] < _LEAST_FAMILIES, apart & linked
+        few_families[:] = ensembles.families[cell] < _LEAST_FAMILIES
+        apart = apart & linked
     elif (half := ensembles.energies[0].shape[-1] // 2) > 0:
         own = (energies[cell] for energies in ensembles.energies)
         unsettled |= [drifts(one[:, -half:].mean(1) - one[:, :half].mean(1)) for one in own]
-    found = {_APART: apart, _UNSETTLED: unsettled, _INBRED: inbred}
+    found = {_APART: apart, _UNSETTLED: unsettled, _FEW_FAMILIES: few_families}
     if linked or ensembles.families is None:
         return {text: np.logical_or.accumulate(where[::-1])[::-1] for text, where in found.items()}
     return found
@@ -94,8 +103,13 @@ def _faults(
 def _per_cell(
     ensembles: Ensembles, measure: Callable[..., Any], *, linked: bool
 ) -> ThermalEstimate:
-    """`measure(energies, links)` has a row from all teams, and then one without each in turn."""
-    temperature, (*cells, teams, _) = ensembles.temperature, ensembles.energies[0].shape
+    """Apply `measure` to every cell, and set the estimates that cannot be trusted to NaN.
+
+    `measure(energies, links)` returns one row computed from all teams, followed by one row for each
+    team that the jackknife leaves out.
+    """
+    temperature = ensembles.temperature
+    *cells, teams, _ = ensembles.energies[0].shape
     value, error = np.empty((2, *cells, len(temperature)))
     notes = []
     for cell in np.ndindex(*cells):
@@ -161,7 +175,8 @@ def free_energy(
     Returns:
         A `ThermalEstimate`. It is NaN, with a warning, where it cannot be trusted.
     """
-    ensembles, reference = ensembles_of(result, discard), checks.energy("reference", reference)
+    ensembles = ensembles_of(result, discard)
+    reference = checks.energy("reference", reference)
     temperature = ensembles.temperature
     if len(temperature) < 2:
         raise ValueError(

@@ -52,7 +52,8 @@ def tour(source: Any, points: Any, *, closed: bool = True, ax: "Axes | None" = N
     Returns:
         The axes.
     """
-    (order, title), points = _state_and_title(source), _read_points(points)
+    order, title = _state_and_title(source)
+    points = _read_points(points)
     if order.ndim != 1 or points.shape != (len(order), 2):
         raise ValueError(
             f"a tour of shape {order.shape} needs a point (x, y) for each city, got {points.shape}"
@@ -60,7 +61,8 @@ def tour(source: Any, points: Any, *, closed: bool = True, ax: "Axes | None" = N
     if fault := Domain("permutation", order.shape, len(order)).fault(order[None]):
         raise ValueError(f"the tour has {order[fault[1]]:g} at place {fault[1]}, {fault[2]}")
     stops = points[np.append(order, order[: int(closed)]).astype(int)]
-    ax, (dark, light) = axes(ax, grid=False), colours_for(3)[:2]
+    ax = axes(ax, grid=False)
+    dark, light = colours_for(3)[:2]
     ax.plot(*stops.T, color=light, linewidth=1.2, zorder=1)
     ax.scatter(
         points[:, 0], points[:, 1], color=dark, s=np.clip(1500 / len(points), 2, 25), zorder=2
@@ -91,13 +93,16 @@ def lattice(source: Any, shape: Any = None, *, ax: "Axes | None" = None) -> "Axe
         raise ValueError(
             f"a lattice needs shape=(rows, columns) for all of its {state.size} sites, got {shape}"
         )
-    ax, (values, kinds) = axes(ax, grid=False), np.unique(state, return_inverse=True)
+    ax = axes(ax, grid=False)
+    values, kinds = np.unique(state, return_inverse=True)
     if len(values) > _MOST_IN_LEGEND:
         ax.figure.colorbar(ax.imshow(state.reshape(shape), cmap="viridis"), ax=ax, label="value")
     else:
-        colours, scale = colours_for(len(values)), {"vmin": -0.5, "vmax": len(values) - 0.5}
+        colours = colours_for(len(values))
+        scale = {"vmin": -0.5, "vmax": len(values) - 0.5}
         ax.imshow(kinds.reshape(shape), ListedColormap(colours), interpolation="none", **scale)  # type: ignore[arg-type]
-        keys, names = [Patch(color=one) for one in colours], [f"{one:g}" for one in values]
+        keys = [Patch(color=one) for one in colours]
+        names = [f"{one:g}" for one in values]
         ax.legend(keys, names, title="value", loc="upper left", bbox_to_anchor=(1.01, 1))
     ax.locator_params(integer=True)
     ax.set(title=title)

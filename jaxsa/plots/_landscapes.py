@@ -51,7 +51,8 @@ def _surface(fun: Any, bounds: Any, points: int) -> tuple[np.ndarray, np.ndarray
         raise ValueError("the energy is NaN or infinite all over these bounds")
     admitted.check_at(states[z.argmin()])
     checks.warn(admitted.doubts, stacklevel=4)
-    # The lowest few points of a minimum at 0 would stretch a logarithmic scale over nothing.
+    # Near a minimum of 0, a few tiny values would take up most of a logarithmic colour scale, so
+    # the scale starts at a low quantile.
     low = np.quantile(z.compressed(), 0.002)
     wide = z.min() >= 0 and 0 < 100 * low < z.max()
     norm = colors.LogNorm(low, z.max(), clip=True) if wide else colors.Normalize(z.min(), z.max())
@@ -76,7 +77,8 @@ def heatmap(
     from matplotlib.patches import Rectangle
 
     inner = None if zoom is None else _rectangle("zoom", zoom)
-    (x, y, z, norm, name), ax = _surface(fun, bounds, points), axes(ax, grid=False)
+    x, y, z, norm, name = _surface(fun, bounds, points)
+    ax = axes(ax, grid=False)
     image = ax.pcolormesh(x, y, z, norm=norm, cmap="viridis", rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="energy")
     if inner is not None:
@@ -104,12 +106,14 @@ def contours(
     from matplotlib import colormaps, colors
 
     count = checks.integer("levels", levels)
-    (x, y, z, norm, name), ax = _surface(fun, bounds, points), axes(ax, grid=False)
+    x, y, z, norm, name = _surface(fun, bounds, points)
+    ax = axes(ax, grid=False)
     if norm.vmin < norm.vmax:
         dark = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.85)))
         heights = norm.inverse((np.arange(count) + 0.5) / count)
         curves = ax.contour(x, y, z, heights, norm=norm, cmap=dark, linewidths=1)
-        ax.clabel(curves, heights[count // 2 :], fmt=short, fontsize="x-small")  # Low ones crowd.
+        # Label only the upper half of the levels, since the lower curves lie close together.
+        ax.clabel(curves, heights[count // 2 :], fmt=short, fontsize="x-small")
     ax.locator_params(nbins=5)
     ax.set(xlabel="x[0]", ylabel="x[1]", title=name)
     return ax
@@ -163,7 +167,8 @@ def cluster(source: Any, *, bond: float | None = None, species: Any = None, ax: 
     else:
         near = (apart < limit).sum(axis=1)
         scale = {"vmin": near.min() - 1, "vmax": near.max() + 1, "cmap": "viridis"}
-        dots, ticks = ax.scatter(*x.T, c=near, **scale, **look), MaxNLocator(integer=True)
+        dots = ax.scatter(*x.T, c=near, **scale, **look)
+        ticks = MaxNLocator(integer=True)
         ax.figure.colorbar(dots, ax=ax, label="neighbours", shrink=0.6, ticks=ticks)
     middle, half = (x.min(axis=0) + x.max(axis=0)) / 2, np.ptp(x, axis=0).max() / 2 or 1
     ax.set(**{f"{name}lim": (at - half, at + half) for name, at in zip("xyz", middle, strict=True)})

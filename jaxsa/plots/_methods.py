@@ -37,7 +37,8 @@ def autocorrelation(
         fallen = np.minimum.accumulate(np.nan_to_num(rho), axis=-1).max(axis=(0, 1)) < 0.02
         lags = max(int(np.argmax(np.append(fallen[:-1], True))), min(5, len(fallen) - 1))
     assert result.trace is not None
-    ax, lag = axes(ax), result.trace.every * np.arange(lags + 1)
+    ax = axes(ax)
+    lag = result.trace.every * np.arange(lags + 1)
     for cell, style in cell_styles(result):
         middle, width = rho[cell][: lags + 1], error[cell][: lags + 1]
         ax.plot(lag, middle, **style)
@@ -69,10 +70,10 @@ def thermodynamics(
         "heat_capacity": "heat capacity, Var(E) / T²",
         "free_energy": "free energy, with Z = 1 at the highest T",
     }
-    found = getattr(diagnostics, checks.one_of("quantity", quantity, labels))(
-        result, discard=discard
-    )
-    ax, temperature = axes(ax), found.temperature
+    estimator = getattr(diagnostics, checks.one_of("quantity", quantity, labels))
+    found = estimator(result, discard=discard)
+    ax = axes(ax)
+    temperature = found.temperature
     for cell, style in cell_styles(result):
         middle, width = found.value[cell], found.standard_error[cell]
         ax.plot(temperature, middle, marker="." if len(temperature) <= 40 else None, **style)
@@ -96,7 +97,8 @@ def prediction(
     Returns:
         The axes.
     """
-    ax, order = axes(ax), np.argsort(predicted.sigma2)
+    ax = axes(ax)
+    order = np.argsort(predicted.sigma2)
     every_d = sorted({*predicted.d, *(() if measured is None else measured.d)})
     colours = dict(zip(every_d, colours_for(len(every_d)), strict=True))
     sigma2 = np.asarray(predicted.sigma2)[order]
@@ -156,7 +158,8 @@ def schedule(grid: Grid, quantity: str = "temperature", *, ax: "Axes | None" = N
     lines = [(grid, None, "-")]
     if grid.tuning is not None:
         lines = [(grid.tuning.learnt, "learnt", "-"), (grid.tuning.guess, "first guess", "--")]
-    ax, drawn = axes(ax), []
+    ax = axes(ax)
+    drawn = []
     for (one, label, dashes), colour in zip(lines, colours_for(3), strict=False):
         steps, temperatures = sample(one.held_schedule, one.steps, one.steps)
         values: ArrayLike = temperatures

@@ -30,8 +30,10 @@ def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
     mean, error = mean_and_error(result, _style.values_of(result, quantity))
     (name, along), (other, lines) = ("d", result.d), ("σ²", result.sigma2)
     if len(along) == 1 and len(lines) > 1:
-        (name, along), (other, lines), mean, error = (other, lines), (name, along), mean.T, error.T
-    ax, order = _style.axes(ax), np.argsort(along)
+        (name, along), (other, lines) = (other, lines), (name, along)
+        mean, error = mean.T, error.T
+    ax = _style.axes(ax)
+    order = np.argsort(along)
     x = np.asarray(along)[order]
     for j, colour in enumerate(_style.colours_for(len(lines))):
         y = np.where(np.isfinite(mean[order, j]), mean[order, j], np.nan)
@@ -62,7 +64,8 @@ def trace(result: ResultData, quantity: str = "best_energy", *, ax: "Axes | None
     scalars = [name for name, rows in observed.items() if rows.ndim == result.energy.ndim + 1]
     checks.one_of("quantity", quantity, ("best_energy", "energy", "acceptance", *scalars))
     step, values = _recorded(result, quantity)
-    median, ax = np.median(values, axis=2), _style.axes(ax)
+    median = np.median(values, axis=2)
+    ax = _style.axes(ax)
     for cell, style in _style.cell_styles(result):
         ax.plot(step, median[cell], **style)
     ax.set(xlabel="step", ylabel=_style.LABELS.get(quantity, quantity), title=result.name)
@@ -97,7 +100,8 @@ def progress(
         raise ValueError(f"sigma2 must be one of the result's, {result.sigma2}, got {sigma2}")
     step, accepted = _recorded(result, "acceptance")
     best = np.median(_recorded(result, "best_energy")[1][:, matches[0]], axis=1)
-    ax, acceptance = _style.axes(ax), accepted[:, matches[0]].mean(axis=1)
+    ax = _style.axes(ax)
+    acceptance = accepted[:, matches[0]].mean(axis=1)
     twin: Any = ax.twinx()
     for i, colour in enumerate(_style.colours_for(len(result.d))):
         ax.plot(step, acceptance[i], color=colour, label=f"d = {result.d[i]}")
@@ -130,15 +134,19 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
     """
     from matplotlib import patches, ticker
 
-    quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax)
-    values, count = pooled(result, _style.values_of(result, quantity)), len(result.sigma2)
-    if logarithmic := _style.is_wide(
-        values
-    ):  # So that the densities are those of the logarithm too.
+    quantity = _style.read_quantity(result, quantity)
+    ax = _style.axes(ax)
+    values = pooled(result, _style.values_of(result, quantity))
+    count = len(result.sigma2)
+    logarithmic = _style.is_wide(values)
+    if logarithmic:
+        # Transform the values, not just the axis, so that the densities are of the logarithm.
         values = np.log10(values)
-    width, colours = 0.84 / count, _style.colours_for(count)
+    width = 0.84 / count
+    colours = _style.colours_for(count)
     for i, j in np.ndindex(values.shape[:2]):
-        own, at = values[i, j][np.isfinite(values[i, j])], i + (j - (count - 1) / 2) * width
+        own = values[i, j][np.isfinite(values[i, j])]
+        at = i + (j - (count - 1) / 2) * width
         if len(own) and np.ptp(own) > 0:
             drawn: Any = ax.violinplot(own, [at], widths=width, showextrema=False)
             drawn["bodies"][0].set(facecolor=colours[j], edgecolor=colours[j], alpha=0.85)
@@ -172,7 +180,8 @@ def cells(result: ResultData, quantity: str | None = None, *, ax: "Axes | None" 
     Returns:
         The axes.
     """
-    quantity, ax = _style.read_quantity(result, quantity), _style.axes(ax, grid=False)
+    quantity = _style.read_quantity(result, quantity)
+    ax = _style.axes(ax, grid=False)
     across, up = np.argsort(result.d), np.argsort(result.sigma2)
     mean = mean_and_error(result, _style.values_of(result, quantity))[0][across][:, up].T
     norm = "log" if _style.is_wide(mean) else "linear"

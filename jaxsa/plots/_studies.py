@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 _MARKERS = "osD^vP"
 _NAMES = {"sigma2": "σ²"}
-# From a result to the value, the low end and the high end in each cell.
+# A function that gives, for each cell of a result, a value and the two ends of its error bar.
 Measure = Callable[[ResultData], tuple[Any, Any, Any]]
 
 
 def _text(label: Any) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
+    """Format a label. Dollar signs are escaped, or Matplotlib would read them as mathematics."""
     return f"{label:.4g}" if isinstance(label, float) else str(label).replace("$", r"\$")
 
 
@@ -115,7 +115,8 @@ def along(
         return mean, mean - error, mean + error
 
     axis, lines = _lines(grids, axis, labels, measure)
-    _draw(ax := _style.axes(ax), axis, lines)
+    ax = _style.axes(ax)
+    _draw(ax, axis, lines)
     ax.set_ylabel(_style.LABELS.get(name, name))
     _style.log_if_wide(ax, np.array([point[1] for points in lines.values() for point in points]))
     return ax
@@ -149,6 +150,7 @@ def time_to_solution(
         return found.value, found.low, found.high
 
     axis, lines = _lines(_grids(results, labels), axis, labels, measure)
-    _draw(ax := _style.axes(ax), axis, lines)
+    ax = _style.axes(ax)
+    _draw(ax, axis, lines)
     ax.set(yscale="log", ylabel=f"{unit} for a 99% chance of success")
     return ax

@@ -25,11 +25,12 @@ class Curve:
     1.0
     """
 
-    temperature: Any  # Rising.
+    temperature: Any  # In increasing order.
     sigma2: Any
 
     def __init__(self, temperature: ArrayLike, sigma2: ArrayLike) -> None:
-        at, values = checks.positive("temperature", temperature), checks.positive("sigma2", sigma2)
+        at = checks.positive("temperature", temperature)
+        values = checks.positive("sigma2", sigma2)
         if at.ndim != 1 or at.shape != values.shape or not at.size:
             raise ValueError(
                 "temperature and sigma2 must be lists of one length, got shapes "

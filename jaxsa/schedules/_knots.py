@@ -18,11 +18,14 @@ class Knots(Schedule):
     at: Any
 
     def _at(self, step: Array, steps: Any) -> Any:
-        at, values = jnp.asarray(self.at), jnp.log(self.temperatures)
-        progress, widths = progress_of(step, steps, 1), jnp.diff(at)
+        at = jnp.asarray(self.at)
+        values = jnp.log(self.temperatures)
+        progress = progress_of(step, steps, 1)
+        widths = jnp.diff(at)
         slopes = _slopes(widths, jnp.diff(values) / widths)
         i = jnp.searchsorted(at[1:-1], progress, method="compare_all")
-        u, rise = (progress - at[i]) / widths[i], values[i + 1] - values[i]
+        u = (progress - at[i]) / widths[i]
+        rise = values[i + 1] - values[i]
         left, right = (slopes[j] * widths[i] - rise for j in (i, i + 1))
         return jnp.exp(values[i] + u * rise + u * (1 - u) * ((1 - u) * left - u * right))
 

@@ -80,7 +80,7 @@ class _Linear(Schedule):
 @node
 class _Exponential(Schedule):
     start: Any
-    log_rate: Any  # A rate of 0.9999999 does not survive float32; its logarithm does.
+    log_rate: Any  # Float32 would round a rate such as 0.9999999 badly, but not its logarithm.
     floor: Any
     hold: Any
 
@@ -102,7 +102,8 @@ class _Joined(Schedule):
     steps: Any
 
     def _at(self, step: Array, steps: Any) -> Any:
-        temperature, begin = jnp.zeros(step.shape), 0
+        temperature = jnp.zeros(step.shape)
+        begin = 0
         for i, part in enumerate(self.parts):
             rest = None if steps is None else steps - begin
             length = self.steps[i] if i < len(self.steps) else rest
@@ -114,9 +115,11 @@ class _Joined(Schedule):
 
 @node
 class Held(Schedule):
-    """Holds `schedule` for `every` steps at its value for the last of them, so both end alike.
+    """Holds the temperature constant over each block of `every` steps.
 
-    Before step 0 it has the schedule's first value, which is the temperature of the starts.
+    A block takes the value of `schedule` at its last step, so both schedules end at the same
+    temperature. Before step 0 it has the schedule's first value, which is the temperature of the
+    starts.
     """
 
     schedule: Schedule
@@ -247,16 +250,16 @@ def join(schedules: Sequence[Any], steps: Sequence[int]) -> Schedule:
 
 
 def as_schedule(value: Any) -> Schedule:
-    """A schedule from a schedule, a function of the step, or a temperature."""
+    """Convert a function of the step, or a constant temperature, to a schedule."""
     if isinstance(value, Schedule):
         return value
     return _Function(value) if callable(value) else constant(value)
 
 
 def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Array]:
-    """256 steps spread over the first `taken` of a run, and their temperatures.
+    """Return 256 steps spread over the first `taken` steps of a run, and their temperatures.
 
-    A held schedule is sampled through the one that it holds, so that both share a compilation.
+    For a `Held` schedule the inner schedule is evaluated, so that both share one compiled program.
     """
     at = np.linspace(0, max(taken - 1, 0), 256).round().astype(np.int32 if steps < 2**31 else float)
     own = at
@@ -267,7 +270,7 @@ def sample(schedule: Schedule, taken: int, steps: int) -> tuple[np.ndarray, Arra
 
 
 def check_schedule(schedule: Schedule, steps: int) -> None:
-    """Try a schedule across the run. The kernels catch a bad value between these steps."""
+    """Check the temperature at a sample of steps. The kernels catch bad values between them."""
     if is_traced(schedule):
         return
     at, values = sample(schedule, steps, steps)

@@ -10,14 +10,14 @@ from jaxsa._core.cache import bounded_jit
 from jaxsa._core.tree import node, to_host
 from jaxsa.schedules._schedules import Schedule
 
-# A table is filled in pieces of so many steps, up to the end of the run. It begins one piece early,
-# since a meeting needs the temperature of the step before.
+# A table is filled in pieces of this many steps, up to the end of the run. It begins one piece
+# early, since a meeting of cooperating chains needs the temperature of the step before.
 _PIECE = 256
 
 
 @node
 class Table(Schedule):
-    """`temperatures` are those of the steps from `first` on."""
+    """A schedule that looks up precomputed `temperatures`, which begin at step `first`."""
 
     first: Any
     temperatures: Any

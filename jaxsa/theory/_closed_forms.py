@@ -13,7 +13,8 @@ from jaxsa._core import checks
 from jaxsa._core.tree import is_traced
 
 _FAR = 4.0  # Beyond this, the normal tail is taken from Laplace's continued fraction.
-_LEAST_SIZE, _LEAST_VARIANCE = 1e-12, 1e-24  # These floors on Z avoid a division by zero.
+# Lower limits on the scale and the variance of Z, which avoid a division by zero.
+_LEAST_SIZE, _LEAST_VARIANCE = 1e-12, 1e-24
 
 
 def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> tuple[Any, ...]:
@@ -33,7 +34,8 @@ def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> 
         )
     gradient, hessian = jnp.reshape(gradient, k), jnp.reshape(hessian, (k, k))
     if variance.ndim:
-        sigma, variance = jnp.sqrt(variance), 1.0
+        sigma = jnp.sqrt(variance)
+        variance = 1.0
         gradient, hessian = sigma * gradient, jnp.outer(sigma, sigma) * hessian
     temperature = checks.scalar("temperature", temperature)
     return gradient, (hessian + hessian.T) / 2, jnp.asarray(variance), jnp.asarray(temperature)
@@ -42,11 +44,12 @@ def read_model(gradient: Any, hessian: Any, variance: Any, temperature: Any) -> 
 def reduced(
     gradient: Array, curvature: Array, variance: Array, temperature: Array
 ) -> tuple[Array, Array, Array]:
-    """(b, A, size) such that Z = −size · (bᵀw + wᵀAw/2) for a standard normal w.
+    """Return (b, A, size) such that Z = −size · (bᵀw + wᵀAw/2) for a standard normal w.
 
     No entry of b or A exceeds 1, so powers of them neither overflow nor vanish.
     """
-    b, a = gradient * (jnp.sqrt(variance) / temperature), curvature * (variance / temperature)
+    b = gradient * (jnp.sqrt(variance) / temperature)
+    a = curvature * (variance / temperature)
     size = lax.stop_gradient(jnp.maximum(jnp.maximum(abs(b).max(), abs(a).max()), _LEAST_SIZE))
     return b * (1 / size), a * (1 / size), size
 
@@ -86,7 +89,7 @@ def cumulants(
 
 
 def _standardised(k1: Array, k2: Array, k3: Array) -> tuple[Array, Array, Array]:
-    """Mean / sd, sd, and skewness. The floor makes a Z with no spread an ordinary case."""
+    """Return mean / sd, sd and skewness. A floor on the variance covers the case of constant Z."""
     spread = k2 > _LEAST_VARIANCE
     sd = jnp.sqrt(jnp.where(spread, k2, _LEAST_VARIANCE))
     inverse = 1 / sd
@@ -103,7 +106,8 @@ def _acceptance(a: Array, s: Array, skewness: Array) -> Array:
     """
     b = a + s
     far = b > _FAR
-    small_a, small_s = jnp.clip(a, -40, 40), jnp.minimum(s, 100)  # Beyond, their terms are zero.
+    # Beyond these limits, the terms that use the clipped values are zero anyway.
+    small_a, small_s = jnp.clip(a, -40, 40), jnp.minimum(s, 100)
     density = norm.pdf(small_a)
 
     near_tail = jnp.exp(jnp.where(far, 0, small_s * (a + s / 2)))
@@ -116,7 +120,8 @@ def _acceptance(a: Array, s: Array, skewness: Array) -> Array:
     far_tail = density / (far_b + fraction)
     far_skew = small_a**2 * ratio - ratio**3 * far_b * fraction / (1 + fraction / far_b)
 
-    tail, skew = jnp.where(far, far_tail, near_tail), jnp.where(far, density * far_skew, near_skew)
+    tail = jnp.where(far, far_tail, near_tail)
+    skew = jnp.where(far, density * far_skew, near_skew)
     total = erfc(-small_a / 2**0.5) / 2 + tail + skewness / 6 * skew
     return jnp.where(total > 1, 1, jnp.where(total < 0, 0, total))
 

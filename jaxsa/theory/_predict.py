@@ -98,7 +98,8 @@ def predict(
         raise ValueError("states is empty: give at least one")
     chosen = np.arange(samples) * len(rows) // samples
     temperature = checks.scalar("temperature", temperature)
-    method, admitted = checks.one_of("method", method, METHODS), admit(grid, finds=())
+    method = checks.one_of("method", method, METHODS)
+    admitted = admit(grid, finds=())
     if not is_traced(rows):
         admitted.check_at(rows[0].reshape(problem.space.rows))
     checks.warn(admitted.doubts)
@@ -109,7 +110,8 @@ def predict(
         )
     # Samples of one state are not independent. With a single state, only the subsets vary.
     groups = np.unique(chosen, return_inverse=True)[1] if len(rows) > 1 else np.arange(samples)
-    count, deviations = groups.max() + 1, lax.stop_gradient(values - values.mean(0, keepdims=True))
+    count = groups.max() + 1
+    deviations = lax.stop_gradient(values - values.mean(0, keepdims=True))
     squares = (jax.ops.segment_sum(deviations, groups, int(count)) ** 2).sum(axis=0)
     error = jnp.sqrt(squares * float(count / (count - 1))) / samples
     return Prediction(method, grid.d, grid.sigma2, values.mean(axis=0), error)
@@ -118,7 +120,8 @@ def predict(
 @functools.partial(bounded_jit, static=1)
 def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array:
     """Return the acceptances as (sample, d, sigma2). Nested subsets share one Hessian block."""
-    problem, space = grid.problem, grid.problem.space
+    problem = grid.problem
+    space = grid.problem.space
     scale = grid.move.fitted(space, grid.dtype).reach(())
     scale = jnp.broadcast_to(scale, space.rows).ravel()
     if grid.box is not None:
@@ -136,7 +139,8 @@ def _sample(method: str, grid: Grid, states: Array, temperature: Array) -> Array
         hessian = lax.map(product, jnp.eye(len(moved), dtype=x.dtype), batch_size=16)
         rows = []
         for d in grid.d:
-            k, shared_by = d * space.site_size, d if grid.variance == "budget" else 1
+            k = d * space.site_size
+            shared_by = d if grid.variance == "budget" else 1
             model = functools.partial(METHODS[method], gradient[:k], hessian[:k, :k])
             rows.append(jax.vmap(model, (0, None))(grid.sigma2 / shared_by, temperature))
         finite = jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()

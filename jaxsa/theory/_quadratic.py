@@ -8,8 +8,8 @@ The acceptance is P(Z + E > 0) for E ~ Exp(1), and Gil-Pelaez's inversion gives 
 
     1/2 + (1/π) Im ∫ exp(K(t)) dt / t(1 − t),   from 0 up the imaginary axis.
 
-There the integrand oscillates and dies slowly. All its singularities are real, so the path may
-lean, and it leans at each height to the side where the oscillation turns into decay.
+On that axis the integrand oscillates and decays slowly. All its singularities are real, so the
+contour can be deformed. At each height it bends to the side where the oscillation turns into decay.
 """
 
 from typing import Any
@@ -22,7 +22,8 @@ from jax.typing import ArrayLike
 
 from jaxsa.theory._closed_forms import read_model, reduced
 
-_HEIGHTS = np.geomspace(1e-9, 1e13, 74)  # Corners of the path, in units of 1/|Z|, a factor 2 apart.
+# The heights of the contour's corners, about a factor of 2 apart, in units of 1 / (the size of Z).
+_HEIGHTS = np.geomspace(1e-9, 1e13, 74)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -41,10 +42,18 @@ def _path(b: Array, eigenvalues: Array) -> tuple[Array, Array, Array]:
 def _in_eigenbasis(
     gradient: Array, eigenvalues: Array, coupling: Array | None, variance: Array, temperature: Array
 ) -> Array:
-    """`coupling` is the Hessian's off-diagonal part: zero, but for taking derivatives in it."""
+    """Compute the acceptance from the gradient and the eigenvalues in the Hessian's eigenbasis.
+
+    `coupling` is the off-diagonal part of the Hessian. Its value is zero in this basis, and it is
+    passed only so that derivatives can be taken with respect to it.
+    """
     b, curvature, size = reduced(gradient, eigenvalues, variance, temperature)
-    if_small = jnp.minimum(size, 1)  # A small Z needs the path in units of 1, where 1 − t turns.
-    b, curvature, size = b * if_small, curvature * if_small, jnp.maximum(size, 1)
+    # If Z is small, the factor 1 − t sets the scale of the integrand, so the contour is left
+    # unscaled.
+    if_small = jnp.minimum(size, 1)
+    b = b * if_small
+    curvature = curvature * if_small
+    size = jnp.maximum(size, 1)
     nodes, weights, end = lax.stop_gradient(_path(b, curvature))
     # The last node stands for the rest of the path, along which K no longer changes.
     t = jnp.append(nodes, end)[:, None]
@@ -72,8 +81,9 @@ def _rotate(basis: Array, array: Array) -> Array:
 
 @_exact.defjvp
 def _exact_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Holds the basis fixed: the derivative of eigenvectors is NaN at repeated eigenvalues."""
-    (gradient, hessian, *rest), (gradient_dot, hessian_dot, *rest_dot) = primals, tangents
+    """Hold the basis fixed, since the derivative of eigenvectors is NaN at repeated eigenvalues."""
+    gradient, hessian, *rest = primals
+    gradient_dot, hessian_dot, *rest_dot = tangents
     eigenvalues, basis = jnp.linalg.eigh(hessian)
     rotated = _rotate(basis, _rotate(basis, hessian_dot).T)
     diagonal = jnp.diagonal(rotated)
