@@ -18,7 +18,7 @@ if importlib.util.find_spec("dimod") is not None:
     _BASES = dimod.Sampler, dimod.Initialized
 
 _PARAMETERS = "num_reads", "num_sweeps", "beta_range", "seed", "initial_states"
-# At the default last temperature, about one read in so many has any spin that is excited.
+# The default final temperature is so low that about one read in this many has an excited spin.
 _READS_FOR_AN_EXCITATION = 100
 
 
@@ -90,7 +90,8 @@ class DimodSampler(*_BASES):  # type: ignore[misc]
         if labels and sweeps:
             upper = np.minimum(i, j), np.maximum(i, j)
             problem = problems.ising(coo_array((couplings, upper), (len(labels),) * 2), fields)
-            steps, schedule = sweeps * len(labels), schedules.geometric(*1 / betas)
+            steps = sweeps * len(labels)
+            schedule = schedules.geometric(*1 / betas)
             options = {"chains": len(spins), "starts": spins, "seed": seed, "order": "cyclic"}
             grid = Grid(problem, schedule=schedule, steps=steps, **options)  # type: ignore[arg-type]
             spins = sweep(grid, progress=False).x[0, 0]
@@ -100,12 +101,17 @@ class DimodSampler(*_BASES):  # type: ignore[misc]
 
 
 def _read_betas(given: Any, fields: Any, i: Any, j: Any, couplings: Any) -> np.ndarray:
-    """By default, from the largest typical cost of a flip to well below the smallest bias."""
+    """Return the first and the last inverse temperature, as given or else from the biases.
+
+    By default the temperature falls from the largest typical energy change of a flip to well below
+    the smallest bias.
+    """
     if given is not None:
         if (betas := checks.positive("beta_range", given)).shape != (2,):
             raise ValueError(f"beta_range must be two numbers, the first and last, got {given!r}")
         return np.asarray(betas)
-    biases, n = abs(np.append(fields, couplings)), len(fields)
+    biases = abs(np.append(fields, couplings))
+    n = len(fields)
     if not biases.any():
         return np.ones(2)
     squares = fields**2 + np.bincount(i, couplings**2, n) + np.bincount(j, couplings**2, n)

@@ -17,7 +17,7 @@ from jaxsa._core.jax_internals import is_staging
 from jaxsa._core.tree import is_traced
 from jaxsa._minimize import inputs
 from jaxsa._minimize.constraints import Constraints
-from jaxsa._minimize.driver import Assignment, drive
+from jaxsa._minimize.driver import SearchInputs, drive
 from jaxsa._minimize.state import Limits
 from jaxsa._minimize.strategy import METHODS, Preferences
 from jaxsa.problems._problem import Problem
@@ -150,7 +150,7 @@ def minimize(
 def _minimize_continuous(given: dict[str, Any], limits: Limits, preferences: Preferences) -> Any:
     problem, args = inputs.read_problem(*map(given.get, ("fun", "x0", "bounds", "args")))
     calling = inputs.read_calling(given["workers"], given["vectorized"], given["jac"], problem)
-    assignment = Assignment(
+    checked = SearchInputs(
         problem=problem,
         args=args,
         calling=calling,
@@ -165,8 +165,8 @@ def _minimize_continuous(given: dict[str, Any], limits: Limits, preferences: Pre
         random=inputs.read_seed(given["seed"]),
         device=inputs.read_device(given["devices"]),
     )
-    with contextlib.closing(assignment.constraints):
-        return drive(assignment, given["checkpoint"])
+    with contextlib.closing(checked.constraints):
+        return drive(checked, given["checkpoint"])
 
 
 _OPTIONS = tuple(inspect.signature(minimize).parameters)[1:-1]

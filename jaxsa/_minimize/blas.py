@@ -13,7 +13,7 @@ from typing import Any
 
 _lock = threading.Lock()
 _holders: set[int] = set()  # The threads whose search is computing.
-_original: list[int] = []  # The libraries' own settings, for as long as those are replaced.
+_original: list[int] = []  # Each library's own thread count, kept while it is overridden.
 
 
 @functools.cache
@@ -25,10 +25,17 @@ def _libraries() -> list[Any]:
 
 
 def _set_holding(holding: bool) -> None:
-    """Ctrl-C may cut this short at any line, and the next call still leaves everything right."""
+    """Record whether this thread's search is computing, and set the thread counts to match.
+
+    If Ctrl-C interrupts this at any line, the next call still leaves the counts correct.
+    """
     with _lock:
-        (_holders.add if holding else _holders.discard)(threading.get_ident())
-        _original[:] = _original or [library.num_threads for library in _libraries()]
+        if holding:
+            _holders.add(threading.get_ident())
+        else:
+            _holders.discard(threading.get_ident())
+        if not _original:
+            _original[:] = [library.num_threads for library in _libraries()]
         for library, threads in zip(_libraries(), _original, strict=True):
             library.set_num_threads(1 if _holders else threads)
         if not _holders:
@@ -37,6 +44,7 @@ def _set_holding(holding: bool) -> None:
 
 @contextlib.contextmanager
 def held(*, holding: bool = True) -> Iterator[None]:
+    """Limit BLAS to one thread for the duration of the block."""
     before = threading.get_ident() in _holders
     try:
         _set_holding(holding)

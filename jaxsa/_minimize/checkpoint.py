@@ -24,19 +24,22 @@ from jaxsa.problems._problem import Problem
 
 _COUNTS = "nfev", "njev", "runs", "work", "gained", "noise", "samples", "failures", "failure"
 _SOON, _AT_LATEST = 1.0, 30.0  # The seconds between saves, with and without a new minimum.
-_LEAST_SAVED = 10  # So many minima are saved even if fewer are reported, since walkers use them.
-# A stored energy must agree to this share, or to what moving the point by this share would change.
+_LEAST_SAVED = 10  # This many minima are saved even if fewer are reported, since walkers use them.
+# A recomputed energy must match the stored one to this relative tolerance, or to within the change
+# that moving the point by this relative amount causes.
 _AGREEMENT = 1e-6
-_NEAR_ZERO = 1e-3  # For that, a coordinate near 0 counts as this share of its length.
-_ERRORS = 6  # A stored mean must agree within so many standard errors.
+_NEAR_ZERO = 1e-3  # In that move, a coordinate near 0 counts as this fraction of its length.
+_STANDARD_ERRORS = 6  # A stored mean must agree within this many standard errors.
 
 
 class SearchCheckpoint:
-    """With no `name` it does nothing. `stack` holds the right to write the file.
+    """The checkpoint file of one search. If `name` is None, nothing is read or saved.
+
+    The exclusive right to write the file is held until `stack` closes.
 
     Attributes:
-        doubts_minima: Whether the file may list as a minimum the point where a search was cut off,
-            as those without the count `only_minima` may.
+        doubts_minima: Whether the file's minima may include a point where a search was merely cut
+            off. This is so for files that lack the entry `only_minima`.
     """
 
     def __init__(
@@ -45,7 +48,8 @@ class SearchCheckpoint:
         self._name = name
         self._stored: Any = None
         self._keep = max(keep, _LEAST_SAVED)
-        self._saved_at, self._saved = -math.inf, list[float]()
+        self._saved_at = -math.inf
+        self._saved = list[float]()
         self._error: str | None = None
         self.doubts_minima = False
         if name is None:
@@ -81,7 +85,7 @@ class SearchCheckpoint:
         )
 
     def reseeded(self, random: np.random.Generator) -> np.random.Generator:
-        """A search that goes on must not repeat its first steps."""
+        """Return a new generator for a resumed search, so that it does not repeat its steps."""
         if self._stored is None:
             return random
         return np.random.default_rng([int(random.integers(2**63)), self._stored.counts["nfev"]])
@@ -89,7 +93,7 @@ class SearchCheckpoint:
     def restored(
         self, blank: SearchState, function: Function, region: Region, constraints: Constraints
     ) -> SearchState:
-        """Check the stored points with an evaluator of their own, and return the state to go on."""
+        """Check the stored points with a separate evaluator, and return the state to resume."""
         if (stored := self._stored) is None:
             return blank
         checker = Evaluator(function, Limits(), blank)
@@ -114,7 +118,8 @@ class SearchCheckpoint:
         minima = tuple(map(Point, stored.x[1:][inside[1:]], now[1:][inside[1:]].tolist()))
         held = blank.minima._replace(capacity=max(blank.minima.capacity, self._keep))
         held = held._replace(points=minima, signatures=tuple(one.x for one in minima))
-        best, varied = lowest(stored.x[inside], now[inside]), bool(np.ptp(now) > 0)
+        best = lowest(stored.x[inside], now[inside])
+        varied = bool(np.ptp(now) > 0)
         return state._replace(best=best, minima=held, varied=varied, moved=len(minima) > 1)
 
     def restored_exactly(self, blank: SearchState, energy: Callable[[Any], float]) -> SearchState:
@@ -133,13 +138,17 @@ class SearchCheckpoint:
         return blank._replace(first=best, best=best, minima=minima, **counts)
 
     def _restored_with_noise(self, state: SearchState, old: Point, now: list[float]) -> SearchState:
-        """A few values cannot prove that a function is the same, so the earlier work is forgotten.
+        """Resume a search whose function may be noisy. `now` has fresh values at the point `old`.
 
-        The earlier search may have been too short to notice the noise.
+        A few values cannot prove that the function is the same, so the count of earlier work is
+        reset. The earlier search may have been too short to notice the noise.
         """
         samples = state.samples or (REPEATS if state.noise else 1)
-        mean, noise = float(np.mean(now)), max(state.noise, float(np.std(now)))
-        allowed = _ERRORS * noise * math.sqrt(1 / samples + 1 / len(now)) + _AGREEMENT * abs(mean)
+        mean = float(np.mean(now))
+        noise = max(state.noise, float(np.std(now)))
+        allowed = _STANDARD_ERRORS * noise * math.sqrt(
+            1 / samples + 1 / len(now)
+        ) + _AGREEMENT * abs(mean)
         if not abs(mean - old.energy) <= allowed or not math.isfinite(mean):
             raise self._refusal(f"a point had the energy {old.energy:.9g}, and now has {mean:.9g}")
         state = state._replace(work=0.0, gained=0.0)
@@ -175,7 +184,11 @@ class SearchCheckpoint:
 
 
 def _agrees(context: Context, old: Point, new: float) -> bool:
-    """Near an exact fit, rounding changes every digit of the energy, but less than a nudge does."""
+    """Return whether a recomputed energy matches the stored one.
+
+    Near an exact fit, rounding can change every digit of the energy. So a difference is also
+    accepted if it is no larger than the change that a tiny move of the point causes.
+    """
     if abs(new - old.energy) <= _AGREEMENT * abs(old.energy):
         return True
     region = context.region

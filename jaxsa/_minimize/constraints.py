@@ -13,12 +13,12 @@ from jaxsa._minimize.state import EPS
 from jaxsa.problems._box import warn_of_sorted_keys
 from jaxsa.problems._host import describe_value, state_of
 
-_ROUNDING = 16 * EPS  # An equality is met if it misses by no more than this share of its size.
+_ROUNDING = 16 * EPS  # The relative tolerance within which an equality counts as met.
 _AS_FUNCTION = "a NonlinearConstraint, whose function gets the dict"
 _KINDS = "a LinearConstraint, a NonlinearConstraint, a Bounds or a dict"
 
 
-class _Part(NamedTuple):
+class _Constraint(NamedTuple):
     """One constraint, low ≤ values ≤ high. `values` gives a row for each row of points."""
 
     name: str
@@ -32,11 +32,13 @@ class Constraints:
     """All the constraints as one, which is falsy when there are none. Call `calibrate` first.
 
     Attributes:
-        low, high: The sides of every row of every constraint.
+        low, high: The lower and upper limit of every row of every constraint.
     """
 
     def __init__(self, space: Space, given: Any = (), *, vectorized: bool = False) -> None:
-        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        if given is None:
+            given = []
+        listed = given if isinstance(given, list | tuple) else [given]
         self._parts = [
             _read_part(f"constraint {i}", one, space, vectorized) for i, one in enumerate(listed)
         ]
@@ -73,12 +75,15 @@ class Constraints:
         return np.hstack(blocks) if blocks else points[:, :0]
 
     def excess(self, values: np.ndarray) -> np.ndarray:
-        """How far each value lies outside its sides. NaN lies infinitely far."""
+        """Return how far each value lies outside its limits. For NaN this is infinite."""
         outside = np.fmax(np.fmax(self.low - values, values - self.high), 0)
         return np.where(np.isnan(values), np.inf, outside)
 
     def violations(self, points: np.ndarray) -> np.ndarray:
-        """0 where every inequality holds exactly, and every equality to rounding."""
+        """Return each point's total violation, with every row scaled by its typical spread.
+
+        It is 0 where every inequality holds exactly, and every equality holds to within rounding.
+        """
         excess = self.excess(self.values(points))
         rounding = _ROUNDING * np.maximum(abs(self.low), np.minimum(self._scale, 1))
         excess[(self.low == self.high) & (excess <= rounding)] = 0
@@ -86,9 +91,8 @@ class Constraints:
 
     def excesses(self, x: np.ndarray) -> list[np.ndarray]:
         """The `excess` of each constraint at one point."""
-        return np.split(self.excess(self.values(x[None]))[0], np.cumsum(self._sizes, dtype=int))[
-            :-1
-        ]
+        excess = self.excess(self.values(x[None]))[0]
+        return np.split(excess, np.cumsum(self._sizes, dtype=int))[:-1]
 
     def forbids(self, points: np.ndarray) -> np.ndarray:
         """True for each point that breaks a row with `keep_feasible`."""
@@ -97,7 +101,7 @@ class Constraints:
         return np.asarray((self._kept & (self.excess(self.values(points)) > 0)).any(axis=1))
 
 
-def _sides(part: _Part, size: int) -> tuple[np.ndarray, ...]:
+def _sides(part: _Constraint, size: int) -> tuple[np.ndarray, ...]:
     try:
         low, high = (np.broadcast_to(np.ravel(one), size) + 0.0 for one in (part.low, part.high))
         kept = np.broadcast_to(np.ravel(part.keep_feasible), size).astype(bool)
@@ -111,7 +115,7 @@ def _sides(part: _Part, size: int) -> tuple[np.ndarray, ...]:
     return low, high, kept & (low < high)
 
 
-def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
+def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Constraint:
     from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
     values: Callable[[np.ndarray], np.ndarray]
@@ -121,7 +125,7 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
         values = _Nonlinear(name, given.get("fun"), args, space, vectorized)
-        return _Part(name, values, 0, 0 if kind == "eq" else np.inf)
+        return _Constraint(name, values, 0, 0 if kind == "eq" else np.inf)
     if isinstance(given, NonlinearConstraint):
         values = _Nonlinear(name, given.fun, (), space, vectorized)
     elif isinstance(given, LinearConstraint):
@@ -140,11 +144,14 @@ def _read_part(name: str, given: Any, space: Space, vectorized: bool) -> _Part:
             warn_of_sorted_keys(name, space, _AS_FUNCTION)
     else:
         raise TypeError(f"{name} must be {_KINDS}, got {given!r}")
-    return _Part(name, values, given.lb, given.ub, given.keep_feasible)
+    return _Constraint(name, values, given.lb, given.ub, given.keep_feasible)
 
 
 class _Nonlinear:
-    """A user's constraint, for points as rows. No equality could be met in JAX's float32."""
+    """A user's constraint function, applied to points given as rows.
+
+    A function written with JAX runs in float64, since no equality could be met in float32.
+    """
 
     def __init__(
         self, name: str, function: Any, args: tuple[Any, ...], space: Space, vectorized: bool

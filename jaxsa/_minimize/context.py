@@ -10,12 +10,12 @@ from jaxsa._minimize.evaluate.objective import Objective, Role
 from jaxsa._minimize.region import Region
 from jaxsa._minimize.state import SearchState
 
-SAMPLE = 24  # So many points give a first idea of the energy.
+SAMPLE = 24  # The number of random points that give a first impression of the energy.
 
 
 @dataclasses.dataclass(frozen=True)
 class Context:
-    """All random numbers come from `random`, so that the seed fixes the search.
+    """The parts of one search. All random numbers come from `random`, so the seed fixes the result.
 
     Attributes:
         objective: The evaluator inside its wrappers. All points are evaluated through it.
@@ -42,7 +42,7 @@ class Context:
     def typical_change(self, points: np.ndarray, size: float, quantile: float) -> float:
         """A quantile of the changes of energy when one coordinate of a point moves `size` units.
 
-        Only differences of energy enter, so an offset changes nothing and a factor scales all.
+        Only differences of energy enter, so the result ignores an offset and scales with a factor.
         """
         region, count = self.region, SAMPLE // 2
         moved = np.resize(points, (count, region.size))

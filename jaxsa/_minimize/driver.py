@@ -16,7 +16,7 @@ from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.context import SAMPLE, Context
 from jaxsa._minimize.evaluate.compiled import CompiledFunction
 from jaxsa._minimize.evaluate.evaluator import Evaluator
-from jaxsa._minimize.evaluate.host import Calling, HostFunction
+from jaxsa._minimize.evaluate.host import Calling, UncompiledFunction
 from jaxsa._minimize.evaluate.objective import Function
 from jaxsa._minimize.evaluate.precision import Precision
 from jaxsa._minimize.evaluate.tracing import CHECK_COST, CheckedTrace, NotCompiled
@@ -37,8 +37,8 @@ from jaxsa.problems._structure import Terms
 from jaxsa.problems._tracing import trace_start
 
 _LEAST_COMPILED = 4 * CHECK_COST  # A smaller budget cannot pay for checking a trace.
-_BOTTOMLESS = -1e250  # An energy this low in an open region is about to overflow.
-_SINGLE = 1e-7  # A trace may differ from its function by float32's rounding.
+_DIVERGED_ENERGY = -1e250  # An energy this low in an open region is about to overflow.
+_FLOAT32_TOLERANCE = 1e-7  # A trace may differ from its function by float32's rounding.
 _SLOWER = (
     "JAX cannot compile this function as it is, so it is called point by point, which is slower; "
     "write it with jax.numpy, or wrap it in jaxsa.numpy_energy to drop this notice"
@@ -47,7 +47,7 @@ _FLOAT32 = "The energy does not run in float64, so it was evaluated in float32."
 _SIDES = "Atoms were kept on their side of the frozen ones: give bounds to let them cross."
 
 
-class Assignment(NamedTuple):
+class SearchInputs(NamedTuple):
     """The checked arguments of `minimize`. `integer` has a flag for each coordinate."""
 
     problem: Problem
@@ -65,8 +65,8 @@ class Assignment(NamedTuple):
     device: Any
 
 
-def drive(given: Assignment, file: Any) -> Any:
-    """Search with the function compiled if that is faithful to it, and otherwise as it is."""
+def drive(given: SearchInputs, file: Any) -> Any:
+    """Search with the compiled function if its trace is faithful, and otherwise uncompiled."""
     problem, calling, energy = given.problem, given.calling, given.problem.energy
     if isinstance(energy, Pairwise):
         from jaxsa._runner import memory  # This loads the engine, which most searches do without.
@@ -76,7 +76,8 @@ def drive(given: Assignment, file: Any) -> Any:
         if given.device != jax.local_devices()[0] or jax.config.jax_default_device:  # type: ignore[attr-defined]
             stack.enter_context(jax.default_device(given.device))
         checkpoint = SearchCheckpoint(file, problem, given.keep, stack)
-        as_it_is, spent = problem.on_host or calling.jac or given.preferences.noisy, 0
+        as_it_is = problem.on_host or calling.jac or given.preferences.noisy
+        spent = 0
         if not as_it_is and (given.limits.maxfun >= _LEAST_COMPILED or isinstance(energy, Terms)):
             try:
                 return _search_compiled(given, checkpoint, stack)
@@ -87,15 +88,16 @@ def drive(given: Assignment, file: Any) -> Any:
         plain = energy.function if isinstance(energy, HostEnergy) else energy
         call = Call(energy.in_python if isinstance(energy, Terms) else plain, given.args)
         precision = stack.enter_context(contextlib.closing(Precision(as_set=problem.on_host)))
-        function = HostFunction(call, problem.space, calling, precision)
+        function = UncompiledFunction(call, problem.space, calling, precision)
         stack.callback(function.close)
         return _search(given, _with_traced_start(problem), function, checkpoint, spent)
 
 
 def _search_compiled(
-    given: Assignment, checkpoint: SearchCheckpoint, stack: contextlib.ExitStack
+    given: SearchInputs, checkpoint: SearchCheckpoint, stack: contextlib.ExitStack
 ) -> Any:
-    source, vectorized = given.problem, given.problem.energy
+    source = given.problem
+    vectorized = given.problem.energy
     if given.calling.vectorized:  # The compiled form is called for one state at a time.
         one = lambda x, *args: vectorized(map_in_order(lambda a: a[..., None], x), *args)  # noqa: E731
         source = evolve(source, energy=one)
@@ -119,23 +121,30 @@ def _with_traced_start(problem: Problem) -> Problem:
 
 
 def _search(
-    given: Assignment,
+    given: SearchInputs,
     problem: Problem,
     function: Function,
     checkpoint: SearchCheckpoint,
     spent: int,
     trace: CheckedTrace | None = None,
 ) -> Any:
-    """`spent` evaluations have gone on checks, or on a search whose trace proved wrong."""
-    notes, random = [_FLOAT32] * bool(trace and trace.is_float32), checkpoint.reseeded(given.random)
+    """Run one search, and return its result.
+
+    `spent` evaluations were already used by checks, or by a search whose trace proved wrong.
+    """
+    notes = [_FLOAT32] if trace and trace.is_float32 else []
+    random = checkpoint.reseeded(given.random)
     container = given.problem.container
     if not given.has_own_bounds and (container is None or "bounds" in container.automatic):
-        notes += [_SIDES] * ((sided := with_sides(problem)) is not problem)
+        sided = with_sides(problem)
+        if sided is not problem:
+            notes.append(_SIDES)
         problem = sided
-    report, settings = Progress(problem.name, None, given.progress), Settings.now()
+    report = Progress(problem.name, None, given.progress)
+    settings = Settings.now()
 
     def on_best(state: SearchState) -> bool:
-        if state.best.energy < _BOTTOMLESS and not region.closed.all():
+        if state.best.energy < _DIVERGED_ENERGY and not region.closed.all():
             raise Stop("diverged")
         try:
             with settings.restored():
@@ -180,11 +189,11 @@ def _run(strategy: Strategy, keep: int) -> str:
     try:
         return strategy.run()
     except (KeyboardInterrupt, Exception) as error:
-        state, space = strategy.context.state, strategy.context.region.problem.space
+        state = strategy.context.state
+        space = strategy.context.region.problem.space
         # Ctrl-C that lands in a callback of the energy comes back as XLA's error.
-        from_xla = isinstance(error, jax.errors.JaxRuntimeError) and "KeyboardInterrupt" in str(
-            error
-        )
+        is_xla_error = isinstance(error, jax.errors.JaxRuntimeError)
+        from_xla = is_xla_error and "KeyboardInterrupt" in str(error)
         if (isinstance(error, KeyboardInterrupt) or from_xla) and len(state.best.x):
             return "interrupted"
         result.attach_best(error, space, state, keep)
@@ -193,7 +202,9 @@ def _run(strategy: Strategy, keep: int) -> str:
 
 def _own_energy(trace: CheckedTrace, context: Context, reason: str) -> tuple[str, float]:
     """Return the reason to report, and the function's own value in place of its trace's."""
-    evaluator, best, before = context.evaluator, context.state.best, trace.evaluations
+    evaluator = context.evaluator
+    best = context.state.best
+    before = trace.evaluations
     is_finished = reason in ("converged", "target", "maxfun")
     may_check = is_finished and evaluator.left >= CHECK_COST
     try:
@@ -204,5 +215,7 @@ def _own_energy(trace: CheckedTrace, context: Context, reason: str) -> tuple[str
         evaluator.spend(trace.evaluations - before)
     if not math.isfinite(energy) and reason not in ("diverged", "interrupted"):
         return "undefined", energy
-    is_unexplained = is_finished and not may_check and not is_close(best.energy, energy, _SINGLE)
+    is_unexplained = (
+        is_finished and not may_check and not is_close(best.energy, energy, _FLOAT32_TOLERANCE)
+    )
     return "maxfun" if is_unexplained else reason, energy

@@ -47,7 +47,7 @@ def read_problem(fun: Any, x0: Any, bounds: Any, args: Any) -> tuple[Problem, tu
 
 
 def _with_pins(problem: Problem) -> Problem:
-    """The methods hold a coordinate still by bounds that meet, so frozen sites get such bounds."""
+    """Give each frozen site equal low and high bounds, which is how the methods hold it still."""
     if not problem.frozen:
         return problem
     if problem.start_rows is None:
@@ -59,7 +59,7 @@ def _with_pins(problem: Problem) -> Problem:
 
 
 def _check_order(x0: Any, bounds: Any) -> None:
-    """`dual_annealing` takes the bounds second, where they would pass for a state."""
+    """Refuse bounds given as x0. SciPy's `dual_annealing` takes its bounds in that position."""
     pairs = isinstance(x0, list) and x0 and all(type(one) is tuple and len(one) == 2 for one in x0)
     if bounds is None and (pairs or hasattr(x0, "lb")):
         raise TypeError(
@@ -71,7 +71,8 @@ def _check_order(x0: Any, bounds: Any) -> None:
 def read_calling(workers: Any, vectorized: Any, jac: Any, problem: Problem) -> Calling:
     vectorized = checks.flag("vectorized", vectorized)
     if isinstance(jac, str):
-        jac = not checks.one_of("jac", jac, _DIFFERENCES)
+        checks.one_of("jac", jac, _DIFFERENCES)
+        jac = False
     elif jac is not None and not callable(jac):
         jac = checks.flag("jac", jac)
     if not hasattr(workers, "__index__") and hasattr(workers, "map") and not callable(workers):
@@ -134,7 +135,9 @@ def read_integrality(given: Any, space: Space) -> np.ndarray:
 
 def read_patience(patience: Any, *, targeted: bool, budgeted: bool) -> float:
     if patience is None:
-        return (math.inf if budgeted else _PATIENCE_WITH_TARGET) if targeted else DEFAULT_PATIENCE
+        if not targeted:
+            return DEFAULT_PATIENCE
+        return math.inf if budgeted else _PATIENCE_WITH_TARGET
     if np.ndim(patience) == 0 and patience == math.inf:
         if not (targeted or budgeted):
             raise ValueError("patience=inf never stops: also give maxfun, time_limit or target")

@@ -14,8 +14,8 @@ from jaxsa.problems._starts import UniformStart
 
 _BATCH = 64  # This many starts are drawn, or coordinates measured, at once.
 _WIDE = 1e12  # Bounds that are further apart than this may stand for infinity.
-_WIDE_LENGTH = 100  # Within those, a coordinate's length is so many times its size.
-_RUNAWAY = 1e30  # A point this many units out along an open side has run away.
+_WIDE_LENGTH = 100  # Within such bounds, a coordinate's length is this many times its magnitude.
+_RUNAWAY = 1e30  # A point this many units out along an unbounded coordinate has diverged.
 _GROWTH, _PROBES = 8, 17  # A step is scaled by 8 up to 17 times, which spans float64's precision.
 
 
@@ -29,7 +29,7 @@ class Region:
     """Points are flat float64 arrays, and every length in a search is a multiple of `unit`.
 
     Attributes:
-        integer, wraps: Whether each coordinate is a whole number, and whether it is periodic.
+        integer, wraps: Whether each coordinate is an integer, and whether it is periodic.
     """
 
     problem: Problem
@@ -62,7 +62,8 @@ class Region:
         region = cls(problem, low, high, np.ones(size), integer, wraps, None)
         if problem.start_rows is not None:
             x0 = np.clip(region.rounded(np.array(problem.start_rows, float).ravel()), low, high)
-            region, spread = dataclasses.replace(region, x0=x0), abs(x0)
+            region = dataclasses.replace(region, x0=x0)
+            spread = abs(x0)
         elif problem.draw_start is None and not region.closed.all():
             raise ValueError("the bounds are too wide for float64: narrow them, or give x0")
         else:
@@ -87,14 +88,16 @@ class Region:
         return bool((~self.closed & (abs(x) > _RUNAWAY * self.unit)).any())
 
     def measured(self, function: Callable[[np.ndarray], np.ndarray], level: float) -> "Region":
-        """Give each open coordinate, as its unit, the distance over which a function keeps falling.
+        """Return the region with measured units for its unbounded coordinates.
 
-        `level` is its value at x0. A step is widened for as long as the function falls. From a
-        coordinate of 0, whose size tells nothing, it may instead be narrowed until it does.
+        Each unit is the distance from x0 over which `function` keeps falling, and `level` is its
+        value at x0. A step is widened for as long as the function falls. A coordinate of 0 gives no
+        hint of its scale, so there the step may instead be narrowed until the function falls.
         """
         assert self.x0 is not None
         unit, step, first = self.unit.copy(), self.unit.copy(), self.unit.copy()
-        least, may_narrow = np.full(self.size, level), (self.x0 == 0) & ~self.integer
+        least = np.full(self.size, level)
+        may_narrow = (self.x0 == 0) & ~self.integer
         open_ = np.flatnonzero(~self.closed)
         for part in np.split(open_, range(_BATCH, len(open_), _BATCH)):
             for _ in range(_PROBES):
@@ -104,7 +107,8 @@ class Region:
                 points[:, np.arange(len(part)), part] += np.outer([1, -1], step[part])
                 points = np.clip(points, self.low, self.high).reshape(-1, self.size)
                 levels = function(points).reshape(2, -1).min(axis=0)
-                has_fallen, is_wider = least[part] < level, step[part] >= first[part]
+                has_fallen = least[part] < level
+                is_wider = step[part] >= first[part]
                 # A step that is lost in rounding, as from x0 = 1e-30, tells nothing yet.
                 lost = ~has_fallen & is_wider & (abs(levels - level) <= ROUNDING * abs(level))
                 falls = (levels < least[part]) & ~lost
@@ -120,7 +124,8 @@ class Region:
 
     def starts(self, random: np.random.Generator, count: int, spread: float = 1.0) -> np.ndarray:
         """Draw starts as the problem does; or else uniformly, and about x0 on an open side."""
-        start, shape = self.problem.draw_start, (count, self.size)
+        start = self.problem.draw_start
+        shape = (count, self.size)
         if isinstance(start, UniformStart):
             points = start.sample(random, count).reshape(shape)
         elif start is not None:
@@ -137,7 +142,7 @@ class Region:
         return self.rounded(self.fold(points))
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
-        """Adding 0 turns a rounded −0 into 0."""
+        """Round the integer coordinates. Adding 0 turns a rounded −0 into 0."""
         return np.where(self.integer, points.round() + 0.0, points) if self.has_integers else points
 
     def inside(self, points: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ MESSAGES = {
 
 
 def is_success(reason: Any, target: float) -> Any:
-    """For one reason or an array of them. To converge short of a target is no success."""
+    """Take one reason or an array of them. Converging above a target does not count as success."""
     return (reason == "target") | ((reason == "converged") & (target == -math.inf))
 
 
@@ -64,7 +64,8 @@ def attach_best(error: BaseException, space: Space, state: SearchState, keep: in
 def conclude(context: Context, reason: str, energy: float, notes: list[str], keep: int) -> Any:
     """`energy` is the function's own value at the best point, which may differ by rounding."""
     state, region, target = context.state, context.region, context.evaluator.limits.target
-    message, best = MESSAGES[reason], Point(state.best.x, energy)
+    message = MESSAGES[reason]
+    best = Point(state.best.x, energy)
     if reason == "target" and energy > target:
         message = f"Reached a minimum only {energy - target:.2g} above the target."
     elif 0 < energy - target < math.inf:

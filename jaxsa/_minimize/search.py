@@ -9,14 +9,22 @@ from jaxsa._minimize.evaluate.evaluator import Evaluator
 from jaxsa._minimize.evaluate.objective import Objective
 from jaxsa._minimize.state import Point, Stop
 
-_LEADER_BONUS = 4  # A method that leads gets so many times its share.
-_UNANIMOUS_BONUS = 16  # While all descents agree, they are the cheapest way to end the search.
-_HEAD_START = 0.25  # Each method begins with this share of the minimum work, so small shares wait.
-_WAIT_CUT, _MOST_CUTS = 3, 9  # Each restart that finds the best energy again divides the wait by 3.
-_CONFIRMING = 3  # Until so many restarts have ended at the best point, it is in doubt.
-_WORK_IN_DOUBT = 12_000  # The minimum work is then this, which finds narrow wells in a plane.
-_UNANIMOUS = 8  # For each unit of patience, so many descents to one point show it is the only one.
-_SAME_LEVEL = 1e3  # A descent that has given up within so many times the slack still agrees.
+_LEADER_BONUS = 4  # A method that leads gets this many times its share of the work.
+# While all descents end at one minimum, more of them are the cheapest way to end the search. So
+# methods that descend get this many times their share.
+_UNANIMOUS_BONUS = 16
+# Each method is treated as having already done this fraction of the minimum work. That delays the
+# methods whose share is small.
+_HEAD_START = 0.25
+# Each restart that finds the best energy again divides the wait by 3, up to 9 times.
+_WAIT_CUT, _MOST_CUTS = 3, 9
+_CONFIRMING = 3  # The best point is in doubt until this many restarts have ended there.
+# While it is in doubt, the minimum work is at least this, which finds narrow wells in two
+# dimensions.
+_WORK_IN_DOUBT = 12_000
+# If this many descents for each unit of patience end at one point, it is taken as the only minimum.
+_UNANIMOUS = 8
+_SAME_LEVEL = 1e3  # A descent that ends within this many times the slack of the best still agrees.
 _DEFAULT_BUDGET = 100  # In multiples of the minimum work, at the default patience.
 DEFAULT_PATIENCE = 3
 CAPPED = "That is the default budget, for a search that keeps gaining: give maxfun to change it."
@@ -41,7 +49,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def run(self, runs: int) -> list[Point] | None:
-        """Take a turn after so many finished runs, and return the points where this run ended.
+        """Take a turn, and return the points where the run ended. `runs` counts the earlier runs.
 
         An empty list means that the run goes on in the next turn. None asks for no more turns.
         """
@@ -86,7 +94,8 @@ class Scheduler:
         self._gainer: _Record | None = None
         self._hits = 0  # How many restarts have found the best energy, at whatever point.
         self.confirmations = 0
-        self._agreeing: float = 0  # How many descents have all ended at the best, or −inf.
+        # How many descents have ended at the best energy, or −inf once any has ended elsewhere.
+        self._agreeing: float = 0
 
     @property
     def is_confirmed(self) -> bool:
@@ -140,7 +149,8 @@ class Scheduler:
         return (one.work + _HEAD_START * self._least_work(True)) / share
 
     def _take_turn(self, record: _Record) -> None:
-        evaluator, before = self._evaluator, self._evaluator.state
+        evaluator = self._evaluator
+        before = self._evaluator.state
         ends = record.method.run(record.runs)
         record.retired = ends is None
         found = Point(before.best.x, math.inf)

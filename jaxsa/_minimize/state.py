@@ -14,10 +14,12 @@ SAME_PLACE = 1e-3  # Points whose signatures differ by less than this are the sa
 
 
 def rounding_of(energy: float) -> float:
-    """A value that float32 holds exactly was probably computed in it, and has only its digits."""
-    return abs(energy) * (
-        float(np.finfo(np.float32).eps) if np.float32(energy).item() == energy else EPS
-    )
+    """Return the rounding error of an energy.
+
+    A value that float32 holds exactly was probably computed in float32, and gets its precision.
+    """
+    is_float32 = np.float32(energy).item() == energy
+    return abs(energy) * (float(np.finfo(np.float32).eps) if is_float32 else EPS)
 
 
 class Stop(Exception):
@@ -73,7 +75,10 @@ class Minima(NamedTuple):
         return bool(abs(self.signature(a) - self.signature(b)).max() < SAME_PLACE)
 
     def including(self, new: Point, slack: float = math.inf) -> "Minima":
-        """A copy with one more minimum. Energies that differ by over `slack` are never twins."""
+        """Return a copy that includes `new`, keeping only the lower of two copies of a minimum.
+
+        Points whose energies differ by more than `slack` are always different minima.
+        """
         signature = self.signature(new.x)
         entries = [(Point(new.x.copy(), float(new.energy)), signature)]
         for old, other in zip(self.points, self.signatures, strict=True):

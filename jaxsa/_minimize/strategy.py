@@ -12,7 +12,7 @@ from jaxsa._minimize.descent import response_surface
 from jaxsa._minimize.descent.descent import Descent
 from jaxsa._minimize.evaluate.compiled import CompiledFunction, is_pairwise
 from jaxsa._minimize.evaluate.filters import Constrained, Spaced
-from jaxsa._minimize.evaluate.host import HostFunction
+from jaxsa._minimize.evaluate.host import UncompiledFunction
 from jaxsa._minimize.evaluate.noise import Averaging, NoiseFound, NoiseWatch
 from jaxsa._minimize.evaluate.objective import Objective
 from jaxsa._minimize.evaluate.tracing import MANY_SITES
@@ -29,17 +29,22 @@ from jaxsa._minimize.structures.recognition import ParticleSystem, find_particle
 
 METHODS = "auto", "population", "exchange", "hopping"
 GENERAL = CoordinateScan, Multistart, RestartedCMAES, DifferentialEvolution, StartsNearBest
-_NEED_ROOM = CoordinateScan, RestartedCMAES, DifferentialEvolution  # See `_methods`.
-_CHAINS, _CHAINS_IN_PYTHON = 16, 4  # Enough to resample, and few enough to be long.
+# These methods sample random points, which never meet an equality constraint.
+_SAMPLING_METHODS = CoordinateScan, RestartedCMAES, DifferentialEvolution
+# There must be enough chains to resample among, but few enough that each can be long.
+_CHAINS, _CHAINS_IN_PYTHON = 16, 4
 _WALKERS, _WALKERS_IN_PYTHON = 16, 2
-# Alone, hopping makes at least so many descents for each unit of patience, and so many more for
-# each pair of particles. A function in Python is too slow for as many as a compiled one.
+# The least number of descents for each unit of patience when hopping is the only method: a fixed
+# part, and a part for each pair of particles. A Python function is slower, and so gets fewer.
 _DESCENTS, _DESCENTS_IN_PYTHON = (100, 0.8), (16, 0.1)
-_LOUD = 1e-6  # Noise above this share of the energy's range leaves descents nothing to follow.
+_MOST_NOISE = (
+    1e-6  # Noise above this fraction of the energy's range leaves descents nothing to follow.
+)
 _FIRST_ITERATIONS = 100  # The allowance of the descent from the best of the first sample.
-# Energies are equal within this share of a typical change near the best. SLSQP is less precise.
+# Energies are equal if they differ by less than this fraction of a typical change near the best
+# point. The fraction is larger under constraints, because SLSQP is less precise there.
 _RESOLUTION, _RESOLUTION_CONSTRAINED = 1e-10, 1e-8
-_SAME_ENERGY = 1e-9  # Polished copies of one cluster agree to this share.
+_SAME_ENERGY = 1e-9  # Polished copies of one cluster agree to this relative tolerance.
 
 
 class Preferences(NamedTuple):
@@ -53,7 +58,9 @@ class Preferences(NamedTuple):
 
 
 class Strategy:
-    """With `doubts_minima`, the minima of a checkpoint are checked by descending from each.
+    """Runs the phases of one search.
+
+    With `doubts_minima`, the minima of a checkpoint are checked by descending from each.
 
     Attributes:
         context: That of the latest phase, with the units that have been measured.
@@ -70,12 +77,14 @@ class Strategy:
 
     def run(self) -> str:
         """Search, and begin again with means if noise turns up. Return the reason for ending."""
-        evaluator, noisy = self.context.evaluator, self._preferences.noisy
+        evaluator = self.context.evaluator
+        noisy = self._preferences.noisy
         function = evaluator.function
         found = NoiseFound(evaluator.state.best.x, [])
         if not (noisy or evaluator.state.samples):
-            # A calculator's values depend a little on where its iterations began. That is no noise.
-            if noisy is False or not isinstance(function, HostFunction) or function.elements:
+            # An ASE calculator's values depend a little on where its own iterations began. That
+            # does not count as noise.
+            if noisy is False or not isinstance(function, UncompiledFunction) or function.elements:
                 return self._search_until_stopped(evaluator)
             try:
                 watch = NoiseWatch(evaluator, shared=not function.calling.is_plain)
@@ -91,7 +100,9 @@ class Strategy:
         if reason in ("interrupted", "callback"):
             return reason
         has_reached = self.context.state.best.energy <= evaluator.limits.target
-        return "target" if has_reached else "converged" if reason == "target" else reason
+        if has_reached:
+            return "target"
+        return "converged" if reason == "target" else reason
 
     def verdict(self, reason: str) -> str:
         """Replace the reason for ending by what was wrong with the search, if anything was."""
@@ -109,9 +120,10 @@ class Strategy:
         return reason if state.moved or self._is_confirmed else "stuck"
 
     def _search_until_stopped(self, objective: Objective) -> str:
-        context, function = self._first, self._first.evaluator.function
+        context = self._first
+        function = self._first.evaluator.function
         given = context.evaluator, context.region
-        if isinstance(function, HostFunction) and function.elements:
+        if isinstance(function, UncompiledFunction) and function.elements:
             data = import_ase("ase.data")
             radii = data.covalent_radii[[data.atomic_numbers[one] for one in function.elements]]
             objective = Spaced(objective, *given, radii)
@@ -136,17 +148,18 @@ class Strategy:
             return
         is_noisy = self._preferences.noisy or context.state.samples
         may_hop = not (context.constraints or region.has_integers or is_noisy)
-        hops, pairs = may_hop and method in ("auto", "hopping"), is_pairwise(region.problem)
+        hops = may_hop and method in ("auto", "hopping")
+        pairs = is_pairwise(region.problem)
         descent = Descent(context, axes=region.problem.site_size if pairs else 0)
         if hops and pairs:
-            descent.relaxer  # noqa: B018  Pairs are sure to hop, so that compiles during the trial.
+            # A pair energy is sure to hop, so compile L-BFGS while the particles are examined.
+            descent.relaxer  # noqa: B018
         at_x0 = None if region.x0 is None else context.objective.evaluate(region.x0[None])
         particles = find_particles(context) if hops or (pairs and may_hop) else None
         if hops and descent.follows_slopes and (particles or pairs or method == "hopping"):
-            descent = (
-                Descent(context, axes=particles.dimensions) if particles and not pairs else descent
-            )
-            self._go_on(descent, particles)
+            if particles and not pairs:
+                descent = Descent(context, axes=particles.dimensions)
+            self._prepare_minima(descent, particles)
             if self._take_turns([self._hopping(descent, particles, alone=True)]):
                 return
             self.notes.append(
@@ -165,8 +178,8 @@ class Strategy:
     def _violations(self, points: np.ndarray) -> np.ndarray:
         return self.context.constraints.violations(self.context.region.rounded(points))
 
-    def _go_on(self, descent: Descent, particles: ParticleSystem | None) -> None:
-        """Say how to tell minima apart, and finish what an earlier search has left undone."""
+    def _prepare_minima(self, descent: Descent, particles: ParticleSystem | None) -> None:
+        """Choose the signature that tells minima apart, and check any doubtful stored minima."""
         evaluator, stored = self.context.evaluator, self.context.state.minima.points
         unit, slack = self.context.region.unit, math.inf
         signature = (lambda x: x / unit) if particles is None else particles.signature
@@ -184,19 +197,23 @@ class Strategy:
 
     def _first_descents(self, particles: ParticleSystem | None) -> Descent:
         """Descend from x0 and from the best of a sample, and measure the energy's scale."""
-        context, x0 = self.context, self.context.region.x0
+        context = self.context
+        x0 = self.context.region.x0
         is_noisy = bool(self._preferences.noisy or context.state.samples)
         descent = Descent(context, slopes=not is_noisy)
-        self._go_on(descent, particles)
+        self._prepare_minima(descent, particles)
         if context.state.runs and not context.state.is_settled:
             descent.descend(context.state.best.x[None], math.inf, thorough=True)
         elif x0 is not None and not is_noisy:
             descent.descend(x0[None], math.inf, thorough=True)
         starts = context.starts(SAMPLE)
         sample = context.objective.evaluate(starts)
-        finite, starts = sample.energies[sample.energies < math.inf], starts[sample.order[:1]]
-        if is_noisy and len(finite) and context.state.noise < _LOUD * np.ptp(finite):
-            descent, starts = Descent(context), starts if x0 is None else np.vstack([x0, starts])
+        finite = sample.energies[sample.energies < math.inf]
+        starts = starts[sample.order[:1]]
+        if is_noisy and len(finite) and context.state.noise < _MOST_NOISE * np.ptp(finite):
+            descent = Descent(context)
+            if x0 is not None:
+                starts = np.vstack([x0, starts])
         for end in descent.descend(starts, _FIRST_ITERATIONS * descent.cost).points:
             context.objective.assess(end)
         share = _RESOLUTION_CONSTRAINED if context.constraints else _RESOLUTION
@@ -205,27 +222,29 @@ class Strategy:
         return descent
 
     def _methods(self, descent: Descent) -> list[Method]:
-        """Random points never meet an equality, so only methods that descend can work with one."""
-        context, (name, _, _, chains, _) = self.context, self._preferences
-        function, has_room = context.evaluator.function, not context.constraints.has_equalities
+        """Choose the methods that will take turns."""
+        context = self.context
+        name = self._preferences.method
+        chains = self._preferences.chains
+        function = context.evaluator.function
+        has_room = not context.constraints.has_equalities
         methods: list[Method] = [
-            one(descent) for one in GENERAL if has_room or one not in _NEED_ROOM
+            one(descent) for one in GENERAL if has_room or one not in _SAMPLING_METHODS
         ]
         named: Method | None = None
         is_plain = (
             context.objective is context.evaluator and context.region.problem.sites >= MANY_SITES
         )
         if is_plain and isinstance(function, CompiledFunction) and name != "hopping":
-            methods.append(
-                named := FastAnnealing(
-                    descent, chains or _CHAINS, function, ladder=name == "exchange"
-                )
-            )
+            named = FastAnnealing(descent, chains or _CHAINS, function, ladder=name == "exchange")
+            methods.append(named)
         elif name in ("population", "exchange"):
             usual = _CHAINS if isinstance(function, CompiledFunction) else _CHAINS_IN_PYTHON
-            methods.append(named := Annealing(descent, chains or usual, ladder=name == "exchange"))
+            named = Annealing(descent, chains or usual, ladder=name == "exchange")
+            methods.append(named)
         elif name == "hopping":
-            methods.append(named := self._hopping(descent, None, alone=False))
+            named = self._hopping(descent, None, alone=False)
+            methods.append(named)
         if name == "auto" and descent.is_compiled:
             methods.append(self._hopping(descent, None, alone=False))
         if name != "auto" and named is not None:  # The method that was asked for runs first.
@@ -236,7 +255,7 @@ class Strategy:
     def _hopping(
         self, descent: Descent, particles: ParticleSystem | None, *, alone: bool
     ) -> Method:
-        in_python = isinstance(self.context.evaluator.function, HostFunction)
+        in_python = isinstance(self.context.evaluator.function, UncompiledFunction)
         walkers = self._preferences.chains or (_WALKERS_IN_PYTHON if in_python else _WALKERS)
         fixed, each = _DESCENTS_IN_PYTHON if in_python else _DESCENTS
         n = self.context.region.size // (particles.dimensions if particles else 1)

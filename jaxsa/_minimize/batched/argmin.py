@@ -18,7 +18,7 @@ from jaxsa._minimize.batched.search import CHAINS, MOST_STEPS, Budget, search
 from jaxsa.problems._host import check_energy_value
 from jaxsa.problems._problem import Problem
 
-_VISITS = 256  # By default a chain takes so many steps for each coordinate.
+_VISITS = 256  # The default number of steps that a chain takes for each coordinate.
 
 
 def argmin(

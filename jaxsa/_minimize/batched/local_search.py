@@ -25,10 +25,11 @@ from jaxsa.moves._permuting import has_gaps
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Structure, UserChange, read, write
 
-_AT_ONCE = 256  # So many neighbours are evaluated together.
+_AT_ONCE = 256  # The most neighbours that are evaluated in one vectorised call.
 
 
 def _cheap_structure(problem: Problem, domain: Domain) -> Structure | None:
+    """Return the structure that gives a neighbour's energy change without a full evaluation."""
     structure = problem.structure
     if structure is None or structure.running_sums:
         return None
@@ -37,7 +38,7 @@ def _cheap_structure(problem: Problem, domain: Domain) -> Structure | None:
     return structure if problem.space.is_permutation or not domain.is_permutation else None
 
 
-def _actions(problem: Problem, domain: Domain) -> int:
+def _neighbours_per_pair(problem: Problem, domain: Domain) -> int:
     """How many neighbours a pair of sites in a permutation has."""
     structure = _cheap_structure(problem, domain)
     only_swaps = has_gaps(problem.space) or (structure and not structure.follows_stretches)
@@ -54,13 +55,21 @@ def neighbours_in_a_pass(problem: Problem) -> int:
     count = 2
     for domain, sites in problem.space.discrete_parts:
         n = len(_movable(problem, sites))
-        each = (n // 2) * _actions(problem, domain) if domain.is_permutation else domain.count - 1
+        each = (
+            (n // 2) * _neighbours_per_pair(problem, domain)
+            if domain.is_permutation
+            else domain.count - 1
+        )
         count += n * each
     return count
 
 
 def _cuts(a: Array, b: Array, action: Array) -> Cuts:
-    """Between two sites: 0 swaps, 1 reverses, and 2 and 3 shift the item at either end across."""
+    """Return the cuts of an action between sites a and b.
+
+    Action 0 swaps the two items, and 1 reverses the stretch between them. Action 2 moves the first
+    item of the stretch to its end, and 3 moves the last item to its beginning.
+    """
     begin, last = jnp.minimum(a, b), jnp.maximum(a, b)
     middle = jnp.where(action == 3, last, begin + 1)
     return Cuts(begin, middle, jnp.where(action < 2, last, middle), last + 1, action == 1)
@@ -70,13 +79,15 @@ def _improve_site(
     problem: Problem, domain: Domain, sites: np.ndarray, place: Array, state: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Take the best neighbour that this site has, if it is lower. The state is rows and energy."""
-    (rows, energy), structure = state, _cheap_structure(problem, domain)
+    rows, energy = state
+    structure = _cheap_structure(problem, domain)
     site, n = read(jnp.asarray(sites), place), len(sites)
     neighbour: Callable[[Array], Array]
     if domain.is_permutation:
         # Each site is paired with the half of the others that follow it, round a ring.
-        actions = _actions(problem, domain)
-        count, cache = n // 2 * actions, structure and structure.cache(rows)
+        actions = _neighbours_per_pair(problem, domain)
+        count = n // 2 * actions
+        cache = structure and structure.cache(rows)
 
         def cuts(k: Array) -> Cuts:
             return _cuts(
@@ -89,7 +100,8 @@ def _improve_site(
         def cheap_change(k: Array) -> Array:
             return structure.rearranged(cache, rows, cuts(k))  # type: ignore[union-attr]
     else:
-        count, old = domain.count - 1, read(rows, site[None])
+        count = domain.count - 1
+        old = read(rows, site[None])
 
         def value(k: Array) -> Array:
             index = ((old - domain.low) / domain.stride + 1 + k.astype(old.dtype)) % domain.count
@@ -116,8 +128,9 @@ def _improve_site(
 
 
 def _one_pass(family: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    """The rows after a visit to every site, their energy, and whether that fell."""
-    rows, problem = row[0], pick(family, row[1])
+    """Visit every site once. Return the new rows, their energy, and whether it has fallen."""
+    rows = row[0]
+    problem = pick(family, row[1])
     first = state = rows, problem.energy_of_rows(rows)
     for domain, own in problem.space.discrete_parts:
         if len(sites := _movable(problem, own)) > domain.is_permutation:
@@ -136,7 +149,8 @@ class LocalSearch:
         shared = evolve(problem, name="", minimum=None, start_rows=None, draw_start=None)
         example = np.zeros((1, *problem.space.rows), dtype), np.zeros(1, np.int32)
         self._passes = RowMap(workers, _one_pass, shared, example, 1 if problem.on_host else tile)
-        self._dtype, self.cost = dtype, neighbours_in_a_pass(problem)
+        self._dtype = dtype
+        self.cost = neighbours_in_a_pass(problem)
 
     def descend(
         self, rows: np.ndarray, instance: Any, may_go_on: Callable[[int], bool] = lambda _: True

@@ -21,29 +21,30 @@ from jaxsa.problems._problem import Problem
 
 # In the first two rounds, a chain takes 16 steps for each coordinate, and at least 64.
 _FIRST_VISITS, _LEAST_STEPS = 16, 64
-# An instance is settled once its latest rounds, which are the longest, have all ended at its best
-# point. It takes twice as many if they only have its energy, as the mirror images of a fit would.
+# An instance has converged once at least this many of its latest rounds, which are the longest,
+# have all ended at its best point. Twice as many are needed if they match only its energy, as the
+# symmetric solutions of a fit would.
 _AGREEING = 2
 # An instance whose rounds disagree goes on until it has done the work of this many first rounds,
 # multiplied by the patience.
 _LEAST_LENGTH = 128
-_MOST_ROUNDS = 16  # Without a budget or a time limit, no instance gets more.
-_HOPELESS = 4  # An instance that has had no finite energy in so many rounds is given up.
-_SAME_ENERGY = 1e-9  # Two minima are equally low if their energies agree to this share.
-# In a wide box, nearby points may lie in different wells. So they count as one only if their
-# energies agree to this share, or if they all but coincide, as those of an exact fit do.
-_ROUGHLY = 1e-4
+_MOST_ROUNDS = 16  # The most rounds for an instance if there is no budget and no time limit.
+_HOPELESS = 4  # An instance is given up if this many rounds have found no finite energy.
+_SAME_ENERGY = 1e-9  # The relative tolerance within which two minima are equally low.
+# In a wide box, nearby points may lie in different wells. So they count as one minimum only if
+# their energies agree to this relative tolerance, or if the points almost coincide, as those of an
+# exact fit do.
+_NEARBY_ENERGY_TOLERANCE = 1e-4
 
 
 def budget_after(rounds: Any, chains: int, size: int) -> Budget:
-    """Each round is as long as all those before it."""
-    steps = max(_FIRST_VISITS * size, _LEAST_STEPS) * 2.0 ** np.clip(
-        rounds - 1, 0, math.log2(MOST_STEPS)
-    )
+    """Return the budget of the next round, which is as long as all the earlier rounds together."""
+    first_steps = max(_FIRST_VISITS * size, _LEAST_STEPS)
+    steps = first_steps * 2.0 ** np.clip(rounds - 1, 0, math.log2(MOST_STEPS))
     return Budget(chains, np.minimum(steps, MOST_STEPS).astype(np.int64))
 
 
-class Tally:
+class InstanceTally:
     """What has been found and spent so far, with a row for each instance.
 
     Attributes:
@@ -56,7 +57,8 @@ class Tally:
         self.nfev = np.zeros(count, np.int64)
         self.nit = np.zeros(count, np.int64)
         self.reason = np.full(count, "", object)
-        self._width, self._chains = width, chains
+        self._width = width
+        self._chains = chains
         self._same_point = np.zeros(count, int)  # How many rounds in a row have ended at the best.
         self._same_energy = np.zeros(count, int)
         self._gained = np.zeros(count, int)  # The number of rounds at the last gain.
@@ -69,7 +71,9 @@ class Tally:
         """Take one round's outcome for the instances `at`."""
         x, energy, best = np.asarray(found.x), np.asarray(found.energy), self.fun[at]
         apart = (abs(x - self.x[at]) / np.where(self._width > 0, self._width, 1)).max(axis=1)
-        is_near = (apart <= SAME_PLACE) & np.isclose(energy, best, rtol=_ROUGHLY, atol=0)
+        is_near = (apart <= SAME_PLACE) & np.isclose(
+            energy, best, rtol=_NEARBY_ENERGY_TOLERANCE, atol=0
+        )
         is_near |= apart <= SAME_PLACE**2
         is_level = is_near | np.isclose(energy, best, rtol=_SAME_ENERGY, atol=0)
         is_lower = energy < best
@@ -84,8 +88,12 @@ class Tally:
 
     def settle(self, at: np.ndarray, limits: Limits, patience: float) -> None:
         """Stop those of the instances `at` that need no further round, or cannot afford one."""
-        nit, fun, agreeing = self.nit[at], self.fun[at], max(patience - 1, _AGREEING)
-        work, gained = 2.0 ** (nit - 1), 2.0 ** (self._gained[at] - 1)  # In first rounds.
+        nit = self.nit[at]
+        fun = self.fun[at]
+        agreeing = max(patience - 1, _AGREEING)
+        # Work is measured in multiples of the first round.
+        work = 2.0 ** (nit - 1)
+        gained = 2.0 ** (self._gained[at] - 1)
         is_over = work >= np.maximum(_LEAST_LENGTH * patience, (1 + patience) * gained)
         is_over |= (self._same_point[at] >= agreeing) | (self._same_energy[at] >= 2 * agreeing)
         is_capped = (nit >= _MOST_ROUNDS) & (limits.maxfun == limits.deadline == math.inf)
@@ -102,7 +110,7 @@ class Tally:
 
 @functools.cache
 def _round_with(chains: int) -> Any:
-    """The same function for the same chains, so that its compiled program is found again."""
+    """Return the function for one round. It is cached so that its compiled program is reused."""
 
     def one_round(family: Problem, row: tuple[Array, ...]) -> Polished:
         instance, guess, key, steps = row
@@ -127,15 +135,21 @@ def minimize_all(
     random: np.random.Generator,
     progress: bool | None,
     devices: Any,
-) -> Tally:
-    """Raise `NotCompiled` if the function cannot run in a compiled loop."""
+) -> InstanceTally:
+    """Search all the instances together, and return what was found for each.
+
+    Raises:
+        NotCompiled: If the function cannot run in a compiled loop.
+    """
     assert problem.instances is not None and problem.family is not None
-    count, size = problem.instances, problem.space.size
+    count = problem.instances
+    size = problem.space.size
     traced = traced_in_float64(problem)
-    own, guesses = problem.family.start_rows, np.full((count, size), np.nan)
+    own = problem.family.start_rows
+    guesses = np.full((count, size), np.nan)
     if own is not None or problem.start_rows is not None:
         guesses[:] = np.reshape(problem.start_rows if own is None else own.values, (-1, size))
-    tally = Tally(count, np.ravel(problem.high - problem.low), chains)
+    tally = InstanceTally(count, np.ravel(problem.high - problem.low), chains)
     report = Progress(problem.name, count, progress, unit="instances")
 
     def tick() -> None:
@@ -143,7 +157,10 @@ def minimize_all(
             raise Stop(reason)
 
     def rows_of(at: np.ndarray) -> tuple[np.ndarray, ...]:
-        """An instance's keys do not depend on when the others stop."""
+        """Return the inputs of the next round for the instances `at`.
+
+        Keys are drawn for every instance, so that they do not depend on when the others stop.
+        """
         keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
         guess = np.where(tally.nit[at, None] > 0, np.nan, guesses[at])
         return at.astype(np.int32), guess, keys[at], tally.next_budget(at).steps.astype(np.int32)
@@ -156,7 +173,8 @@ def minimize_all(
             report.running(0)
             while len(pending := np.flatnonzero(tally.reason == "")):
                 for positions, found in rounds.each_batch(rows_of(pending)):
-                    tally.add(at := pending[positions], found)
+                    at = pending[positions]
+                    tally.add(at, found)
                     tally.settle(at, limits, patience)
                     report.add(int((tally.reason[at] != "").sum()))
         except (Stop, KeyboardInterrupt) as stop:

@@ -63,18 +63,20 @@ def _compilable(given: dict[str, Any]) -> Problem:
     for name, usual in _DEFAULTS.items():
         if given[name] is not usual and not (np.isscalar(given[name]) and given[name] == usual):
             raise NotCompiled(f"they run together only without {name}")
-    for name in filter(given.get, ("constraints", "noisy")):
-        raise NotCompiled(f"they run together only without {name}")
+    for name in "constraints", "noisy":
+        if given[name]:
+            raise NotCompiled(f"they run together only without {name}")
     if given["domain"] is not None or getattr(given["fun"], "domain", None) is not None:
         raise NotCompiled("each discrete instance needs temperatures of its own")
-    fun, changes = given["fun"], {name: given[name] for name in ("x0", "bounds", "args")}
+    fun = given["fun"]
+    changes = {name: given[name] for name in ("x0", "bounds", "args")}
     changes = {name: value for name, value in changes.items() if value is not None}
     if isinstance(fun, Problem):
         problem = fun.replace(**{k: v for k, v in changes.items() if k != "args" or v != ()})
     else:
         try:
             problem = Problem(fun, **changes)
-        except TypeError:  # If tracing is not its cause, the first search raises it again.
+        except TypeError:  # If tracing was not the cause, the first search raises it again.
             raise NotCompiled from None
     if problem.low is None or not np.isfinite([problem.low, problem.high]).all():
         raise NotCompiled("they run together only within finite bounds")
@@ -86,10 +88,12 @@ def _compilable(given: dict[str, Any]) -> Problem:
 def _in_turn(
     minimize_one: Callable[..., Any], given: dict[str, Any], limits: Limits, random: Any
 ) -> OptimizeResult:
-    fun, data = given["fun"], {name: given[name] for name in ("x0", "args")}
+    fun = given["fun"]
+    data = {name: given[name] for name in ("x0", "args")}
     is_family = isinstance(fun, Problem) and fun.instances
     count = count_instances((data, fun.family if is_family else None)) or 0
-    found, reason = list[Any](), None
+    found = list[Any]()
+    reason = None
     with contextlib.closing(
         Progress("minimize", count, given["progress"], unit="instances")
     ) as report:
@@ -112,13 +116,14 @@ def _in_turn(
     )
     x = jax.tree.map(lambda *rows: np.stack(rows), *(one.x for one in found), *[blank] * missing)
     fields = {"x": in_key_order(x, key_order(found[0].x))}
-    for name, fill in {
+    fill_values = {
         "fun": np.inf,
         "nfev": 0,
         "nit": 0,
         "constr_violation": np.nan,
         "standard_error": np.nan,
-    }.items():
+    }
+    for name, fill in fill_values.items():
         fields[name] = np.array([one[name] for one in found] + [fill] * missing)
     return _result(
         fields, np.array([one.reason for one in found] + [reason] * missing, str), limits

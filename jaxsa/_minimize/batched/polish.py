@@ -21,14 +21,17 @@ from jaxsa._runner.workers import Workers
 from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._problem import Problem
 
-_MEMORY = 8  # The steps that L-BFGS remembers.
-_CPU_TILE, _ACCELERATOR_TILE = 8, 1024  # Rows. A CPU takes them in turn, so its calls stay short.
+_MEMORY = 8  # The number of past steps that L-BFGS remembers.
+# The rows in a tile. A CPU processes them one after another, so a small tile keeps each call short.
+_CPU_TILE, _ACCELERATOR_TILE = 8, 1024
 
 
 class Polished(NamedTuple):
-    """`done` says whether the descent ended at a minimum, and not at its limit.
+    """The outcome of a descent.
 
-    `varied` says whether any two energies that a global search saw were different.
+    Attributes:
+        done: Whether it ended at a minimum, rather than at its limit of iterations.
+        varied: Whether the global search before it saw any two different energies.
     """
 
     x: Any
@@ -44,7 +47,8 @@ def polish(evaluate: Callable[[Array], Any], x: Array, limits: StepLimits) -> Po
     def iterate(state: tuple[lbfgs.Iterate, Array]) -> tuple[lbfgs.Iterate, Array]:
         return lbfgs.iterate(jnp, evaluate, limits, state[0], 0.0), state[1] + 1
 
-    first, most = (lbfgs.begin(jnp, x, limits, _MEMORY), jnp.int32(0)), iteration_limit(len(x))
+    first = (lbfgs.begin(jnp, x, limits, _MEMORY), jnp.int32(0))
+    most = iteration_limit(len(x))
     last, count = lax.while_loop(lambda state: ~state[0].done & (state[1] < most), iterate, first)
     is_finite = jnp.isfinite(last.energy)
     return Polished(
@@ -53,7 +57,7 @@ def polish(evaluate: Callable[[Array], Any], x: Array, limits: StepLimits) -> Po
 
 
 def traced_in_float64(problem: Problem) -> Problem:
-    """Trace and check the energy. What differs among instances is an `Each`.
+    """Trace and check the energy. Values that differ among instances are wrapped in `Each`.
 
     Raises:
         NotCompiled: If JAX cannot trace or differentiate the function, or its trace is wrong.
@@ -72,7 +76,8 @@ def traced_in_float64(problem: Problem) -> Problem:
             traced = problem.for_each(
                 lambda one: one.traced_by(TraceContext(one.space.rows, dtype))
             )
-    return evolve(traced, name="", minimum=None, start_rows=None, draw_start=None)  # For the cache.
+    # Drop the fields that the energy does not need, so that they cannot cause a cache miss.
+    return evolve(traced, name="", minimum=None, start_rows=None, draw_start=None)
 
 
 def _over_tiles(function: Callable[..., Any], on_cpu: bool, shared: Any, tiles: Any) -> Any:
@@ -91,8 +96,10 @@ class RowMap:
         rows: Any,
         cpu_tile: int = _CPU_TILE,
     ) -> None:
-        devices, count = workers.devices, len(jax.tree.leaves(rows)[0])
-        self._workers, self._shared = workers, devices.put_shared(shared)
+        devices = workers.devices
+        count = len(jax.tree.leaves(rows)[0])
+        self._workers = workers
+        self._shared = devices.put_shared(shared)
         self._tile = (
             cpu_tile if devices.on_cpu else min(_ACCELERATOR_TILE, -(-count // devices.count))
         )
@@ -106,7 +113,8 @@ class RowMap:
 
     def each_batch(self, rows: Any) -> Any:
         """Yield the positions of some rows, and the outputs for them, until all are done."""
-        devices, parts = self._workers.devices, self._batches(len(jax.tree.leaves(rows)[0]))
+        devices = self._workers.devices
+        parts = self._batches(len(jax.tree.leaves(rows)[0]))
 
         def call(batch: batches.Batch) -> tuple[np.ndarray, Any]:
             tiles = devices.get(self._program(self._shared, devices.put_tiles(batch.take(rows))))

@@ -33,12 +33,14 @@ from jaxsa._runner.workers import Workers
 from jaxsa.problems._host import HostEnergy, WithGradient, as_energy, original_errors, state_of
 from jaxsa.problems._problem import Problem
 
-# The first and the longest step, as shares of a coordinate's typical size. They are short, so that
-# a descent seldom leaves the well that it began in.
+# The first and the longest step, as fractions of a coordinate's typical size. They are short, so
+# that a descent seldom leaves the well that it began in.
 _FIRST_STEP, _LONGEST_STEP = 0.005, 0.1
-_CHECKED, _AGREEMENT = 16, 1e-3  # So many stored energies must be the problem's, to this share.
-_DISCRETE_TILE = 8  # States in one compiled call.
-_MOST_TURNS = 100  # Between the discrete and the continuous sites of one state.
+# The most stored energies that are recomputed, to check that the problem is the same.
+_CHECKED = 16
+_AGREEMENT = 1e-3  # The relative tolerance of that check.
+_DISCRETE_TILE = 8  # The number of states in one compiled call.
+_MOST_TURNS = 100  # The most alternations between the discrete and the continuous sites of a state.
 _QUENCHED = "The best states were quenched; the other quantities are those of the anneal."
 
 
@@ -102,13 +104,14 @@ def _problem_of(result: Result, given: Any, labels: dict[str, Any]) -> Problem:
 
 
 def _quenched(result: Result, problem: Problem, devices: Any, report: Progress) -> Result:
-    space, shape = problem.space, result.energy.shape
+    space = problem.space
+    shape = result.energy.shape
     state = space.tree.unflatten(jax.tree.leaves(jax.device_get(result.best_x)))
     x = np.asarray(space.to_rows(state, "the result's state"), float).reshape(-1, space.size)
     before = np.asarray(result.best_energy, float).ravel()
     instance = np.arange(len(x), dtype=np.int32) // (len(x) // (problem.instances or 1))
     _check_energies(problem, x, before, instance)
-    descend = _of_discrete if space.domains else descend_continuous
+    descend = _descend_discrete if space.domains else descend_continuous
     found = descend(problem, x, instance, devices, report)
     is_finite = np.isfinite(found.energy)
     best_x = np.where(is_finite[:, None], found.x, x).reshape(*shape, *space.rows)
@@ -130,16 +133,17 @@ def descend_continuous(
 ) -> Polished:
     """Take flat states to the bottom of their wells. Any discrete sites stay as they are."""
     try:
-        return _compiled(traced_in_float64(problem), x, instance, devices, report)
+        return _descend_compiled(traced_in_float64(problem), x, instance, devices, report)
     except NotCompiled:
-        return _on_host(problem, x, instance, report)
+        return _descend_on_host(problem, x, instance, report)
 
 
 def descend_mixed(
     problem: Problem, search: Callable[[Any, Any], Any], x: np.ndarray, instance: Any, devices: Any
 ) -> Polished:
-    """Take turns at the discrete sites, with `search`, and at any others, until neither gains."""
-    space, quiet = problem.space, Progress("", None, False)
+    """Alternate `search` on the discrete sites with descents of the others, until neither gains."""
+    space = problem.space
+    quiet = Progress("", None, False)
     rows, energy, done = search(x.reshape(-1, *space.rows), instance)
     x, evaluations = rows.reshape(x.shape).astype(float), np.zeros(len(x), int)
     left = np.flatnonzero(np.isfinite(energy) & (not space.is_discrete))
@@ -156,7 +160,7 @@ def descend_mixed(
     return Polished(x, energy, done, evaluations)
 
 
-def _of_discrete(
+def _descend_discrete(
     problem: Problem, x: np.ndarray, instance: Any, devices: Any, report: Progress
 ) -> Polished:
     chosen = Devices(devices, one_each=problem.on_host)
@@ -179,10 +183,8 @@ def _check_energies(problem: Problem, x: np.ndarray, stored: np.ndarray, instanc
     for i in chosen:
         one = problem.instance(instance[i]) if problem.instances else problem
         now = float(one(one.space.from_rows(x[i].reshape(one.space.rows))))
-        if (
-            not abs(now - stored[i])
-            <= _AGREEMENT * (abs(stored[i]) + np.ptp(stored[finite])) + 1e-6
-        ):
+        tolerance = _AGREEMENT * (abs(stored[i]) + np.ptp(stored[finite])) + 1e-6
+        if not abs(now - stored[i]) <= tolerance:
             wrong.append(f"a state that had the energy {stored[i]:.7g} now has {now:.7g}")
         elif not wrong:
             return
@@ -192,7 +194,8 @@ def _check_energies(problem: Problem, x: np.ndarray, stored: np.ndarray, instanc
 
 def _limits(problem: Problem, x: Any, xp: Any) -> StepLimits:
     """The bounds for one flat state, in which frozen and discrete sites are pinned."""
-    space, size = problem.space, problem.space.size
+    space = problem.space
+    size = problem.space.size
     sides = (-np.inf, np.inf) if problem.low is None else (problem.low, problem.high)
     frozen = np.isin(np.arange(size) // space.site_size, space.frozen)
     frozen |= space.discrete_sites.repeat(space.site_size)
@@ -207,32 +210,42 @@ def _limits(problem: Problem, x: Any, xp: Any) -> StepLimits:
     return StepLimits(low, high, wraps & xp.isfinite(high - low), unit, _FIRST_STEP, _LONGEST_STEP)
 
 
-def _one(family: Problem, row: tuple[Array, Array]) -> Polished:
-    x, problem = row[0], pick(family, row[1])
+def _descend_row(family: Problem, row: tuple[Array, Array]) -> Polished:
+    x = row[0]
+    problem = pick(family, row[1])
     limits = _limits(problem, x, jnp)
     start = jnp.clip(x, limits.low, limits.high)
     return polish(functools.partial(energy_and_gradient, problem), start, limits)
 
 
-def _compiled(traced: Problem, x: Any, instance: Any, devices: Any, report: Progress) -> Polished:
+def _descend_compiled(
+    traced: Problem, x: Any, instance: Any, devices: Any, report: Progress
+) -> Polished:
     with jax.enable_x64(True), contextlib.closing(Workers(Devices(devices))) as workers:
         parts = []
-        for positions, found in RowMap(workers, _one, traced, (x, instance)).each_batch(
-            (x, instance)
-        ):
+        descents = RowMap(workers, _descend_row, traced, (x, instance))
+        for positions, found in descents.each_batch((x, instance)):
             parts.append(found)
             report.add(len(positions))
     return Polished(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _on_host(family: Problem, x: np.ndarray, instance: np.ndarray, report: Progress) -> Polished:
-    """For an energy that JAX cannot differentiate. SciPy takes differences if it has to."""
+def _descend_on_host(
+    family: Problem, x: np.ndarray, instance: np.ndarray, report: Progress
+) -> Polished:
+    """Descend with SciPy, for an energy that JAX cannot differentiate.
+
+    SciPy takes finite differences unless the function supplies its own gradient.
+    """
     from scipy.optimize import Bounds, minimize
 
     def descend(problem: Problem, start: np.ndarray) -> tuple[Any, ...]:
-        energy, args, limits = problem.energy, problem.args, _limits(problem, start, np)
+        energy = problem.energy
+        args = problem.args
+        limits = _limits(problem, start, np)
         function = energy.function if isinstance(energy, HostEnergy) else energy
-        unit, exact = limits.unit, isinstance(function, WithGradient)
+        unit = limits.unit
+        exact = isinstance(function, WithGradient)
 
         def inside(u: np.ndarray) -> np.ndarray:
             return np.clip(u * unit, limits.low, limits.high)  # type: ignore[no-any-return]

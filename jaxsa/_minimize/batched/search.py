@@ -18,14 +18,17 @@ from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules._curve import Curve
 
-CHAINS = 32  # Fewer would not fill the lanes of a CPU.
-MOST_STEPS = 2**30  # The engine counts no further in one call.
-_POLISHED = 2  # So many of the best chains are polished.
-# The first and the last temperature, as shares of how far the median start lies above the lowest.
+CHAINS = 32  # Fewer chains would not fill the vector lanes of a CPU.
+MOST_STEPS = 2**30  # The most steps that the engine can count in one call.
+_POLISHED = 2  # The number of best chains from which a descent is made.
+# The first and the last temperature, as fractions of the energy gap between the median start and
+# the lowest start.
 _HOT, _COLD = 0.1, 0.001
-# The first and the last median step, as shares of the box. Some Cauchy steps cross it at any time.
+# The first and the last median step, as fractions of the box. The steps follow a Cauchy
+# distribution, so some of them cross the box at any temperature.
 _STEPS = 0.2, 0.02
-_FIRST_STEP, _LONGEST_STEP = 0.005, 0.25  # Those of the descents, as shares of the box.
+# The first and the longest step of a descent, as fractions of the box.
+_FIRST_STEP, _LONGEST_STEP = 0.005, 0.25
 
 
 class Budget(NamedTuple):
@@ -53,7 +56,8 @@ def search(
 
     The count of evaluations is that of the descents alone.
     """
-    width, (chains, steps) = high - low, budget
+    width = high - low
+    chains, steps = budget
 
     def in_box(u: Array) -> Array:
         return jnp.clip(low + u * width, low, high)
@@ -88,7 +92,7 @@ def search(
     return lowest._replace(evaluations=ends.evaluations.sum(), varied=varied)
 
 
-# A sort would keep the whole search from being compiled as one function, so these two do without.
+# These two functions avoid sorting, which would keep the search from compiling as one function.
 
 
 def _lowest_few(energies: Array) -> Array:
@@ -100,7 +104,7 @@ def _lowest_few(energies: Array) -> Array:
 
 
 def _scale(energies: Array) -> Array:
-    """How far the median of the finite energies lies above the lowest; or 1, if that is nothing."""
+    """Return the median of the finite energies minus the lowest, or 1 if there is no such gap."""
     values = jnp.where(jnp.isfinite(energies), energies, jnp.inf)[:CHAINS]
     is_upper = 2 * (values[None] <= values[:, None]).sum(axis=1) > jnp.isfinite(values).sum()
     gap = jnp.where(is_upper, values, jnp.inf).min() - values.min()

@@ -14,31 +14,36 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import minimize
 
-from jaxsa._minimize.descent.subproblem import HIGHEST, Spent, Subproblem
+from jaxsa._minimize.descent.subproblem import HIGHEST, AllowanceSpent, Subproblem
 from jaxsa._minimize.evaluate.objective import Role
 from jaxsa._minimize.state import EPS
 
-_REACH = 0.3  # The length of SLSQP's first step, as a share of `Region.lengths`.
-_ROUNDS = 4  # SLSQP often stops early, and gets further when it is scaled afresh.
-_ITERATIONS, _FEASIBILITY_ITERATIONS = 100, 25  # The first is SciPy's default.
-_MET = 1e-12  # An equality is met within what this relative change of the point could cause.
-_NEAR_ZERO = 1e-3  # For that, a coordinate near 0 counts as this share of its length.
-# These falls are shares of the first step's. SLSQP stops at the first, a round that falls less than
-# the second is the last, and one that falls more than the third shows that the last had not ended.
-_TOLERANCE, _LAST_FALL, _REAL_FALL = 1e-13, 1e-10, 1e-6
-_REPEATED = 1e-7  # An equality whose gradient is this near the span of the others' repeats them.
-_ACTIVE = 1e-9  # A row is active if it is within this share of its size from a side.
-_MARGINS = 0, *(EPS * 4.0 ** np.arange(1, 7))  # Ever further inside, until rounding agrees.
-_BROKEN = 1e6  # The scaled value of a constraint that is infinite or undefined.
+_REACH = 0.3  # The length of SLSQP's first step, as a fraction of `Region.lengths`.
+_ROUNDS = 4  # SLSQP often stops early, and gets further when it is rescaled and restarted.
+_ITERATIONS = 100  # This is SciPy's default.
+_FEASIBILITY_ITERATIONS = 25  # The limit while SLSQP is only looking for a feasible point.
+# An equality counts as met if it misses by less than this relative change of the point could cause.
+_EQUALITY_TOLERANCE = 1e-12
+_NEAR_ZERO = 1e-3  # In that test, a coordinate near 0 counts as this fraction of its length.
+# The next three are decreases in energy, as fractions of the decrease expected of the first step.
+_TOLERANCE = 1e-13  # SLSQP stops at this.
+_LAST_FALL = 1e-10  # A round that gains less than this is the last.
+_REAL_FALL = 1e-6  # A round that gains more shows that the previous round had not converged.
+# An equality is redundant if its normalised gradient is this close to the span of the others'.
+_REPEATED = 1e-7
+_ACTIVE = 1e-9  # A constraint is active if it is within this fraction of its size from a limit.
+# Projection aims ever further inside the limits, until the point is feasible despite rounding.
+_MARGINS = 0, *(EPS * 4.0 ** np.arange(1, 7))
+_BROKEN = 1e6  # The scaled value that stands in for a constraint that is infinite or undefined.
 _NO_LOWER_POINT = 8  # SLSQP's status when its line search finds nothing lower.
 
 
-class _Lost(Exception):
+class _Undefined(Exception):
     """SLSQP has gone where the function or a constraint is undefined."""
 
 
 class ConstrainedDescent:
-    """`local.y` follows the descent. `local.energy` is finite only once that point is feasible."""
+    """Moves the point `local.y`. `local.energy` is finite only once that point is feasible."""
 
     def __init__(self, local: Subproblem) -> None:
         self._local = local
@@ -54,8 +59,10 @@ class ConstrainedDescent:
 
     def descend(self) -> bool:
         """Go downhill from a feasible point, and return whether it ended at a minimum."""
-        local, best, done = self._local, self._local.lowest, False
-        with contextlib.suppress(Spent):
+        local = self._local
+        best = self._local.lowest
+        done = False
+        with contextlib.suppress(AllowanceSpent):
             for _ in range(_ROUNDS):
                 converged, scale = self._solve(only_feasibility=False)
                 self._project()
@@ -73,7 +80,9 @@ class ConstrainedDescent:
     def holds(self) -> bool:
         """Whether the point meets the constraints, as nearly as rounding may allow."""
         excess = self._constraints.excess(self._rows(self._local.y))
-        return bool((excess <= _MET * (self._sizes() if len(self._local.y) else 1)).all())
+        return bool(
+            (excess <= _EQUALITY_TOLERANCE * (self._sizes() if len(self._local.y) else 1)).all()
+        )
 
     def _energy_if_feasible(self) -> float:
         objective, x = self._local.context.objective, self._local.lowest.x[None]
@@ -95,7 +104,7 @@ class ConstrainedDescent:
         return self._cached("jacobian", y, lambda: self._local.derivative(values, y, self._rows(y)))
 
     def _sizes(self) -> np.ndarray:
-        """For each row, about the size of the terms that it sums."""
+        """Estimate the size of the terms that each constraint sums, which sets its rounding."""
         y = self._local.y
         terms = abs(self._jacobian(y)) @ (abs(y) + _NEAR_ZERO * self._local.lengths())
         return np.asarray(terms + np.nan_to_num(abs(self._rows(y)), posinf=0))
@@ -112,19 +121,22 @@ class ConstrainedDescent:
     def _gradient(self, y: np.ndarray) -> Any:
         energy, gradient = self._energy(y)
         if energy == math.inf:
-            raise _Lost
+            raise _Undefined
         if np.isfinite(gradient).all():
             return gradient
         return self._cached("gradient", y, lambda: self._local.derivative(self._probe, y, energy))
 
     def _solve(self, *, only_feasibility: bool) -> tuple[bool, float]:
         """Move the point. Return whether SLSQP converged, and the scale of the energy."""
-        local, origin = self._local, self._local.y
-        unit, level, scale = _REACH * local.lengths(), 0.0, 1.0
+        local = self._local
+        origin = self._local.y
+        unit = _REACH * local.lengths()
+        level = 0.0
+        scale = 1.0
 
         def at(z: np.ndarray) -> np.ndarray:
             if not np.isfinite(z).all():
-                raise _Lost
+                raise _Undefined
             return local.arrive(origin, z * unit)
 
         def value(z: np.ndarray) -> float:
@@ -137,7 +149,7 @@ class ConstrainedDescent:
             return slope
 
         iterations = _FEASIBILITY_ITERATIONS if only_feasibility else _ITERATIONS
-        with contextlib.suppress(_Lost):
+        with contextlib.suppress(_Undefined):
             if not only_feasibility:
                 level = self._energy(origin)[0]
                 scale = float(np.linalg.norm(self._gradient(origin) * unit)) or 1.0
@@ -154,7 +166,11 @@ class ConstrainedDescent:
         return False, scale
 
     def _for_slsqp(self, at: Any, unit: np.ndarray, origin: np.ndarray) -> list[dict[str, Any]]:
-        """Each row is scaled by its gradient. SLSQP cannot take equalities that repeat others."""
+        """Return the constraints and the bounds in the form that SLSQP takes.
+
+        Each row is divided by the norm of its gradient. Redundant equalities are dropped, because
+        SLSQP cannot handle them.
+        """
         low, high = self._constraints.low, self._constraints.high
         jacobian = self._jacobian(self._local.y) * unit
         norms = np.linalg.norm(jacobian, axis=1)
@@ -174,20 +190,25 @@ class ConstrainedDescent:
 
         above, below = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
         groups = ("eq", equal, low, 1), ("ineq", above, low, 1), ("ineq", below, high, -1)
-        # Given as its own `bounds`, SLSQP would warn whenever it oversteps one by rounding.
+        # If these were passed as `bounds`, SLSQP would warn whenever rounding oversteps one.
         walls = self._local.walls(origin, np.diag(unit), HIGHEST)
         return [group(*one) for one in groups if len(one[1])] + walls
 
     def _project(self) -> None:
-        """Take the shortest steps that put the active inequalities just inside their sides."""
-        local, low, high = self._local, self._constraints.low, self._constraints.high
-        lengths, sizes, jacobian = local.lengths(), self._sizes(), self._jacobian(local.y)
-        y, best = local.y, (math.inf, local.y)
+        """Take the shortest steps that put the active inequalities just inside their limits."""
+        local = self._local
+        low = self._constraints.low
+        high = self._constraints.high
+        lengths = local.lengths()
+        sizes = self._sizes()
+        jacobian = self._jacobian(local.y)
+        y = local.y
+        best = (math.inf, local.y)
         for margin in _MARGINS:
             values = self._rows(y)
             excess = self._constraints.excess(values)
             miss = np.where(excess > 0, excess / sizes, 0)
-            rank = miss.max() + _MET * miss[low < high].any()
+            rank = miss.max() + _EQUALITY_TOLERANCE * miss[low < high].any()
             best = min(best, (rank, y), key=lambda one: one[0])
             if not EPS * (low == high).any() < rank < math.inf:
                 break

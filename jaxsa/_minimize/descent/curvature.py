@@ -1,8 +1,8 @@
 """Coordinates in which the energy curves equally in every direction, from second differences.
 
 A fit's Hessian can span twenty orders of magnitude, far more than one set of differences can
-resolve. So each measurement is made along the axes that the last one found, with each step as long
-as that axis needs, and has only to correct them.
+resolve. So each measurement is made along the axes that the previous one found, with a step length
+that suits each axis, and only has to correct those axes.
 """
 
 import math
@@ -13,45 +13,50 @@ import numpy as np
 from jaxsa._minimize.descent.subproblem import Subproblem
 from jaxsa._minimize.state import rounding_of
 
-# Lengths are shares of `Region.lengths`.
+# Lengths are fractions of `Region.lengths`.
 _FIRST_STEP = 1e-4  # This is the fourth root of float64's precision, as suits a second difference.
 _LONGEST_STEP = 1e-2  # A longer difference would no longer describe the neighbourhood.
 _REACH = 0.25  # A Newton step may go this far.
 _AT_BOUND = 1e-6  # A coordinate this near its bound has no room for differences on both sides.
-_SIGNAL = 3e3  # A second difference should be so many times the error of an energy.
-_TRIES, _LEEWAY = 6, 30  # A step is resized up to 6 times, until that holds within this factor.
-_RESIZING, _RETREAT = (1e-3, 1e2), 0.03  # The factors of one try, and that from an undefined point.
-_SHORTEST = 1e3  # A step stays this many times the resolution, or it would be mostly rounding.
-_FLATTEST = 1e-8  # Differences cannot resolve a smaller share of the curvature in one measurement.
+_SIGNAL = 3e3  # A second difference should be this many times the error of an energy.
+_TRIES = 6  # The most step lengths that are tried in order to reach that size.
+_LEEWAY = 30  # A second difference may miss that size by about this factor.
+_RESIZING = 1e-3, 1e2  # The range of the factor by which one try rescales a step.
+_RETREAT = 0.03  # The factor on a step that has reached a point where the energy is undefined.
+# Steps below this many times the resolution are mostly rounding, so stop shrinking.
+_SHORTEST = 1e3
+_FLATTEST = 1e-8  # The smallest relative curvature that one measurement can resolve.
 
 
-class Frame(NamedTuple):
+class ScaledAxes(NamedTuple):
     """Along each row of `axes` the curvature is 1, or less where a Newton step would go too far."""
 
     axes: np.ndarray
     aligned: np.ndarray  # Whether row k is along coordinate k, which no other row then moves.
-    fall: float  # The fall in energy that a Newton step promises.
-    blur: float  # The size of the point's rounding, along the axes.
+    fall: float  # The decrease in energy that a Newton step predicts.
+    blur: float  # The rounding error of the point, measured in these axes.
 
     def error(self, energy: float) -> float:
         """The rounding error of an energy. In a sum of squares, the residuals cause most of it."""
         return rounding_of(energy) + self.blur * math.sqrt(abs(energy)) + self.blur * self.blur
 
 
-def along_coordinates(local: Subproblem) -> Frame | None:
+def along_coordinates(local: Subproblem) -> ScaledAxes | None:
     """Measure the diagonal, with about 2n evaluations. Return None if the energy is flat here."""
     steps, slopes, bends = _differences(local, np.diag(_FIRST_STEP * local.lengths()), None)
     return _frame(local, steps, slopes, bends, np.ones(len(steps), bool))
 
 
-def in_full(local: Subproblem, before: Frame, error: float) -> Frame | None:
+def in_full(local: Subproblem, before: ScaledAxes, error: float) -> ScaledAxes | None:
     """Measure the Hessian, with about n² evaluations. A coordinate at a bound keeps its axis."""
     room = np.minimum(local.y - local.low, local.high - local.y)
     steps = _within(before.axes * math.sqrt(_SIGNAL * error), _LONGEST_STEP * local.lengths())
     walled = room < np.minimum(abs(steps).max(axis=0), _AT_BOUND * local.lengths())
     if (walled != before.aligned).any() and not before.aligned.all():
         steps = np.diag(abs(steps).max(axis=0))
-    origin, energy, inner = local.y, local.energy, np.flatnonzero(~walled)
+    origin = local.y
+    energy = local.energy
+    inner = np.flatnonzero(~walled)
     limit = np.where(walled, np.inf, room / 2)
     steps, slopes, bends = _differences(local, steps, error, limit)
     if len(inner) > 1:
@@ -77,8 +82,14 @@ def _within(steps: np.ndarray, longest: np.ndarray) -> np.ndarray:
 def _differences(
     local: Subproblem, steps: np.ndarray, error: float | None, limit: float | np.ndarray = np.inf
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Steps of a suitable length along these rows, and the first and second difference of each."""
-    y, energy, resolution = local.y, local.energy, local.resolution()
+    """Rescale each row of `steps` to a suitable length for finite differences.
+
+    Return the new steps, and the first and the second difference along each. `error` is the error
+    of one energy, or None if that is not yet known.
+    """
+    y = local.y
+    energy = local.energy
+    resolution = local.resolution()
     longest = np.minimum(_LONGEST_STEP * local.lengths(), limit)
     wanted = _SIGNAL * (_LEEWAY * rounding_of(energy) if error is None else error)
     most = np.inf if error is None else 3 * _LEEWAY * wanted
@@ -87,7 +98,8 @@ def _differences(
     for left in reversed(range(_TRIES)):
         own = steps[todo]
         up, down = (((z < local.low) | (z > local.high)).any(axis=1) for z in (y + own, y - own))
-        steps[todo] = own = np.where(up[:, None], -own, own)
+        own = np.where(up[:, None], -own, own)
+        steps[todo] = own
         other = np.where((up | down)[:, None], 2 * own, -own)  # At a bound, both are on one side.
         first, second = local.energies(y + np.concatenate([own, other])).reshape(2, -1) - energy
         bend = np.where(up | down, second - 2 * first, first + second)
@@ -108,7 +120,7 @@ def _differences(
 
 def _frame(
     local: Subproblem, steps: np.ndarray, slopes: np.ndarray, bends: np.ndarray, aligned: np.ndarray
-) -> Frame | None:
+) -> ScaledAxes | None:
     lengths = local.lengths()
     share = (abs(steps) / lengths).max(axis=1) / _REACH
     bends = np.maximum(abs(bends), abs(slopes) * share)
@@ -116,12 +128,15 @@ def _frame(
         return None
     flattest = (bends / share**2)[bends > 0].min()
     bends = np.where(bends > 0, bends, flattest * share**2)
-    axes, slopes = steps / np.sqrt(bends)[:, None], slopes / np.sqrt(bends)
+    axes = steps / np.sqrt(bends)[:, None]
+    slopes = slopes / np.sqrt(bends)
     downhill = -slopes * axes.diagonal()
     pressed = np.where(downhill < 0, local.y <= local.low, local.y >= local.high) & aligned
     try:
         blur = np.linalg.inv(axes / lengths) * (local.resolution() / lengths)[:, None]
     except np.linalg.LinAlgError:
         return None
-    frame = Frame(axes, aligned, float((slopes[~pressed] ** 2).sum() / 2), math.hypot(*blur.flat))
+    frame = ScaledAxes(
+        axes, aligned, float((slopes[~pressed] ** 2).sum() / 2), math.hypot(*blur.flat)
+    )
     return frame if math.isfinite(frame.fall + frame.blur) else None

@@ -12,7 +12,7 @@ from jaxsa._minimize.descent import integers, newton
 from jaxsa._minimize.descent.constrained import ConstrainedDescent
 from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
 from jaxsa._minimize.descent.relaxation import CompiledRelaxer, Ends, Goal, Relaxer, Task
-from jaxsa._minimize.descent.subproblem import Spent, Subproblem
+from jaxsa._minimize.descent.subproblem import AllowanceSpent, Subproblem
 from jaxsa._minimize.evaluate.compiled import CompiledFunction
 from jaxsa._minimize.evaluate.evaluator import Evaluator
 from jaxsa._minimize.state import ROUNDING, Point
@@ -26,14 +26,15 @@ _NUDGE = 1e-3  # In units. This is enough to leave a saddle point, and too littl
 
 
 class Descent:
-    """For particles, in a space of so many `axes`, it always uses L-BFGS.
+    """Descends with Newton's steps, L-BFGS or SLSQP, and also steps any integer coordinates.
 
-    Without `slopes`, as under heavy noise, it does not try to go downhill.
+    For particles, `axes` is the number of spatial dimensions, and L-BFGS replaces Newton's steps.
+    With `slopes=False`, as under heavy noise, it does not try to go downhill.
 
     Attributes:
         follows_slopes: If False, a descent only looks for a feasible point, and evaluates that.
         is_compiled: Whether L-BFGS runs in a compiled loop, where an iteration is cheap.
-        cost: About the evaluations in one iteration.
+        cost: The approximate number of evaluations in one iteration.
         iterations: The most iterations that a descent to full precision may take.
     """
 
@@ -62,7 +63,7 @@ class Descent:
         return Relaxer(self.context, self._memory)
 
     def descend(self, points: np.ndarray, allowance: float, *, thorough: bool = False) -> Ends:
-        """Descend from each point, with so many evaluations at most, and record the minima.
+        """Descend from each point, with at most `allowance` evaluations, and record the minima.
 
         Unless `thorough`, a descent may end early once it is clear that it will not beat the best.
         """
@@ -79,7 +80,7 @@ class Descent:
         return Ends.of(ends)
 
     def _unless_saddle(self, found: Point, end: float) -> tuple[Point, bool]:
-        """A symmetric start leads to a saddle point, which a nudge tells from a minimum."""
+        """Descend again after a small nudge, since a symmetric start can end at a saddle point."""
         region, random = self.context.region, self.context.random
         nudge = (
             _NUDGE
@@ -89,11 +90,9 @@ class Descent:
         )
         other, done = self._continuous(region.fold(found.x + nudge), end, False)
         is_lower = other.energy < found.energy - ROUNDING * abs(found.energy)
-        return (
-            (other, done)
-            if is_lower and not self.context.state.minima.same(other.x, found.x)
-            else (found, True)
-        )
+        if is_lower and not self.context.state.minima.same(other.x, found.x):
+            return other, done
+        return found, True
 
     def improve(self, start: Point, allowance: float) -> Point:
         """Return the end of a descent from a point, or the point itself if that is no higher."""
@@ -101,23 +100,25 @@ class Descent:
         return found if found.energy < start.energy else start
 
     def start(self, task: Task, allowance: float) -> Callable[[], Ends]:
-        """Begin a task that makes rough descents, and return what gives its outcome."""
+        """Begin a task that makes rough descents, and return a function that gives its outcome."""
         if self.context.constraints or self.context.region.has_integers or not self.follows_slopes:
             return lambda: task(lambda points, goal: self.descend(points, allowance))
         return self.relaxer.start(task, allowance)
 
     def _with_integers(self, x: np.ndarray, end: float, thorough: bool) -> tuple[Point, bool]:
         """Move the continuous coordinates and the integers in turn, until neither can gain."""
-        context, reach = self.context, 1.0
+        context = self.context
+        reach = 1.0
         if not (context.region.integer & context.region.free).any():
             return self._continuous(x, end, thorough)
         found, done = self._continuous(integers.repaired(context, x), end, thorough)
-        with contextlib.suppress(Spent):
+        with contextlib.suppress(AllowanceSpent):
             while found.energy < math.inf and self.follows_slopes:
-                for x, then in integers.steps(context, found, end, reach):
+                for x, next_reach in integers.steps(context, found, end, reach):
                     other, settled = self._continuous(x, end, thorough)
                     if other.energy < found.energy:
-                        found, done, reach = other, settled, then
+                        found, done = other, settled
+                        reach = next_reach
                         break
                 else:
                     return found, done and context.state.nfev < end
@@ -127,14 +128,16 @@ class Descent:
         context = self.context
         local = Subproblem(context, x, end)
         moves = self.follows_slopes and len(local.y) > 0
-        with contextlib.suppress(Spent):
+        with contextlib.suppress(AllowanceSpent):
             if context.constraints or not moves:
-                (solver := ConstrainedDescent(local)).reach_feasibility()
+                solver = ConstrainedDescent(local)
+                solver.reach_feasibility()
                 done = local.energy < math.inf and (solver.descend() if moves else not len(local.y))
             elif self._uses_newton:
                 done = newton.descend(local, thorough=thorough)
             else:
-                goal, allowance = Goal(self.limits, self.iterations), end - context.state.nfev
+                goal = Goal(self.limits, self.iterations)
+                allowance = end - context.state.nfev
                 allowance = min(allowance, self.cost * self.iterations)
                 ends = self.relaxer.start(lambda relax: relax(x[None], goal), allowance)()
                 # A descent that never moved had no slope to follow, and may be anywhere.

@@ -15,14 +15,14 @@ from jaxsa._minimize.context import Context
 from jaxsa._minimize.descent.subproblem import Subproblem
 from jaxsa._minimize.state import Point
 
-_MILP_WORK = 100  # A small program takes about as long as so many calls of a function in Python.
-_NODES = 200  # The limit of branch and bound. Unlike a time limit, it keeps a search reproducible.
+_MILP_WORK = 100  # A small `milp` takes about as long as this many calls of a Python function.
+_NODES = 200  # The node limit of branch and bound. Unlike a time limit, it is reproducible.
 _REPAIR_GAP = 0.5  # A repair must be feasible, but need not be the very shortest.
 _FEASIBLE = 1e-9  # A smaller violation is rounding, which the continuous coordinates take up.
 _LINEARISATIONS = 3  # A nonlinear constraint may need more than one.
 _CONTINUOUS_COST = 0.01  # In a repair, the cost of crossing a continuous coordinate's whole length.
-_SPACING = 1e-4  # The step of a continuous coordinate in the model, as a share of its length.
-_GROWTH = 4  # A step that gains is followed by one that may be so many times as long.
+_SPACING = 1e-4  # The step of a continuous coordinate in the model, as a fraction of its length.
+_GROWTH = 4  # After a step that lowers the energy, the next may be this many times as long.
 
 
 def _cheapest_step(local: Subproblem, costs: np.ndarray, reach: float, gap: float) -> np.ndarray:
@@ -81,8 +81,9 @@ def steps(
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Yield points with other integers that may be lower, each with the reach of the next step.
 
-    The energy is modelled as a sum over the coordinates, from one step each way along each. First
-    come the model's best long step and short step, and then the feasible neighbours that are lower.
+    The energy is modelled as a sum over the coordinates, measured by one step each way along each
+    coordinate. The model's best long step and best short step come first. They are followed by the
+    feasible neighbours whose energy is lower.
     """
     local = Subproblem(context, start.x, end, context.region.free)
     integer = context.region.integer[local.moving]

@@ -13,14 +13,16 @@ from jax import lax
 
 from jaxsa._minimize.state import EPS
 
-_ARMIJO = 1e-4  # The usual share of the predicted fall that a step must achieve.
+_ARMIJO = 1e-4  # The usual fraction of the predicted decrease that a step must achieve.
 ROUNDING = 4 * EPS  # A smaller relative change of the energy may be rounding.
 _FLOAT32 = float(np.finfo(np.float32).eps) / EPS  # Rounding is this much coarser in float32.
 _LEAST = 1e-60  # Towards a minimum at 0, shorter steps than this would underflow in products.
 _SHORT = 16  # A vector of at most this many coordinates counts as short.
 _ITERATIONS, _ITERATIONS_EACH = 1000, 300  # A fixed limit, and more for each coordinate.
-_GROWTH, _SHRINKING = 3, (0.1, 0.5)  # The factors on the longest step, after a good and a bad one.
-# A descent ends after so many iterations without progress. The last digits come slowly.
+_GROWTH = 3  # After an accepted step, the next may be this many times as long.
+_SHRINKING = 0.1, 0.5  # The range of the factor by which a refused step is shortened.
+# A descent ends after this many iterations without progress. A descent to full precision waits
+# longer than a rough one, because the last digits come slowly.
 _IDLE_PRECISE, _IDLE_ROUGH = 12, 3
 
 
@@ -38,7 +40,7 @@ class StepLimits(NamedTuple):
 class Iterate(NamedTuple):
     x: Any
     energy: Any
-    gradient: Any  # It is per unit, and zero where it is not finite.
+    gradient: Any  # The gradient times `unit`, with zeros where it is not finite.
     step: Any  # The next step to try.
     reach: Any  # The most that a step may move any coordinate.
     flattest: Any  # The smallest gradient so far, to within a factor of 2.
@@ -58,8 +60,10 @@ def dot(a: Any, b: Any) -> Any:
 
 
 def begin(xp: Any, x: Any, limits: StepLimits, memory: int) -> Iterate:
-    zeros, inf = xp.zeros_like(x), x.dtype.type(np.inf)
-    history, reach = xp.zeros((memory, 2, len(x)), x.dtype), xp.asarray(limits.first, x.dtype)
+    zeros = xp.zeros_like(x)
+    inf = x.dtype.type(np.inf)
+    history = xp.zeros((memory, 2, len(x)), x.dtype)
+    reach = xp.asarray(limits.first, x.dtype)
     return Iterate(x, inf, zeros, zeros, reach, inf, np.int32(-1), np.False_, history)
 
 
@@ -69,29 +73,35 @@ def iterate(
     """`evaluate` gives an energy and its gradient. A fall below `tolerance` is not progress."""
     low, high, wraps, unit, _, longest = limits
     coarseness = 1 if now.x.dtype == np.float64 else _FLOAT32
-    is_first, trial = now.idle < 0, now.x + unit * now.step
+    is_first = now.idle < 0
+    trial = now.x + unit * now.step
     wrapped = trial - (high - low) * xp.floor((trial - low) / (high - low))
     trial = xp.minimum(xp.maximum(xp.where(wraps, wrapped, trial), low), high)
     step = xp.where(wraps, now.step, (trial - now.x) / unit)
     energy, gradient = evaluate(trial)
     gradient = xp.where(xp.isfinite(gradient), gradient * unit, 0)
 
-    # Armijo's rule decides. Where rounding hides the fall, Hager and Zhang's uses slopes alone.
-    before, after = xp.minimum(dot(now.gradient, step), 0), dot(gradient, step)
-    fall, rounding = now.energy - energy, coarseness * ROUNDING * abs(now.energy)
+    # Accept the step by Armijo's rule. Where rounding hides the decrease, use Hager and Zhang's
+    # rule instead, which needs only the slopes.
+    before = xp.minimum(dot(now.gradient, step), 0)
+    after = dot(gradient, step)
+    fall = now.energy - energy
+    rounding = coarseness * ROUNDING * abs(now.energy)
     good = (fall >= -_ARMIJO * before) | ((fall >= -rounding) & (after < -before))
     good = is_first | (good & xp.isfinite(energy))
     x, energy = xp.where(good, trial, now.x), xp.where(good, energy, now.energy)
     slope = xp.where(good, gradient, now.gradient)
     free = wraps | ~(((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0)))
     downhill = xp.where(free, -slope, 0)
-    steepest, length = abs(downhill).max(), abs(step).max()
+    steepest = abs(downhill).max()
+    length = abs(step).max()
     shorter = xp.fmin(xp.fmax(before / (2 * (fall + before)), _SHRINKING[0]), _SHRINKING[1])
     reach = xp.where(good, xp.maximum(now.reach, _GROWTH * length), length * shorter)
     reach = xp.minimum(reach, longest)
 
     step, change = xp.where(free, step, 0), xp.where(free, gradient - now.gradient, 0)
-    # Where the energy curves down, claim that it levels out a few steps further on.
+    # BFGS needs positive curvature. Where there is none, pretend that the energy levels out a few
+    # steps further on.
     change = xp.where(
         dot(step, change) > 0, change, step * (abs(after) / dot(_GROWTH * step, step))
     )

@@ -1,7 +1,8 @@
 """A descent for few coordinates: rounds of SciPy's SLSQP, each begun with a measured Hessian.
 
-SLSQP is BFGS within bounds, and takes the curvature to be 1 at first. In a `Frame` that is true,
-so its first step is Newton's. The first round measures only the diagonal.
+SLSQP is BFGS within bounds, and starts from the identity as its Hessian. That is correct in the
+coordinates of `ScaledAxes`, so its first step is Newton's. The first round measures only the
+diagonal.
 """
 
 import contextlib
@@ -13,32 +14,40 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jaxsa._minimize.descent import curvature
-from jaxsa._minimize.descent.curvature import Frame
+from jaxsa._minimize.descent.curvature import ScaledAxes
 from jaxsa._minimize.descent.subproblem import HIGHEST, Subproblem
 
 _ROUNDS = 200  # The hardest of NIST's fits need several dozen.
-# A round's iterations: a fixed part, and a part for each coordinate. The first knows no Hessian.
+# The limit of a round's iterations: a fixed part, and a part for each coordinate. The first round
+# gets more, because it knows only the diagonal of the Hessian.
 _FIRST_ITERATIONS, _ITERATIONS = (30, 10), (20, 5)
-_WALL_REACH = 1e4  # A bound that is more Newton steps away than this is not worth its cost.
-_NO_FALL, _CLEAR_FALL = 10, 100  # A fall of so many times the error is none, or is surely real.
-_FORWARD, _CENTRAL = 16, 100  # A difference's step raises the energy by about so many errors.
-_DEPTH = 1e-10  # A round ends once it expects less than this share of its first step's fall.
-_POOR = 1 / 20  # A round has failed if it falls by less than this share of what was promised.
+_WALL_REACH = 1e4  # Bounds more than this many Newton steps away are not passed to SLSQP.
+_NO_FALL = 10  # A decrease of at most this many times the energy's error counts as none.
+_CLEAR_FALL = 100  # A predicted decrease of more than this many times that error is surely real.
+# The step of a forward or a central difference raises the energy by about this many errors.
+_FORWARD, _CENTRAL = 16, 100
+_DEPTH = 1e-10  # SLSQP's tolerance, as a fraction of the decrease predicted for its first step.
+_POOR = 1 / 20  # A round has failed if it achieves less than this fraction of that decrease.
 # When a round fails, the differences are tried with the next of these factors on the error: finer
 # for a tightly bent valley, and then coarser for a function with fewer digits, as in float32.
 _FACTORS = 1.0, 1e-2, 1e4, 1e8
-_FAILURES, _THOROUGH_FAILURES = 1, 6  # After so many failed rounds it gives up, as at a kink.
-_HOPE = 100  # It goes on while this many times the last round's fall would beat the best point.
-_FIRST_HOPE = 1e8  # A costly Hessian is measured only within so many times the slack of the best.
-_CHEAP_HESSIAN = 6  # With so few coordinates, a Hessian costs no more than a few gradients.
-_KNOWN = 1e5  # A descent within so many times the slack of a known minimum need not finish.
-# With so few coordinates, a step and the differences at its end are evaluated at once. Most steps
-# are accepted, so little is wasted, and workers do not wait for a lone point.
+_FAILURES, _THOROUGH_FAILURES = 1, 6  # After more failed rounds, as at a kink, a descent gives up.
+# A descent goes on while this many times the last round's decrease would beat the best point.
+_HOPE = 100
+# A costly Hessian is measured only if the first round ends within this many times
+# `SearchState.slack` of the best energy.
+_FIRST_HOPE = 1e8
+_CHEAP_HESSIAN = 6  # Up to this many coordinates, a Hessian costs no more than a few gradients.
+# A descent that is at a known minimum, and within this many times the slack of its energy, need not
+# finish.
+_KNOWN = 1e5
+# Up to this many coordinates, a step and the differences at its end are evaluated in one batch.
+# Most steps are accepted, so little is wasted, and workers do not wait for a single point.
 _TOGETHER = 5
-_LONGEST_DIFFERENCE = 1e-3  # As a share of `Region.lengths`.
+_LONGEST_DIFFERENCE = 1e-3  # As a fraction of `Region.lengths`.
 
 
-class _Over(Exception):
+class _RoundOver(Exception):
     """The round can go no further in its frame."""
 
 
@@ -50,7 +59,7 @@ def descend(local: Subproblem, *, thorough: bool) -> bool:
     state = local.context.state
 
     def is_known() -> bool:
-        """Whether it has all but reached a known minimum. If so, it jumps there."""
+        """Whether the descent has almost reached a known minimum. If so, it jumps there."""
         for one in () if thorough else state.minima.points:
             is_level = 0 <= local.energy - one.energy <= _KNOWN * state.slack
             if is_level and state.minima.same(local.lowest.x, one.x):
@@ -61,7 +70,8 @@ def descend(local: Subproblem, *, thorough: bool) -> bool:
     local.energies(local.y[None])
     if local.energy == math.inf or (frame := curvature.along_coordinates(local)) is None:
         return False
-    # The first round says little about what is left in a fit's valley, which has no bounds.
+    # With open bounds the problem may be a fit, whose first round says little about how much lower
+    # its valley goes. So the full Hessian is then measured even if it is costly.
     is_cheap = local.has_gradient or len(local.y) <= _CHEAP_HESSIAN
     is_hessian_wanted = is_cheap or not local.context.region.closed.all()
     coarse, *untried = _FACTORS
@@ -89,7 +99,7 @@ def descend(local: Subproblem, *, thorough: bool) -> bool:
 class _Round:
     """One run of SLSQP, in coordinates where Newton's step and its fall are both about 1."""
 
-    def __init__(self, local: Subproblem, frame: Frame, coarse: float, first: bool) -> None:
+    def __init__(self, local: Subproblem, frame: ScaledAxes, coarse: float, first: bool) -> None:
         self._local = local
         self._frame = frame
         self._coarse = coarse
@@ -111,10 +121,10 @@ class _Round:
 
         def gradient(z: np.ndarray) -> np.ndarray:
             if is_known():
-                raise _Over
+                raise _RoundOver
             return self._gradient(z)
 
-        with contextlib.suppress(_Over):
+        with contextlib.suppress(_RoundOver):
             given = {"jac": gradient, "constraints": walls, "options": options}
             return bool(minimize(self._value, np.zeros(size), method="SLSQP", **given).success)
         return False
@@ -124,13 +134,13 @@ class _Round:
 
     def _at(self, z: np.ndarray) -> np.ndarray:
         if not np.isfinite(step := z @ self._axes).all():
-            raise _Over
+            raise _RoundOver
         return self._local.arrive(self._origin, step)
 
     def _value(self, z: np.ndarray) -> float:
         if (z != self._latest[0]).any():
             if self._local.has_gradient:
-                self._latest = z.copy(), *self._exactly(self._at(z))
+                self._latest = z.copy(), *self._exact_gradient(self._at(z))
             elif self._is_first_try and len(z) <= _TOGETHER:
                 self._latest = z.copy(), *self._differences(self._at(z), None)
             else:
@@ -144,13 +154,13 @@ class _Round:
         self._rises += energy >= self._accepted
         at_new_wall = ((y <= local.low) | (y >= local.high)) & ~self._frame.aligned
         if energy > self._level or self._rises > 1 or at_new_wall.any():
-            raise _Over
+            raise _RoundOver
         self._accepted, self._is_first_try = energy, True
         if self._local.has_gradient and gradient is None:
-            gradient = self._exactly(y)[1]
+            gradient = self._exact_gradient(y)[1]
         return np.asarray(self._differences(y, energy)[1] if gradient is None else gradient)
 
-    def _exactly(self, y: np.ndarray) -> tuple[float, np.ndarray | None]:
+    def _exact_gradient(self, y: np.ndarray) -> tuple[float, np.ndarray | None]:
         energy, gradient = self._local.energy_and_gradient(y)
         useful = np.isfinite(gradient).all() and gradient.any()
         return energy, self._axes @ gradient / self._frame.fall if useful else None

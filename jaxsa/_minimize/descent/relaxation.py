@@ -15,14 +15,15 @@ from jaxsa._core.tree import select
 from jaxsa._minimize.context import Context
 from jaxsa._minimize.descent import lbfgs
 from jaxsa._minimize.descent.lbfgs import Iterate, StepLimits
-from jaxsa._minimize.descent.subproblem import LEAST_STEP, Spent, Subproblem
+from jaxsa._minimize.descent.subproblem import LEAST_STEP, AllowanceSpent, Subproblem
 from jaxsa._minimize.evaluate.compiled import LOOP_WORK, CompiledFunction, energy_and_gradient
 from jaxsa._minimize.evaluate.objective import Role
 from jaxsa._minimize.state import Point, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
-_CAPACITY = 4  # One compiled call takes so many starts.
-_HOPELESS = 0.015  # A descent ends once it falls by less than this share of its excess height.
+_CAPACITY = 4  # The number of starts that one compiled call can take.
+# A decrease is no progress if it is less than this fraction of the height above `Goal.ceiling`.
+_HOPELESS = 0.015
 _SPACING = 1e-7  # The step of a difference, in units.
 
 
@@ -78,13 +79,17 @@ class Relaxer:
         self._memory = memory
 
     def start(self, task: Task, allowance: float) -> Callable[[], Ends]:
-        """Return what gives the task's outcome. Its descents share so many evaluations."""
+        """Return a function that gives the task's outcome.
+
+        The task's descents share `allowance` evaluations.
+        """
         return lambda: task(functools.partial(self._relax, self._context.state.nfev + allowance))
 
     def _relax(self, end: float, starts: np.ndarray, goal: Goal) -> Ends:
-        return Ends.of([self._one(self._context.objective.adjusted(x), end, goal) for x in starts])
+        objective = self._context.objective
+        return Ends.of([self._relax_one(objective.adjusted(x), end, goal) for x in starts])
 
-    def _one(self, x: np.ndarray, end: float, goal: Goal) -> tuple[Any, ...]:
+    def _relax_one(self, x: np.ndarray, end: float, goal: Goal) -> tuple[Any, ...]:
         local = Subproblem(self._context, x, end)
         own = local.moving
         limits = StepLimits(*(one[own] if np.ndim(one) else one for one in goal.limits))
@@ -94,13 +99,16 @@ class Relaxer:
             if local.has_gradient:
                 return goal.with_pull(y, *local.energy_and_gradient(y))
             energy = local.energies(y[None])[0]
-            if not (total := goal.with_pull(y, energy, 0)[0]) < now.energy:
-                return total + 2 * lbfgs.ROUNDING * abs(total), 0 * y  # It will be refused.
-            sizes, central = _SPACING * limits.unit + LEAST_STEP * abs(y), not goal.tolerance
+            total = goal.with_pull(y, energy, 0)[0]
+            if not total < now.energy:
+                # Make sure that the step is refused, so that it needs no gradient.
+                return total + 2 * lbfgs.ROUNDING * abs(total), 0 * y
+            sizes = _SPACING * limits.unit + LEAST_STEP * abs(y)
+            central = not goal.tolerance
             slopes = local.slopes(local.energies, y, energy, np.diag(sizes), central=central)
             return goal.with_pull(y, energy, slopes / sizes)
 
-        with contextlib.suppress(Spent):
+        with contextlib.suppress(AllowanceSpent):
             for _ in range(goal.iterations):
                 now = lbfgs.iterate(np, evaluate, limits, now, goal.tolerance_at(np, now.energy))
                 if now.done:
@@ -108,17 +116,22 @@ class Relaxer:
         return local.points(now.x[None])[0], now.energy, now.done
 
 
-class _Batch(NamedTuple):
+class _RelaxationState(NamedTuple):
     """The state of a compiled call, from which the next call can go on."""
 
-    rows: Any  # Each start, or once it is finished its end, energy and whether that is a minimum.
-    finished: Any
+    rows: Any  # For each descent, its latest point, then its energy, then whether it is a minimum.
+    finished: Any  # The number of descents that are over.
     now: Iterate
     taken: Any  # The iterations of the present descent.
 
 
-def _advance(shared: tuple[Any, Goal, Array, Array], batch: _Batch) -> tuple[_Batch, Array]:
-    """Take the first `count` starts in turn, for at most `steps` iterations. Return how many."""
+def _advance(
+    shared: tuple[Any, Goal, Array, Array], batch: _RelaxationState
+) -> tuple[_RelaxationState, Array]:
+    """Descend from the first `count` starts in turn, for at most `steps` iterations in all.
+
+    Return the new batch and the number of iterations taken.
+    """
     problem, goal, count, steps = shared
 
     def evaluate(x: Array) -> tuple[Array, Array]:
@@ -129,7 +142,7 @@ def _advance(shared: tuple[Any, Goal, Array, Array], batch: _Batch) -> tuple[_Ba
         tolerance = goal.tolerance_at(jnp, now.energy)
         return lbfgs.iterate(jnp, evaluate, goal.limits, now, tolerance), step + 1
 
-    def one_start(state: tuple[_Batch, Array]) -> tuple[_Batch, Array]:
+    def one_start(state: tuple[_RelaxationState, Array]) -> tuple[_RelaxationState, Array]:
         (rows, k, now, taken), first = state
         fresh = lbfgs.begin(jnp, rows[k, :-2], goal.limits, len(now.history))
         now = select(taken == 0, fresh, now)
@@ -138,7 +151,7 @@ def _advance(shared: tuple[Any, Goal, Array, Array], batch: _Batch) -> tuple[_Ba
         rows = rows.at[k].set(jnp.concatenate([now.x, jnp.stack([now.energy, now.done])]))
         taken += step - first
         is_over = now.done | (taken >= goal.iterations)
-        return _Batch(rows, k + is_over, now, jnp.where(is_over, 0, taken)), step
+        return _RelaxationState(rows, k + is_over, now, jnp.where(is_over, 0, taken)), step
 
     return lax.while_loop(
         lambda s: (s[0].finished < count) & (s[1] < steps), one_start, (batch, jnp.int32(0))
@@ -146,7 +159,7 @@ def _advance(shared: tuple[Any, Goal, Array, Array], batch: _Batch) -> tuple[_Ba
 
 
 class CompiledRelaxer(Relaxer):
-    """Tasks run on threads. The evaluator hears of their work when the outcome is asked for."""
+    """Runs tasks on threads. Their evaluations are counted when the outcome is collected."""
 
     def __init__(
         self, context: Context, memory: int, axes: int, function: CompiledFunction
@@ -168,14 +181,16 @@ class CompiledRelaxer(Relaxer):
         goal = Goal(limits, *numbers, np.resize(goal.pull, self._axes))
         return self._function.shared, goal, np.int32(count), np.int32(steps)
 
-    def _batch(self, starts: np.ndarray) -> _Batch:
+    def _batch(self, starts: np.ndarray) -> _RelaxationState:
         rows = np.zeros((_CAPACITY, starts.shape[1] + 2))
         rows[: len(starts), :-2], rows[:, -2] = starts, np.inf
-        return _Batch(rows, np.int32(0), self._blank, np.int32(0))
+        return _RelaxationState(rows, np.int32(0), self._blank, np.int32(0))
 
     def start(self, task: Task, allowance: float) -> Callable[[], Ends]:
         """A task that might overrun the budget is put off, until it is known how much is left."""
-        evaluator, program, taken = self._context.evaluator, self._program(), list[int]()
+        evaluator = self._context.evaluator
+        program = self._program()
+        taken = list[int]()
 
         def relax(allowed: float, starts: np.ndarray, goal: Goal) -> Ends:
             rows = []
@@ -185,10 +200,8 @@ class CompiledRelaxer(Relaxer):
                     self._function.workers.check_open()
                     if evaluator.limits.urgent_reason() or self._function.is_interrupted:
                         break
-                    steps, began = (
-                        min(self._sizer.stop_after(0), allowed - sum(taken)),
-                        time.perf_counter(),
-                    )
+                    steps = min(self._sizer.stop_after(0), allowed - sum(taken))
+                    began = time.perf_counter()
                     batch, count = program(self._shared(goal, len(part), int(steps)), batch)
                     taken.append(int(count))
                     self._sizer.learn(taken[-1], [time.perf_counter() - began], 1)

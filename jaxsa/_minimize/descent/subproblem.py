@@ -11,21 +11,22 @@ from jaxsa._minimize.evaluate.objective import Role, Values
 from jaxsa._minimize.state import EPS, Point
 
 _SPACING = 1e-6  # The relative step of a central difference: about the cube root of the precision.
-_LEAST_SIZE = 1e-2  # A coordinate near 0 is stepped as if it were this share of its length.
+_LEAST_SIZE = 1e-2  # A coordinate near 0 is stepped as if it were this fraction of its length.
 LEAST_STEP = 1e3 * EPS  # A smaller relative step would be mostly rounding.
-_ON_BOUND = 1e-12  # A step that ends within this share of its length from a bound ends on it.
+_ON_BOUND = 1e-12  # A step that ends within this fraction of its length of a bound ends on it.
 HIGHEST = 1e10  # SLSQP cannot take infinity, so a scaled value that is higher is cut to this.
 _CONSTRAINT_WORK = 1 / 2  # Constraints are usually quicker to evaluate than the function.
 
 
-class Spent(Exception):
+class AllowanceSpent(Exception):
     """A descent has used its allowance of evaluations."""
 
 
 class Subproblem:
-    """A point `y` holds the coordinates that may move, by default the continuous ones.
+    """The point `y` of a descent, which holds only the coordinates that may move.
 
-    Those that wrap have no bounds here. The descent must end once `nfev` has reached `end`.
+    By default those are the continuous ones. Periodic coordinates have no bounds here. Once `nfev`
+    has reached `end`, any further evaluation raises `AllowanceSpent`.
 
     Attributes:
         y, energy: The lowest point so far.
@@ -77,7 +78,7 @@ class Subproblem:
         return [walls] if len(gaps) else []
 
     def points(self, rows: np.ndarray) -> np.ndarray:
-        """The whole points that have these values of `y`."""
+        """Return the full points whose moving coordinates have the values in these rows."""
         if self._is_plain:
             return rows
         points = np.tile(self._x, (len(rows), 1))
@@ -95,10 +96,12 @@ class Subproblem:
 
     def _evaluate(self, rows: np.ndarray, role: Role, *, gradient: bool) -> Values:
         if self.context.state.nfev >= self._end:
-            raise Spent
+            raise AllowanceSpent
         found = self.context.objective.evaluate(self.points(rows), role, gradient=gradient)
-        if role is not Role.PROBE and found.energies[i := found.energies.argmin()] < self.energy:
-            self.y, self.energy = rows[i], float(found.energies[i])
+        if role is not Role.PROBE:
+            i = found.energies.argmin()
+            if found.energies[i] < self.energy:
+                self.y, self.energy = rows[i], float(found.energies[i])
         return found
 
     def constraint_values(self, rows: np.ndarray) -> np.ndarray:

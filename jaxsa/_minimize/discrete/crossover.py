@@ -10,12 +10,15 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxsa.problems._ising import Ising
 
-_MOST_NEIGHBOURS = 12  # On average. With more, the differences nearly always form one cluster.
+# With more neighbours than this on average, the differences nearly always form one cluster.
+_MOST_NEIGHBOURS = 12
 
 
 def crossed(ising: Ising, x: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
     """Return `x` with every cluster of the others that lowers its energy, and the change."""
-    (i, j), couplings, n = ising.graph.edges.sites.T, ising.graph.data[0], ising.n
+    i, j = ising.graph.edges.sites.T
+    couplings = ising.graph.data[0]
+    n = ising.n
     total = 0.0
     for other in others if 2 * len(i) <= _MOST_NEIGHBOURS * n else ():
         step = other - x

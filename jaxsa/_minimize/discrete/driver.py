@@ -12,7 +12,7 @@ from jaxsa._core import checks
 from jaxsa._minimize import inputs, result
 from jaxsa._minimize.checkpoint import SearchCheckpoint
 from jaxsa._minimize.discrete import setup
-from jaxsa._minimize.discrete.search import Search
+from jaxsa._minimize.discrete.search import DiscreteSearch
 from jaxsa._minimize.state import Limits, Minima, SearchState, Stop
 from jaxsa._minimize.strategy import Preferences
 from jaxsa._runner import memory
@@ -25,7 +25,7 @@ from jaxsa.problems._problem import Problem, name_of
 
 _UNUSED = {"method": "auto", "integrality": None, "workers": 1, "vectorized": False, "jac": None}
 _NOT_A_MINIMUM = "The search was cut short before x was known to be a local minimum."
-_QUARTERS = 4  # Energies in quarters of a whole number are still exact in float32.
+_QUARTERS = 4  # Energies that are multiples of 1/4 are still exact in float32.
 
 
 def _read_problem(given: dict[str, Any]) -> Problem:
@@ -56,7 +56,10 @@ def _is_exact_in_float32(problem: Problem) -> bool:
 
 
 def _signature_for(problem: Problem) -> Any:
-    """A closed tour is the same from any start, and if it is symmetric, in either direction."""
+    """Return a function that gives the same array for states that are the same solution.
+
+    A closed tour is the same from any starting city and, if it is symmetric, in either direction.
+    """
     if (tour := setup.tour_of(problem)) is None or tour.has_depot:
         return np.asarray
 
@@ -69,9 +72,12 @@ def _signature_for(problem: Problem) -> Any:
 
 def minimize_discrete(given: dict[str, Any], limits: Limits, preferences: Preferences) -> Any:
     """`given` has the arguments of `minimize`, from which the other two were read."""
-    problem, keep = _read_problem(given), checks.integer("keep", given["keep"])
-    callback, settings = inputs.read_callback(given["callback"]), Settings.now()
-    device, space = inputs.read_device(given["devices"]), problem.space
+    problem = _read_problem(given)
+    keep = checks.integer("keep", given["keep"])
+    callback = inputs.read_callback(given["callback"])
+    settings = Settings.now()
+    device = inputs.read_device(given["devices"])
+    space = problem.space
     dtype = "float32" if _is_exact_in_float32(problem) else "float64"
 
     def on_tick(state: SearchState) -> None:
@@ -101,7 +107,7 @@ def minimize_discrete(given: dict[str, Any], limits: Limits, preferences: Prefer
         state = checkpoint.restored_exactly(blank, lambda x: _own_energy(problem, x))
         random = checkpoint.reseeded(inputs.read_seed(given["seed"]))
         parts = admitted.grid, workers, limits, preferences, random, state, on_tick, on_best
-        search = Search(problem, *parts)
+        search = DiscreteSearch(problem, *parts)
         try:
             reason, notes = _run(search, space, keep)
         finally:
@@ -110,7 +116,7 @@ def minimize_discrete(given: dict[str, Any], limits: Limits, preferences: Prefer
         return result.MinimizeResult(found, **checkpoint.fields)
 
 
-def _run(search: Search, space: Any, keep: int) -> tuple[str, list[str]]:
+def _run(search: DiscreteSearch, space: Any, keep: int) -> tuple[str, list[str]]:
     try:
         return search.run(), []
     except Stop as stop:

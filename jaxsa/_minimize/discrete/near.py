@@ -32,7 +32,9 @@ class Near(Move):
     @classmethod
     def of(cls, tour: Tour) -> "Near":
         distances = np.asarray(tour.distances)[: tour.n, : tour.n]
-        if not tour.symmetric:  # A cost that every link into a city pays tells nothing apart.
+        if not tour.symmetric:
+            # Subtract the cost that all links out of a city share, and then the cost that all links
+            # into it share. Every tour pays those, so they do not tell links apart.
             distances = np.where(np.eye(tour.n, dtype=bool), np.inf, distances)
             distances = distances - distances.min(axis=1, keepdims=True)
             distances = distances - distances.min(axis=0)
@@ -41,7 +43,8 @@ class Near(Move):
 
     def cache(self, rows: Array) -> dict[str, Array]:
         """The city at each site, and the site of each city."""
-        cities, sites = as_integers(rows[:, 0], jnp.int32), jnp.arange(len(rows), dtype=rows.dtype)
+        cities = as_integers(rows[:, 0], jnp.int32)
+        sites = jnp.arange(len(rows), dtype=rows.dtype)
         places = jnp.zeros_like(sites).at[cities].set(sites, mode="promise_in_bounds")
         return {"cities": cities, "places": places}
 
@@ -50,7 +53,8 @@ class Near(Move):
         return kind, *(below(one**2, self.nearest.shape[1]) for one in ranks)
 
     def cuts(self, noise: Any, site: Array, cache: Any) -> Cuts:
-        n, (kind, first_rank, second_rank) = len(self.nearest), noise
+        n = len(self.nearest)
+        kind, first_rank, second_rank = noise
 
         def site_near(own: Array, rank: Array) -> Array:
             city = read(cache["cities"], own)
@@ -65,7 +69,9 @@ class Near(Move):
         low, high = jnp.minimum(a, jnp.minimum(b, c)), jnp.maximum(a, jnp.maximum(b, c))
         cuts = Cuts(low, a + b + c - low - high, a + b + c - low - high, high, jnp.asarray(False))
         possible = (ahead_b > 0) & (ahead_c > ahead_b)
-        if self.reverses:  # The two cities meet if the stretch after, or before, one is reversed.
+        if self.reverses:
+            # The two cities become neighbours if the stretch between them is reversed, together
+            # with either one of them. `kind` chooses which, and whether to reverse at all.
             begin = jnp.minimum(site, b) + (kind < 0.25)
             end = begin + abs(site - b)
             cuts = select(kind < 0.5, Cuts(begin, begin + 1, end - 1, end, jnp.asarray(True)), cuts)

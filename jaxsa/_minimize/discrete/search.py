@@ -26,20 +26,27 @@ from jaxsa.problems import _trial_states
 from jaxsa.problems._problem import Problem
 from jaxsa.schedules import Schedule
 
-# Work is counted in rough nanoseconds of one core. A search does at least the first of these, or
-# enough to visit every state of a tiny problem many times. With no budget it stops at the second.
-_LEAST_WORK, _MOST_WORK, _VISITS_OF_EACH_STATE = 5e8, 4e10, 100
-_CONFIRMATIONS = 20  # By default, so many chains must have ended at the best energy.
-_TRIAL_SWEEPS, _FIRST_SWEEPS = 4, 128  # In a stage of the trial, and in the first anneal.
-_LONGEST = 1000  # Times n², in steps. Beyond that, more anneals do better than longer ones.
-_FEWEST_SITES, _MOST_STEPS = 32, 2**30  # A smaller problem takes as many steps as one of this size.
-_TRIAL_SHARE, _DESCENT_SHARE = 0.2, 0.1  # Of a budget, and of an anneal's work.
-_TIME_SHARE = 0.9  # The last anneal plans to use this share of the time that is left.
-_SAME = 1e-10  # Energies that agree to this share are equal.
+# Work is estimated in nanoseconds of one core. A search does at least `_LEAST_WORK`, unless less is
+# enough to visit every state of a tiny problem `_VISITS_OF_EACH_STATE` times.
+_LEAST_WORK = 5e8
+_VISITS_OF_EACH_STATE = 100
+_MOST_WORK = 4e10  # With no budget, a search at the default patience stops here.
+_CONFIRMATIONS = 20  # By default, this many chains must have ended at the best energy.
+_TRIAL_SWEEPS = 4  # The sweeps in each stage of the trial anneal.
+_FIRST_SWEEPS = 128  # The sweeps in the first anneal after the trial.
+# An anneal of n sites stops growing at this many times n² steps. Beyond that, more anneals do
+# better than longer ones.
+_LONGEST = 1000
+_FEWEST_SITES = 32  # A smaller problem takes as many steps as one of this size.
+_MOST_STEPS = 2**30  # The most steps in one anneal.
+_TRIAL_SHARE = 0.2  # The trial may use this fraction of the budget.
+_DESCENT_SHARE = 0.1  # The descents after an anneal should cost about this fraction of it.
+_TIME_SHARE = 0.9  # The last anneal plans to use this fraction of the time that is left.
+_SAME = 1e-10  # The relative tolerance within which energies are equal.
 
 
-class Search:
-    """`state` holds what has been found, even after an exception.
+class DiscreteSearch:
+    """One search of a discrete problem. `state` holds what was found, even after an exception.
 
     `on_tick` is called often, and `on_best` at each new best. Either may raise `Stop`.
     """
@@ -57,12 +64,18 @@ class Search:
         on_best: Callable[[SearchState], None],
     ) -> None:
         self.state = state
-        self._source, self._grid, self._workers = source, grid, workers
-        self._limits, self._preferences, self._random = limits, preferences, random
-        self._on_tick, self._on_best = on_tick, on_best
+        self._source = source
+        self._grid = grid
+        self._workers = workers
+        self._limits = limits
+        self._preferences = preferences
+        self._random = random
+        self._on_tick = on_tick
+        self._on_best = on_best
         self._sweep = max(grid.problem.sites, _FEWEST_SITES)
         self._step_work = setup.step_nanoseconds(grid)
-        self._hits, self._seconds_a_step = 0, 0.0
+        self._hits = 0
+        self._seconds_a_step = 0.0
         self._local: LocalSearch | None = None
 
     def run(self) -> str:
@@ -84,12 +97,17 @@ class Search:
         return "converged"
 
     def _has_converged(self, *, confirmed: bool) -> bool:
-        """A user who sets the patience has chosen the rule, so then no confirmations are needed."""
-        state, patience, space = self.state, self._preferences.patience, self._source.space
-        digits = sum(one.size * math.log(one.count) for one, _ in space.discrete_parts)
+        """Apply the stopping rule. With `confirmed`, many chains must have found the best energy.
+
+        A user who sets the patience has chosen the rule, so then no confirmations are needed.
+        """
+        state = self.state
+        patience = self._preferences.patience
+        space = self._source.space
+        log_states = sum(one.size * math.log(one.count) for one, _ in space.discrete_parts)
         least = _LEAST_WORK
-        if space.is_discrete and digits < math.log(_LEAST_WORK):
-            least = min(least, _VISITS_OF_EACH_STATE * math.exp(digits) * self._step_work)
+        if space.is_discrete and log_states < math.log(_LEAST_WORK):
+            least = min(least, _VISITS_OF_EACH_STATE * math.exp(log_states) * self._step_work)
         is_confirmed = self._hits >= _CONFIRMATIONS or patience != DEFAULT_PATIENCE
         is_patient = state.work >= max((1 + patience) * state.gained, least)
         return patience < math.inf and is_patient and (is_confirmed or not confirmed)
@@ -99,15 +117,19 @@ class Search:
         return _MOST_WORK * patience - self.state.work
 
     def _steps_left(self) -> float:
-        """What each chain can still take within `maxfun`, with some held back for descents."""
+        """The steps that each chain can still take within `maxfun`, less a reserve for descents."""
         left = self._limits.maxfun - self.state.nfev
         held = 0 if self._local is None else min(3 * self._local.cost, left / 2)
         return (left - held) / self._grid.chains - 1
 
     def _next_length(self) -> int:
-        """Twice the last. If no anneal would fit after that one, it takes all that is left."""
+        """Return the steps of the next anneal, which is normally twice as long as the last.
+
+        If no further anneal would fit after it, it takes all the steps that are left.
+        """
         steps = _FIRST_SWEEPS * self._sweep * 2.0 ** min(self.state.runs - 1, 30)
-        steps, room = min(steps, _LONGEST * self._sweep**2), self._steps_left()
+        steps = min(steps, _LONGEST * self._sweep**2)
+        room = self._steps_left()
         if room < STAGES:
             raise Stop("maxfun")
         if self._preferences.capped:
@@ -119,8 +141,9 @@ class Search:
         return int(np.clip(room if room < 3 * steps else steps, STAGES, _MOST_STEPS))
 
     def _changes_of_single_moves(self) -> np.ndarray:
-        """From a few random states to their neighbours. The anneal's programs compile meanwhile."""
-        grid, problem = self._grid, self._source
+        """Return the energy changes between a few random states and their neighbours."""
+        grid = self._grid
+        problem = self._source
         origins = start.origins_of(grid, np.arange(min(grid.chains, 8)))
         _, x, energy = starts.evaluate(grid, self._workers, origins)
         self._spend(len(x))
@@ -138,15 +161,14 @@ class Search:
             return np.append(np.diff(values.reshape(len(x), -1)), spread)
 
     def _anneal(self, schedule: Schedule, steps: int, *, is_trial: bool) -> list[Stage]:
-        seed, stages = np.uint32(self._random.integers(2**32)), list[Stage]()
+        seed = np.uint32(self._random.integers(2**32))
+        stages = list[Stage]()
         grid = evolve(self._grid, schedule=schedule, steps=steps, seed=seed)
         if self._limits.maxfun - self.state.nfev < 2 * grid.chains:
             raise Stop("maxfun")
-        run, count, changed = (
-            Run(grid, self._workers, None),
-            TRIAL_STAGES if is_trial else STAGES,
-            0.0,
-        )
+        run = Run(grid, self._workers, None)
+        count = TRIAL_STAGES if is_trial else STAGES
+        changed = 0.0
         self._spend(grid.chains)
         try:
             self._compile(run)
@@ -157,7 +179,8 @@ class Search:
                 result = run.result("running")
                 tally = totals(result.chain_states)
                 now = float((tally.accepted - tally.flat).mean())
-                rate, changed = (now - changed) / max(run.step - before, 1), now
+                rate = (now - changed) / max(run.step - before, 1)
+                changed = now
                 heat = float(result.chain_states.temperature[0])
                 energy = finite_or_inf(result.energy.ravel(), np)
                 stages.append(Stage(heat, rate, energy, result.best_energy.ravel()))
@@ -172,7 +195,7 @@ class Search:
         return stages
 
     def _compile(self, run: Run) -> None:
-        """The programs of the anneal compile in the background, while that of the descent does."""
+        """Compile the anneal in the background while the local search is being compiled."""
         if self._local is None:
             run.submit()
             self._local = LocalSearch(self._workers, self._grid.problem, self._grid.dtype, 1)
@@ -199,19 +222,26 @@ class Search:
 
     def _consider(self, rows: np.ndarray, energies: np.ndarray) -> None:
         """Take note of the lowest of some states."""
-        x, state = rows.reshape(len(rows), -1).astype(float), self.state
+        x = rows.reshape(len(rows), -1).astype(float)
+        state = self.state
         state = state._replace(first=state.first or Point(x[0], float(energies[0])))
         energies = np.where(np.isfinite(energies), energies, np.inf)
         best = lowest(x, energies, state.best if len(state.best.x) else None)
         slack = _SAME * abs(best.energy) if best.energy < math.inf else 0
         if best.energy < state.best.energy - slack:
-            self._hits, state = 0, state._replace(gained=state.work)
+            self._hits = 0
+            state = state._replace(gained=state.work)
         self._hits += int((energies <= best.energy + slack).sum())
         self.state = state._replace(best=best)
 
     def _conclude(self, run: Run, *, others: bool, descends: bool) -> None:
-        """Descend from the best state of an anneal, and from `others` as far as that is cheap."""
-        result, space, before = run.result("running"), self._source.space, self.state.best
+        """Record the outcome of an anneal, after a descent from its best state if `descends`.
+
+        With `others`, also descend from as many of the next best states as is cheap.
+        """
+        result = run.result("running")
+        space = self._source.space
+        before = self.state.best
         energies = np.ravel(result.best_energy).astype(float)
         order = np.argsort(energies, kind="stable")
         rows = np.asarray(space.to_rows(result.best_x), float).reshape(-1, *space.rows)[order]
@@ -231,7 +261,7 @@ class Search:
             self._on_best(self.state)
 
     def _cross(self, rows: np.ndarray, energies: np.ndarray) -> None:
-        """Give the first state whatever is better in the others, and in the best so far."""
+        """Improve the first state by crossover with the other states and the best so far."""
         structure, best = self._grid.problem.structure, self.state.best
         if structure is None or structure.couplings is None or self._source.frozen:
             return

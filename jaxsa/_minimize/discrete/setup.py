@@ -19,21 +19,25 @@ from jaxsa.problems._permutations import Tour
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._work import full_energy_terms
 
-# Chains in lanes are cheap only in dozens. Where chains go one after another, a few long anneals
-# do better than many short ones.
+# Chains that run in vector lanes are cheap only if there are dozens of them. Where chains run one
+# after another, a few long anneals do better than many short ones.
 _CHAINS_OF_SPINS, _CHAINS_IN_LANES, _CHAINS_IN_TURN = 128, 64, 8
-_LEAST_STEPS = 2000  # Within a budget of evaluations, each chain should have at least so many.
-_FEWEST_CITIES = 8  # In a shorter tour, every city is near.
-_FIRST_STEP = 0.1  # For continuous sites, as a share of the bounds or of the start.
+_LEAST_STEPS = 2000  # A small budget gets fewer chains, so that each can take this many steps.
+_FEWEST_CITIES = 8  # In a shorter tour every city is near, so the move `Near` is not used.
+_FIRST_STEP = 0.1  # For continuous sites, as a fraction of the bounds or of the start.
 
 
 def admitted_grid(problem: Problem, chains: int | None, maxfun: float, **options: Any) -> Admitted:
-    """Sites go in order, which is faster. The schedule, the steps and the seed are set later."""
+    """Return the checked grid, whose schedule, steps and seed are set later for each anneal.
+
+    Sites are visited in cyclic order, because that is faster.
+    """
     move = None
     if not problem.space.is_discrete:
         move = moves.adaptive(moves.gaussian(_FIRST_STEP * _lengths(problem)), per_site=True)
     admitted = admit(Grid(problem, move=move, sigma2=1, order="cyclic", **options))
-    grid, tour = admitted.grid, tour_of(admitted.grid.problem)
+    grid = admitted.grid
+    tour = tour_of(admitted.grid.problem)
     if tour is not None and not problem.frozen and problem.sites >= _FEWEST_CITIES:
         grid = evolve(grid, move=Near.of(tour))
     if chains is None:

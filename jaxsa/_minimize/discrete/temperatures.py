@@ -8,14 +8,19 @@ import numpy as np
 from jaxsa import schedules
 from jaxsa.schedules import Schedule
 
-STAGES = 20  # An anneal is measured at so many points.
-TRIAL_STAGES, TRIAL_FACTOR = 64, 0.7  # A trial cools by this factor a stage, until it freezes.
-# An anneal begins once only this share of the steps changes the energy, or once the energy has only
-# this share left to fall. Any hotter, chains soon forget where they have been.
-_HOT_ACCEPTANCE, _HOT_ACCEPTANCE_IN_PERMUTATION, _HOT_EXCESS = 0.3, 0.1, 0.35
-_SETTLED = 0.25  # It ends where chains have only this share of their spread left to gain.
-_LEAST_RANGE = 3  # The first temperature is at least so many times the last.
-# The last stages then cool quickly by a further factor, which shows whether that was too soon.
+STAGES = 20  # An anneal is divided into this many stages, and measured after each.
+TRIAL_STAGES = 64  # The trial anneal has this many stages, unless it freezes sooner.
+TRIAL_FACTOR = 0.7  # Each stage of the trial multiplies the temperature by this.
+# An anneal begins at the temperature where only this fraction of the steps changes the energy, or
+# where the energy has only `_HOT_EXCESS` of its whole decrease still to come. At higher
+# temperatures, chains soon forget where they have been.
+_HOT_ACCEPTANCE, _HOT_ACCEPTANCE_IN_PERMUTATION = 0.3, 0.1
+_HOT_EXCESS = 0.35
+# It ends where the chains' best energies are, on average, within this many standard deviations of
+# their final values.
+_SETTLED = 0.25
+_LEAST_RANGE = 3  # The first temperature is at least this many times the last.
+# The last stages then cool quickly by a further factor, which shows whether it ended too soon.
 _LAST_STAGES, _LAST_FACTOR = 2, 5
 
 
@@ -23,7 +28,7 @@ class Stage(NamedTuple):
     """What the chains were like after some steps."""
 
     temperature: float
-    acceptance: float  # The share of those steps that changed the energy.
+    acceptance: float  # The fraction of those steps that changed the energy.
     energy: np.ndarray  # Each chain's, with +inf for any that is not finite.
     best: np.ndarray
 
@@ -38,13 +43,13 @@ class Range(NamedTuple):
         return schedules.join([slow, fast], [max(steps * (STAGES - _LAST_STAGES) // STAGES, 1)])
 
     def revised(self, stages: list[Stage]) -> "Range":
-        """With the cold end where the last anneal stopped gaining, or stopped climbing."""
+        """Move the cold end to where the last anneal stopped improving, or stopped going uphill."""
         cold = max(_where_settled(stages), _last_climb(stages))
         return self._replace(cold=min(cold, self.hot / _LEAST_RANGE))
 
 
 def trial_schedule(changes: np.ndarray) -> Schedule:
-    """From well above the largest energy change of a single move."""
+    """Return a schedule that starts at twice the largest energy change of a single move."""
     sizes = abs(changes[np.isfinite(changes)])
     hottest = 2 * float(sizes.max(initial=0)) or 1.0
     return schedules.geometric(hottest, hottest * TRIAL_FACTOR**TRIAL_STAGES)
@@ -57,7 +62,11 @@ def has_frozen(stages: list[Stage]) -> bool:
 
 
 def from_trial(stages: list[Stage], *, is_permutation: bool, is_tour: bool) -> Range:
-    """A tour loses most of its length long before it freezes, so its energy says nothing."""
+    """Choose the range of temperatures from the stages of the trial anneal.
+
+    A tour loses most of its length long before it freezes, so for a tour the hot end is chosen by
+    the acceptance alone.
+    """
     energies = np.array([np.median(stage.energy) for stage in stages])
     finite = energies[np.isfinite(energies)]
     top, bottom = (finite[0], finite.min()) if len(finite) else (0, 0)

@@ -24,11 +24,12 @@ from jaxsa.problems._problem import Problem
 
 T = TypeVar("T")
 
-_POLL = 0.1  # A wait looks at the limits after so many seconds.
-_BUFFER_POINTS, _BUFFER_NUMBERS = 128, 2**15  # One call takes at most so many of either.
-# Work stands for time. These are rough ratios to the call of a small function in Python: a value in
-# a batch, a gradient in a call of its own, and a gradient inside a compiled loop.
-_VALUE_WORK, _GRADIENT_WORK, LOOP_WORK = 1 / 2, 8.0, 1 / 16
+_POLL = 0.1  # The seconds between checks of the limits during a wait.
+_BUFFER_POINTS, _BUFFER_NUMBERS = 128, 2**15  # The most points, and coordinates, in one call.
+# Work is an estimate of time, in units of one call of a small Python function.
+_VALUE_WORK = 1 / 2  # One value in a batch.
+_GRADIENT_WORK = 8.0  # One gradient in a call of its own.
+LOOP_WORK = 1 / 16  # One gradient inside a compiled loop.
 
 
 def is_pairwise(problem: Problem) -> bool:
@@ -50,7 +51,7 @@ def _both_in_one(problem: Problem, x: Array) -> Array:
     return jnp.append(*energy_and_gradient(problem, x))
 
 
-_traced_once = bounded_jit(_both_in_one)  # The next search of the same problem finds it traced.
+_traced_once = bounded_jit(_both_in_one)  # The next search of the same problem reuses the trace.
 
 
 def _energies(together: bool, shared: tuple[Problem, Array], buffer: Array) -> Array:
@@ -78,7 +79,8 @@ class CompiledFunction(Function):
     gradient_work = _GRADIENT_WORK
 
     def __init__(self, problem: Problem, device: Any, *, differentiate: bool) -> None:
-        self.problem = evolve(problem, name="", start_rows=None, draw_start=None)  # For the cache.
+        # Drop the fields that the energy does not need, so that they cannot cause a cache miss.
+        self.problem = evolve(problem, name="", start_rows=None, draw_start=None)
         # With two threads for each core, none idles while a thread waits for Python's lock.
         self.workers = Workers(Devices(device), 2 * core_count())
         self.shared = self.workers.devices.put_shared(self.problem)
@@ -112,7 +114,10 @@ class CompiledFunction(Function):
     def compile(
         self, function: Callable[..., Any], fixed: tuple[Any, ...], shared: Any, own: Any
     ) -> Callable[[], Any]:
-        """Begin to compile ``function(*fixed, shared, own)``, and return what waits for it."""
+        """Begin to compile ``function(*fixed, shared, own)`` in the background.
+
+        Return a function that waits for the compiled program, and returns it.
+        """
         future = self.workers.compile(function, fixed, shared, own)
         return functools.cache(lambda: self.wait(future))
 
@@ -128,7 +133,10 @@ class CompiledFunction(Function):
             call.gradients.append(both[1:])
             return
         program = self._batch()
-        while (done := len(call.values)) < len(call.points) and not (done and call.is_late()):
+        while len(call.values) < len(call.points):
+            done = len(call.values)
+            if done and call.is_late():
+                break
             count = min(len(call.points) - done, len(self._buffer), self._sizer.stop_after(0))
             self._buffer[:count] = call.points[done : done + count]
             began = time.perf_counter()

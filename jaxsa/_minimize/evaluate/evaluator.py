@@ -12,7 +12,7 @@ from jaxsa._minimize.state import Limits, Minima, Point, SearchState, Stop, lowe
 # Limits are checked between groups of this many points, so that the answer is the same however
 # the points of a group are shared among workers.
 _GROUP = 128
-_MOVED = 1e-9  # Points that differ by a smaller share than this differ only by rounding.
+_MOVED = 1e-9  # Points with a smaller relative difference than this differ only by rounding.
 _TARGET_ROUNDING = 1e-6  # The relative error of a target that is quoted to about six digits.
 _TARGET_ERRORS = 3  # A mean must be this many standard errors below the target to have reached it.
 # Infeasible points cost no evaluations. So that `maxfun` still ends a search that finds nothing
@@ -53,13 +53,14 @@ class Evaluator(Objective):
 
     @property
     def left(self) -> float:
-        """The evaluations that remain. Only a step that would not fit may be changed by this."""
+        """The evaluations that remain. Use this only to shorten a step that would not fit."""
         return self.limits.maxfun - self._state.nfev
 
     def evaluate(
         self, points: np.ndarray, role: Role = Role.CANDIDATE, *, gradient: bool = False
     ) -> Values:
-        energies, gradients = list[float](), list[np.ndarray]() if gradient else None
+        energies = list[float]()
+        gradients = list[np.ndarray]() if gradient else None
         while len(energies) < len(points):
             self.check_clock()
             if self.left <= 0:
@@ -78,7 +79,8 @@ class Evaluator(Objective):
         return Values(found, np.zeros(len(found)), gradients[0] if gradients else None)
 
     def _count(self, call: Request, role: Role) -> None:
-        count, function = len(call.values), self.function
+        count = len(call.values)
+        function = self.function
         weight = function.value_work if call.gradients is None else function.gradient_work
         self.spend(count, len(call.gradients or ()), count * weight)
         if call.failures:
@@ -116,7 +118,7 @@ class Evaluator(Objective):
             self._update(violation=nearest.energy, best=Point(nearest.x, math.inf))
 
     def record_minimum(self, found: Point, slack: float = math.inf) -> None:
-        """Single values of a noisy function cannot tell one minimum from another."""
+        """Add a minimum, unless the function is noisy: single values cannot tell minima apart."""
         if found.energy < math.inf and not self._state.samples:
             self._update(minima=self._state.minima.including(found, slack))
 
@@ -141,7 +143,8 @@ class Evaluator(Objective):
 
     def check(self) -> None:
         """Report a new best point, and raise `Stop` if the search must end."""
-        state, asked = self._state, False
+        state = self._state
+        asked = False
         self._on_tick(state)
         if state.best.energy < self._reported:
             self._reported = state.best.energy
@@ -156,7 +159,11 @@ class Evaluator(Objective):
             raise Stop(reason)
 
     def check_clock(self) -> None:
-        """This check is safe at moments that the clock chose, since the seed fixes all else."""
+        """Check only the time limit and the stop event.
+
+        Unlike `check`, this may be called at moments that depend on timing. It leaves alone every
+        decision that the seed must fix.
+        """
         self._on_tick(self._state)
         if reason := self._urgent_reason():
             raise Stop(reason)

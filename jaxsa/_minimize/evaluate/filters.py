@@ -6,18 +6,20 @@ import numpy as np
 
 from jaxsa._minimize.constraints import Constraints
 from jaxsa._minimize.evaluate.evaluator import Evaluator
-from jaxsa._minimize.evaluate.objective import Objective, Role, Values, Wrapper
+from jaxsa._minimize.evaluate.objective import Objective, ObjectiveWrapper, Role, Values
 from jaxsa._minimize.region import Region
 from jaxsa._minimize.state import Point
 
 # Distances between atoms are measured in the sum of their covalent radii, so a bond is about 1.
 _OVERLAP = 0.6  # No ordinary bond is this short.
-_SQUEEZE = 0.75  # If the best point has shorter bonds, atoms may come this much closer again.
+# Atoms may always come as close as this fraction of the best point's shortest bond.
+_SQUEEZE = 0.75
 _COINCIDENT = 1e-3  # Atoms that are closer are pushed as if they were this far apart.
-_PUSHES, _PUSH_BEYOND = 20, 1.25  # Overlapping atoms are pushed a little further than they need.
+_PUSHES = 20  # The most attempts to push overlapping atoms apart.
+_PUSH_BEYOND = 1.25  # Each push aims at this many times the least distance that is allowed.
 
 
-class _Filter(Wrapper):
+class _Filter(ObjectiveWrapper):
     def __init__(self, inner: Objective, evaluator: Evaluator, region: Region) -> None:
         super().__init__(inner)
         self._evaluator = evaluator
@@ -36,7 +38,8 @@ class _Filter(Wrapper):
             return self.inner.evaluate(points, role, gradient=gradient)
         self._evaluator.record_violations(points, violations, best=role is Role.CANDIDATE)
         self._evaluator.check()
-        energies, allowed = np.full(len(points), np.inf), violations == 0
+        energies = np.full(len(points), np.inf)
+        allowed = violations == 0
         if allowed.any():
             energies[allowed] = self.inner.energies(points[allowed], role)
         return Values(energies, violations)
@@ -66,8 +69,8 @@ class Constrained(_Filter):
 class Spaced(_Filter):
     """Keeps overlapping atoms from an ASE calculator, which may fail or take very long on them.
 
-    The least distance follows the best point down, so it never shuts out a true minimum, even for
-    a model potential in other units.
+    The least allowed distance shrinks with the shortest bond of the best point. So it never
+    excludes a true minimum, even for a model potential in other units.
     """
 
     def __init__(

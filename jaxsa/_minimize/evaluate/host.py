@@ -36,7 +36,7 @@ class Calling(NamedTuple):
         return self.workers == 1 and not self.vectorized
 
 
-class HostFunction(Function):
+class UncompiledFunction(Function):
     """A lone point is always evaluated in this process. `close` ends any workers.
 
     Attributes:
@@ -69,7 +69,8 @@ class HostFunction(Function):
                     if is_lazy and call.values and call.is_late():
                         break
                     call.values.append(math.nan)  # The call counts even if it raises.
-                    call.values[-1] = self._energy(output := next(outputs), call.failures)
+                    output = next(outputs)
+                    call.values[-1] = self._energy(output, call.failures)
                     if call.gradients is not None and math.isfinite(call.values[-1]):
                         call.gradients.append(self._gradient(x, output))
 
@@ -111,7 +112,8 @@ class HostFunction(Function):
         return gradient
 
     def _outputs(self, points: np.ndarray, forgiving: bool) -> Iterator[Any]:
-        call, workers = self._call._replace(forgiving=forgiving), self.calling.workers
+        call = self._call._replace(forgiving=forgiving)
+        workers = self.calling.workers
         states = (state_of(self._space, x) for x in points)
         if self.calling.vectorized and len(points):
             yield from self._one_each(call(self._argument(points)), len(points))

@@ -13,18 +13,19 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsa._minimize.evaluate.evaluator import Evaluator
-from jaxsa._minimize.evaluate.objective import Objective, Role, Values, Wrapper
+from jaxsa._minimize.evaluate.objective import Objective, ObjectiveWrapper, Role, Values
 from jaxsa._minimize.state import Limits, Point, Stop, lowest
 
-REPEATS = 8  # A mean of so many values has about a third of the noise.
-_RESERVE = 4 * REPEATS  # This pays for comparing two points, and then for a final mean.
-_THREADED_SUMS = 1e-10  # Values that agree to this share differ only as sums on threads do.
-_OTHER_FUNCTION = 1e-7  # Values that differ by more than this share are not of one function.
+REPEATS = 8  # A mean of this many values has about a third of the noise of one.
+_RESERVE = 4 * REPEATS  # Enough evaluations to compare two points, and then to take a final mean.
+_THREADED_SUMS = 1e-10  # A smaller relative difference is the rounding of threaded sums, not noise.
+_OTHER_FUNCTION = 1e-7  # A larger relative difference means that two functions are not the same.
 _FIRST_LOOK, _LOOK_GROWTH = 8, 4  # Points are repeated after 8 evaluations, after 32, and so on.
-_HELD_BACK = 0.35  # This share of a budget or a time limit is kept for locating the minimum.
-_LOCATING = 0.8  # The share of the time held back that goes to that. The rest is for the mean.
-_FINAL_SHARE, _MOST_FINAL = 1 / 16, 400  # The final mean takes this share of all evaluations.
-_CLEAR_LOSS = 2  # A mean that is so many standard deviations above the best is surely worse.
+_HELD_BACK = 0.35  # This fraction of a budget or a time limit is kept for locating the minimum.
+_LOCATING = 0.8  # Locating may use this fraction of the time left. The rest is for the final mean.
+_FINAL_SHARE = 1 / 16  # The final mean takes this fraction of all the evaluations.
+_MOST_FINAL = 400  # The usual upper limit on the number of values in that mean.
+_CLEAR_LOSS = 2  # A mean that is this many standard deviations above the best is surely worse.
 
 
 class NoiseFound(Exception):
@@ -32,7 +33,7 @@ class NoiseFound(Exception):
 
 
 def repeat(objective: Objective, x: np.ndarray, count: int, values: list[float]) -> list[float]:
-    """Evaluate a feasible point so many times, and append the finite values to `values`."""
+    """Evaluate a feasible point `count` times, and append the finite values to `values`."""
     for _ in range(count):
         if (value := float(objective.energies(x[None], Role.SAMPLE)[0])) < math.inf:
             values.append(value)
@@ -43,10 +44,14 @@ def vary(values: list[float]) -> bool:
     return len(values) > 1 and bool(np.ptp(values) > _THREADED_SUMS * abs(values[0]))
 
 
-class NoiseWatch(Wrapper):
-    """Repeats each new best point, and now and then a high one, where counts are less often equal.
+class NoiseWatch(ObjectiveWrapper):
+    """Detects noise by evaluating some points again, and raises `NoiseFound` if they vary.
 
-    `shared` says that groups of points are evaluated in another way than lone ones.
+    It repeats each new best point, and now and then a point of high energy. If the function returns
+    counts, high ones are less likely to be equal by chance.
+
+    `shared` says that batches are evaluated differently from single points: by workers, or in a
+    vectorised call.
     """
 
     def __init__(self, evaluator: Evaluator, *, shared: bool) -> None:
@@ -64,24 +69,29 @@ class NoiseWatch(Wrapper):
         if nfev >= self._next_look and role is not Role.PROBE and found.energies.min() < math.inf:
             self._next_look = _LOOK_GROWTH * nfev
             highest = np.argmax(np.where(found.energies < math.inf, found.energies, -math.inf))
-            self._look(Point(points[highest], found.energies[highest]), 1)
+            self._test_for_noise(Point(points[highest], found.energies[highest]), 1)
         return found
 
     def assess(self, found: Point) -> Point:
         state = self._evaluator.state
         if state.best.energy < self._confirmed - state.slack:
             self._confirmed = state.best.energy
-            self._look(state.best, 1)
+            self._test_for_noise(state.best, 1)
         return found
 
     def confirm(self) -> None:
-        """Take a last look. A value of few digits may be a count, which can repeat by chance."""
+        """Test the best point for noise once more.
+
+        A value with few digits may be a count, which can repeat by chance, so it gets more repeats.
+        """
         best = self._evaluator.state.best
         if best.energy < math.inf:
             with contextlib.suppress(Stop):
-                self._look(best, 2 * REPEATS if float(f"{best.energy:.6g}") == best.energy else 1)
+                self._test_for_noise(
+                    best, 2 * REPEATS if float(f"{best.energy:.6g}") == best.energy else 1
+                )
 
-    def _look(self, point: Point, count: int) -> None:
+    def _test_for_noise(self, point: Point, count: int) -> None:
         values = [point.energy]
         with contextlib.suppress(Stop):  # The evaluator raises it again at the next evaluation.
             if vary(repeat(self.inner, point.x, count, values)):
@@ -101,7 +111,7 @@ class NoiseWatch(Wrapper):
             raise NoiseFound(point.x, values)
 
 
-class Averaging(Wrapper):
+class Averaging(ObjectiveWrapper):
     """Judges points by the means of repeated values, and ends the search early to `conclude`.
 
     It begins with the values that showed the noise at x, if there are any.
@@ -116,8 +126,9 @@ class Averaging(Wrapper):
         self._keep(x, values)
 
     def _part_of_limits(self, evaluations: float, seconds: float) -> Limits:
-        """Limits that allow these shares of the evaluations and the time that remain."""
-        evaluator, now = self._evaluator, time.monotonic()
+        """Return limits that allow these fractions of the evaluations and the time that remain."""
+        evaluator = self._evaluator
+        now = time.monotonic()
         return Limits(
             maxfun=evaluator.state.nfev + evaluations * evaluator.left,
             deadline=now + seconds * (evaluator.limits.deadline - now),
@@ -144,7 +155,8 @@ class Averaging(Wrapper):
 
     def assess(self, found: Point) -> Point:
         """Make the point the best if its mean is lower, and return it with that mean."""
-        state, values = self._evaluator.state, list[float]()
+        state = self._evaluator.state
+        values = list[float]()
         if found.energy == math.inf or (state.samples and self._evaluator.left < _RESERVE):
             return found
         try:
@@ -152,7 +164,8 @@ class Averaging(Wrapper):
         finally:
             if not state.samples:
                 self._keep(found.x, [found.energy, *values])
-        mean, best = np.mean(values) if len(values) > 1 else math.inf, self._evaluator.state.best
+        mean = np.mean(values) if len(values) > 1 else math.inf
+        best = self._evaluator.state.best
         if mean < best.energy or not self._values:  # The best may have been unlucky.
             self._keep(best.x, repeat(self.inner, best.x, REPEATS, self._values))
         elif mean < best.energy + self._evaluator.state.noise:  # Or it may have been lucky.
@@ -170,8 +183,9 @@ class Averaging(Wrapper):
             self._evaluator.record_mean(Point(x, float(np.mean(values))), len(values), noise)
 
     def conclude(self, reason: str, locate: Callable[[int], np.ndarray]) -> None:
-        """Let `locate` refine the best point within so many evaluations, and take a fresh mean."""
-        evaluator, fresh = self._evaluator, list[float]()
+        """Refine the best point with `locate`, which is given a budget, and take a fresh mean."""
+        evaluator = self._evaluator
+        fresh = list[float]()
         state = evaluator.state
         if reason == "interrupted" or not state.samples:
             return
@@ -183,7 +197,8 @@ class Averaging(Wrapper):
             if reason not in ("callback", "target") and spare > 0:
                 self.assess(self._luckiest)
                 # The new point rests on many evaluations, so only a clear loss rules it out.
-                values = repeat(self.inner, x := locate(spare), REPEATS, [])
+                x = locate(spare)
+                values = repeat(self.inner, x, REPEATS, [])
                 if values and np.mean(values) < state.best.energy + _CLEAR_LOSS * state.noise:
                     self._keep(x, values)
         with contextlib.suppress(Stop):

@@ -88,7 +88,7 @@ class Objective(abc.ABC):
         return found
 
 
-class Wrapper(Objective):
+class ObjectiveWrapper(Objective):
     """An objective that passes everything on to another, unless a subclass says otherwise."""
 
     def __init__(self, inner: Objective) -> None:

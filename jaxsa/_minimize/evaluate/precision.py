@@ -10,10 +10,11 @@ from jaxsa._tracing.user_function import is_x64
 
 
 class Precision:
-    """JAX's setting `x64` for the calls of one function. With `as_set` it stays the user's own.
+    """Chooses JAX's `x64` setting for the calls of one function.
 
-    If JAX's caches hold a part of the function, they would mix the two precisions. So they are
-    cleared before the first call in float64, and again by `close`.
+    With `as_set`, the user's own setting is kept. If JAX's caches hold a part of the function, they
+    would mix the two precisions. So they are cleared before the first call in float64, and again by
+    `close`.
     """
 
     def __init__(self, *, as_set: bool = False) -> None:

@@ -29,9 +29,10 @@ _CHUNK_SECONDS = 0.1  # Quick evaluations are sent several at a time, to last ab
 
 
 def _packed(call: worker.Call) -> bytes:
-    """A function from the user's own file is copied with its globals as they are now, if it can be.
+    """Pickle the call, by value if possible when the function comes from the user's own file.
 
-    Importing that file again would lose later changes, and can take seconds.
+    That copies the function's globals as they are now. Importing the file again would lose later
+    changes, and can take seconds.
     """
     import cloudpickle
 
@@ -49,14 +50,17 @@ def _packed(call: worker.Call) -> bytes:
 
 
 def _environment() -> dict[str, str]:
-    """Workers use JAX as the search does. Unless told, each would take most of a GPU's memory."""
+    """Return environment variables with which a worker uses JAX as the search does.
+
+    Preallocation is switched off, or each worker would take most of a GPU's memory.
+    """
     device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
     settings = {"JAX_ENABLE_X64": str(int(is_x64())), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     return os.environ | settings | ({"JAX_PLATFORMS": "cpu"} if device.platform == "cpu" else {})
 
 
 class Processes:
-    """They take the present settings of NumPy and JAX. Call `close` to end them."""
+    """A pool of workers with the present settings of NumPy and JAX. Call `close` to end them."""
 
     def __init__(self, count: int, call: worker.Call) -> None:
         try:
@@ -68,11 +72,12 @@ class Processes:
                 "workers=ThreadPoolExecutor(4).map"
             ) from error
         opening = pickle.dumps((sys.path, np.geterr(), packed))
-        command, pipe = [sys.executable, "-P", worker.__file__], subprocess.PIPE
+        command = [sys.executable, "-P", worker.__file__]
+        pipe = subprocess.PIPE
         self._threads = ThreadPoolExecutor(count, "jaxsa-worker")
         self._seconds = math.inf  # How long the latest evaluation took.
         self._all: list[subprocess.Popen[bytes]] = []
-        # Each idle worker waits here with the opening message, if it has not yet been sent that.
+        # Each idle worker is queued with its opening message, which is empty once it has been sent.
         self._idle = queue.SimpleQueue[tuple[Any, bytes]]()
         try:
             for _ in range(count):
@@ -85,7 +90,8 @@ class Processes:
 
     def map(self, states: list[Any], *, forgiving: bool) -> Iterator[Any]:
         """Yield the values in order, or raise the function's own exception."""
-        chunks, largest = [], int(_CHUNK_SECONDS / self._seconds)
+        chunks = []
+        largest = int(_CHUNK_SECONDS / self._seconds)
         while states:  # The chunks shrink, so that the workers finish together.
             size = max(min(largest, len(states) // (2 * len(self._all))), 1)
             chunks.append((states[:size], forgiving))
@@ -93,7 +99,8 @@ class Processes:
         return itertools.chain.from_iterable(self._threads.map(self._ask, chunks))
 
     def _ask(self, chunk: tuple[list[Any], bool]) -> Any:
-        (process, opening), began = self._idle.get(), time.perf_counter()
+        process, opening = self._idle.get()
+        began = time.perf_counter()
         try:
             process.stdin.write(opening + pickle.dumps(chunk))
             process.stdin.flush()

@@ -17,8 +17,9 @@ from jaxsa.problems import _trial_states
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 
-MANY_SITES = 64  # With so many sites, one-site steps on a fast path beat moves of the whole state.
-CHECK_COST = 32  # A check of the trace at one point takes at most about so many evaluations.
+# From this many sites on, one-site steps on a fast path beat moves of the whole state.
+MANY_SITES = 64
+CHECK_COST = 32  # A check of the trace at one point takes at most about this many evaluations.
 
 
 class NotCompiled(Exception):
@@ -43,8 +44,9 @@ class CheckedTrace:
         except (TypeError, ValueError):  # Such as a dict whose keys JAX cannot sort.
             raise NotCompiled from None
         self._spent = 0
-        # If JAX's caches hold a part of the function in float32, bring that up to date first. They
-        # would serve its rounded arrays to the trace in float64, and its old values to the user.
+        # If JAX's caches hold a part of the function in float32, bring that up to date first.
+        # Otherwise the float64 trace would get rounded arrays from the caches, and the user would
+        # get outdated values.
         with contextlib.suppress(Exception):
             if not is_x64() and (context := self._trace(x64=False)[0]).cached:
                 pass_through(lambda: self._trace(x64=False), self._first_states)
@@ -91,7 +93,9 @@ class CheckedTrace:
 
     def own_energy(self, best: Point, unit: np.ndarray, *, may_check: bool) -> float:
         """Return the function's own value at the best point. If it differs, check the trace."""
-        space, energy, agrees = self._source.space, best.energy, False
+        space = self._source.space
+        energy = best.energy
+        agrees = False
         rows = best.x.reshape(space.rows)
         if (user := self.own_function) is not None:
             if (own := user.itself((space.from_rows(rows),), numpy=True, jit=True)) is not None:

@@ -51,7 +51,8 @@ def _pickled_error(error: BaseException) -> bytes:
     text = "".join(traceback.format_exception(error))
     try:
         error.add_note(f"It was raised in a worker:\n{text}")
-        pickle.loads(message := cloudpickle.dumps((None, error)))
+        message = cloudpickle.dumps((None, error))
+        pickle.loads(message)  # Check that the parent will be able to read it.
     except Exception:  # As with an exception that has arguments of its own.
         return pickle.dumps((None, RuntimeError(f"a worker raised this:\n{text}")))
     return bytes(message)

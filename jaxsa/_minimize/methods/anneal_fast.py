@@ -17,7 +17,10 @@ _STEP_WORK = 1  # A step for every site takes about as long as one call of a fun
 
 
 class FastAnnealing(Annealing):
-    """Each step counts as one evaluation. With no fast path, it runs only if it was asked for."""
+    """Anneals on the engine, where each step counts as one evaluation.
+
+    If the energy turns out to have no fast path, this method runs only if the user asked for it.
+    """
 
     def __init__(
         self, descent: Descent, chains: int, function: CompiledFunction, *, ladder: bool
@@ -34,11 +37,9 @@ class FastAnnealing(Annealing):
         from jaxsa._engine.grid import Grid
         from jaxsa._runner.run import Run
 
-        context, evaluator, devices = (
-            self.context,
-            self.context.evaluator,
-            self._function.workers.devices,
-        )
+        context = self.context
+        evaluator = context.evaluator
+        devices = self._function.workers.devices
         space = self._function.problem.space
         unit = context.region.unit.reshape(space.rows)
         learnt = moves.adaptive(moves.uniform(FIRST_STEP * unit), per_site=True)
@@ -64,7 +65,8 @@ class FastAnnealing(Annealing):
                 while run.step < grid.steps:
                     run.advance(run.next_stop(None), lambda proposals: None)
             finally:
-                result, count = run.result("finished"), len(x) * (run.step + 1)
+                result = run.result("finished")
+                count = len(x) * (run.step + 1)
                 points = np.asarray(space.to_rows(result.best_x)).reshape(x.shape)
                 evaluator.spend(count, work=count * _STEP_WORK / space.sites)
                 evaluator.record(points, np.ravel(result.best_energy), Role.CANDIDATE)

@@ -6,9 +6,11 @@ from jaxsa._minimize.search import Method
 # The minimum work for each unit of patience: a fixed part, and a part for each coordinate. It lets
 # CMA-ES finish a run on a smooth function.
 _LEAST_WORK, _LEAST_WORK_EACH = 200, 500
-# A method that must be compiled joins after 4 times the minimum work, or sooner if the work so far
-# has taken about as long as compiling will. It also waits until 3 minima have been seen.
-_JOINS, _COMPILING_WORK, _RUGGED = 4, 50_000, 3
+# A method that must be compiled joins after `_JOINS` times the minimum work, or sooner if the work
+# so far has taken about as long as compiling will. It also waits for `_RUGGED` distinct minima.
+_JOINS = 4
+_COMPILING_WORK = 50_000
+_RUGGED = 3
 _DOUBLINGS = 20  # Starts go no further from x0 than about a million units.
 
 
@@ -28,5 +30,8 @@ class GeneralMethod(Method):
 
 
 def start_spread(runs: int) -> float:
-    """How many units from x0 a run starts on an open side: near and ever further, in turn."""
+    """Return how many units from x0 a run starts along an unbounded coordinate.
+
+    Even runs start near x0, and odd runs start ever further away.
+    """
     return 2.0 ** min(runs, _DOUBLINGS) if runs % 2 else 1.0

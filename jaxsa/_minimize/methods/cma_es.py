@@ -12,19 +12,29 @@ from jaxsa._minimize.state import Point, lowest
 
 _NUMBERS = 2**22  # One generation holds about this many coordinates at most.
 # These lengths are in units.
-_WIDE_SIGMA, _LARGEST_SPREAD = 0.25, 0.35  # The second keeps most samples within closed bounds.
-_FINAL_SIGMA = 1e-7  # Differences cannot place a kink any better than this.
+_WIDE_SIGMA = 0.25  # The first step size of a run over the whole region.
+_LARGEST_SPREAD = 0.35  # This limit keeps most samples within finite bounds.
+_FINAL_SIGMA = 1e-7  # Finite differences cannot locate a kink any better than this.
 _SETTLED_INTEGER = 0.1  # With this spread, an integer coordinate no longer changes.
-_FIRST_FACTOR = 4  # The default population is too small for a funnel: it ends in the first ripple.
-_CENTRAL = 4  # A wide run starts at the mean of so many random points, and so away from the walls.
-_MEANS = 128  # The ripples of a funnel average out over about so many generations.
-_ROUNDINGS, _OVERFLOW = 4, 1e100  # The least spread, in resolutions, and the most, in units.
-_LUCK = 5  # Energies within so many times the uncertainty of one value cannot be told apart.
-_HOPE = 20  # A run goes on while this many times its recent fall would beat the best point.
-_FIRST_POLISH, _CONTRACTION = 10, 10  # It descends at generations 10, 20, 40, or 10 times narrower.
-# A long run lets the others have a turn after twice the minimum work, or after so many evaluations.
+# The first population is this many times the default, which would stop in a funnel's first ripple.
+_FIRST_FACTOR = 4
+_CENTRAL = 4  # A wide run starts at the mean of this many random points, and so away from bounds.
+_MEANS = 128  # The ripples of a funnel average out over about this many generations.
+_ROUNDINGS = 4  # A run has converged once its spread is at most this many times the resolution.
+_OVERFLOW = 1e100  # A run is given up once its spread reaches this many units.
+_UNCERTAINTIES = (
+    5  # Energies within this many times the uncertainty of one value cannot be told apart.
+)
+_HOPE = 20  # A run goes on while this many times its recent decrease would beat the best point.
+# A descent is tried at this generation, and again each time the count of generations has doubled or
+# the spread has shrunk by the factor `_CONTRACTION`.
+_FIRST_POLISH = 10
+_CONTRACTION = 10
+# A long run lets the other methods have a turn after `_TURN` times the minimum work, or after
+# `_LONGEST_TURN` evaluations if that is sooner.
 _TURN, _LONGEST_TURN = 2, 25_000
-_LEAST_ITERATIONS = 8  # A descent is put off until the samples have cost as much as these.
+# A descent is put off until the samples have cost this many of its iterations.
+_LEAST_ITERATIONS = 8
 
 
 class CMAESRun:
@@ -42,8 +52,10 @@ class CMAESRun:
         unit: np.ndarray | None = None,
     ) -> None:
         self._descent = descent
-        self._context = context = descent.context
-        self._free = free = context.region.free
+        context = descent.context
+        free = context.region.free
+        self._context = context
+        self._free = free
         self._unit = (context.region.unit if unit is None else unit)[free]
         least = least_samples(int(free.sum()))
         samples = min(least * factor, max(_NUMBERS / len(free), least))
@@ -58,8 +70,10 @@ class CMAESRun:
         self._last_tried = _FIRST_POLISH // 2, sigma  # The generation and the spread.
 
     def advance(self, evaluations: float = math.inf, *, polishes: bool = True) -> list[Point]:
-        """Return the end of the run, or nothing if it is not over after so many evaluations."""
-        cma, context, ending = self._cma, self._context, None
+        """Return the end of the run, or an empty list if it is not over after `evaluations`."""
+        cma = self._cma
+        context = self._context
+        ending = None
         pause = context.state.nfev + evaluations
         while not ending:
             if context.state.nfev >= pause:
@@ -75,8 +89,9 @@ class CMAESRun:
                 if polishes and self._is_in_one_basin():
                     return [self._found]
         # If single values are uncertain, the lowest sample may only be the luckiest.
-        middle = Point(x := self._middle(), float(context.objective.energies(x[None])[0]))
-        luck = 2 * _LUCK * context.state.noise
+        x = self._middle()
+        middle = Point(x, float(context.objective.energies(x[None])[0]))
+        luck = 2 * _UNCERTAINTIES * context.state.noise
         found = middle if middle.energy < self._found.energy + luck else self._found
         if ending == "converged" and found.energy <= context.state.best.energy:
             context.evaluator.record_minimum(Point(context.region.rounded(found.x), found.energy))
@@ -95,8 +110,9 @@ class CMAESRun:
         points = region.inside(asked)
         energies, violations, _ = self._context.objective.evaluate(points)
         finite = np.sort(energies[energies < np.inf])
-        # A penalty about as curved as the energy keeps a funnel's shape. Reflecting would give a
-        # minimum near a wall a mirror image, and the mean would settle between the two.
+        # Samples beyond a bound pay a penalty that is about as curved as the energy, which keeps a
+        # funnel's shape. Reflecting them would give a minimum near a bound a mirror image, and the
+        # mean would settle between the two.
         beyond = (~region.wraps * (asked - points))[:, free] / (self._unit * cma.spread)
         penalty = (beyond**2).sum(axis=1) / math.sqrt(len(cma.mean))
         quartiles = finite[3 * len(finite) // 4] - finite[len(finite) // 4] if len(finite) else 0
@@ -104,7 +120,8 @@ class CMAESRun:
         cma.sigma /= max(cma.spread[region.closed[free]].max(initial=0) / _LARGEST_SPREAD, 1)
         self._found = lowest(points, energies, self._found)
         self._sampled += len(finite)
-        # Beside a constraint, half of the samples may be infeasible for good.
+        # Only finite energies count, since beside a constraint half the samples may stay
+        # infeasible.
         self._medians.append(finite[len(finite) // 2] if len(finite) else math.inf)
         # The origin follows the mean, so that a point is as precise as its own size allows.
         self._centre[free] += self._unit * cma.mean
@@ -126,8 +143,9 @@ class CMAESRun:
         recent = [one for one in medians[-window:] if one < math.inf]
         if len(medians) < window or not recent:
             return "given up" if len(medians) >= 3 * window else None
-        change, state = max(recent) - min(*recent, latest), self._context.state
-        if not change > _LUCK * state.uncertainty(self._found.energy):
+        change = max(recent) - min(*recent, latest)
+        state = self._context.state
+        if not change > _UNCERTAINTIES * state.uncertainty(self._found.energy):
             return "converged"
         if _HOPE * change < self._found.energy - state.best.energy:
             return "given up"
@@ -142,14 +160,18 @@ class CMAESRun:
 
         Under ripples, that finds the bottom of the funnel long before any sample does.
         """
-        context, descent, began = self._context, self._descent, self._context.state.nfev
-        # Differences are costly, and wasted where the energy is not smooth, so they get less.
+        context = self._context
+        descent = self._descent
+        began = self._context.state.nfev
+        # Finite differences are costly, and wasted where the energy is not smooth. So a descent
+        # that needs them gets half the allowance.
         allowance = self._sampled // (1 if descent.cost == 1 else 2)
         if allowance < max(_LEAST_ITERATIONS * descent.cost, 2 * self._polish_cost):
             return False
         ends = descent.descend(self._middle()[None], allowance)
         before, self._polished = self._polished, ends.points[0]
-        self._sampled, self._polish_cost = 0, context.state.nfev - began
+        self._sampled = 0
+        self._polish_cost = context.state.nfev - began
         self._means.clear()
         self._found = lowest(ends.x, ends.energy, self._found)
         if before is None or not ends.done[0]:

@@ -10,17 +10,21 @@ import numpy as np
 from jaxsa._minimize.methods.base import GeneralMethod, start_spread
 from jaxsa._minimize.state import Point
 
-_MEMBERS, _LEADERS = 24, 3  # A small population restarts often, and so finds more valleys.
-_WEIGHT, _CROSSOVER = 0.6, 0.9  # The first means. Coordinates that act together need a high rate.
-_SCATTER, _LEARNING = 0.1, 0.1  # How widely each is drawn about its mean, and how fast that moves.
+_MEMBERS = 24  # A small population restarts often, and so finds more valleys.
+_LEADERS = 3  # Each member moves towards one of this many best members.
+# The initial means of the weight and of the crossover rate. Coupled coordinates need a high rate.
+_WEIGHT, _CROSSOVER = 0.6, 0.9
+_SCATTER = 0.1  # How widely the weights and rates are drawn about their means.
+_LEARNING = 0.1  # How fast those means move towards the values that succeed.
 _COLLAPSED = 1e-3  # A population that spans fewer units than this is left to a descent.
-_WINDOW, _HOPE = (
-    40,
-    5,
-)  # A run goes on while 5 times its fall in 40 generations would beat the best.
+# A run goes on while `_HOPE` times its decrease over `_WINDOW` generations would beat the best.
+_WINDOW = 40
+_HOPE = 5
 _NEAR_EVERY = 3  # Every third run starts near the best point, since good valleys often lie close.
-_NEAR, _ANEW = (0.05, 0.4), 0.3  # Such a run spans so many units, and redraws some coordinates.
-_JOINS = 4  # It waits for so many times the minimum work, in which CMA-ES solves most functions.
+_NEAR = 0.05, 0.4  # The range from which such a run draws its spread, in units.
+_REDRAW_CHANCE = 0.3  # The chance that such a run takes a coordinate from fresh starts instead.
+# This method waits for this many times the minimum work, in which CMA-ES solves most functions.
+_JOINS = 4
 
 
 class DifferentialEvolution(GeneralMethod):
@@ -34,22 +38,27 @@ class DifferentialEvolution(GeneralMethod):
 
     def run(self, runs: int) -> list[Point]:
         context, region, random = self.context, self.context.region, self.context.random
-        x, before = context.starts(_MEMBERS, start_spread(runs)), context.state.nfev
+        x = context.starts(_MEMBERS, start_spread(runs))
+        before = context.state.nfev
         self.restarts = (runs + 1) % _NEAR_EVERY != 0
         if not self.restarts:
             spread = np.exp(random.uniform(*np.log(_NEAR))) * region.unit
             near = region.fold(context.state.best.x + spread * random.uniform(-1, 1, x.shape))
-            x = np.where(random.random(region.size) < _ANEW, x, near)
+            x = np.where(random.random(region.size) < _REDRAW_CHANCE, x, near)
         return [self.descent.improve(self._evolve(x), (context.state.nfev - before) // 2)]
 
     def _evolve(self, x: np.ndarray) -> Point:
         context, region, random = self.context, self.context.region, self.context.random
-        members, archive = context.objective.evaluate(x), x.copy()
+        members = context.objective.evaluate(x)
+        archive = x.copy()
         energies, violations, _ = members
-        weight, crossover, medians = _WEIGHT, _CROSSOVER, list[float]()
+        weight = _WEIGHT
+        crossover = _CROSSOVER
+        medians = list[float]()
         while (np.ptp(x, axis=0) > _COLLAPSED * region.lengths(x[0])).any():
             order = members.order
-            medians.append(violations[middle := order[_MEMBERS // 2]] or energies[middle])
+            middle = order[_MEMBERS // 2]
+            medians.append(violations[middle] or energies[middle])
             if self._is_hopeless(medians, Point(x[0], energies.min())):
                 break
             weights = weight + _SCATTER * random.standard_cauchy((_MEMBERS, 1))
@@ -62,12 +71,14 @@ class DifferentialEvolution(GeneralMethod):
             crossed = draws <= np.maximum(rates, draws.min(axis=1, keepdims=True))
             trial = np.where(crossed, mutants, x)
             tried, missed, _ = context.objective.evaluate(trial)
-            if (won := (missed < violations) | ((missed == violations) & (tried < energies))).any():
+            won = (missed < violations) | ((missed == violations) & (tried < energies))
+            if won.any():
                 archive[won], x[won] = x[won], trial[won]
                 energies[won], violations[won] = tried[won], missed[won]
                 weight += _LEARNING * ((weights[won] ** 2).sum() / weights[won].sum() - weight)
                 crossover += _LEARNING * (rates[won].mean() - crossover)
-        return Point(x[best := members.order[0]], float(energies[best]))
+        best = members.order[0]
+        return Point(x[best], float(energies[best]))
 
     def _is_hopeless(self, medians: list[float], leader: Point) -> bool:
         if len(medians) <= _WINDOW:

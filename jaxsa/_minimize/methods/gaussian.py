@@ -13,7 +13,7 @@ _LARGEST_FULL = 256  # With more coordinates, the whole covariance is too slow t
 
 
 def least_samples(size: int) -> int:
-    """Return Hansen's default population for so many coordinates."""
+    """Return Hansen's default population for `size` coordinates."""
     return 4 + int(3 * math.log(size))
 
 
@@ -21,7 +21,8 @@ class CMAES:
     """The Gaussian, in units. Call `ask` for points, then `tell` their order, lowest first."""
 
     def __init__(self, n: int, sigma: float, samples: int, random: np.random.Generator) -> None:
-        self.mean, self.sigma = np.zeros(n), sigma
+        self.mean = np.zeros(n)
+        self.sigma = sigma
         self.samples = samples
         self.generation = 0
         self.degenerate = False
@@ -29,7 +30,8 @@ class CMAES:
         self._full = n <= _LARGEST_FULL
         raw = math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
         good, bad = raw[raw > 0], raw[raw <= 0]
-        self._mass = mass = good.sum() ** 2 / (good**2).sum()
+        mass = good.sum() ** 2 / (good**2).sum()  # The effective number of selected samples.
+        self._mass = mass
         self._sigma_rate = (mass + 2) / (n + mass + 5)
         self._damping = 1 + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1) + self._sigma_rate
         self._path_rate = (4 + mass / n) / (n + 4 + 2 * mass / n)
@@ -60,7 +62,8 @@ class CMAES:
         return self.mean + self.sigma * self._shaped
 
     def tell(self, order: np.ndarray) -> None:
-        n, weights = len(self.mean), np.empty(self.samples)
+        n = len(self.mean)
+        weights = np.empty(self.samples)
         weights[order] = self._weights
         good = np.maximum(weights, 0)
         shift = good @ self._shaped

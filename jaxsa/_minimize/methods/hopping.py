@@ -22,34 +22,42 @@ from jaxsa._minimize.structures import geometry, proposals
 from jaxsa._minimize.structures.proposals import BATCH, Turn
 from jaxsa._minimize.structures.recognition import ParticleSystem
 
-# Energies are measured in the typical gap between one minimum and the next.
-_LOOSE, _EQUAL = 1e-5, 5e-4  # The tolerance of a rough descent, and that of equal minima.
-_ROUGH_ROUNDING = 1e3 * ROUNDING  # Rough descents to one minimum differ by at least this share.
-_BELOW = 0.01  # A rough minimum may lie this share of the tolerance below its polished twin.
-_TEMPERATURES = 0.15, 1.2  # Each walk draws its own from this range, since no one suits all.
+# Energies are measured in units of the typical gap between one minimum and the next.
+_LOOSE = 1e-5  # The tolerance of a rough descent.
+_EQUAL = 5e-4  # Minima whose energies are closer than this are equal.
+_ROUGH_ROUNDING = 1e3 * ROUNDING  # The relative difference expected of rough descents to a minimum.
+# A rough minimum may lie this fraction of the tolerance below its polished copy, and still match
+# it.
+_BELOW = 0.01
+_TEMPERATURES = 0.15, 1.2  # Each walk draws one from this range, since none suits every problem.
 _FAR = 3  # A start that settles this far above the best point is not relaxed any further.
-_GAPS = 128  # The typical gap is the median of so many.
-# A walk ends after so many turns without a gain, times its stamina, over its rank among the others.
+_GAPS = 128  # The typical gap is the median of this many recent gaps.
+# A walk ends after this many turns without a gain: for particles of one kind, for mixed kinds, and
+# for other functions. After the survey, the number is multiplied by the walk's stamina and divided
+# by its rank, which is about the fraction of the finished walks that got as low.
 _PATIENCE, _MIXED_PATIENCE, _GENERAL_PATIENCE = 1.5, 6, 12
-_STAMINA = {1: 0.85, 4: 0.12, 16: 0.03}  # A few walks last far longer, for the roughest landscapes.
-_LEAST_RANK = 0.06  # Even the lowest walk ends at last.
-_SURVEY = 16  # So many short walks from new starts come first, to have something to rank by.
+# The probability of each stamina. A few walks last far longer, for the roughest landscapes.
+_STAMINA = {1: 0.85, 4: 0.12, 16: 0.03}
+_LEAST_RANK = 0.06  # This floor on the rank makes even the lowest walk end eventually.
+_SURVEY = 16  # This many short walks come first, so that later walks can be ranked against them.
 _FIRST_WALKERS = 3  # Another joins whenever a walk ends, so the first walks are not spread thin.
 _ITERATIONS, _ITERATIONS_EACH = 500, 10  # The limit of a rough descent: fixed, and per coordinate.
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.4  # A particle's steps, in bonds.
+_FIRST_STEP, _LONGEST_STEP = 0.1, 0.4  # A particle's steps, in bond lengths.
 _COLLAPSED = 1e-3  # If the bonds shrink by this factor, the particles have fallen into one point.
-_KNOWN = 0.25  # This share of the walkers begin at the lowest minima that are known.
-_FRESH_SPREAD = 0.15  # Unbounded particles start within this share of their extent from x0.
-# The lowest 10 minima are taken to full precision, and one more for every 50 descents so far. A
-# turn does that for two at most.
-_LISTED, _DESCENTS_PER_LISTED, MOST_LISTED, _POLISHED = 10, 50, 100, 2
-_NUDGE = 0.005  # Before that, a minimum is nudged by so many units.
-_NEAR = 0.01  # Rough minima of one energy are the same if they are within so many units.
-_FIRST_RUN, _RUN_SHARE = 16, 0.1  # A run makes so many descents, or this share of all so far.
+_KNOWN = 0.25  # This fraction of the walkers begin at the lowest minima that are known.
+_FRESH_SPREAD = 0.15  # Unbounded particles start within this fraction of their extent from x0.
+# The lowest 10 minima are polished to full precision, and one more for every 50 descents so far, up
+# to 100.
+_LISTED, _DESCENTS_PER_LISTED, MOST_LISTED = 10, 50, 100
+_POLISHED = 2  # The most minima that one turn polishes.
+_NUDGE = 0.005  # Before it is polished, a minimum is nudged by up to this many units.
+_NEAR = 0.01  # Rough minima of equal energy are the same if they are within this many units.
+_FIRST_RUN = 16  # A run makes at least this many descents.
+_RUN_SHARE = 0.1  # It makes this fraction of all the descents so far, if that is more.
 
 
 @dataclasses.dataclass
-class _Walk:
+class _HoppingWalk:
     heat: float
     stamina: int
     now: Point  # The minimum that it has accepted. The energy is infinite before its start.
@@ -58,7 +66,11 @@ class _Walk:
 
 
 class Hopping(GeneralMethod):
-    """`least_descents` is given if it runs alone, and then it sets the minimum work."""
+    """Basin-hopping with several walkers.
+
+    If it is the only method, `least_descents` sets the minimum work of the search, as a number of
+    descents. Otherwise it is 0.
+    """
 
     def __init__(
         self,
@@ -74,8 +86,8 @@ class Hopping(GeneralMethod):
         self._goal = Goal(descent.limits, _ITERATIONS + _ITERATIONS_EACH * self.context.region.size)
         self._gaps = collections.deque[float](maxlen=_GAPS)
         self._gap = 0.0
-        self._ends: list[float] = []  # The lowest energy of each finished walk, in order.
-        self._idle = collections.deque[_Walk]()
+        self._ends: list[float] = []  # The lowest energy of each finished walk, sorted.
+        self._idle = collections.deque[_HoppingWalk]()
         self._descents = 0
         self._work = 0.0
 
@@ -87,7 +99,7 @@ class Hopping(GeneralMethod):
         if not runs and not self._begin():
             return None
         end = self._descents + max(_FIRST_RUN, _RUN_SHARE * self._descents)
-        begun = collections.deque[tuple[_Walk, Callable[[], Ends]]]()
+        begun = collections.deque[tuple[_HoppingWalk, Callable[[], Ends]]]()
         while begun or self._descents < end:
             while self._idle and self._descents < end:
                 walk = self._continued(self._idle.popleft())
@@ -102,21 +114,25 @@ class Hopping(GeneralMethod):
 
     def _begin(self) -> bool:
         """Relax the first starts, and measure the problem. False if there is no slope to follow."""
-        context, particles, x0 = self.context, self._particles, self.context.region.x0
+        context = self.context
+        particles = self._particles
+        x0 = self.context.region.x0
         if particles is not None:
             self._measure_in(particles)
         elif not self.context.constraints:
             limits = self._goal.limits._replace(wraps=proposals.angles(context))
             self._goal = self._goal._replace(limits=limits)
-        # In a wide box, only the best point so far may hold together.
+        # In a wide box, the best point so far may be the only start whose particles hold together.
         known = [x for x in (x0, context.state.best.x) if x is not None and len(x)]
         starts = np.unique([*known, *self._fresh(BATCH - 1 if self._walkers > 2 else 1)], axis=0)
         goal = self._goal._replace(iterations=self.descent.iterations)
-        moved, ends = False, []
+        moved = False
+        ends = []
         for x in sorted(starts, key=lambda x: x0 is None or (x != x0).any()):
             allowance = self.descent.cost * goal.iterations
             reached = self.descent.start(lambda relax: relax(x[None], goal), allowance)()  # noqa: B023
-            moved |= (has_moved := bool((reached.x != x).any() and reached.energy[0] < math.inf))
+            has_moved = bool((reached.x != x).any() and reached.energy[0] < math.inf)
+            moved |= has_moved
             self._record(reached._replace(done=reached.done & has_moved))
             ends += reached.points
         ends.sort(key=lambda one: one.energy)
@@ -140,7 +156,9 @@ class Hopping(GeneralMethod):
         return moved
 
     def _measure_in(self, particles: ParticleSystem) -> None:
-        self._particles, unit = particles, np.full(self.context.region.size, particles.bond)
+        """Adopt this particle system, and measure the steps of descents in its bond length."""
+        self._particles = particles
+        unit = np.full(self.context.region.size, particles.bond)
         limits = self._goal.limits._replace(unit=unit, first=_FIRST_STEP, longest=_LONGEST_STEP)
         self._goal = self._goal._replace(limits=limits)
 
@@ -155,17 +173,20 @@ class Hopping(GeneralMethod):
             self._gaps.append(float(abs(gap)))
             self._gap = sorted(self._gaps)[len(self._gaps) // 2]
 
-    def _new_walk(self, start: Point | None = None) -> _Walk:
-        random, start = self.context.random, start or Point(self.context.state.best.x, math.inf)
+    def _new_walk(self, start: Point | None = None) -> _HoppingWalk:
+        random = self.context.random
+        start = start or Point(self.context.state.best.x, math.inf)
         heat = math.exp(random.uniform(*np.log(_TEMPERATURES)))
-        return _Walk(heat, random.choice(list(_STAMINA), p=list(_STAMINA.values())), start, start)
+        return _HoppingWalk(
+            heat, random.choice(list(_STAMINA), p=list(_STAMINA.values())), start, start
+        )
 
     def _add_walker(self) -> None:
         if self._walkers > 0:
             self._walkers -= 1
             self._idle.append(self._new_walk())
 
-    def _continued(self, walk: _Walk) -> _Walk:
+    def _continued(self, walk: _HoppingWalk) -> _HoppingWalk:
         """Return this walk, or its successor if it has gone too long without a gain."""
         particles, ends = self._particles, self._ends
         allowed: float = _GENERAL_PATIENCE
@@ -182,7 +203,7 @@ class Hopping(GeneralMethod):
             ends.insert(lower, walk.lowest.energy)
         return self._new_walk()
 
-    def _begin_turn(self, walk: _Walk) -> Callable[[], Ends]:
+    def _begin_turn(self, walk: _HoppingWalk) -> Callable[[], Ends]:
         context, state, particles = self.context, self.context.state, self._particles
         if walk.now.energy == math.inf:
             choices, level = self._starts, state.best.energy + _FAR * self._gap
@@ -194,20 +215,22 @@ class Hopping(GeneralMethod):
         fresh = np.empty(0) if particles and particles.is_free else self._fresh(BATCH)
         given = walk.now.x, fresh, context.region, particles, context.random.spawn(1)[0]
         gap = self._gap
-        ceiling, slack = level + walk.heat * self._gap, self._slack(state.best.energy)
+        ceiling = level + walk.heat * self._gap
+        slack = self._slack(state.best.energy)
         listed = min(_LISTED + self._descents // _DESCENTS_PER_LISTED, MOST_LISTED)
         known = list(state.minima.points[:listed])
         wanted = known[-1].energy if len(known) == listed else math.inf
         precise = self._goal._replace(iterations=self.descent.iterations)
 
         def is_known(found: Point) -> bool:
-            """Particles may have been turned or renumbered, so only their energy tells."""
+            """Particles may have been rotated or renumbered, so only their energy is compared."""
             alike = (one.x for one in known if -_BELOW * slack < found.energy - one.energy < slack)
             near = _NEAR * context.region.unit
             return any(particles or (abs(found.x - x) < near).all() for x in alike)
 
         def task(relax: Relax) -> Ends:
-            starts = proposal(turn := Turn(*given, relax, rough, gap))
+            turn = Turn(*given, relax, rough, gap)
+            starts = proposal(turn)
             x, energy, _ = relax(starts, rough._replace(ceiling=ceiling))
             polished = np.zeros(len(x), bool)
             for i in np.argsort(energy)[:_POLISHED]:
@@ -232,7 +255,7 @@ class Hopping(GeneralMethod):
         evaluator.record_run(count=len(reached.x))
         evaluator.check()
 
-    def _take(self, walk: _Walk, reached: Ends) -> None:
+    def _take(self, walk: _HoppingWalk, reached: Ends) -> None:
         """Accept or refuse the lowest new minimum of a turn, by Metropolis's rule."""
         self._record(reached)
         is_other = abs(reached.energy - walk.now.energy) > self._slack(walk.now.energy)

@@ -7,21 +7,27 @@ from jaxsa._minimize.descent.descent import Descent
 from jaxsa._minimize.methods.base import GeneralMethod, start_spread
 from jaxsa._minimize.state import Point
 
-_DESCENTS = 4  # A run makes so many.
-_FIRST_SAMPLE, _LARGEST_SAMPLE = 16, 2048  # The points to choose starts from. Their number doubles.
-_NEARBY = 8  # On an open side, starts go back to lying near x0 after so many pairs of runs.
-_NUMBERS = 2**18  # A sample holds at most so many coordinates.
+_DESCENTS = 4  # The number of descents in a run.
+# The size of the sample from which starts are chosen. It doubles from the first to the largest.
+_FIRST_SAMPLE, _LARGEST_SAMPLE = 16, 2048
+_NEARBY = 8  # Along unbounded coordinates, starts return to near x0 after this many pairs of runs.
+_NUMBERS = 2**18  # The most coordinates in a sample, over all of its points.
 # The first run's allowance of iterations: a fixed part, and a part for each coordinate. It is small
 # because descents crawl along a kink, and it grows over the next few runs.
 _ITERATIONS, _ITERATIONS_EACH = 50, 5
 # A descent among integers is costly and ends at one of many minima. So for each unit of patience, a
 # search does the work of 4 descents for each integer coordinate, and of 100 at most.
 _DESCENTS_EACH_INTEGER, _MOST_FOR_INTEGERS = 4, 100
-_FACTOR_WIDTHS = 0.3, 2.5  # A guess may be wrong by a factor of e to a power about this large.
-_WRONG_SIGN = 0.05  # The chance that it has the wrong sign.
-_NEAR_SHARE = 0.1  # The share of starts near the best, unless descents cannot do their work.
-_STEPS, _STEP_OF_ONE = 0.7, 0.7  # The chance that such a start steps integers, and then by just 1.
-_SHAKES = 0.3, 0.001  # A shake goes between these shares of the way to a random point.
+# A guess may be wrong by a factor. The standard deviation of its logarithm is drawn from this
+# range.
+_FACTOR_WIDTHS = 0.3, 2.5
+_WRONG_SIGN = 0.05  # The chance that a guess has the wrong sign.
+# The share of the work for `StartsNearBest`. It gets a full share if there are constraints and
+# either integers or no slopes to follow.
+_NEAR_SHARE = 0.1
+_STEPS = 0.7  # The chance that a start near the best changes integer coordinates, if there are any.
+_STEP_OF_ONE = 0.7  # The chance that they then change by just 1.
+_SHAKES = 0.3, 0.001  # The range of the fraction of the way to a random point that a shake goes.
 
 
 class Multistart(GeneralMethod):
@@ -40,12 +46,13 @@ class Multistart(GeneralMethod):
         self._least_descents = min(_DESCENTS_EACH_INTEGER * integers, _MOST_FOR_INTEGERS)
 
     def run(self, runs: int) -> list[Point]:
-        context, ends = self.context, list[Point]()
-        iterations = (_ITERATIONS + _ITERATIONS_EACH * context.region.size) * min(
-            runs + 1, _DESCENTS
-        )
+        context = self.context
+        ends = list[Point]()
+        first_iterations = _ITERATIONS + _ITERATIONS_EACH * context.region.size
+        iterations = first_iterations * min(runs + 1, _DESCENTS)
         allowance = self.descent.cost * iterations
-        starts, end = self._starts(runs), context.state.nfev + allowance
+        starts = self._starts(runs)
+        end = context.state.nfev + allowance
         before = context.state.work
         for x in starts:
             if context.state.nfev < end:
@@ -55,7 +62,8 @@ class Multistart(GeneralMethod):
         return ends
 
     def _starts(self, runs: int) -> np.ndarray:
-        context, region = self.context, self.context.region
+        context = self.context
+        region = self.context.region
         count = min(_FIRST_SAMPLE << runs // 2, _LARGEST_SAMPLE, _NUMBERS // region.size)
         points = context.starts(
             max(count * (runs % 2), _DESCENTS), start_spread(runs // 2 % _NEARBY)
@@ -89,9 +97,8 @@ class StartsNearBest(Multistart):
             among = integers if steps else np.flatnonzero(region.free)
             chosen = random.choice(among, min(random.geometric(0.5), len(among)), replace=False)
             if steps:
-                point[chosen] += random.choice([-1, 1], len(chosen)) * random.geometric(
-                    _STEP_OF_ONE
-                )
+                signs = random.choice([-1, 1], len(chosen))
+                point[chosen] += signs * random.geometric(_STEP_OF_ONE)
             elif kind < 0.5:
                 point[chosen] = other[chosen]
             else:
@@ -100,7 +107,9 @@ class StartsNearBest(Multistart):
 
     def finish(self) -> None:
         """Try one integer up and another down, which a constraint on their sum may require."""
-        context, region, before = self.context, self.context.region, np.inf
+        context = self.context
+        region = self.context.region
+        before = np.inf
         while context.constraints and context.state.best.energy < before - context.state.slack:
             best, before = context.state.best
             up = np.flatnonzero(region.integer & (best < region.high))

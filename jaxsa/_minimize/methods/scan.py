@@ -9,13 +9,13 @@ from jaxsa._minimize.state import Point, lowest
 _NUMBERS = 2**20  # The points that are held at once have at most this many coordinates in all.
 # How many values are tried on each axis. The number doubles after every third run.
 _FIRST, _FIRST_IF_SEPARABLE, _MOST = 24, 128, 1024
-_EVEN = 6  # One value in so many lies on an even grid. The others go where they promise most.
-_COMBINATIONS = 8  # So many numbers of the best changes are tried together.
-_DESCENT_SHARE = 4  # The descent after a scan may cost so many times as much as the scan.
-_SEPARABLE = 1e-7  # Sums that agree to this share of the energy's range differ only by rounding.
+_EVEN = 6  # One value in this many lies on an even grid. The others go where they promise most.
+_COMBINATIONS = 8  # The best k changes are tried together, for up to this many values of k.
+_DESCENT_SHARE = 4  # The descent after a scan may cost this many times as much as the scan.
+_SEPARABLE = 1e-7  # Sums that agree to this fraction of the energy's range differ only by rounding.
 _ROUNDS = 10  # Each round adds a tenth to the values tried, which keeps the batches large.
-_LEAST_DIP = 1e-4  # A parabola is tried if it promises this share of the gain that is wanted.
-_WANTED_GAIN = 0.02  # A gap is judged by its chance of gaining this share of the median height.
+_LEAST_DIP = 1e-4  # A parabola is tried if it promises this fraction of the gain that is wanted.
+_WANTED_GAIN = 0.02  # That gain is this fraction of the median height above the lowest energy.
 
 
 class CoordinateScan(GeneralMethod):
@@ -28,7 +28,8 @@ class CoordinateScan(GeneralMethod):
     least_runs = 1
 
     def run(self, runs: int) -> list[Point]:
-        context, before = self.context, self.context.state.nfev
+        context = self.context
+        before = self.context.state.nfev
         if not runs and _is_separable(context):
             self.share, self.restarts = 1, True
         count = min((_FIRST_IF_SEPARABLE if self.restarts else _FIRST) << runs // 3, _MOST)
@@ -41,7 +42,7 @@ class CoordinateScan(GeneralMethod):
 
 
 def _is_separable(context: Context) -> bool:
-    """Whether two points can trade coordinates, and keep the sum of their energies."""
+    """Test whether two points keep the sum of their energies when they trade coordinates."""
     a, b = context.starts(2)
     traded = context.random.permuted(np.tile(np.arange(len(a)) % 2 == 0, (3, 1)), axis=1)
     points = np.concatenate([[a], np.where(traded, a, b), [b], np.where(traded, b, a)])
@@ -54,14 +55,16 @@ def _is_separable(context: Context) -> bool:
 def scan(context: Context, base: Point, count: int, spread: float) -> Point:
     """Try `count` values of each coordinate, and then the best of many together.
 
-    Where coordinates act apart, that puts each in its best well, for far fewer evaluations than
-    chains need, since every chain must find every well for itself.
+    If the coordinates are independent, this puts each in its best well. It takes far fewer
+    evaluations than annealing, in which every chain must find every well for itself.
     """
     region = context.region
     reach = np.where(region.closed, np.inf, spread * region.unit)
     sides = np.clip([base.x - reach, base.x + reach], region.low, region.high)
-    values, levels = base.x.copy(), np.full(region.size, base.energy)
-    free, at_once = np.flatnonzero(region.free), max(_NUMBERS // (count * region.size), 1)
+    values = base.x.copy()
+    levels = np.full(region.size, base.energy)
+    free = np.flatnonzero(region.free)
+    at_once = max(_NUMBERS // (count * region.size), 1)
     for chosen in np.split(free, range(at_once, len(free), at_once)):
         values[chosen], levels[chosen] = _along_axes(context, base, chosen, sides[:, chosen], count)
     gains = int((levels < base.energy).sum())
@@ -77,7 +80,8 @@ def _along_axes(
     context: Context, base: Point, chosen: np.ndarray, sides: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best value found for each chosen coordinate, and the energy there."""
-    own, (low, high) = np.arange(len(chosen)), sides[..., None]
+    own = np.arange(len(chosen))
+    low, high = sides[..., None]
 
     def energies_at(shares: np.ndarray) -> np.ndarray:
         points = np.tile(base.x, (*shares.shape, 1))
@@ -110,7 +114,8 @@ def _most_promising(t: np.ndarray, levels: np.ndarray, count: int) -> np.ndarray
     tallest = heights.max(axis=1, keepdims=True, where=np.isfinite(heights), initial=0)
     heights = np.where(np.isfinite(heights), heights, tallest)
     gain = _WANTED_GAIN * np.quantile(heights, 0.5, axis=1, keepdims=True, method="lower")
-    gaps, roots = np.diff(t), np.sqrt(heights + gain)
+    gaps = np.diff(t)
+    roots = np.sqrt(heights + gain)
     ease = np.nan_to_num(gaps / (roots[:, 1:] + roots[:, :-1]), nan=0, posinf=0)
     ease = np.where(tallest == 0, gaps, ease)
     halves = np.take_along_axis(t[:, 1:] - gaps / 2, np.argsort(-ease)[:, :count], axis=1)

@@ -5,10 +5,13 @@ from scipy.spatial.distance import cdist
 
 from jaxsa._core.lattice import Lattice
 
-_NEIGHBOURS, _CAPPED = 1.3, 1.5  # The longest bond, and the longest side that a site can cap.
-_CLEAR, _MERGED = 0.85, 0.3  # A site is this far from any particle, and from any better site.
+_NEIGHBOURS = 1.3  # Particles that are closer than this are neighbours.
+_CAPPED = 1.5  # A vacant site is sought only over particles that are closer together than this.
+_CLEAR = 0.85  # A vacant site must be this far from every particle.
+_MERGED = 0.3  # A vacant site is dropped if it is this close to a better one.
 _PACKED = 0.75  # The least distance in a shape that is grown.
-_STRAINED, _WALL, _CLASH = 0.9, 20, 4  # A shorter contact costs this much per bond, up to a limit.
+# A contact shorter than `_STRAINED` pays a penalty with the slope `_WALL`, up to at most `_CLASH`.
+_STRAINED, _WALL, _CLASH = 0.9, 20, 4
 _USUAL_STEEPNESS = 6  # With this ρ, Morse's well is as curved as that of Lennard-Jones.
 _FULL_RING = 6  # Close packing gives a particle 6 neighbours in a plane, and 12 in space.
 _SAME = 1e-12  # A squared distance that is only rounding.
@@ -45,7 +48,7 @@ def contacts(apart: np.ndarray, steepness: float) -> np.ndarray:
 
 
 def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
-    """The free places that touch three particles, or in a plane two; the most enclosed first."""
+    """Return the vacant sites that touch three particles, or two in a plane, best bound first."""
     apart = squared(points, points, lattice)
     exposed = (apart < _NEIGHBOURS**2).sum(axis=1) <= _FULL_RING * (points.shape[1] - 1)
     near = np.triu((apart < _CAPPED**2) & exposed & exposed[:, None], 1)
@@ -63,9 +66,8 @@ def vacancies(points: np.ndarray, lattice: Lattice | None) -> np.ndarray:
     sites = np.concatenate([points[a] + centre + height, points[a] + centre - height])
     apart = squared(sites, points, lattice)
     clear = apart.min(axis=1) > _CLEAR**2
-    sites = sites[clear][
-        np.argsort(contacts(apart[clear], _USUAL_STEEPNESS).sum(axis=1), kind="stable")
-    ]
+    energies = contacts(apart[clear], _USUAL_STEEPNESS).sum(axis=1)
+    sites = sites[clear][np.argsort(energies, kind="stable")]
     return sites[~np.tril(squared(sites, sites, lattice) < _MERGED**2, -1).any(axis=1)]
 
 
@@ -87,7 +89,7 @@ def rotations(axes: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def grown(seeds: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` points: the whole orbit of each seed in turn, if it fits beside the others.
+    """Grow a symmetric shape of up to `count` points, adding each seed's whole orbit if it fits.
 
     A seed that would clash with its own images moves onto the axis or mirror between them.
     """
@@ -100,7 +102,8 @@ def grown(seeds: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
     apart = 2 * (_norm2(seeds)[..., None] - orbits @ orbits.swapaxes(1, 2))
     distinct = ~np.tril(apart < _SAME, -1).any(axis=2)
     clashes = np.any([squared(images, seeds) < _PACKED**2 for images in orbits.swapaxes(0, 1)], 0)
-    blocked, taken = ((apart[:, 0] > _SAME) & (apart[:, 0] < _PACKED**2)).any(axis=1), []
+    blocked = ((apart[:, 0] > _SAME) & (apart[:, 0] < _PACKED**2)).any(axis=1)
+    taken = []
     for i, size in enumerate(distinct.sum(axis=1).tolist()):
         if size <= count and not blocked[i]:
             taken.append(i)

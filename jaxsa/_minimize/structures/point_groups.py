@@ -8,7 +8,9 @@ from jaxsa._minimize.structures.geometry import rotations
 
 AXIAL = "C{}", "C{}v", "C{}h", "D{}", "D{}h", "D{}d"  # Each takes the order of its axis.
 POLYHEDRAL = "T", "Td", "Th", "O", "Oh", "I"  # A particle nearly always lies on a mirror of Ih.
-_ACROSS, _ALONG, _HALF_TURN = np.diag([1.0, 1, -1]), np.diag([1.0, -1, 1]), np.diag([1.0, -1, -1])
+_ACROSS = np.diag([1.0, 1, -1])  # The mirror perpendicular to the main axis.
+_ALONG = np.diag([1.0, -1, 1])  # A mirror that contains the main axis.
+_HALF_TURN = np.diag([1.0, -1, -1])  # A rotation by 180° about the x axis.
 _INVERSION = -np.eye(3)
 
 
@@ -31,7 +33,8 @@ def _generators(name: str) -> list[np.ndarray]:
 @functools.cache
 def group(name: str) -> np.ndarray:
     """By its Schoenflies symbol, such as "C3v", "D5h" or "Td". The identity comes first."""
-    generators, elements = _generators(name), [np.eye(3)]
+    generators = _generators(name)
+    elements = [np.eye(3)]
     for element in elements:  # It grows until it is closed.
         for product in generators @ element:
             if abs(elements - product).max(axis=(1, 2)).min() > 1e-6:

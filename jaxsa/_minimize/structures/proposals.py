@@ -17,28 +17,32 @@ from jaxsa._minimize.region import Region
 from jaxsa._minimize.structures import geometry, lattice_search, point_groups
 from jaxsa._minimize.structures.recognition import ParticleSystem
 
-BATCH = 4  # A turn relaxes so many points.
+BATCH = 4  # The number of points that a turn relaxes.
 # No one setting suits every potential, so most of these are ranges, from which each turn draws.
-_ONE_COORDINATE = 0.4  # The chance that a redraw takes just one. More are ever less likely.
-_SHAKES = 0.03, 0.3  # A general shake moves each coordinate by up to so many units.
+_ONE_COORDINATE = 0.4  # The chance that `redraw` changes one coordinate. The count is geometric.
+_SHAKES = 0.03, 0.3  # A general shake moves each coordinate by up to this many units.
 _PARTICLE_SHAKES = 0.2, 0.45  # In bonds. A smaller shake falls back, and a larger one melts.
-_LOCAL_RADII, _LOCAL_FACTOR = (1.3, 2.3), 1.6  # A shake of a shell or two can be stronger.
-# The chance of compressing a cluster; the pull, in gaps per squared bond; and a factor on the pull
-# along one axis, which favours flat or long shapes. That descent only needs to be rough.
-_COMPRESSED, _PULLS, _FLATTENING = 0.7, (0.4, 6), (0.7, 1.55)
-_PULL_ITERATIONS, _PULL_TOLERANCE = 60, 0.01
-_SWAPS, _SWAP_ITERATIONS = 24, 6  # So many swaps are tried, each for so many iterations.
+_LOCAL_RADII = 1.3, 2.3  # A local shake reaches this many bonds, or one or two shells.
+_LOCAL_FACTOR = 1.6  # It is this many times as strong as a shake of all the particles.
+_COMPRESSED = 0.7  # The chance of compressing a cluster.
+_PULLS = 0.4, 6  # The spring constant of the compression, in energy gaps per squared bond.
+_FLATTENING = 0.7, 1.55  # A factor on the pull along one axis, which favours flat or long shapes.
+_PULL_ITERATIONS, _PULL_TOLERANCE = 60, 0.01  # The descent under the pull only needs to be rough.
+_SWAPS = 24  # The number of swaps that `exchange` tries.
+_SWAP_ITERATIONS = 6  # Each of them is relaxed for this many iterations.
 _SWAP_BIASES = 0, 4  # The preference for pairs that are out of place, from none to strong.
 _MIXING = 0.3  # Kinds that start in shells overlap by about this much.
 _SPARE = 4  # Most random points clash with others, so this many are drawn for each particle.
-_FEWEST_SEEDS = 8  # A large group needs a few more than that.
+_FEWEST_SEEDS = 8  # This many extra points are drawn, since a large group would get too few.
 _RADIUS = 0.7  # A cloud's radius in bonds, for one particle. It is a little looser than a solid.
-_HEIGHTS, _COLUMNS = (0.8, 1.2), (0.9, 1.4)  # A cloud's height, and its column's, over its width.
-_HOLLOW, _CENTRED = 0.3, 0.3  # The chances of no column on an axis, and of a centre in a solid.
+_HEIGHTS = 0.8, 1.2  # The ratio of a cloud's height to its width.
+_COLUMNS = 0.9, 1.4  # A factor on the length of the column of particles on the main axis.
+_HOLLOW = 0.3  # The chance that an axial start has no such column.
+_CENTRED = 0.3  # The chance that a polyhedral start has a particle at its centre.
 _ORDERS = 2, 3, 3, 4, 5, 5, 6  # The orders of axes. Threefold and fivefold ones are the commonest.
-_MOST_ANGLES = 1000  # The trial for angles holds 4n points at once.
-# It compares energies this share inside both bounds, and allows this share of their slope.
-_INSIDE, _SMOOTH = 1e-6, 0.1
+_MOST_ANGLES = 1000  # `angles` holds 4n points at once, so it is skipped for more coordinates.
+_INSIDE = 1e-6  # It evaluates at both bounds, and at this fraction of the width inside each.
+_SMOOTH = 0.1  # Any jump and kink must total less than this fraction of the change over that step.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +69,12 @@ class Turn:
         return self.x.reshape(-1, self.particles.dimensions) / self.particles.bond  # type: ignore[no-any-return]
 
     def placed(self, states: Any) -> np.ndarray:
-        """From rows in bonds to flat points in bounds. A free cluster keeps away from the walls."""
-        region, points = self.region, np.array(states) * self.particles.bond
+        """Convert rows of positions, in bonds, to flat points within the bounds.
+
+        A free cluster is shifted to the middle of the box.
+        """
+        region = self.region
+        points = np.array(states) * self.particles.bond
         if self.particles.is_free:
             low, high = (side.reshape(points.shape[1:]) for side in (region.low, region.high))
             shift = ((low - points).max(axis=1) + (high - points).min(axis=1)) / 2
@@ -84,7 +92,10 @@ Proposal = Callable[[Turn], np.ndarray]
 
 
 def proposals_for(particles: ParticleSystem | None) -> tuple[list[Proposal], ...]:
-    """Those that suit a problem: the starts, the hops to try in turn after a gain, and all hops."""
+    """Return the proposals that suit a problem, as three lists.
+
+    They are the ways to start a walk, the hops to try in order after a gain, and the usual hops.
+    """
     if particles is None:
         return [fresh_start], [], [redraw, shake]
     starts: list[Proposal] = [cloud_start if particles.is_free else fresh_start]
@@ -99,8 +110,9 @@ def fresh_start(turn: Turn) -> np.ndarray:
 
 
 def redraw(turn: Turn) -> np.ndarray:
-    """Throw a few coordinates anywhere: scattered ones, or a run of neighbours."""
-    points, free = np.tile(turn.x, (BATCH, 1)), np.flatnonzero(turn.region.free)
+    """Redraw a few coordinates, which are either scattered or consecutive."""
+    points = np.tile(turn.x, (BATCH, 1))
+    free = np.flatnonzero(turn.region.free)
     for point, fresh in zip(points, turn.fresh, strict=True):
         count = min(turn.random.geometric(_ONE_COORDINATE), len(free))
         chosen = turn.random.choice(free, count, replace=False)
@@ -128,7 +140,9 @@ def _compressed(turn: Turn, points: np.ndarray) -> np.ndarray:
 
 def shake_particles(turn: Turn) -> np.ndarray:
     """Displace all particles at random, or else only those near one of them, and further."""
-    points, random, states = turn.points, turn.random, []
+    points = turn.points
+    random = turn.random
+    states = []
     for _ in range(BATCH // 2):
         size = np.full((len(points), 1), random.uniform(*_PARTICLE_SHAKES))
         if random.random() < 0.5:
@@ -154,7 +168,7 @@ def search_lattice(turn: Turn) -> np.ndarray:
 def exchange(turn: Turn) -> np.ndarray:
     """Swap unlike particles: many pairs for a few iterations, and the best of them in full.
 
-    Pairs come more often if each is in a place more typical of the other's kind.
+    A pair is more likely to be tried if each particle is in a place typical of the other's kind.
     """
     points, movable, random = turn.points, np.flatnonzero(turn.particles.movable), turn.random
     apart = geometry.squared(points[movable], points, _scaled_lattice(turn.particles))
@@ -167,7 +181,8 @@ def exchange(turn: Turn) -> np.ndarray:
     )
     bias = random.uniform(*_SWAP_BIASES)
     order = np.argsort(-bias * misfit - random.gumbel(size=len(a)))[:_SWAPS]
-    pairs, states = movable[np.stack([a, b], axis=1)[order]], np.tile(points, (len(order), 1, 1))
+    pairs = movable[np.stack([a, b], axis=1)[order]]
+    states = np.tile(points, (len(order), 1, 1))
     for state, pair in zip(states, pairs, strict=True):
         state[pair] = state[pair[::-1]]
     tried = turn.relax(turn.placed(states), turn.goal._replace(iterations=_SWAP_ITERATIONS))
@@ -178,9 +193,10 @@ def exchange(turn: Turn) -> np.ndarray:
 
 
 def _completed(turn: Turn, shape: np.ndarray, *, inherits: bool) -> np.ndarray:
-    """A state from a shape about the origin that may lack a few particles.
+    """Build a state from a shape centred on the origin, adding any particles that it lacks.
 
-    The kinds lie from the centre outwards as in `turn.x`, or else in random shells.
+    With `inherits`, the kinds are ordered from the centre outwards as in `turn.x`. Otherwise they
+    form shells in a random order.
     """
     kinds, random = turn.particles.kinds, turn.random
     if 2 < len(shape) < len(kinds):
@@ -192,9 +208,8 @@ def _completed(turn: Turn, shape: np.ndarray, *, inherits: bool) -> np.ndarray:
     shape = np.concatenate([shape, away])
     depth = np.linalg.norm(turn.points - turn.points.mean(axis=0), axis=1)
     if not inherits:
-        depth = random.standard_normal(kinds.max() + 1)[kinds] + random.normal(
-            0, _MIXING, len(kinds)
-        )
+        shell_depths = random.standard_normal(kinds.max() + 1)
+        depth = shell_depths[kinds] + random.normal(0, _MIXING, len(kinds))
     state = np.empty_like(shape)
     state[np.argsort(depth)] = shape[np.argsort(np.linalg.norm(shape, axis=1))]
     return state
@@ -202,7 +217,8 @@ def _completed(turn: Turn, shape: np.ndarray, *, inherits: bool) -> np.ndarray:
 
 def _cloud(turn: Turn, group: np.ndarray, height: float) -> np.ndarray:
     """Random points in an ellipsoid with room for all particles, the innermost first."""
-    n, size = len(turn.particles.kinds), turn.particles.dimensions
+    n = len(turn.particles.kinds)
+    size = turn.particles.dimensions
     count = _SPARE * n // len(group) + _FEWEST_SEEDS
     directions = turn.random.standard_normal((count, size))
     radii = _RADIUS * (n * np.sort(turn.random.random(count))) ** (1 / size)
@@ -223,8 +239,12 @@ def cloud_start(turn: Turn) -> np.ndarray:
 
 
 def axial_start(turn: Turn) -> np.ndarray:
-    """Random points with a random symmetry, which a descent keeps, so that far fewer are free."""
-    random, n = turn.random, len(turn.particles.kinds)
+    """Draw starts with a random axial symmetry.
+
+    A descent keeps the symmetry, so far fewer coordinates are free.
+    """
+    random = turn.random
+    n = len(turn.particles.kinds)
     group = point_groups.group(random.choice(point_groups.AXIAL).format(random.choice(_ORDERS)))
 
     def seeds() -> np.ndarray:
@@ -239,7 +259,7 @@ def axial_start(turn: Turn) -> np.ndarray:
 
 
 def polyhedral_start(turn: Turn) -> np.ndarray:
-    """The same with the symmetry of a Platonic solid, so that only a few points are drawn."""
+    """Draw starts with the symmetry of a Platonic solid, which needs only a few random points."""
     random = turn.random
     group = point_groups.group(random.choice(point_groups.POLYHEDRAL))
 
@@ -253,7 +273,8 @@ def polyhedral_start(turn: Turn) -> np.ndarray:
 
 def angles(context: Context) -> np.ndarray:
     """Whether each coordinate wraps, or the energy goes on smoothly from one bound to the other."""
-    region, wraps = context.region, context.region.wraps.copy()
+    region = context.region
+    wraps = context.region.wraps.copy()
     closed = np.flatnonzero(region.closed & region.free)
     if len(closed) <= _MOST_ANGLES:
         points = np.tile(context.starts(1)[0], (4, len(closed), 1))

@@ -1,4 +1,4 @@
-"""Find out by trial what leaves an energy unchanged, and so whether it is of particles."""
+"""Test the symmetries of an energy, to find out whether it describes particles."""
 
 import dataclasses
 import itertools
@@ -12,18 +12,21 @@ from jaxsa._minimize.evaluate.compiled import is_pairwise
 from jaxsa._minimize.state import ROUNDING
 from jaxsa._minimize.structures import geometry
 
-_UNCHANGED = 1e-5  # An energy counts as unchanged within this share of what a nudge changes.
-_NUDGE = 0.05  # A nudge moves every particle by about this share of their spacing.
-_SIZES = np.geomspace(1, 1e-3, 40)  # The sizes of the trial shape, as shares of the room it has.
-_RAGGED = 0.1  # Its particles are off the grid by this share, so that it has no symmetry.
-_ROOM = 10  # With no bounds, its room is so many times the extent of the start.
-_TURN, _INNER = 0.1, 0.85  # It is turned by this angle, after shrinking to this share to make room.
-_MOVED_ROUNDING = 1e-9  # Moving every particle may change the energy by this share, in rounding.
-# The quick test swaps the first 5 rows of a roomy shape, and allows for float32's rounding.
-_FIRST_ROWS, _ROOMY, _SINGLE = 5, 1 / 8, 1e-6
+_UNCHANGED = 1e-5  # An energy counts as unchanged within this fraction of what a nudge changes.
+_NUDGE = 0.05  # A nudge moves every particle by about this fraction of their spacing.
+_SIZES = np.geomspace(1, 1e-3, 40)  # The sizes of the trial shape, as fractions of the room it has.
+_RAGGED = 0.1  # Its particles are up to this far off a unit grid, so that it has no symmetry.
+_ROOM = 10  # Its room is at most this many times the extent of the start.
+_TURN = 0.1  # The angle by which it is rotated, in radians.
+_INNER = 0.85  # It is first shrunk by this factor, to leave room for the rotation.
+_MOVED_ROUNDING = 1e-9  # The relative rounding error allowed when every particle has moved.
+# The quick test for interchangeable particles swaps pairs among this many rows.
+_FIRST_ROWS = 5
+_ROOMY = 1 / 8  # It uses the shape this far along `_SIZES`, which is one of the larger ones.
+_FLOAT32_TOLERANCE = 1e-6  # Its relative tolerance allows for the rounding of float32.
 _LOOSENESS = 4  # Signatures are divided by this, since a floppy cluster's are not precise.
 _MOST_KINDS = 8  # With more kinds than this, the rows are probably not particles.
-_TRIAL_COST = 60  # The trial takes about so many evaluations, and one more for each particle.
+_TRIAL_COST = 60  # The trial takes about this many evaluations, and one more for each particle.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +64,10 @@ class ParticleSystem:
 def find_particles(context: Context) -> ParticleSystem | None:
     """None if the state cannot be positions in two or three dimensions, or the trial says no."""
     problem, region = context.region.problem, context.region
-    (shape, *others), stated = problem.space.shapes, problem.site_size in (2, 3)
-    size = problem.site_size if stated else shape[1] if len(shape) == 2 else 3
+    shape, *others = problem.space.shapes
+    stated = problem.site_size in (2, 3)
+    guessed_size = shape[1] if len(shape) == 2 else 3
+    size = problem.site_size if stated else guessed_size
     sure = stated and (is_pairwise(problem) or problem.species is not None)
     if others or size not in (2, 3) or region.size % size or region.size < 2 * size:
         return None
@@ -70,17 +75,19 @@ def find_particles(context: Context) -> ParticleSystem | None:
         return None
     if not sure and context.evaluator.left < _TRIAL_COST + region.size:
         return None
-    found = _Trial(context, size).run(sure=sure)
+    found = _SymmetryTest(context, size).run(sure=sure)
     if found is None or sure or found.is_free:
         return found
-    # A flat state must pass every test. Rows may also be of particles that something holds.
+    # A flat state counts as particles only if it has every symmetry of a free cluster. A state of
+    # rows may also be particles that a lattice, frozen sites or a trap holds in place.
     held = stated and (found.lattice is not None or not found.movable.all())
-    return (
-        found if held or ((stated or len(shape) == 2) and (found.shifts or found.turns)) else None
-    )
+    has_rows = stated or len(shape) == 2
+    return found if held or (has_rows and (found.shifts or found.turns)) else None
 
 
-class _Trial:
+class _SymmetryTest:
+    """Evaluates trial shapes that are renumbered, shifted and rotated, in `size` dimensions."""
+
     def __init__(self, context: Context, size: int) -> None:
         region = context.region
         self._context = context
@@ -94,8 +101,13 @@ class _Trial:
         return self._context.objective.energies(inside.reshape(len(states), -1))
 
     def _shapes(self) -> list[np.ndarray]:
-        """A ragged grid in many sizes, since one overlap would hide all else; or else a start."""
-        region, (n, size) = self._context.region, self._low.shape
+        """Return an irregular grid in many sizes, or just a start if a grid would not suit.
+
+        Particles on a grid do not overlap. One overlapping pair would swamp every other term of the
+        energy.
+        """
+        region = self._context.region
+        n, size = self._low.shape
         example = (self._context.starts(1)[0] if region.x0 is None else region.x0).reshape(n, size)
         from_ase = region.problem.on_host and region.problem.species and region.x0 is not None
         if self._lattice is not None or not self._movable.all() or from_ase:
@@ -112,7 +124,8 @@ class _Trial:
         return [middle + grid * (share * room / abs(grid).max()) for share in _SIZES]
 
     def run(self, *, sure: bool) -> ParticleSystem | None:
-        shapes, problem = self._shapes(), self._context.region.problem
+        shapes = self._shapes()
+        problem = self._context.region.problem
         if not sure and not self._may_be_renumbered(shapes[int(_ROOMY * len(shapes))]):
             return None
         energies = self._energies(shapes)
@@ -143,11 +156,14 @@ class _Trial:
         )
 
     def _may_be_renumbered(self, x: np.ndarray) -> bool:
-        """A quick refusal of most other functions: every swap of two rows changes them."""
+        """Quickly rule out most other functions, whose value changes with every swap of rows."""
         rows = np.flatnonzero(self._movable)
         pairs = itertools.combinations(rows[:_FIRST_ROWS], 2)
         energy, *swapped = self._energies([x, *(_swapped(x, *pair) for pair in pairs)])
-        return bool(np.isclose(swapped, energy, rtol=_SINGLE, atol=0).any() and np.isfinite(energy))
+        return bool(
+            np.isclose(swapped, energy, rtol=_FLOAT32_TOLERANCE, atol=0).any()
+            and np.isfinite(energy)
+        )
 
     def _kinds(self, x: np.ndarray, energy: float) -> np.ndarray | None:
         """Particles are of one kind if they can trade places at no cost."""
