@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxsa._results.data import Trace
     from jaxsa._results.tuning import ScheduleTuning, Tuning
     from jaxsa._runner.explain import explain
+    from jaxsa._runner.jit import jit
     from jaxsa._runner.loop import Interrupted, UnsavedError
     from jaxsa._runner.sweep import sweep
     from jaxsa._tuning.equilibrium import acceptance, jump_distance
@@ -61,6 +62,7 @@ __all__ = [
     "expected",
     "expected_gradient",
     "explain",
+    "jit",
     "jump_distance",
     "kernel",
     "load",
@@ -100,6 +102,7 @@ _HOMES = {
     "expected": "_tuning.expected",
     "expected_gradient": "_tuning.expected",
     "explain": "_runner.explain",
+    "jit": "_runner.jit",
     "jump_distance": "_tuning.equilibrium",
     "kernel": "_engine.single_chain",
     "load": "_result",

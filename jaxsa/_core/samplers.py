@@ -1,6 +1,7 @@
-"""`jax.random`'s normal and exponential numbers, to within rounding, in half the time.
+"""Normal, exponential and Cauchy numbers, by formulas that a CPU can vectorise.
 
-Half of their cost is one `log1p`, whose care the uniform numbers behind them do not need.
+From a usual key they are those of `jax.random` to within rounding. From a key of the fast generator
+they have the same distributions, by formulas that are cheaper still.
 """
 
 import math
@@ -9,6 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+
+from jaxsa._core import streams
 
 _FRACTION_BITS = int(np.finfo(np.float32).nmant)
 
@@ -40,11 +43,50 @@ def normal_quantile(u: Array) -> Array:
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     if np.dtype(dtype) != np.float32:
         return random.normal(key, shape, dtype)
+    if streams.rounds_of(key) == streams.FAST_ROUNDS:
+        return _box_muller(key, shape)
     return normal_quantile(random.uniform(key, shape, dtype, -1 + 2**-24, 1))
+
+
+def _sine(angle: Array) -> Array:
+    """Taylor's series, which is exact in float32 up to a right angle, and exactly odd."""
+    series = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6)))
+    return angle * _polynomial(series, angle * angle)
+
+
+def _box_muller(key: Array, shape: tuple[int, ...]) -> Array:
+    """Box and Muller's transform: a point at a random angle and radius has two normal coordinates.
+
+    Half a turn changes only the sign of both, so a step is exactly as likely as its opposite.
+    """
+    size = math.prod(shape)
+    half = (size + 1) // 2
+    radius_key, angle_key = random.split(key)
+    radius = jnp.sqrt(2 * lean_exponential(radius_key, (half,)))
+    turn = random.uniform(angle_key, (half,), np.float32, -1 + 2**-23, 1 + 2**-23)[None]
+    of_cosine = 0.5 - abs(turn)
+    of_sine = jnp.where(turn < 0, abs(of_cosine) - 0.5, 0.5 - abs(of_cosine))
+    is_cosine = lax.broadcasted_iota(np.int32, (2, half), 0) == 0
+    both = radius[None] * _sine(np.float32(math.pi) * jnp.where(is_cosine, of_cosine, of_sine))
+    return both.ravel()[:size].reshape(shape)
+
+
+def cauchy(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The tangent of a uniform angle. XLA's own tangent takes one number at a time."""
+    if np.dtype(dtype) != np.float32:
+        return random.cauchy(key, shape, dtype)
+    uniform = random.uniform(key, shape, dtype, np.finfo(dtype).eps, 1)
+    angle = np.float32(math.pi) * (uniform - 0.5)
+    # The rest of a right angle is taken in two parts, to keep its digits where it is small.
+    right = np.float32(math.pi / 2)
+    rest = lax.max(right - abs(angle), np.float32(0)) + np.float32(math.pi / 2 - float(right))
+    return _sine(angle) / _sine(rest)
 
 
 def exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Exp(1) numbers. They are finite, since 1 − u is exact and above zero."""
+    if np.dtype(dtype) == np.float32 and streams.rounds_of(key) == streams.FAST_ROUNDS:
+        return lean_exponential(key, shape)
     return -jnp.log(1 - random.uniform(key, shape, dtype))
 
 

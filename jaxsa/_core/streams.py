@@ -3,6 +3,9 @@
 The generator is JAX's own Threefry-2x32-20 (Salmon et al., SC 2011). It is spelt out here because
 JAX runs its rounds as a loop over memory on a CPU, which is three to four times slower than
 letting them fuse, and makes one 32-bit number of the two that each hash gives.
+
+The fast generator makes its keys in the same way, and its numbers with 13 rounds. That is the
+fewest in which the authors' tests found no flaw (threefry.h of their library, Random123).
 """
 
 import math
@@ -18,6 +21,7 @@ from jax import Array, lax, random
 
 from jaxsa._core.tree import is_traced
 
+ROUNDS, FAST_ROUNDS = 20, 13
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 # `lax` traces several times sooner than the operators of an array do.
 _IN_JAX = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
@@ -25,12 +29,14 @@ _IN_NUMPY = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
 
 
 def _mix(a: Any, b: Any, rotations: Any, words: Any, i: Any) -> tuple[Any, Any]:
-    """Four rounds and the i-th injection of the key, in NumPy or JAX."""
+    """Four rounds and the i-th injection of the key, or fewer rounds alone; in NumPy or JAX."""
     operations: Any = _IN_NUMPY if isinstance(a, np.ndarray) else _IN_JAX
     add, xor, join, up, down = operations
     for rotation in rotations:
         a = add(a, b)
         b = xor(a, join(up(b, rotation), down(b, 32 - rotation)))
+    if len(rotations) < 4:
+        return a, b
     return add(a, words[0]), add(b, add(words[1], i))
 
 
@@ -38,11 +44,11 @@ def _schedule(key: Any) -> list[Any]:
     return [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)] * 3
 
 
-def _unrolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
+def _unrolled(key: Any, high: Any, low: Any, rounds: int = ROUNDS) -> tuple[Any, Any]:
     words = _schedule(key)
     a, b = high + words[0], low + words[1]
-    for i in range(1, 6):
-        a, b = _mix(a, b, _ROTATIONS[(i - 1) % 2], words[i:], np.uint32(i))
+    for i, done in enumerate(range(0, rounds, 4), start=1):
+        a, b = _mix(a, b, _ROTATIONS[(i - 1) % 2, : rounds - done], words[i:], np.uint32(i))
     return a, b
 
 
@@ -59,7 +65,8 @@ def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
     return state[0], state[1]
 
 
-_many = jax.jit(_unrolled)  # Jitted, so that it is traced once for each shape.
+# These are jitted, so that each is traced once for each shape.
+_MANY = {rounds: jax.jit(partial(_unrolled, rounds=rounds)) for rounds in (ROUNDS, FAST_ROUNDS)}
 
 
 @jax.jit
@@ -76,8 +83,8 @@ def _counted(key: Array, shape: tuple[int, ...], rounds: Any) -> Any:
     return rounds(key.reshape(2, *[1] * len(shape), *key.shape[1:]), np.uint32(0), counts)
 
 
-def _joined(key: Array, count: int) -> Array:
-    return jnp.stack(_counted(key, (count,), _many))
+def _joined(key: Array, count: int, many: Any) -> Array:
+    return jnp.stack(_counted(key, (count,), many))
 
 
 def _in_memory(function: Callable[[Array], Array], operand: Array) -> Array:
@@ -90,11 +97,11 @@ def _in_memory(function: Callable[[Array], Array], operand: Array) -> Array:
     return held
 
 
-def _joined_in_one_pass(key: Array, count: int) -> Array:
+def _joined_in_one_pass(key: Array, count: int, many: Any) -> Array:
     """XLA's CPU loops have one output, so both words of a hash leave as one complex number."""
 
     def pack(key: Array) -> Array:
-        return lax.complex(*(word.view(jnp.float32) for word in _counted(key, (count,), _many)))
+        return lax.complex(*(word.view(jnp.float32) for word in _counted(key, (count,), many)))
 
     def unpack(pairs: Array) -> Array:
         first = lax.broadcasted_iota(jnp.int32, (2, *pairs.shape), 0) == 0
@@ -106,20 +113,21 @@ def _joined_in_one_pass(key: Array, count: int) -> Array:
     return unpack(pairs) if key.ndim > 1 else _in_memory(unpack, pairs)
 
 
-def bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+def bits(key: Array, width: int, shape: tuple[int, ...], rounds: int = ROUNDS) -> Array:
     """Random bits from key data of shape (2,), or (2, chains) for a trailing axis of chains.
 
     Counter i gives two words: number i of 64 bits, or numbers i and i + half of 32.
     """
-    size, chains = math.prod(shape), key.shape[1:]
+    size, chains, many = math.prod(shape), key.shape[1:], _MANY[rounds]
     if width == 64:
-        a, b = _counted(key, shape, _many if size > 1 else _few)
+        a, b = _counted(key, shape, many if size > 1 else _few)
         return (a.astype(jnp.uint64) << np.uint64(32)) | b.astype(jnp.uint64)
     if size <= 2:
         words = jnp.stack(_counted(key, (1,), _few))
     else:
         count = (size + 1) // 2
-        cpu, default = partial(_joined_in_one_pass, count=count), partial(_joined, count=count)
+        cpu = partial(_joined_in_one_pass, count=count, many=many)
+        default = partial(_joined, count=count, many=many)
         words = lax.platform_dependent(key, cpu=cpu, default=default)
     return words.reshape(-1, *chains)[:size].reshape(shape + chains).astype(f"uint{width}")
 
@@ -130,23 +138,33 @@ def derive(key: Array, high: Any, low: Any) -> Array:
     return jnp.stack(_few(key, *counters))
 
 
-_FUSED = jax.extend.random.define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)]),
-    split=lambda key, shape: jnp.stack(_counted(key, shape, _few), axis=-1),
-    random_bits=bits,
-    fold_in=lambda key, data: derive(key, 0, data),
-    name="jaxsa_threefry",
-    tag="jsa",
-)
+def _implementation(rounds: int, name: str, tag: str) -> Any:
+    return jax.extend.random.define_prng_impl(
+        key_shape=(2,),
+        seed=lambda seed: jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)]),
+        split=lambda key, shape: jnp.stack(_counted(key, shape, _few), axis=-1),
+        random_bits=partial(bits, rounds=rounds),
+        fold_in=lambda key, data: derive(key, 0, data),
+        name=name,
+        tag=tag,
+    )
 
 
-def fused_key(data: Array) -> Array:
-    return random.wrap_key_data(data, impl=_FUSED)  # type: ignore[arg-type]
+_IMPLEMENTATIONS = {
+    ROUNDS: _implementation(ROUNDS, "jaxsa_threefry", "jsa"),
+    FAST_ROUNDS: _implementation(FAST_ROUNDS, "jaxsa_threefry13", "jsa13"),
+}
 
 
-def is_fused(key: Array) -> bool:
-    return bool(random.key_impl(key) == _FUSED)
+def fused_key(data: Array, *, fast: bool = False) -> Array:
+    """A key for `jax.random` whose rounds XLA can fuse."""
+    return random.wrap_key_data(data, impl=_IMPLEMENTATIONS[FAST_ROUNDS if fast else ROUNDS])
+
+
+def rounds_of(key: Array) -> int | None:
+    """The rounds of a `fused_key`, or None for any other kind of key."""
+    own = random.key_impl(key)
+    return next((rounds for rounds, kind in _IMPLEMENTATIONS.items() if own == kind), None)
 
 
 def standard_key(data: Array) -> Array:

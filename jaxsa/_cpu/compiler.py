@@ -133,3 +133,33 @@ def as_one_function(jitted: Callable[..., Any], *args: Any) -> Any:
         return jitted(*args), lax.optimization_barrier(args)
 
     return lax.optimization_barrier(jax_internals.mark_as_one_function(with_arguments(*args)))[0]
+
+
+def in_one_piece(function: Callable[[], Any]) -> Any:
+    """`as_one_function` for a function that closes over its inputs."""
+    closed, outputs = jax.make_jaxpr(lambda: function(), return_shape=True)()
+    jaxpr, constants = jax_internals.open_jaxpr(closed)
+    run = jax.jit(lambda constants: jax_internals.run_jaxpr(jaxpr, constants, []))
+    return jax.tree.unflatten(jax.tree.structure(outputs), as_one_function(run, list(constants)))
+
+
+@functools.cache
+def _is_accepted(name: str) -> bool:
+    """Whether this XLA knows an option, by a trial on the smallest program."""
+    value = (CPU_OPTIONS | ONE_FUNCTION_OPTIONS)[name]
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except Exception as error:
+        fallback.warn_once(_OPTION, error)
+        return False
+    return True
+
+
+def accepts_one_function() -> bool:
+    return all(map(_is_accepted, ONE_FUNCTION_OPTIONS))
+
+
+def accepted_options(is_one_function: bool) -> dict[str, Any]:
+    """The options for a program that cannot be compiled a second time if one of them fails."""
+    wanted = CPU_OPTIONS | (ONE_FUNCTION_OPTIONS if is_one_function else {})
+    return {name: value for name, value in wanted.items() if _is_accepted(name)}

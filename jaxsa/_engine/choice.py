@@ -152,7 +152,9 @@ def power_of_two(at_least: float, low: int, high: float) -> int:
 
 def kernel_for(grid: Grid, d: int) -> Kernel:
     """Teams meet between blocks, so no block outlasts the steps between meetings."""
-    kernel = dataclasses.replace(_kernel_alone(grid, d), cycle=cycle_of(grid))
+    kernel = dataclasses.replace(
+        _kernel_alone(grid, d), cycle=cycle_of(grid), fast=grid.generator == "fast"
+    )
     if grid.cooperation is None:
         return kernel
     return dataclasses.replace(kernel, block=min(kernel.block, grid.cooperation.every))

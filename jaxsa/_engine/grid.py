@@ -79,6 +79,8 @@ class Grid:
         kernel: "auto", "fused", "binned", "local", "indexed", "wide" or "reference". All sample
             the same law. "fused" is for NVIDIA GPUs.
         platform: "cpu", "gpu" or "tpu", the hardware to shape the work for; by default JAX's.
+        generator: "standard" or "fast". Both give the same distributions, from different random
+            numbers. "fast" is Threefry with 13 rounds in place of 20, and cheaper formulas.
         unroll: Steps per turn of the compiled loop, to save launches on an accelerator.
 
     >>> import jaxsa
@@ -107,6 +109,7 @@ class Grid:
     kernel: str = static()
     platform: str = static()
     unroll: int | None = static()
+    generator: str = static()
     # The inner interface, for the rest of jaxsa.
     has_own_move: bool = static()
     start_rows: Any  # It has the grid's axes, any of which may have length 1, and then the rows.
@@ -142,6 +145,7 @@ class Grid:
         kernel: str = "auto",
         platform: str | None = None,
         unroll: int | None = None,
+        generator: str = "standard",
         **unknown: Any,
     ) -> None:
         if "temperature" in unknown:
@@ -170,6 +174,7 @@ class Grid:
             dtype=dtype,
             kernel=checks.one_of("kernel", kernel, KERNELS),
             platform=read_platform(platform),
+            generator=checks.one_of("generator", generator, ("standard", "fast")),
             unroll=None if unroll is None else checks.integer("unroll", unroll),
         )
         assign(self, box=read_box(problem, dtype, folds=self.move.foldable))

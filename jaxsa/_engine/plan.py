@@ -268,8 +268,8 @@ def plan(
     """The groups of a grid, the costliest first.
 
     Waves replay their block after a pause, so a caller that alters paused chains must do without.
-    `finite` promises that every chain began at a finite energy. Only cyclic order makes use of it:
-    the sums then round otherwise, and random order keeps to the rounding of its checkpoints.
+    `finite` promises that every chain began at a finite energy. The sums then round otherwise, so
+    random order with the standard generator ignores it, to keep the rounding of its checkpoints.
     """
     positions = np.arange(math.prod(grid.shape)).reshape(-1, *grid.shape[-3:])
     members: dict[Kernel, list[np.ndarray]] = {}
@@ -281,7 +281,7 @@ def plan(
     groups = []
     for kernel, parts in members.items():
         chains = np.concatenate(parts)
-        if finite and kernel.cycle and isinstance(kernel, Local):
+        if finite and (kernel.cycle or kernel.fast) and isinstance(kernel, Local):
             kernel = dataclasses.replace(kernel, finite=True)
         moved = kernel.d * grid.problem.site_size if isinstance(kernel, Indexed) else size
         per_step = full

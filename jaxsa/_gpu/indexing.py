@@ -227,6 +227,8 @@ def _scatter(
     team: Team, operation: StagedOperation, array: Lazy, indices: Lazy, updates: Lazy
 ) -> Lazy:
     windows = _Windows(*operation.params["dimension_numbers"])
+    if operation.name == "scatter" and operation.params["update_jaxpr"] is not None:
+        raise Unsupported("it cannot apply a function to entries, as x.at[i].apply does")
     combine = {"scatter-add": lax.add, "scatter-mul": lax.mul}.get(operation.name)
     for at in _every_index(updates):
         place, is_inside = windows.place(at, array, indices, updates.shape)

@@ -55,6 +55,8 @@ def fused_loop(
     )
     for leaf in jax.tree.leaves(operands):
         check_type(leaf.dtype)
+        if leaf.size >= 2**31:
+            raise staging.Unsupported("an array is too large for its addresses of 32 bits")
     launch = functools.partial(_launch, staged, list(tables), jax.tree.leaves(entry))
     outputs = _launch_if_cuda(jax.custom_batching.sequential_vmap(launch), operands)
     return jax.tree.unflatten(jax.tree.structure((carry, entry)), outputs)  # type: ignore[no-any-return]

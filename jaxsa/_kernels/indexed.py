@@ -7,6 +7,7 @@ that each step replaced instead, and rebuild the lowest state once, on leaving.
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -158,7 +159,11 @@ class Local(Indexed):
         structure = model.problem.structure
         assert structure is not None
         structure = structure.for_threads() if self.fused else structure
-        return structure.from_finite_states() if self.finite else structure
+        if self.finite:
+            return structure.from_finite_states()
+        # This case is mostly met under `jax.jit`, where JAX 0.10 would not vectorise those sums.
+        may_round = (self.cycle or self.fast) and jax.__version_info__ >= (0, 11)
+        return structure.with_quicker_sums() if may_round else structure
 
     def checked(self, change: Array) -> Array:
         """A change that `structure` gave, as the acceptance rule takes it."""

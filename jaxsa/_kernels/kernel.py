@@ -134,6 +134,7 @@ class Kernel(abc.ABC):
     block: int  # A power of two.
     cycle: Cycle | None = dataclasses.field(default=None, kw_only=True)  # None is random order.
     fused: bool = dataclasses.field(default=False, kw_only=True)  # A block is one launch on a GPU.
+    fast: bool = dataclasses.field(default=False, kw_only=True)  # It has the fast generator.
 
     def draw(self, model: Model, cell: Cell, chain: Chain | Carry, stream: Array) -> Draw:
         """The random numbers of a whole block, with a leading step axis."""
@@ -181,7 +182,7 @@ class Kernel(abc.ABC):
         return chain
 
     def key(self, stream: Array) -> Array:
-        return streams.fused_key(stream)
+        return streams.fused_key(stream, fast=self.fast)
 
     @abc.abstractmethod
     def rows(self, model: Model) -> int:

@@ -29,7 +29,7 @@ from jaxsa._minimize.structures.surfaces import with_sides
 from jaxsa._runner.progress import Progress
 from jaxsa._tracing.context import TraceContext
 from jaxsa._tracing.mismatch import is_close
-from jaxsa.problems._host import HostEnergy, Settings
+from jaxsa.problems._host import CallerSettings, HostEnergy
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._problem import Problem
 from jaxsa.problems._starts import UniformStart
@@ -141,7 +141,7 @@ def _search(
             notes.append(_SIDES)
         problem = sided
     report = Progress(problem.name, None, given.progress)
-    settings = Settings.now()
+    settings = CallerSettings.now()
 
     def on_best(state: SearchState) -> bool:
         if state.best.energy < _DIVERGED_ENERGY and not region.closed.all():

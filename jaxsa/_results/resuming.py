@@ -20,7 +20,8 @@ from jaxsa._results.settings import kernels_of, settings, settings_of
 from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
-_ONCE_IMPLIED = {"cooperation": None, "order": "random"}  # A file may lack these settings.
+# A file may lack these settings.
+_ONCE_IMPLIED = {"cooperation": None, "order": "random", "generator": "standard"}
 _ONCE_IMPLIED |= dict.fromkeys(("observe", "observe_every", "discard", "target", "instance"))
 # The settings of the problem that a file has only if they are set.
 _ONLY_IF_SET = dict.fromkeys(("species", "cell", "periodic", "cutoff", "frozen", "pinned", "atoms"))

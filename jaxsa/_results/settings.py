@@ -101,6 +101,8 @@ def settings(grid: Grid) -> dict[str, Any]:
     found["problem"] |= problem.particles.as_settings() | problem.particles.export_settings()
     if isinstance(problem.energy, Pairwise) and problem.energy.cutoff is not None:
         found["problem"]["cutoff"] = problem.energy.cutoff
+    if grid.generator != "standard":
+        found["generator"] = grid.generator
     if space.domains:
         found["problem"]["domain"] = [one and repr(one) for one in space.domains]
     if problem.instances:

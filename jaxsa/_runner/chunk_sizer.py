@@ -1,12 +1,23 @@
 """How many steps to put in a chunk. This sets how soon a sweep answers, never its numbers."""
 
 import math
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
 _CALL_SECONDS = 0.25  # A compiled call cannot be interrupted, so none should take longer.
 _CHUNK_SECONDS = 0.5  # The host reports progress and calls the callback about this often.
 _FIRST_FLOPS, _FIRST_STEPS = 2**32, 256  # These cap the first chunk, before anything is timed.
+
+
+# XLA takes milliseconds to count, which a warm call would feel.
+_counted: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
+
+
+def _operations(program: Any) -> float:
+    if program not in _counted:
+        _counted[program] = (program.cost_analysis() or {}).get("flops", math.inf)
+    return _counted[program]
 
 
 class ChunkSizer:
@@ -17,7 +28,7 @@ class ChunkSizer:
 
     def guess(self, programs: Iterable[Any]) -> None:
         """Size the first chunk cautiously, from XLA's count of operations in one loop turn."""
-        flops = max((one.cost_analysis() or {}).get("flops", math.inf) for one in programs)
+        flops = max(map(_operations, programs))
         self._steps = min(max(_FIRST_FLOPS / max(flops, 1), 1), _FIRST_STEPS)
 
     def stop_after(self, step: int) -> int:

@@ -23,6 +23,7 @@ from jaxsa._tracing.user_function import host_device, is_x64
 T = TypeVar("T")
 
 _SHARED, _TILED = PartitionSpec(), PartitionSpec("tiles")
+_SMALL_BYTES = 4096
 
 
 @functools.lru_cache(maxsize=KEPT)
@@ -40,6 +41,12 @@ def _jit(mesh: Mesh | None, whole: Callable[..., Any], options: dict[str, Any] |
     mapped = jax.shard_map(whole, mesh=mesh, in_specs=specs, out_specs=_TILED, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(mapped, in_shardings=shardings, compiler_options=options)
+
+
+def _put_if_large(leaf: Any) -> Any:
+    """A compiled call copies a small array itself, in far less time than `device_put` takes."""
+    is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _SMALL_BYTES
+    return leaf if is_small else jax.device_put(leaf)
 
 
 def read_devices(devices: Any) -> list[Any]:
@@ -112,6 +119,8 @@ class Devices:
     def put_shared(self, tree: T) -> T:
         if self.many_hosts:  # Each process passes its own copy.
             return to_host(tree)
+        if self.on_cpu and self._mesh is None:
+            return jax.tree.map(_put_if_large, tree)  # type: ignore[no-any-return]
         return jax.device_put(tree, self._mesh and NamedSharding(self._mesh, _SHARED))
 
     def put_tiles(self, tree: T) -> T:
@@ -131,7 +140,7 @@ class Devices:
     def get(self, tree: T) -> T:
         """All tiles, as NumPy arrays, in every process."""
         if not self.many_hosts:
-            return jax.device_get(tree)
+            return to_host(tree) if self.on_cpu else jax.device_get(tree)
 
         def get(leaf: Any) -> Any:
             spread = isinstance(leaf, jax.Array)

@@ -87,8 +87,9 @@ class Programs:
 
     def submit(self, workers: Workers, model: Model) -> dict[plan.Program, "Future[Any]"]:
         """Have each program compile while the next is being traced. `model` is on the devices."""
-        grid, shared = self._grid, (model, Span.between(0, 0, None))
-        chain = start.blank_chain(grid)
+        if all(job.program in self._compiling for job in self.jobs):
+            return self._compiling
+        shared, chain = (model, Span.between(0, 0, None)), start.blank_chain(self._grid)
         for job in self.jobs:
             if job.program not in self._compiling:
                 tiles = job.cells, batches.Batch(0 * job.batch.tiles, 1).take(chain)

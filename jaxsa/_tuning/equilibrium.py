@@ -25,7 +25,8 @@ from jaxsa.moves._walks import Walk
 from jaxsa.problems._problem import Problem
 
 _SIGMA2, _TEMPERATURE, _SCALE = ".sigma2", ".schedule.temperature", ".move.scale"
-_Measured = tuple[Array, tuple[Chain, Array]]  # The value, the chains, and their earlier energies.
+# The statistic, the final chains, and their energies at the end of the burn-in.
+_Measured = tuple[Array, tuple[Chain, Array]]
 _ADVICE = (
     "Equilibrium statistics have derivatives in sigma2, the temperature, the scales and weights of "
     "a move, and the parameters of jaxsa.moves.parametric; jaxsa.theory.predict is differentiable "
@@ -37,7 +38,8 @@ def _settle_and_measure(grid: Grid, model: Model, burn_in: int) -> tuple[Chain, 
     """Return the chains, with sums over the measured steps, and their energies after burn-in."""
     (group,) = plan.plan(choice.unfused(grid), plan.ONE_CORE, in_waves=False)
     positions = plan.tiled(group.chains, group.tile)
-    model, cells = jax.tree.map(jnp.asarray, model), start.cells_of(grid, positions)
+    model = jax.tree.map(jnp.asarray, model)
+    cells = start.cells_of(grid, positions)
 
     def phase(chains: Chain, span: Span) -> tuple[Chain, Array]:
         if isinstance(model.move, scores.Scored):
@@ -75,8 +77,12 @@ def _measure(statistic: str, burn_in: int, grid: Grid) -> _Measured:
 def _measure_with_slopes(
     statistic: str, burn_in: int, paths: tuple[str, ...], grid: Grid
 ) -> tuple[_Measured, dict[str, Any], dict[str, Array]]:
-    """Measure a statistic, its derivatives in these numbers, and each chain's scores in some."""
-    # A plain walk's scales have sums for each site, so that a step touches only those it moves.
+    """Measure a statistic, and its derivatives with respect to the leaves of `grid` at `paths`.
+
+    The third result has each chain's summed score for each differentiated parameter of the move.
+    """
+    # The scores of a plain walk's scales are summed separately for each site, so that a step
+    # updates only the sums of the sites that it moves.
     moving = tuple(path for path in watching.of_move(paths) if path != _SCALE)
     grid = watching.for_derivatives(grid, moving)
     model = start.model_of(grid)
@@ -90,11 +96,9 @@ def _measure_with_slopes(
         statistic=statistic,
     )
     chains, before = _settle_and_measure(grid, evolve(model, move=watcher), burn_in)
-    average, by_chain = (
-        functools.partial(_average, grid, chains, before),
-        scores.sums_of(chains.memory),
-    )
-    # The sums of all chains, pooled as those of one.
+    average = functools.partial(_average, grid, chains, before)
+    by_chain = scores.sums_of(chains.memory)
+    # Average the sums over the chains, and treat the result as a batch of one chain.
     sums = {name: average(total)[None] for name, total in by_chain.items()}
     in_log_sigma = scores.covariance(sums, statistic, "score")[0]
     slopes = {_SIGMA2: in_log_sigma / (2 * grid.sigma2)}
@@ -114,7 +118,8 @@ def _measure_with_slopes(
 
 
 def _jvp_rule(statistic: str, burn_in: int, grid: Grid, tangents: derivatives.Tangents) -> Any:
-    # The caller of a derivative sees only tracers. Outside `jit` and `vmap`, these are numbers.
+    # The public function saw only tracers, so it could not check these. Here they are concrete,
+    # unless the call is also under `jit` or `vmap`.
     checks.positive("sigma2", grid.sigma2)
     checks.positive("temperature", grid.schedule(0), or_zero=True)
     grid = derivatives.first_order(grid)
@@ -172,7 +177,17 @@ def _statistic(
 
 
 _POSITIONAL = ("sigma2", "d", "chains", "steps", "seed")
-_GRID_OPTIONS = ("move", "order", "starts", "variance", "dtype", "kernel", "platform", "unroll")
+_GRID_OPTIONS = (
+    "move",
+    "order",
+    "starts",
+    "variance",
+    "dtype",
+    "kernel",
+    "platform",
+    "unroll",
+    "generator",
+)
 
 
 def acceptance(
@@ -206,7 +221,8 @@ def acceptance(
         seed: The seed of the random numbers, as for `Grid`.
         burn_in: The steps of each chain that are discarded first.
         scale: A factor on the Gaussian increment of each coordinate.
-        **options: `Grid`'s move, order, starts, variance, dtype, kernel, platform and unroll.
+        **options: `Grid`'s move, order, starts, variance, dtype, kernel, platform, unroll and
+            generator.
 
     Returns:
         The mean over chains, as a scalar array.

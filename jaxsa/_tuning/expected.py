@@ -34,6 +34,7 @@ _ADVICE = (
     "jaxsa.expected has derivatives in the schedule, sigma2, a Curve, the scales and weights of a "
     "move, the parameters of jaxsa.moves.parametric, and whatever the statistic closes over."
 )
+_FEWEST_GROUPS = 8
 _GROUPS = 64  # Standard errors come from the spread among this many groups of chains.
 
 
@@ -208,7 +209,10 @@ def expected_gradient(
         grid = make_grid(parameters)
         values = _of_each_chain(grid, statistic)
         count = math.prod(grid.shape)
-        groups = np.arange(count) % _GROUPS
+        # If it can, each group has chains of every cell, so that cells which differ add no spread.
+        groups = (
+            np.arange(count) % (grid.chains if grid.chains >= _FEWEST_GROUPS else count) % _GROUPS
+        )
         sizes = np.bincount(groups)
         sums = jax.ops.segment_sum(values.reshape(count, -1).mean(axis=1), groups, len(sizes))
         return sums / sizes, jnp.asarray(sizes / count, sums.dtype)

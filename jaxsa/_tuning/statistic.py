@@ -1,6 +1,7 @@
 """Per-chain statistics of a result, whose means are differentiated or tuned."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,8 +40,8 @@ def read_statistic(statistic: Any, grid: Any) -> Statistic:
 def values_of(statistic: Statistic, result: Result) -> Array:
     """Evaluate the statistic for each chain, and check that it depends on that chain alone.
 
-    The check replaces all chains by copies of the first, and then of the last, which must leave
-    that chain's value unchanged. Under `jax.jit` a failed check gives NaN instead of an error.
+    The check replaces some chains by copies of others, in several ways, which must leave the
+    values of the rest unchanged. Under `jax.jit` a failed check gives NaN instead of an error.
     """
     shape = result.energy.shape
     values = statistic(result)
@@ -52,10 +53,11 @@ def values_of(statistic: Statistic, result: Result) -> Array:
     values = jnp.asarray(values)
     values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
     is_own = jnp.asarray(True)
-    for end in 0, -1:
-        place = (end,) * len(shape)
-        alone = statistic(jax.tree.map(functools.partial(_copies_of_chain, shape, place), result))
-        is_own &= jnp.allclose(jnp.asarray(alone)[place], values[place], 1e-4, 0, equal_nan=True)
+    own = np.arange(math.prod(shape))
+    for sources in 0 * own, own - own % 2, np.minimum(own | 1, own[-1]):
+        other = statistic(jax.tree.map(functools.partial(_copies, shape, sources), result))
+        kept = np.unravel_index(own[sources == own], shape)
+        is_own &= jnp.allclose(jnp.asarray(other)[kept], values[kept], 1e-4, 0, equal_nan=True)
     if not is_traced(is_own) and not is_own:
         raise ValueError(
             "the statistic of a chain must depend on that chain alone, and this one changes with "
@@ -64,8 +66,8 @@ def values_of(statistic: Statistic, result: Result) -> Array:
     return values + jnp.where(is_own, 0, jnp.nan)
 
 
-def _copies_of_chain(shape: tuple[int, ...], place: tuple[int, ...], leaf: Any) -> Any:
+def _copies(shape: tuple[int, ...], sources: np.ndarray, leaf: Any) -> Any:
+    """Give each chain the entries of its source, if the array has entries for each chain."""
     if np.shape(leaf)[: len(shape)] != shape:
         return leaf
-    xp = np if isinstance(leaf, np.ndarray) else jnp
-    return xp.broadcast_to(leaf[place], leaf.shape)
+    return leaf[np.unravel_index(sources, shape)].reshape(leaf.shape)

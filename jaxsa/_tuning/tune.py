@@ -27,7 +27,17 @@ from jaxsa.problems._problem import Problem
 from jaxsa.schedules._curve import Curve
 
 _QUANTITIES = ("sigma2", "acceptance", "jump_distance")
-_GRID_OPTIONS = ("seed", "move", "order", "starts", "dtype", "kernel", "platform", "unroll")
+_GRID_OPTIONS = (
+    "seed",
+    "move",
+    "order",
+    "starts",
+    "dtype",
+    "kernel",
+    "platform",
+    "unroll",
+    "generator",
+)
 _SETTLED_DRIFT = 0.25  # A larger change of log σ² over the last quarter means it has not settled.
 _STUCK_ACCEPTANCE = 1e-3  # Below this, the chains move too rarely for σ² to have been tuned.
 _TARGET_SLACK = 0.02  # A smaller miss of the target acceptance is not worth a warning.

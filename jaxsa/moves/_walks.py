@@ -19,7 +19,7 @@ _SAMPLERS: dict[str, Callable[..., Array]] = {
     "gaussian": samplers.normal,
     "uniform": functools.partial(random.uniform, minval=-math.sqrt(3), maxval=math.sqrt(3)),
     "laplace": lambda *args: random.laplace(*args) * math.sqrt(0.5),
-    "cauchy": random.cauchy,
+    "cauchy": samplers.cauchy,
 }
 # The derivative of the log density of an increment in the logarithm of its size.
 _SCORES: dict[str, Callable[[Array], Array]] = {

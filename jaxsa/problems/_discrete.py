@@ -48,7 +48,7 @@ def _entries(name: str, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray
         j = listed.col
         values = listed.data
         n = matrix.shape[0]
-    numbers = read_table(name, values)[0]
+    numbers = read_table(name, values)
     if numbers.shape != i.shape:
         raise ValueError(f"each value of {name} must be one number")
     for k in np.flatnonzero(~np.isfinite(numbers))[:1]:
@@ -65,7 +65,7 @@ def _triangles(name: str, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarr
         i, j, values, n = _entries(name, matrix)
         pairs, above, diagonal = merged(i, j, np.where(i <= j, values, 0), n)
         return pairs, above, merged(i, j, np.where(i > j, values, 0), n)[1], diagonal
-    array = read_matrix(name, matrix)[0]
+    array = read_matrix(name, matrix)
     check_finite(name, array)
     present = array.reshape(-1, *array.shape[-2:]).any(axis=0)
     i, j = np.nonzero(np.triu(present | present.T, 1))
@@ -80,11 +80,11 @@ def _marked(array: np.ndarray) -> Any:
 def _read_fields(h: Any, n: int, *, may_be_longer: bool) -> np.ndarray:
     if isinstance(h, Mapping):
         sites = [_site("h", site) for site in h]
-        values = read_table("h", list(h.values()))[0]
+        values = read_table("h", list(h.values()))
         length = max(sites, default=-1) + 1
         h = np.zeros(max(n, length))
         h[sites] = values
-    fields = read_table("h", np.zeros(n) if h is None else h)[0]
+    fields = read_table("h", np.zeros(n) if h is None else h)
     check_finite("h", fields)
     if fields.ndim == 0:
         return np.full(n, fields)
@@ -155,7 +155,7 @@ def travelling_salesman(distances: Any, **options: Any) -> Problem:
     >>> float(travelling_salesman([[0, 1, 5], [2, 0, 1], [1, 7, 0]])([0, 1, 2]))
     3.0
     """
-    table = read_matrix("distances", distances, least=2)[0]
+    table = read_matrix("distances", distances, least=2)
     table = np.where(np.eye(table.shape[-1], dtype=bool), 0, table)
     check_finite("distances", table)
     return _build(Tour.of(table, table.shape[-1]), "permutation", "travelling_salesman", options)
@@ -170,8 +170,8 @@ def quadratic_assignment(A: Any, B: Any, **options: Any) -> Problem:
     >>> float(quadratic_assignment([[0, 3], [1, 0]], [[0, 10], [1, 0]])([1, 0]))
     13.0
     """
-    flows = read_matrix("A", A, least=2)[0]
-    distances = read_matrix("B", B, least=2)[0]
+    flows = read_matrix("A", A, least=2)
+    distances = read_matrix("B", B, least=2)
     if flows.shape[-1] != distances.shape[-1]:
         raise ValueError(
             f"A and B must be of one size, got {flows.shape[-2:]} and {distances.shape[-2:]}: fill "

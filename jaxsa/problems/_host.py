@@ -58,14 +58,14 @@ def state_of(space: Space, x: np.ndarray) -> Any:
     return state if x.ndim == 1 else map_in_order(lambda leaf: np.moveaxis(leaf, 0, -1), state)
 
 
-class Settings(NamedTuple):
+class CallerSettings(NamedTuple):
     """The caller's JAX and NumPy settings, to be restored in a callback on XLA's own thread."""
 
     x64: bool
     errors: Any
 
     @classmethod
-    def now(cls) -> "Settings":
+    def now(cls) -> "CallerSettings":
         return cls(is_x64(), np.geterr())
 
     @contextlib.contextmanager
@@ -94,7 +94,7 @@ class HostFunction:
     def __init__(self, function: Callable[..., Any], space: Space) -> None:
         self._function = function
         self._space = space
-        self._settings = Settings.now()
+        self._settings = CallerSettings.now()
         self._calling = threading.Lock()
         self._retired = False
 

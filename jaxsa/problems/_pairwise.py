@@ -226,8 +226,11 @@ class Pairwise(Terms):
         axes, whole = range(self.site_size), twice @ slopes
         return [others[:, c] * whole - 2 * points[:, c] @ slopes for c in axes]
 
+    def with_quicker_sums(self) -> Structure:
+        return evolve(self, _total=folded_total)
+
     def from_finite_states(self) -> Structure:
-        return evolve(super().from_finite_states(), _total=folded_total)
+        return super().from_finite_states().with_quicker_sums()
 
     _total = staticmethod(total)
 

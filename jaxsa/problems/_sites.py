@@ -19,7 +19,9 @@ def read_labels(species: Any) -> tuple[Any, ...]:
         if not re.fullmatch(f"({_PART})+", species):
             raise ValueError(f'expected a formula such as "Cu19Au19", got {species!r}')
         parts = re.findall(_PART, species)
-        return tuple(name for name, count in parts for _ in range(int(count or 1)))
+        if not (atoms := tuple(name for name, count in parts for _ in range(int(count or 1)))):
+            raise ValueError(f"the formula {species!r} has no atoms")
+        return atoms
     labels = checks.axis("species", np.asarray(species) if hasattr(species, "shape") else species)
     if all(isinstance(label, str) for label in labels):
         return tuple(map(str, labels))

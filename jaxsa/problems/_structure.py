@@ -123,6 +123,10 @@ class Structure(abc.ABC):
         """About how many numbers a step reads, if that is many more than it moves."""
         return 0
 
+    def with_quicker_sums(self) -> "Structure":
+        """A faster form, whose sums round in another way."""
+        return self
+
     def from_finite_states(self) -> "Structure":
         """A faster form for states of finite energy, whose caller rejects a change that is not."""
         return self

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsa._core.each import Each, is_each
+from jaxsa._core.each import is_each
 from jaxsa._core.space import Space
 from jaxsa._core.tree import is_traced, node, static
 from jaxsa.problems._structure import Terms
@@ -51,11 +51,8 @@ def outgrows_float32(bound: Any, *tables: Any) -> bool:
     return bool(are_whole and np.max(bound) >= EXACT_IN_FLOAT32)
 
 
-def read_table(name: str, value: Any) -> tuple[np.ndarray, Callable[[Any], Any]]:
-    """Return the values as a float64 array, and a function that restores their `Each` wrapper.
-
-    The function is the identity if `value` was not an `Each`.
-    """
+def read_table(name: str, value: Any) -> np.ndarray:
+    """Return the values as a float64 array. Those of an `Each` lead with the axis of instances."""
     if is_traced(value):
         raise TypeError(
             f"{name} decides the shape of the computation, so it cannot be a traced value: write "
@@ -70,18 +67,18 @@ def read_table(name: str, value: Any) -> tuple[np.ndarray, Callable[[Any], Any]]
         raise ValueError(f"{name} must be a regular array: its rows differ in length") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got values of type {array.dtype}")
-    return array.astype(float), Each if is_each(value) else lambda table: table
+    return array.astype(float)
 
 
-def read_matrix(name: str, value: Any, least: int = 1) -> tuple[np.ndarray, Callable[[Any], Any]]:
+def read_matrix(name: str, value: Any, least: int = 1) -> np.ndarray:
     """Like `read_table`, for a square matrix with at least `least` rows."""
-    array, mark = read_table(name, value)
+    array = read_table(name, value)
     shape = array.shape[is_each(value) :]
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {shape}")
     if shape[0] < least:
         raise ValueError(f"{name} must have at least {least} rows, got {shape[0]}")
-    return array, mark
+    return array
 
 
 def check_finite(name: str, array: np.ndarray) -> None:

@@ -229,3 +229,11 @@ def test_every_kind_of_distance(kind, point, distance, tmp_path):
     origin = " 0" * len(point.split())
     text = f"DIMENSION: 2\nEDGE_WEIGHT_TYPE: {kind}\nNODE_COORD_SECTION\n1{origin}\n2 {point}"
     assert _read(tmp_path, text, instances.read).distances[0, 1] == distance
+
+
+def test_options_for_continuous_problems_are_refused_by_name_unless_they_are_empty():
+    problem = problems.ising(np.triu(np.ones((3, 3)), 1))
+    with pytest.raises(ValueError, match="integrality does not apply"):
+        jaxsa.minimize(problem, constraints=[], integrality=np.ones(3, bool))
+    with pytest.raises(ValueError, match="maxfun"):
+        jaxsa.minimize(problem, constraints=[], maxfun=-1)

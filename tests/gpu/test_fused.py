@@ -358,6 +358,9 @@ OBSTACLES = {
     "shared memory has room for": lambda: fused(springs(7000)),
     "at most 12 coordinates": lambda: fused(springs(200), d=13),
     "random keys": lambda: fused(springs(3), move=moves.custom(_custom)),
+    "cannot apply a function": lambda: fused(
+        jaxsa.Problem(lambda x: x.at[1].apply(jnp.square).sum(), np.ones(3))
+    ),
     "too much work": lambda: fused(jaxsa.Problem(terms.costly, np.zeros(12))),
 }
 

@@ -11,7 +11,7 @@ from jaxsa import problems
 from jaxsa._engine.admission import traced
 from jaxsa._minimize.descent import relaxation
 from jaxsa._minimize.descent.descent import Descent
-from jaxsa._minimize.descent.relaxation import Goal
+from jaxsa._minimize.descent.relaxation import DescentGoal
 from jaxsa._minimize.methods.anneal import Annealing
 from jaxsa._minimize.methods.anneal_fast import FastAnnealing
 from jaxsa._minimize.methods.evolution import DifferentialEvolution
@@ -35,7 +35,7 @@ def test_lbfgs_solves_bounded_least_squares(context_for, exact):
     matrix, data = random.normal(size=(30, 20)) * np.logspace(0, 2, 20), 50 * random.normal(size=30)
     problem = jaxsa.Problem(residual, bounds=[(-1, 1)] * 20, args=(matrix, data))
     descent = Descent(context := context_for(problem, differentiate=exact))
-    goal, starts = Goal(descent.limits, 10_000), context.starts(4)
+    goal, starts = DescentGoal(descent.limits, 10_000), context.starts(4)
     reached = descent.start(lambda relax: relax(starts, goal), 10**7)()
     assert descent.is_compiled == exact
     solution = lsq_linear(matrix, data, (-1, 1), method="bvls", tol=1e-14)
@@ -66,7 +66,7 @@ def test_the_fast_pair_gradient_is_jax_grad(n, size, float64):
 @pytest.mark.parametrize("problem", [problems.lennard_jones(5), problems.rosenbrock(5)])
 def test_lbfgs_lowers_for_accelerators(context_for, problem):
     descent = Descent(context := context_for(problem))
-    shared = descent.relaxer._shared(Goal(descent.limits, 9), 2, 9)
+    shared = descent.relaxer._shared(DescentGoal(descent.limits, 9), 2, 9)
     batch = descent.relaxer._batch(context.starts(2))
     rows = jax.jit(lambda: relaxation._advance(shared, batch)[0].rows)
     assert jax.export.export(rows, platforms=["cuda"])().out_avals[0].shape == batch.rows.shape

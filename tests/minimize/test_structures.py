@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 import jaxsa
 from jaxsa import problems
 from jaxsa._minimize.descent.descent import Descent
-from jaxsa._minimize.descent.relaxation import CompiledRelaxer, Goal, Relaxer
+from jaxsa._minimize.descent.relaxation import CompiledRelaxer, DescentGoal, Relaxer
 from jaxsa._minimize.structures import geometry, lattice_search, point_groups
 from jaxsa._minimize.structures.proposals import angles
 from jaxsa._minimize.structures.recognition import find_particles
@@ -101,7 +101,7 @@ def test_the_pull_is_as_defined(float64):
     def defined(x):
         return (pull[None] * (x.reshape(-1, 3) - x.reshape(-1, 3).mean(0)[None]) ** 2).sum() / 2
 
-    found = Goal(None, 0, pull=pull).with_pull(x, 0, 0)
+    found = DescentGoal(None, 0, pull=pull).with_pull(x, 0, 0)
     jax.tree.map(np.testing.assert_allclose, found, jax.jit(jax.value_and_grad(defined))(x))
 
 
@@ -109,7 +109,7 @@ def test_the_pull_is_as_defined(float64):
 def test_descents_agree_compiled_and_in_numpy_and_keep_to_their_allowance(context_for):
     context = context_for(problems.lennard_jones(5))
     starts = np.array([points(5, seed).ravel() for seed in range(6)])
-    goal = Goal(Descent(context, axes=3).limits._replace(unit=np.ones(15)), 1000)
+    goal = DescentGoal(Descent(context, axes=3).limits._replace(unit=np.ones(15)), 1000)
     for relaxer in Relaxer(context, 6), CompiledRelaxer(context, 6, 3, context.evaluator.function):
         x, energy, done = relaxer.start(lambda relax: relax(starts, goal), 10**5)()
         np.testing.assert_allclose(energy, -9.103852, atol=1e-6)
@@ -196,7 +196,7 @@ def test_a_descent_on_the_host_never_throws_particles_far(context_for):
     context.objective.evaluate = lambda x, *a, **named: (
         seen.append(x[0]) or evaluate(x, *a, **named)
     )
-    goal = Goal(Descent(context).limits._replace(unit=np.full(6, 2.0), longest=0.4), 2000)
+    goal = DescentGoal(Descent(context).limits._replace(unit=np.full(6, 2.0), longest=0.4), 2000)
     reached = Relaxer(context, 6).start(lambda relax: relax(np.zeros((1, 6)), goal), 2000)()
     assert (reached.x == -50).all()
     lowest = np.minimum.accumulate(np.array(seen), axis=0)

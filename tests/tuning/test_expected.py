@@ -316,6 +316,7 @@ def test_there_is_no_derivative_in_what_is_never_tried(name):
         ("success", "give the grid target"),
         (lambda result: result.energy.min(), "a value for each chain"),
         (lambda result: result.energy - result.energy.min(), "that chain alone"),
+        (lambda result: result.energy <= result.energy.min(), "that chain alone"),
     ],
 )
 def test_bad_statistics(statistic, message):

@@ -87,10 +87,10 @@ def _stack(equation: Any, inputs: list[Value], lanes: int) -> Array:
 
 def _random_bits(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
     keys = inputs[0].array
-    if keys.ndim != 1 or not streams.is_fused(keys):
+    if keys.ndim != 1 or (rounds := streams.rounds_of(keys)) is None:
         return None
     words = store(jax.random.key_data(keys).T)  # Read in pairs, the last lanes would go one by one.
-    return streams.bits(words, equation.params["bit_width"], equation.params["shape"])
+    return streams.bits(words, equation.params["bit_width"], equation.params["shape"], rounds)
 
 
 RULES: dict[str, Rule] = {

@@ -11,7 +11,7 @@ from jaxsa._minimize.context import Context
 from jaxsa._minimize.descent import integers, newton
 from jaxsa._minimize.descent.constrained import ConstrainedDescent
 from jaxsa._minimize.descent.lbfgs import StepLimits, iteration_limit
-from jaxsa._minimize.descent.relaxation import CompiledRelaxer, Ends, Goal, Relaxer, Task
+from jaxsa._minimize.descent.relaxation import CompiledRelaxer, DescentGoal, Ends, Relaxer, Task
 from jaxsa._minimize.descent.subproblem import AllowanceSpent, Subproblem
 from jaxsa._minimize.evaluate.compiled import CompiledFunction
 from jaxsa._minimize.evaluate.evaluator import Evaluator
@@ -136,7 +136,7 @@ class Descent:
             elif self._uses_newton:
                 done = newton.descend(local, thorough=thorough)
             else:
-                goal = Goal(self.limits, self.iterations)
+                goal = DescentGoal(self.limits, self.iterations)
                 allowance = end - context.state.nfev
                 allowance = min(allowance, self.cost * self.iterations)
                 ends = self.relaxer.start(lambda relax: relax(x[None], goal), allowance)()

@@ -22,12 +22,12 @@ from jaxsa._minimize.state import Point, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
 _CAPACITY = 4  # The number of starts that one compiled call can take.
-# A decrease is no progress if it is less than this fraction of the height above `Goal.ceiling`.
+# A decrease is no progress if it is less than this fraction of the height above `DescentGoal.ceiling`.
 _HOPELESS = 0.015
 _SPACING = 1e-7  # The step of a difference, in units.
 
 
-class Goal(NamedTuple):
+class DescentGoal(NamedTuple):
     """How far to take each descent. A fall smaller than `tolerance` is not progress.
 
     Minima above `ceiling` are of no interest, so a descent that settles there ends early.
@@ -67,7 +67,7 @@ class Ends(NamedTuple):
         return list(map(Point, self.x, self.energy.tolist()))
 
 
-Relax = Callable[[np.ndarray, Goal], Ends]
+Relax = Callable[[np.ndarray, DescentGoal], Ends]
 Task = Callable[[Relax], Ends]
 
 
@@ -85,11 +85,11 @@ class Relaxer:
         """
         return lambda: task(functools.partial(self._relax, self._context.state.nfev + allowance))
 
-    def _relax(self, end: float, starts: np.ndarray, goal: Goal) -> Ends:
+    def _relax(self, end: float, starts: np.ndarray, goal: DescentGoal) -> Ends:
         objective = self._context.objective
         return Ends.of([self._relax_one(objective.adjusted(x), end, goal) for x in starts])
 
-    def _relax_one(self, x: np.ndarray, end: float, goal: Goal) -> tuple[Any, ...]:
+    def _relax_one(self, x: np.ndarray, end: float, goal: DescentGoal) -> tuple[Any, ...]:
         local = Subproblem(self._context, x, end)
         own = local.moving
         limits = StepLimits(*(one[own] if np.ndim(one) else one for one in goal.limits))
@@ -126,7 +126,7 @@ class _RelaxationState(NamedTuple):
 
 
 def _advance(
-    shared: tuple[Any, Goal, Array, Array], batch: _RelaxationState
+    shared: tuple[Any, DescentGoal, Array, Array], batch: _RelaxationState
 ) -> tuple[_RelaxationState, Array]:
     """Descend from the first `count` starts in turn, for at most `steps` iterations in all.
 
@@ -166,19 +166,19 @@ class CompiledRelaxer(Relaxer):
     ) -> None:
         super().__init__(context, memory)
         self._function = function
-        self._axes = axes  # The length of `Goal.pull`.
+        self._axes = axes  # The length of `DescentGoal.pull`.
         self._sizer = ChunkSizer(1)
         self._reserved = 0.0  # The allowances of the tasks whose outcomes have not been taken.
         x = np.zeros(context.region.size)
         limits = StepLimits(x, x, x > 0, x, 0.0, 0.0)
         self._blank = function.workers.devices.put_shared(lbfgs.begin(np, x, limits, memory))
-        example = self._shared(Goal(limits, 0), 0, 0), self._batch(x[None])
+        example = self._shared(DescentGoal(limits, 0), 0, 0), self._batch(x[None])
         self._program = function.compile(_advance, (), *example)
 
-    def _shared(self, goal: Goal, count: int, steps: int) -> Any:
+    def _shared(self, goal: DescentGoal, count: int, steps: int) -> Any:
         limits = goal.limits._replace(first=float(goal.limits.first))
         numbers = np.int32(goal.iterations), float(goal.tolerance), float(goal.ceiling)
-        goal = Goal(limits, *numbers, np.resize(goal.pull, self._axes))
+        goal = DescentGoal(limits, *numbers, np.resize(goal.pull, self._axes))
         return self._function.shared, goal, np.int32(count), np.int32(steps)
 
     def _batch(self, starts: np.ndarray) -> _RelaxationState:
@@ -192,7 +192,7 @@ class CompiledRelaxer(Relaxer):
         program = self._program()
         taken = list[int]()
 
-        def relax(allowed: float, starts: np.ndarray, goal: Goal) -> Ends:
+        def relax(allowed: float, starts: np.ndarray, goal: DescentGoal) -> Ends:
             rows = []
             for part in np.split(starts, range(_CAPACITY, len(starts), _CAPACITY)):
                 batch = self._batch(part)

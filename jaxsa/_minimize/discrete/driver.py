@@ -20,7 +20,7 @@ from jaxsa._runner.devices import Devices
 from jaxsa._runner.progress import Progress
 from jaxsa._runner.workers import Workers
 from jaxsa.problems import _domains
-from jaxsa.problems._host import Settings, numpy_energy, original_errors
+from jaxsa.problems._host import CallerSettings, numpy_energy, original_errors
 from jaxsa.problems._problem import Problem, name_of
 
 _UNUSED = {"method": "auto", "integrality": None, "workers": 1, "vectorized": False, "jac": None}
@@ -30,7 +30,11 @@ _QUARTERS = 4  # Energies that are multiples of 1/4 are still exact in float32.
 
 def _read_problem(given: dict[str, Any]) -> Problem:
     for name, usual in (_UNUSED | {"constraints": (), "noisy": None}).items():
-        if given[name] is not usual and given[name] not in (usual, False):
+        value = given[name]
+        is_empty = (
+            value is None or value is False or (isinstance(value, list | tuple) and not value)
+        )
+        if not is_empty and not (isinstance(value, str | int) and value == usual):
             advice = "add a penalty to the energy" if name == "constraints" else "leave it out"
             raise ValueError(f"{name} does not apply to a problem with a domain: {advice}")
     fun = given["fun"]
@@ -75,7 +79,7 @@ def minimize_discrete(given: dict[str, Any], limits: Limits, preferences: Prefer
     problem = _read_problem(given)
     keep = checks.integer("keep", given["keep"])
     callback = inputs.read_callback(given["callback"])
-    settings = Settings.now()
+    settings = CallerSettings.now()
     device = inputs.read_device(given["devices"])
     space = problem.space
     dtype = "float32" if _is_exact_in_float32(problem) else "float64"

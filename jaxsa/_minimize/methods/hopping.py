@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsa._core.metropolis import accepts
 from jaxsa._minimize.descent.descent import Descent
-from jaxsa._minimize.descent.relaxation import Ends, Goal, Relax
+from jaxsa._minimize.descent.relaxation import DescentGoal, Ends, Relax
 from jaxsa._minimize.methods.base import GeneralMethod
 from jaxsa._minimize.state import ROUNDING, Point, lowest
 from jaxsa._minimize.structures import geometry, proposals
@@ -83,7 +83,9 @@ class Hopping(GeneralMethod):
         self._particles = particles
         self._walkers = walkers
         self._least_descents = least_descents
-        self._goal = Goal(descent.limits, _ITERATIONS + _ITERATIONS_EACH * self.context.region.size)
+        self._goal = DescentGoal(
+            descent.limits, _ITERATIONS + _ITERATIONS_EACH * self.context.region.size
+        )
         self._gaps = collections.deque[float](maxlen=_GAPS)
         self._gap = 0.0
         self._ends: list[float] = []  # The lowest energy of each finished walk, sorted.

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsa._core.lattice import Lattice
 from jaxsa._minimize.context import Context
-from jaxsa._minimize.descent.relaxation import Goal, Relax
+from jaxsa._minimize.descent.relaxation import DescentGoal, Relax
 from jaxsa._minimize.region import Region
 from jaxsa._minimize.structures import geometry, lattice_search, point_groups
 from jaxsa._minimize.structures.recognition import ParticleSystem
@@ -60,7 +60,7 @@ class Turn:
     particles: Any  # `ParticleSystem`, for the proposals that need them.
     random: np.random.Generator
     relax: Relax
-    goal: Goal
+    goal: DescentGoal
     gap: float
 
     @property
