@@ -62,18 +62,22 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guide:
-      - Minimize: minimize.md
-      - structures.md
-      - sweeps.md
-      - Studies: studies.md
-      - problems.md
-      - fast-path.md
+  - tutorial.md
+  - Find a minimum:
+      - Functions and fits: minimize.md
+      - Atomic structures: structures.md
       - Discrete problems: discrete.md
-      - Materials: materials.md
+  - Anneal and sample:
+      - sweeps.md
+      - problems.md
       - moves-and-schedules.md
+      - Materials: materials.md
+      - Studies: studies.md
+  - Make it faster:
       - choosing.md
       - tuning.md
+      - fast-path.md
+  - Run long jobs:
       - files.md
       - command-line.md
       - hardware.md
@@ -86,18 +90,18 @@ nav:
       - notebooks/5-the-paper.md
       - notebooks/6-melting-and-alloys.md
       - notebooks/7-studies-and-fits.md
-  - Background:
+  - Reference:
+      - api.md
+      - performance.md
       - theory.md
       - The paper:
           - Reproduction: paper.md
           - Lennard-Jones: paper/lennard-jones.md
           - Rosenbrock: paper/rosenbrock.md
           - Hyper-ellipsoid: paper/hyperellipsoid.md
+  - Internals:
+      - methods.md
       - kernels.md
-      - performance.md
-  - Reference:
-      - api.md
-  - Development:
-      - CONTRIBUTING.md
-      - Extending: extending.md
       - architecture.md
+      - Extending: extending.md
+      - CONTRIBUTING.md

@@ -20,6 +20,7 @@ from mkdocs.structure.pages import Page
 ROOT = Path(__file__).parents[2]
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=[)#])")  # The path of a relative link.
 MATH = re.compile(r"^```math\n(.*?)^```", re.S | re.M)
+OUTPUT = "{.text .output .no-copy}"  # The style of what an example prints.
 
 
 def site_path(path: str) -> str:
@@ -54,7 +55,7 @@ def output_markdown(output: dict[str, Any], figures: list[bytes], stem: str) -> 
         figures.append(base64.b64decode("".join(data["image/png"])))
         return f"![The figure that the code above draws]({stem}-{len(figures)}.png)"
     text = output["text"] if "text" in output else data["text/plain"]
-    return fenced("".join(text), "{.text .output .no-copy}")
+    return fenced("".join(text), OUTPUT)
 
 
 def notebook_files(source: str) -> Iterator[tuple[str, str | bytes]]:
@@ -109,6 +110,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     if not page.file.generated_by:
         markdown = relink(markdown, f"docs/{page.file.src_uri}")
+        markdown = markdown.replace("\n```text\n", f"\n```{OUTPUT}\n")
     return MATH.sub(
         lambda block: f'<div class="formula">{convert(block[1], display="block")}</div>', markdown
     )
