@@ -16,7 +16,7 @@ KEPT = 32  # Enough for the programs of a few sweeps, each with several values o
 
 
 def bounded_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """The first `static` arguments are compiled in."""
+    """Like `jax.jit`, with a bounded cache. The first `static` arguments are compiled in."""
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -32,7 +32,7 @@ def _jitted(function: Callable[..., Any], fixed: Any, *rest_of_key: Any) -> Any:
 
 
 def bind(function: Callable[..., Any], fixed: tuple[Any, ...]) -> Callable[..., Any]:
-    """A new function, whose entries in JAX's caches die with it."""
+    """Bind `fixed` in a new function, whose entries in JAX's caches are freed along with it."""
 
     def bound(*args: Any) -> Any:
         return function(*fixed, *args)

@@ -10,7 +10,7 @@ class Cuts(NamedTuple):
     """Three stretches of sites in a row, of which the first and the last trade places.
 
     They are [begin, middle), [middle, last) and [last, end), and any of them may be empty. In a
-    swap the outer two are single sites. A reversal is a swap that also turns the middle round.
+    swap the outer two are single sites. A reversal is a swap that also reverses the middle.
     A shift has no middle.
     """
 

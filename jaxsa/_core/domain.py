@@ -1,4 +1,4 @@
-"""The whole numbers that a discrete part of a state can take.
+"""The integers that a discrete part of a state can take.
 
 The engine holds them as floats, in the same rows as continuous sites. They become integers on their
 way to a user's function, and in results.
@@ -17,7 +17,7 @@ from jaxsa._core.tree import is_traced
 
 
 def as_integers(values: Any, dtype: Any = int) -> Any:
-    """Whole numbers below 2²² in size, from floats.
+    """Convert floats that hold integers, of magnitude below 2²², to an integer type.
 
     XLA's own conversion tests for NaN and overflow, with branches wherever it feeds an index.
     Adding a large power of two instead leaves the number in the low bits of the float.

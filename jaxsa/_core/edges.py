@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PIECE = 64  # Terms of a hub that are evaluated at a time.
-# What one such piece costs, in terms of a table. It is evaluated for one chain and not in lanes.
+# The cost of one such piece, measured in entries of the table. A piece costs more than its length
+# because it is evaluated for one chain at a time, and is not vectorised over chains.
 PIECE_COST = 4 * PIECE
 
 

@@ -21,7 +21,7 @@ def are_elements(species: Iterable[Any] | None) -> bool:
 
 
 def atomic_number(label: str | int) -> int:
-    """That of a label such as "Cu", "CU1", "Cu_top" or 29; or 0 if the label names no element."""
+    """The atomic number for a label such as "Cu", "CU1", "Cu_top" or 29; 0 if it has none."""
     if str(label).isdecimal():
         return int(label) if int(label) <= len(ELEMENTS) else 0
     letters = re.match(r"[A-Za-z]*", str(label))

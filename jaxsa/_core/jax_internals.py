@@ -22,7 +22,7 @@ def in_same_trace(value: Any, tracer: Any) -> bool:
 
 
 def is_tracer(value: Any) -> bool:
-    """The class is recognised by its name, because only the legacy `jax.core` exports it."""
+    """Recognise a tracer by its class name, since only the legacy `jax.core` exports the class."""
     return any(
         (one.__module__[:4], one.__name__) == ("jax.", "Tracer") for one in type(value).__mro__
     )

@@ -78,7 +78,7 @@ class Lattice:
         return _images(self.reduced, cutoff)
 
     def without(self, axes: np.ndarray) -> "Lattice | None":
-        """Less the vectors with a part along these Cartesian axes; None if that leaves none."""
+        """Drop the vectors with a component along these Cartesian axes; None if none are left."""
         periodic = np.array(self.periodic)
         periodic[periodic] = ~(self.vectors[:, axes] != 0).any(axis=1)
         return Lattice.of(self.cell, periodic) if periodic.any() else None
@@ -117,7 +117,8 @@ def _reduced_basis(vectors: np.ndarray) -> np.ndarray:
     In up to three dimensions this ends at Minkowski's reduced basis. Any basis gives the right
     energies; a shorter one only needs fewer images.
     """
-    basis, shortened = vectors.copy(), len(vectors) > 1
+    basis = vectors.copy()
+    shortened = len(vectors) > 1
     around = np.array(list(itertools.product((0, -1, 1), repeat=min(len(basis) - 1, 3))))
     around = np.pad(around, ((0, 0), (0, len(basis) - 1 - around.shape[1])))
     while shortened:
@@ -129,7 +130,8 @@ def _reduced_basis(vectors: np.ndarray) -> np.ndarray:
             trials = basis[k] - np.concatenate([jointly, singly]) @ others
             lengths = np.linalg.norm(trials, axis=1)
             if lengths.min() < np.linalg.norm(basis[k]) * (1 - _SLACK):
-                basis[k], shortened = trials[lengths.argmin()], True
+                basis[k] = trials[lengths.argmin()]
+                shortened = True
     return basis
 
 
@@ -177,7 +179,7 @@ def _cleaned(rows: np.ndarray) -> np.ndarray:
 
 
 def _dot(factors: np.ndarray, parts: Sequence[Any]) -> Any:
-    """Written out without its zeros, so that a rectangular cell pays for no more."""
+    """A dot product that skips zero factors, so that a rectangular cell does no extra work."""
     terms = [factor * part for factor, part in zip(factors.tolist(), parts, strict=True) if factor]
     return sum(terms[1:], terms[0])
 

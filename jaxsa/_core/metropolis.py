@@ -19,8 +19,8 @@ def difference(new: Any, old: Any, xp: Any = jnp) -> Any:
 def accepts(change: Any, temperature: Any, exponential: Any, log_ratio: Any) -> Any:
     """True with probability min(1, exp(log_ratio − change / T)), given an Exp(1) draw.
 
-    In this form T = 0 is greedy descent, NaN is rejected, and no draw is infinite: the logarithm
-    of a float32 uniform is, once in 2²³ steps, and would accept anything.
+    In this form T = 0 is greedy descent, NaN is rejected, and no draw is infinite. The
+    logarithm of a float32 uniform would be infinite once in 2²³ steps, and accept any move.
     """
     return change <= temperature * (exponential + log_ratio)
 

@@ -62,7 +62,7 @@ def _run(piece: Any, *inputs: Any) -> Array:
 
 
 def _as_loop(count: Array, *read: Array, piece: Any) -> Array:
-    """XLA moves what is the same in every turn to before a loop, so the loop is in a branch."""
+    """The loop is in a branch, or XLA would run its loop-invariant work even for a count of 0."""
 
     def zeros() -> Array:
         return jnp.zeros(piece.out_avals[0].shape, piece.out_avals[0].dtype)

@@ -50,7 +50,7 @@ class Space:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     site_size: int
-    order: Any  # Of the keys of dicts, as the user wrote them. Coordinates follow sorted keys.
+    order: Any  # The user's order of the keys of dicts. Coordinates follow the sorted keys.
     species: tuple[Any, ...] | None = None  # A label for each site.
     frozen: tuple[int, ...] = ()  # The sites that never move.
     # Empty if all sites are continuous. Otherwise the domain of each leaf, or None for such a leaf.
@@ -137,7 +137,7 @@ class Space:
             elsewhere = np.ones(self.sites, bool)
             elsewhere[sites] = False
             allowed &= (domain.allows(rows[:, 0]) | (elsewhere.any() and take(elsewhere))).all()
-            if domain.is_permutation:  # Only moves that see all sites apply to one.
+            if domain.is_permutation:  # Its moves see all sites, so `rows` is the whole state.
                 allowed &= domain.has_no_repeats(rows[sites, 0])
         return allowed
 

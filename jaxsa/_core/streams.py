@@ -23,7 +23,7 @@ from jaxsa._core.tree import is_traced
 
 ROUNDS, FAST_ROUNDS = 20, 13
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
-# `lax` traces several times sooner than the operators of an array do.
+# The functions of `lax` are several times faster to trace than the operators of an array.
 _IN_JAX = lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
 _IN_NUMPY = np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift
 
@@ -53,7 +53,7 @@ def _unrolled(key: Any, high: Any, low: Any, rounds: int = ROUNDS) -> tuple[Any,
 
 
 def _rolled(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    """The words of the key ride along in one array with the state, which compiles soonest."""
+    """The rounds as a loop. It carries the key and state in one array, which compiles fastest."""
 
     def turn(i: Array, state: Array) -> Array:
         a, b, spent, *words = state
@@ -175,7 +175,7 @@ def standard_key(data: Array) -> Array:
 def chain_streams(seed: Any, i: np.ndarray, j: np.ndarray, chain: np.ndarray) -> tuple[Any, Any]:
     """Key data for the steps, and for the start, of chains at these places in a grid.
 
-    In NumPy unless the seed is traced: the compiler is slower over this than NumPy is.
+    This uses NumPy unless the seed is traced, since compiling would take longer than NumPy does.
     """
     xp, rounds = (jnp, _few) if is_traced(seed) else (np, _unrolled)
     i, j, chain = (index.astype(np.uint32) for index in (i, j, chain))

@@ -35,7 +35,8 @@ _INLINED = {
     split unstack while
     """.split(),  # noqa: SIM905
 }
-_ONE_FUNCTION, _OPTION = "compiling the loop as one function", "an option of the XLA compiler"
+_ONE_FUNCTION = "compiling the loop as one function"
+_OPTION = "an option of the XLA compiler"
 _refused: set[str] = set()  # Options that this XLA does not know.
 
 # From a function and compiler options to that function under `jax.jit`.
@@ -48,7 +49,7 @@ def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], 
     The fastest form is tried first, and then ever plainer ones, down to plain `jax.vmap`.
     """
     inner = jax.jit(function)
-    jaxpr = jit(bind(inner, ()), None).trace(*args).jaxpr  # An error here has no way round.
+    jaxpr = jit(bind(inner, ()), None).trace(*args).jaxpr  # No fallback can avoid an error here.
 
     def as_one(*args: Any) -> Any:
         return as_one_function(inner, *args)
@@ -57,7 +58,7 @@ def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], 
         with fallback.plainly():
             return function(*args)
 
-    # What each form has that the next lacks, its function, and its options.
+    # Each entry holds the speed-up that is lost if this form fails, a function, and its options.
     forms: list[tuple[str, Any, dict[str, Any]]] = [
         (_ONE_FUNCTION, as_one, CPU_OPTIONS | ONE_FUNCTION_OPTIONS),
         (_OPTION, inner, CPU_OPTIONS | (_NO_LIBRARY if _has_rare_sums(jaxpr) else {})),
@@ -88,12 +89,12 @@ def prepare(jit: Jit, function: Callable[..., Any], *args: Any) -> Callable[[], 
                 del forms[0]
             count = len(forms)
             program = compile_any(None)
-            if named or len(forms) == count:  # Otherwise the fault lay deeper.
+            if named or len(forms) == count:  # Otherwise the next form failed too.
                 fallback.warn_once(what, error)
             return program
 
     first = None
-    with contextlib.suppress(Exception):  # Lowering holds Python's lock, so it is done here.
+    with contextlib.suppress(Exception):  # Lowering holds the GIL, so it is done here.
         first = lower()
     return functools.partial(compile_any, first)
 

@@ -72,7 +72,8 @@ def warnings_of(result: ResultData) -> list[str]:
 def _spoilt(result: ResultData) -> list[str]:
     """Name the instances and the observables that have no finite value."""
     assert result.grid is not None
-    notes, usable = [], np.isfinite(result.best_energy)
+    notes = []
+    usable = np.isfinite(result.best_energy)
     if result.instances and len(lost := np.flatnonzero(~usable.any(axis=(1, 2, 3)))):
         listed = ", ".join(map(str, lost[:_LISTED])) + ", …" * (len(lost) > _LISTED)
         notes.append(

@@ -91,7 +91,7 @@ def _probe_states(grid: Grid, evaluate: Evaluate) -> np.ndarray:
 
 
 def _own_proposals(admitted: admission.Admitted) -> np.ndarray:
-    """The start of what each of the user's own moves proposes from a fixed state and key.
+    """The first few numbers that each of the user's moves proposes from a fixed state and key.
 
     The check of their traces has compiled them already. The settings identify a built-in move.
     """
@@ -169,7 +169,8 @@ def _code_digests(admitted: admission.Admitted) -> dict[str, str]:
 
 def fingerprint(admitted: admission.Admitted, evaluate: Evaluate | None = None) -> dict[str, Any]:
     """Identify the grid's functions by digests of their code and their values at fixed points."""
-    grid, evaluate = admitted.grid, evaluate or plain_evaluation(admitted)
+    grid = admitted.grid
+    evaluate = evaluate or plain_evaluation(admitted)
     states = _probe_states(grid, evaluate)
     values = {"energies": energies_at(evaluate, states), "own_proposals": _own_proposals(admitted)}
     if grid.observe:

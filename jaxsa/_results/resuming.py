@@ -20,7 +20,7 @@ from jaxsa._results.settings import kernels_of, settings, settings_of
 from jaxsa._tracing import mismatch
 from jaxsa.problems import _trial_states
 
-# A file may lack these settings.
+# A file may lack these settings, which then have the values given here.
 _ONCE_IMPLIED = {"cooperation": None, "order": "random", "generator": "standard"}
 _ONCE_IMPLIED |= dict.fromkeys(("observe", "observe_every", "discard", "target", "instance"))
 # The settings of the problem that a file has only if they are set.
@@ -82,7 +82,8 @@ def _conflicts(
     """Yield the differences between a result's run and the grid, the most telling kind first."""
     record, grid = provenance.record_of(result), admitted.source
     now = provenance.fingerprint(admitted, evaluate)
-    then, ignored = record["fingerprint"], (*_HARMLESS, *["schedule"] * new_schedule)
+    then = record["fingerprint"]
+    ignored = (*_HARMLESS, *["schedule"] * new_schedule)
     own = settings(grid) | {"kernels": kernels_of(admitted.grid)}
     old, new = ({**_ONCE_IMPLIED, **one} for one in (record["settings"], own))
     old, new = ({**one, "problem": _ONLY_IF_SET | one["problem"]} for one in (old, new))

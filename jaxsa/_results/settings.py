@@ -54,7 +54,7 @@ def plain(value: Any, dtype: str) -> Any:
 
 
 def _described(energy: Any) -> Any:
-    """A builder's energy, without its tables and without what has keys of its own."""
+    """Describe a builder's energy, omitting derived tables and fields that are stored elsewhere."""
     if isinstance(energy, Tabled):
         return {"kind": type(energy).__name__.lower(), "tables": energy.contents}
     if isinstance(energy, Graph):

@@ -1,4 +1,4 @@
-"""How many steps to put in a chunk. This sets how soon a sweep answers, never its numbers."""
+"""How many steps to put in a chunk. This affects a sweep's responsiveness, never its results."""
 
 import math
 import weakref
@@ -10,7 +10,7 @@ _CHUNK_SECONDS = 0.5  # The host reports progress and calls the callback about t
 _FIRST_FLOPS, _FIRST_STEPS = 2**32, 256  # These cap the first chunk, before anything is timed.
 
 
-# XLA takes milliseconds to count, which a warm call would feel.
+# Operation counts are cached, since XLA's cost analysis would add milliseconds to a warm call.
 _counted: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
 
 
@@ -32,14 +32,17 @@ class ChunkSizer:
         self._steps = min(max(_FIRST_FLOPS / max(flops, 1), 1), _FIRST_STEPS)
 
     def stop_after(self, step: int) -> int:
-        """Return the chunk's end: a block's edge if in reach, as a cut block is drawn twice."""
+        """Return the step at which the chunk ends, on a boundary between blocks if possible.
+
+        A block that is split between two chunks has its random numbers drawn twice.
+        """
         stop = step + max(int(self._steps), 1)
         edge = stop - stop % self._block
         return edge if edge > step else stop
 
     def learn(self, steps: int, calls: list[float], threads: int) -> None:
         """Adjust to the seconds that the calls of a chunk of `steps` took."""
-        # A call has a cost of its own. Where that is long, ever shorter chunks would only crawl.
+        # Each call has a fixed overhead. If that is large, shorter chunks only slow the run down.
         self._shortest = min(self._shortest, max(calls))
         allowed = steps * max(_CALL_SECONDS, 2 * self._shortest) / max(calls)
         wanted = min(allowed, max(steps * _CHUNK_SECONDS * threads / sum(calls), 2 * self._block))

@@ -74,7 +74,8 @@ class Devices:
         if firsts.keys() not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must be this process's own, or include some of every process")
         self.listed = list(firsts.values())[::-1] if one_each else chosen
-        self.count, self.on_cpu = len(self.listed), chosen[0].platform == "cpu"
+        self.count = len(self.listed)
+        self.on_cpu = chosen[0].platform == "cpu"
         self.many_hosts = len(firsts) > 1
         self.leads = not self.many_hosts or jax.process_index() == 0
         plain = self.listed == jax.local_devices()[:1] and jax.device_count() == 1
@@ -100,7 +101,8 @@ class Devices:
         kept = _programs(function, fixed, structure, *map(jax.typeof, leaves), self._mesh, settings)
         if kept:
             return lambda: kept[0]
-        jit, bound = functools.partial(_jit, self._mesh), bind(function, fixed)
+        jit = functools.partial(_jit, self._mesh)
+        bound = bind(function, fixed)
         if self.on_cpu:
             compile_it = compiler.prepare(jit, bound, *arguments)
         else:
@@ -149,6 +151,6 @@ class Devices:
         return jax.tree.map(get, tree)
 
     def gather(self, *values: float) -> np.ndarray:
-        """Every process's values, as (process, value). Whole numbers up to 2³¹ keep exactly."""
+        """Every process's values, as (process, value). They are sent as 32-bit integers."""
         own = np.array(values).astype(np.int32)
         return multihost_utils.process_allgather(own) if self.many_hosts else own[None]

@@ -11,7 +11,7 @@ from jaxsa.problems._problem import Problem
 from jaxsa.problems._structure import Terms
 
 _LABEL_WIDTH = 9
-_MOST_KINDS = 8  # Of terms that are listed.
+_MOST_KINDS = 8  # At most this many kinds of term are listed.
 
 
 class Explanation(str):

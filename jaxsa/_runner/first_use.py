@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 
 
 def _identity(device: Any) -> dict[str, str]:
-    """The client's version names CUDA's runtime, and the kernel's module names the driver."""
+    """What a cached verdict depends on: the card, CUDA runtime, driver, libraries and kernel."""
     driver = ""
     with contextlib.suppress(OSError):
         driver = Path("/proc/driver/nvidia/version").read_text("utf-8").partition("\n")[0]

@@ -17,7 +17,7 @@ from jaxsa._kernels.state import Chain, totals, with_best
 from jaxsa._runner.specimens import specimen
 
 _CHAINS, _STEPS = 160, 64  # More chains than one tile holds.
-LEAST_AGREEMENT = 0.9  # Rounding can turn a decision, and that chain then goes its own way.
+LEAST_AGREEMENT = 0.9  # Below 1, since rounding can flip an acceptance and make a chain diverge.
 
 
 class Fault(Unsupported):

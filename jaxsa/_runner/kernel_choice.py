@@ -70,7 +70,7 @@ def _require(grid: Grid, d: int, devices: Devices | None) -> None:
 
 
 def _obstacle(grid: Grid, d: int, devices: Devices | None) -> Unsupported | None:
-    """All processes come to the same conclusion."""
+    """Return why the fused kernel cannot run, or None. All processes agree on whether it can."""
     found = None
     try:
         _require(grid, d, devices)

@@ -50,7 +50,8 @@ class UnsavedError(OSError):
 
     def __init__(self, cause: OSError, result: Any) -> None:
         super().__init__(f"{cause}; the work is {_RECOVERY}")
-        self.errno, self.result = cause.errno, result
+        self.errno = cause.errno
+        self.result = result
 
 
 class NoTimeForStarts(ValueError):
@@ -61,7 +62,7 @@ def save_interval(given: float | None, seconds_to_save: float) -> float:
     return max(_SAVE_SECONDS, _RUN_PER_SAVE * seconds_to_save) if given is None else given
 
 
-class _Stop(Exception):
+class _StopRun(Exception):
     """Leaves a chunk, or the compiler, in the middle. Its argument is the run's status."""
 
 
@@ -82,7 +83,7 @@ class Options:
 
 
 class Loop:
-    """`progress` is given if this grid is one of several that share a report."""
+    """The host loop of one grid. `progress` is given if several grids share one report."""
 
     def __init__(
         self,
@@ -92,8 +93,12 @@ class Loop:
         save: Save,
         progress: Progress | None = None,
     ) -> None:
-        self._admitted, grid = admitted, admitted.grid
-        self._grid, self._options, self._devices, self._save = grid, options, devices, save
+        self._admitted = admitted
+        grid = admitted.grid
+        self._grid = grid
+        self._options = options
+        self._devices = devices
+        self._save = save
         self._began = time.monotonic()
         self._next_save = self._began + save_interval(options.checkpoint_seconds, 0)
         self._run: Run | None = None
@@ -109,8 +114,8 @@ class Loop:
         """Run from the start, or from an earlier result, until something says stop."""
         try:
             return self._conclude(self._run_chunks(earlier))
-        except (KeyboardInterrupt, _Stop) as interruption:
-            status = str(interruption) if isinstance(interruption, _Stop) else "interrupted"
+        except (KeyboardInterrupt, _StopRun) as interruption:
+            status = str(interruption) if isinstance(interruption, _StopRun) else "interrupted"
             if self._run is None and status == "time_limit":
                 raise NoTimeForStarts(
                     too_short_for_starts(self._grid, self._options.time_limit)
@@ -120,7 +125,7 @@ class Loop:
                 raise KeyboardInterrupt from None
             self._workers.close()
             result = self._conclude(status)
-            if isinstance(interruption, _Stop):
+            if isinstance(interruption, _StopRun):
                 return result
             raise Interrupted(result) from None
         except Exception as error:
@@ -159,12 +164,14 @@ class Loop:
 
     def _callback_stops(self, run: Run) -> bool:
         """Return True if the callback asks to stop. It is called only at multiples of `chunk`."""
-        callback, due = self._options.callback, run.on_edge(self._options.chunk)
+        callback = self._options.callback
+        due = run.on_edge(self._options.chunk)
         return callback is not None and due and bool(callback(self._result("running")))
 
     def _decide(self, run: Run, asked: bool) -> tuple[str | None, bool]:
         """Return the reason to stop, if any, and whether a save is due. All processes agree."""
-        options, now = self._options, time.monotonic()
+        options = self._options
+        now = time.monotonic()
         reached = options.target is not None and run.lowest <= options.target
         reasons = {
             "finished": run.step == self._grid.steps,
@@ -182,13 +189,13 @@ class Loop:
         if self._devices.many_hosts:
             return
         if self._options.stop and self._options.stop.is_set():
-            raise _Stop("interrupted")
+            raise _StopRun("interrupted")
         if (limit := self._options.time_limit) is not None:
             due = max(self._began + limit, self._workers.calling_since)
             if time.monotonic() > due + GRACE_SECONDS:
                 for host in self._admitted.context.hosted:
                     host.retire()
-                raise _Stop("time_limit")
+                raise _StopRun("time_limit")
 
     def _save_or_warn(self, run: Run) -> None:
         began = time.monotonic()

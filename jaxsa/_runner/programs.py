@@ -18,7 +18,9 @@ from jaxsa._runner import batches, memory
 from jaxsa._runner.workers import Workers
 from jaxsa.schedules._table import Table
 
-_RECORD_BYTES, _MOST_RECORDS = 2**22, 512  # These cap the trace buffer of one compiled call.
+# These cap the trace buffer of one compiled call.
+_RECORD_BYTES = 2**22
+_MOST_RECORDS = 512
 _ACCELERATOR_RECORD_BYTES = 2**27
 _DENSE_RECORDS = 8  # A dense trace may hold this many times as many records.
 _TABLE_STEPS = 2**17  # A call takes at most so many steps, whose temperatures fit in the cache.
@@ -89,7 +91,8 @@ class Programs:
         """Have each program compile while the next is being traced. `model` is on the devices."""
         if all(job.program in self._compiling for job in self.jobs):
             return self._compiling
-        shared, chain = (model, Span.between(0, 0, None)), start.blank_chain(self._grid)
+        shared = model, Span.between(0, 0, None)
+        chain = start.blank_chain(self._grid)
         for job in self.jobs:
             if job.program not in self._compiling:
                 tiles = job.cells, batches.Batch(0 * job.batch.tiles, 1).take(chain)

@@ -19,10 +19,14 @@ class Progress:
         self, name: str, total: int | None, show: bool | None, unit: str = "proposals"
     ) -> None:
         self._unit = unit
-        self._name, self._done, self._total, self._first = name, 0, total, 0
+        self._name = name
+        self._done = 0
+        self._total = total
+        self._first = 0  # The work done in earlier runs, which does not count towards the rate.
         self._began = time.monotonic()
         self._next_line = self._began + (0 if show else _QUIET_SECONDS)
-        self._shown, self._detail = False, ""
+        self._shown = False
+        self._detail = ""
         self._bar = None
         self._logs = show is not False and sys.stderr is not None
         if self._logs and (sys.stderr.isatty() or "ipykernel" in sys.modules):
@@ -85,4 +89,5 @@ class Progress:
             share = f"{self._done / self._total:4.0%} of {self._total:,}"
             line = f"{share} {self._unit}, {speed}, {left} left"
         print(f"{self._name}: {line}", file=sys.stderr, flush=True)
-        self._shown, self._next_line = True, now + _LOG_SECONDS
+        self._shown = True
+        self._next_line = now + _LOG_SECONDS

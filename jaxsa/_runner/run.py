@@ -35,7 +35,8 @@ class Run:
         self, grid: Grid, workers: Workers, earlier: tuple[Chain, dict[str, Any], int] | None
     ) -> None:
         """Share out new chains, or earlier ones with their records and their count of steps."""
-        self.grid, self._workers = grid, workers
+        self.grid = grid
+        self._workers = workers
         limits = plan.DeviceLimits(workers.devices.count, workers.devices.memory())
         # Chains that do not fit on the devices wait on the host, and pass a batch at a time.
         self._on_host_between = 4 * memory.state_bytes(grid) > limits.devices * limits.bytes
@@ -50,7 +51,7 @@ class Run:
         self._shares = np.array([_shares_of_d(grid, job.batch) for job in self._jobs])
         self.seconds = np.zeros(len(grid.d))
         self.lowest = _lowest(chains.best_energy, chains.lead_energy, chains.energy)
-        # The step and the chains are one value, so that an interrupt cannot part them.
+        # The step and the chains are one value, so that an interrupt cannot update only one.
         self._now = step, [job.batch.take(chains) for job in self._jobs]
         self._records = _allocate_records(grid, records, step)
 
@@ -92,14 +93,17 @@ class Run:
 
     def advance(self, stop: int, report: Callable[[int], None]) -> None:
         """Take every chain to step `stop`, reporting proposals as they are made."""
-        grid, workers, steps = self.grid, self._workers, stop - self.step
-        devices, began = workers.devices, time.perf_counter()
+        grid, workers = self.grid, self._workers
+        steps = stop - self.step
+        devices = workers.devices
+        began = time.perf_counter()
         self._update_table()
         shared = self._model, Span.between(self.step, stop, grid)
         first, last = grid.record_count(self.step), grid.record_count(stop)
 
         def call(work: tuple[Job, Chain]) -> tuple[Chain, float, float]:
-            job, began = work[0], time.perf_counter()
+            job = work[0]
+            began = time.perf_counter()
             tiles = devices.put_tiles((job.cells, work[1]))
             chains, records = self._compiled[job.program](shared, tiles)
             chains = devices.get(chains) if self._on_host_between else chains

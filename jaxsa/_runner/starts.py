@@ -23,7 +23,8 @@ GRACE_SECONDS = 5.0  # How long a sweep waits for its compiled calls once its ti
 # Several times what a core reaches on the cheapest pair energy, so that no sweep is refused that
 # could have taken a step in time.
 _MOST_TERMS_A_SECOND = 5e9
-_ENERGIES_FOR_A_STEP = 3  # That of the start, and after a pause those of the last and lowest state.
+# Even one step needs three full energies: at the start, then at the last and the lowest state.
+_ENERGIES_FOR_A_STEP = 3
 
 
 def submit(
@@ -89,7 +90,10 @@ def too_short_for_starts(grid: Grid, time_limit: Any) -> str:
 
 
 def check_fits_in_time(grid: Grid, time_limit: float) -> None:
-    """Refuse at once a sweep whose first step must come too late. A compiled call cannot be cut."""
+    """Refuse a sweep that cannot take its first step within the time limit.
+
+    This is estimated in advance, because a compiled call cannot be interrupted.
+    """
     chains = math.prod(grid.shape)
     terms = (
         _ENERGIES_FOR_A_STEP * chains * full_energy_terms(fast_path.with_bins(grid, grid).problem)

@@ -34,7 +34,7 @@ from jaxsa.problems._host import original_errors
 if TYPE_CHECKING:
     from jaxsa._runner.study_checkpoint import StudyCheckpoint
 
-_POLL = 0.1  # A wait for the compiler looks at the limits after so many seconds.
+_POLL = 0.1  # Seconds between checks of `time_limit` and `stop` while waiting for the compiler.
 # This many groups of grids are compiled ahead of the one that is running. With more, the cache of
 # programs might drop some before they are used.
 _AHEAD = 2
@@ -173,7 +173,8 @@ class StudyRun:
         return result
 
     def _prepare(self, path: Any, devices: Any, *, leads: bool) -> list[Part]:
-        study, options, sources = self._study, self._options, []
+        study, options = self._study, self._options
+        sources = []
         grids = make_grids(study)
         if options.resume is not None or path is not None:  # The files' libraries are slow to load.
             from jaxsa._files import atomic
@@ -244,7 +245,7 @@ class StudyRun:
         return None if has_ended(result) else result.status
 
     def _saver(self, part: Part) -> Any:
-        """What keeps a grid's result whenever its loop saves, which it does at its end too."""
+        """Return the function that records a grid's result, at each save and at the end."""
         file = self._file
         known = file and (part.admitted, provenance.fingerprint(part.admitted, part.evaluate))
 

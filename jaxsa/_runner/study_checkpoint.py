@@ -37,7 +37,9 @@ class StudyCheckpoint:
     def __init__(
         self, name: FileName, study: Study, seconds: float | None, *, overwrite: bool, writes: bool
     ) -> None:
-        self._path, self._seconds, self._writes = as_path(name).resolve(), seconds, writes
+        self._path = as_path(name).resolve()
+        self._seconds = seconds
+        self._writes = writes
         self._axes = dict(study.axes)
         self.results: dict[Labels, ResultData] = {}
         self._encoded: dict[Labels, Any] = {}
@@ -52,7 +54,8 @@ class StudyCheckpoint:
         if not isinstance(stored, files.StoredStudy):
             raise ValueError(f"{self.source} holds a single grid, and not a study")
         for old, new in in_order(stored.study, study, self.source).items():
-            self.results[new], self._encoded[new] = stored.study.by_labels[old], stored.encoded[old]
+            self.results[new] = stored.study.by_labels[old]
+            self._encoded[new] = stored.encoded[old]
         for i, (name, labels) in enumerate(study.axes.items()):
             self._axes[name] = tuple(dict.fromkeys([*labels, *(own[i] for own in self.results)]))
         self._saved_status = stored.study.status if self._axes == stored.study.axes else None

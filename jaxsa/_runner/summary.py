@@ -38,7 +38,8 @@ def summarize(
         if "x" in fields:
             fields["x"] = space.from_rows(fields["x"])
         trace = Trace(grid.trace_every, records["temperature"][0], **fields)
-    settled, observed, reached = with_best(chains, xp), {}, None
+    settled = with_best(chains, xp)
+    observed, reached = {}, None
     if grid.watch is not None:
         observed = grid.watch.means(chains.watched, grid.sample_count(steps))
         reached = grid.watch.target_steps(chains.watched, settled.best_energy, steps, xp)

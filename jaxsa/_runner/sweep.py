@@ -108,7 +108,8 @@ def _sweep_grid(grid: Grid, given: dict[str, Any]) -> Result:
             raise TypeError(f"{name} needs the host loop: call sweep outside jit, vmap and grad")
         admitted = kernel_choice.settled(admitted, None)
         return provenance.labelled(transformed.run_traced(admitted.grid), admitted)
-    options, known = _read_options(given, Result), len(admitted.doubts)
+    options = _read_options(given, Result)
+    known = len(admitted.doubts)  # These warnings have been given already.
     chosen = Devices(devices, one_each=grid.problem.on_host)
     admitted = kernel_choice.settled(admitted, chosen)
     checks.warn(admitted.doubts[known:], stacklevel=4)

@@ -26,7 +26,7 @@ _OUTPUT_ADVICE = (
 
 
 def outputs(grid: Grid, chains: Any, records: Any) -> Result:
-    """The result, less what merely passes through from the grid."""
+    """The result, without the fields that are only copied from the grid."""
     result = summarize(grid, chains, records, grid.steps, "finished")
     return evolve(result, grid=None, sigma2=None, minimum=None)
 

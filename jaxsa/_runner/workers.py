@@ -24,7 +24,8 @@ class Workers:
         # A call on many devices fills them all, and such calls must come in one order.
         self.threads = (threads or core_count()) if devices.on_cpu and devices.count == 1 else 1
         self.calling_since = math.inf  # When the present `map` began, if there is one.
-        self._tick, self._closed = tick, False
+        self._tick = tick
+        self._closed = False
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._compilers = ThreadPoolExecutor(core_count(), "jaxsa-compile")
         self._callers = ThreadPoolExecutor(self.threads, "jaxsa")

@@ -20,7 +20,7 @@ class _Fixed:
 
 @node
 class _Bytes:
-    """Numbers on their way through JAX to the host, in a form that it will not round."""
+    """Numbers for a host callback, held as raw bytes so that JAX does not round them."""
 
     data: Any
     dtype: np.dtype[Any] = static()
@@ -33,7 +33,7 @@ class Arguments:
     """A pytree whose leaves JAX can trace."""
 
     values: tuple[Any, ...]
-    order: Any = static()  # Of the keys of its dicts, which JAX would sort.
+    order: Any = static()  # The user's order of the keys of dicts, which JAX would sort.
 
     @classmethod
     def of(cls, args: Any, *, exact: bool = False) -> "Arguments":

@@ -42,8 +42,8 @@ class TraceContext:
     tickets: bool = False
     problem: Any = None  # The user's own, for moves that need to know its states and its `args`.
     functions: list[UserFunction] = dataclasses.field(default_factory=list)
-    hosted: list[Any] = dataclasses.field(default_factory=list)  # What the tickets stand for.
-    earlier_evaluations: int = 0  # In a context that this one replaces.
+    hosted: list[Any] = dataclasses.field(default_factory=list)  # Keeps NumPy energies alive.
+    earlier_evaluations: int = 0  # Energy evaluations made in a context that this one replaces.
     _checked: list[UserFunction] = dataclasses.field(default_factory=list)
 
     def admit(self, tree: T) -> T:

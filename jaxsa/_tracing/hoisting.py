@@ -23,7 +23,8 @@ def _handed_over(traced: Traced, inputs: int, most: int) -> tuple[list[Any], lis
     known = random | {
         one for one, value in zip(variables, compiled, strict=False) if value is not None
     }
-    early, read = [], [one for one in jaxpr.outvars if not jax_internals.is_literal(one)]
+    early = []
+    read = [one for one in jaxpr.outvars if not jax_internals.is_literal(one)]
     for equation in jaxpr.eqns:
         operands = [one for one in equation.invars if not jax_internals.is_literal(one)]
         if equation.effects or not known.issuperset(operands):
@@ -68,14 +69,21 @@ def _value(values: dict[Any, Any], atom: Any) -> Any:
 
 
 def drawn_ahead(traced: Traced, key: Any, inputs: int, most: int) -> list[Any]:
-    """What a function of so many `inputs` makes of the first, in arrays of at `most` that size."""
+    """Compute the intermediate values that depend only on the random key.
+
+    The function takes `inputs` inputs, of which the key is the first. Only arrays of at most
+    `most` elements are returned.
+    """
     early, kept = _handed_over(traced, inputs, most)
     values = _run(early, traced.bound([key, *[None] * (inputs - 1)]))
     return [values[one] for one in kept]
 
 
 def finished(traced: Traced, drawn: list[Any], inputs: Sequence[Any], most: int) -> list[Any]:
-    """The function's outputs, given `drawn_ahead`. The compiler drops what that has replaced."""
+    """Return the function's outputs, reusing the values from `drawn_ahead`.
+
+    The operations that computed those values become dead code, which the compiler removes.
+    """
     given = dict(zip(_handed_over(traced, len(inputs), most)[1], drawn, strict=True))
     values = _run(traced.code.jaxpr.eqns, traced.bound(inputs) | given)
     return [_value(values, one) for one in traced.code.jaxpr.outvars]

@@ -21,8 +21,9 @@ from jaxsa._tracing.user_function import UserFunction, is_integer
 
 _NUDGES = 2  # Each is made in both directions.
 _CONFIRMATIONS = 2  # At a jump in the energy, rounding can put the two values on either side.
-_SHARE_OF_A_STEP = 1e-3  # Between discrete states, this much of a change stands for a nudge's.
-_LOOSE = 1e-3  # For a move or a schedule, whose rounding does no harm.
+# A discrete state has no small nudge, so its tolerance is scaled down from that of a whole step.
+_SHARE_OF_A_STEP = 1e-3
+_LOOSE = 1e-3  # The relative tolerance for functions other than the energy, such as a move.
 ON_HOST = "run it as it is through jaxsa.numpy_energy, which is slower"
 
 
@@ -64,7 +65,10 @@ def is_among(value: float, nearby: Sequence[float], eps: float) -> bool:
 
 
 def _slack(nearby: Sequence[float]) -> float:
-    """Four typical changes. A low quantile, so that a nudge across a wall does not count."""
+    """Return an absolute tolerance: four times the median change that the nudges cause.
+
+    It is the lower median, so that a nudge across a jump in the energy does not widen it.
+    """
     changes = sorted(abs(one - nearby[0]) for one in nearby[1:] if math.isfinite(one - nearby[0]))
     return 4 * changes[(len(changes) - 1) // 2] if changes else 0.0
 

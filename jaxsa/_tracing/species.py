@@ -51,7 +51,9 @@ class BySpecies:
             except TypeError:
                 pass
         keys = list(itertools.product(range(len(self.labels)), repeat=self.count))
-        traces = {key: _Trace(for_kinds(key), x) for key in dict.fromkeys(map(self._key, keys))}
+        traces = {
+            key: _SpeciesTrace(for_kinds(key), x) for key in dict.fromkeys(map(self._key, keys))
+        }
         return _merged({key: traces[self._key(key)] for key in keys}, x, kinds)
 
     def _key(self, kinds: Any) -> tuple[int, ...]:
@@ -60,12 +62,12 @@ class BySpecies:
 
 @dataclasses.dataclass(frozen=True)
 class _Varying:
-    """A value that depends on x, by its place among all such values. That of x itself is 0."""
+    """A value that depends on x, identified by its index among such values. x itself has 0."""
 
     place: int
 
 
-class _Trace:
+class _SpeciesTrace:
     """The operations of a function that depend on x, and the `numbers` that go into them."""
 
     def __init__(self, function: Callable[[Any], Any], x: Any) -> None:
@@ -87,10 +89,10 @@ class _Trace:
         self.numbers.append(value)
         return -len(self.numbers)
 
-    def is_like(self, other: "_Trace") -> bool:
+    def is_like(self, other: "_SpeciesTrace") -> bool:
         """Whether they differ only in single numbers. To select among tables would be slow."""
 
-        def outline(trace: _Trace) -> Any:
+        def outline(trace: _SpeciesTrace) -> Any:
             steps = [(one.primitive, one.params, places) for one, places in trace.steps]
             types = [id(one) if np.ndim(one) else jnp.result_type(one) for one in trace.numbers]
             return steps, types, trace.output
@@ -111,8 +113,8 @@ class _Trace:
         return at(self.output)
 
 
-def _merged(traces: dict[tuple[int, ...], _Trace], x: Any, kinds: tuple[Any, ...]) -> Any:
-    models: list[_Trace] = []
+def _merged(traces: dict[tuple[int, ...], _SpeciesTrace], x: Any, kinds: tuple[Any, ...]) -> Any:
+    models: list[_SpeciesTrace] = []
     for trace in traces.values():
         if not any(map(trace.is_like, models)):
             models.append(trace)

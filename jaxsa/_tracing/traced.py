@@ -41,7 +41,7 @@ class Code:
 
 @node
 class Traced:
-    """Call it as the function itself, less its `args`, with inputs of the same shapes."""
+    """A traced function. Call it with inputs of the traced shapes; its `args` are already bound."""
 
     code: Code = static()
     closure: tuple[Any, ...]  # Large arrays, and tracers, that the function read.
@@ -146,7 +146,7 @@ def _trace_once(
 
 
 def own_copy(value: Any) -> Any:
-    """A plain NumPy array, which no cache of JAX's knows; anything else cannot change."""
+    """Copy a NumPy array, so that no cache of JAX's refers to it. Return other values as is."""
     return np.array(value) if isinstance(value, np.ndarray) else value
 
 

@@ -40,7 +40,7 @@ class UserFunction:
     traced: Any = None  # A `Traced`, from `trace`.
     cached: bool = False  # Whether JAX's caches hold a part of it, which may be out of date.
     x64: bool = False  # JAX's setting when it was traced.
-    evaluations: int = 0  # Made here, of either kind.
+    evaluations: int = 0  # Counts the calls of both the function itself and its trace.
 
     def trace(self) -> "UserFunction":
         """Trace the numbers in `args` where that keeps their meaning, and hold them fixed if not.
@@ -83,13 +83,13 @@ class UserFunction:
     def itself(
         self, inputs: tuple[Any, ...], *, numpy: bool, x64: bool = False, jit: bool = False
     ) -> np.ndarray | None:
-        """The outputs of the function, as one vector; None if it can be called in no way.
+        """The outputs of the function, as one vector; None if every way to call it fails.
 
         Args:
             inputs: NumPy arrays.
             numpy: Whether to try NumPy's arrays before JAX's, which ``x.at[i]`` needs.
             x64: Whether to switch float64 on for the call.
-            jit: Whether to leave `jax.jit` on. Off, no cache can hide an edit.
+            jit: Whether to leave `jax.jit` on. With it off, no cache can hide an edit.
         """
         kinds = (np.array, jnp.asarray) if numpy else (jnp.asarray, np.array)
         jits = (True,) if jit or self.loops_for_long else (False, True)

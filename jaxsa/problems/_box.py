@@ -193,7 +193,7 @@ class Box:
         return evolve(self, lattice=lattice.without(axes))
 
     def width(self, take: Callable[[Any], Any], xp: Any = jnp) -> Any:
-        """Between the bounds, or across the cell."""
+        """The distance between the bounds, or the width of the periodic cell if that is less."""
         width = take(self.high) - take(self.low)
         if self.lattice is None:
             return width
@@ -230,7 +230,8 @@ class Box:
             first, *others = np.unique(rules).tolist()
             new, shift, inside = _confine(first, old, proposed, low, high)
             for rule in others:
-                own, applies = _confine(rule, old, proposed, low, high), take(rules == rule)
+                own = _confine(rule, old, proposed, low, high)
+                applies = take(rules == rule)
                 new, shift, inside = select(applies, own, (new, shift, inside))
         if self.lattice is not None:
             folded = jnp.stack(self.lattice.folded(_columns(new)), axis=1)

@@ -16,13 +16,14 @@ from jaxsa._core.tree import evolve, node, static
 from jaxsa._cpu.lanes.marks import folded_total, total
 from jaxsa.problems._structure import Structure, Terms, each, write
 
-LARGEST_WHOLE = 512  # Particles. The pairs of more would not stay in cache, so they go in strips.
+# With more particles than this, the pairs would not fit in cache, so they are summed in strips.
+LARGEST_WHOLE = 512
 _GRADIENT_STRIP = 20  # The most particles whose forces are summed together.
 STRIP = 16  # Particles whose pairs are summed together.
 
 
 def padded(rows: Array) -> Array:
-    """With filler particles, so that the loop over them is all whole vectors."""
+    """Pad to a multiple of 8 particles, so that the vectorised loop has no remainder."""
     return jnp.pad(rows.T, ((0, 0), (0, -len(rows) % 8))).T
 
 
@@ -58,7 +59,10 @@ class Pairwise(Terms):
         return shifts if len(shifts) > 1 else None
 
     def separations(self, points: Any, others: Any) -> list[Any]:
-        """(..., k, site_size) less (..., m, site_size): (..., k, m) for each axis, to fuse."""
+        """Subtract (..., m, site_size) others from (..., k, site_size) points, pair by pair.
+
+        Returns a separate (..., k, m) array for each axis, so that XLA can fuse the operations.
+        """
         axes = range(self.site_size)
         parts = [points[..., c, None] - others[..., None, :, c] for c in axes]
         return parts if self.lattice is None else self.lattice.nearest(parts)
@@ -93,7 +97,7 @@ class Pairwise(Terms):
         return squared[:, order], others[order]
 
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
-        """The telling pairs are the nearest and the furthest."""
+        """Yield the inputs of a site's pairs: unless `every`, only the nearest and the furthest."""
         squared, others = self.neighbours(rows, site, np.arange(site + 1, self.n))
         for k in range(len(others)) if every or len(others) < 2 else (0, -1):
             yield squared[:, k], *self._indices(rows, site, others[k])
@@ -177,7 +181,7 @@ class Pairwise(Terms):
         return write(jnp.ones_like(j[0]), sites, 0)[None] > 0
 
     def changes(self, i: Array, old: Array, new: Array, j: Array, was: Array, now: Array) -> Array:
-        """Of each pair, when particles i go from `old` to `new`, and j from `was` to `now`."""
+        """Each pair's energy change, as i moves from `old` to `new` and j from `was` to `now`."""
         after = self.pair_energies(self.squared(new, now), i, j)
         return self._minus(after, self.pair_energies(self.squared(old, was), i, j))
 
@@ -214,7 +218,7 @@ class Pairwise(Terms):
         return energy[: self.n].sum() / 2, jnp.stack(pulls, axis=1)[: self.n]
 
     def _with_slopes(self, term: Any, squared: Array, i: Array, j: Array, counted: Array) -> Any:
-        """The terms that are counted, and their slopes in r²."""
+        """The terms that are counted, and their derivatives with respect to r²."""
         squared, ones = jnp.where(counted, squared, 1), jnp.ones_like(squared)
         return jax.jvp(lambda r2: jnp.where(counted, term(r2, i, j), 0), (squared,), (ones,))
 
@@ -241,12 +245,12 @@ class Pairwise(Terms):
         return d == 1 or (4 * d <= self.n and 6 * d <= self.n + 15)
 
     def pair_energies(self, squared: Array, i: Array, j: Array) -> Array:
-        """Those of particles i and j at these squared distances."""
+        """The pair energies of particles i and j at these squared distances."""
         ordered = [jnp.minimum(i, j), jnp.minimum(jnp.maximum(i, j), self.n - 1)]
         return self._cut(self.term, squared, ordered if self.indexed else self._kinds(i, j))
 
     def _kinds(self, *sites: Array) -> list[Array]:
-        """Those of the sites, in one shape; or nothing, without species."""
+        """The species indices of the sites, broadcast together; empty if there are no species."""
         if self.species is None:
             return []
         table = jnp.asarray(kinds_of(self.species))

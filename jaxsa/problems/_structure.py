@@ -49,7 +49,10 @@ def write(rows: Array, sites: Array, values: Any) -> Array:
 
 
 def few_enough(d: int, n: int) -> bool:
-    """Whether picking out d of n sites, which takes d² to keep them distinct, beats masking all."""
+    """Whether indexing d of n sites is cheaper than masking all n.
+
+    Drawing d distinct sites takes work of order d².
+    """
     return d == 1 or (10 * d <= n and d * d <= 32 * n)
 
 
@@ -128,7 +131,7 @@ class Structure(abc.ABC):
         return self
 
     def from_finite_states(self) -> "Structure":
-        """A faster form for states of finite energy, whose caller rejects a change that is not."""
+        """A faster form for states of finite energy. The caller must reject non-finite changes."""
         return self
 
     @abc.abstractmethod
@@ -189,7 +192,7 @@ class Terms(Structure):
 
     @abc.abstractmethod
     def inputs(self, rows: np.ndarray, site: int, *, every: bool) -> Iterator[tuple[Any, ...]]:
-        """What `term` is given in the terms that begin at a site: in all, or in a telling few.
+        """Yield the inputs of the terms that begin at a site: all if `every`, or else a sample.
 
         `rows` is (state, sites, site_size), in NumPy, and each input leads with its first axis.
         """
@@ -281,7 +284,8 @@ class Chained(Terms):
         return self._change(sites, old, new, (*neighbours, neighbours[1]), sites > 0)
 
     def _change(self, sites: Array, old: Array, new: Array, around: Any, has_left: Array) -> Array:
-        (left, right, new_right), before = around, jnp.maximum(sites - 1, 0)
+        left, right, new_right = around
+        before = jnp.maximum(sites - 1, 0)
         index = jnp.minimum(sites, self.n - 2)
         on_left = self._minus(*(self._apply(before, left, x) for x in (new, old)))
         on_right = self._minus(self._apply(index, new, new_right), self._apply(index, old, right))

@@ -20,7 +20,8 @@ def around(problem: Problem, state: np.ndarray, step: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         step = np.minimum(np.minimum(step, high - low), 1 + abs(state))
     states = mismatch.nudged(np.clip(state, low, high).astype(state.dtype), step, low, high)
-    space, random = problem.space, np.random.default_rng(0)
+    space = problem.space
+    random = np.random.default_rng(0)
     states[:, space.discrete_sites] = state[space.discrete_sites]
     for near in states[1:] if space.is_discrete else ():  # Here the least nudge is a whole step.
         domain, sites = space.discrete_parts[random.integers(len(space.domains))]
@@ -34,7 +35,9 @@ def near_starts(
     """Two states where chains begin, each with the states `around` it."""
     if is_traced((starts, problem.start_rows, problem.low)):
         return
-    rows, draw, random = problem.space.rows, problem.draw_start, np.random.default_rng(0)
+    rows = problem.space.rows
+    draw = problem.draw_start
+    random = np.random.default_rng(0)
     states: Any
     if starts is not None:
         states = np.asarray(starts).reshape(-1, *rows)[[0, -1]]
