@@ -33,7 +33,7 @@ class Admitted:
     Attributes:
         source: The grid as the user gave it.
         grid: The grid for the engine, which holds only the traces.
-        context: It holds the functions beside their traces.
+        context: The trace context, which holds each function together with its trace.
         doubts: What the checks found that the user must be warned of.
         remarks: What is worth a note, but no warning.
         discovery: What the search for the terms of a plain function found, if there was one.
@@ -49,7 +49,7 @@ class Admitted:
     example: Grid | None = None
 
     def check_best(self, chains: Chain) -> None:
-        """Add to the doubts, from the lowest state of these chains."""
+        """Check the traces and any `change` at the best state of these chains, adding to doubts."""
         has_change = self.source.problem.change or self.grid.move.gives_change
         if is_traced(chains) or not (self.context.checked("energy") or has_change):
             return
@@ -64,7 +64,7 @@ class Admitted:
             )
 
     def check_at(self, rows: Any, reported: float | None = None) -> None:
-        """Add to the doubts, from a state of the finished work and the energy reported for it."""
+        """Check the traces, and the reported energy, at a final state. Faults add to the doubts."""
         if self.doubts or not np.isfinite(rows).all() or not np.isfinite(reported or 0):
             return
         state = np.asarray(rows, self.grid.dtype)
@@ -74,7 +74,7 @@ class Admitted:
                 if found := mismatch.compare(user, states):
                     self.doubts.append(found.text)
                 elif reported is not None and not isinstance(self.grid.problem.energy, Terms):
-                    # The trace is right. Is what the batched loop made of it?
+                    # The trace is right, so check the energy that the batched loop reported.
                     nearby = mismatch.compiled_at(user, states)
                     if not mismatch.is_among(reported, nearby, user.eps):
                         self.doubts.append(
@@ -98,10 +98,17 @@ def admit(
     finds: tuple[str, ...] = ("terms", "bins"),
     instances: bool = False,
 ) -> Admitted:
-    """Raises ValueError if a traced function is not the function itself.
+    """Trace and check a grid's functions, and look for a fast path.
 
-    With `tickets`, keep the `Admitted` until the run is over: a NumPy energy is found through it.
-    `finds` names the kinds of fast path to look for. `instances` says that the caller can run many.
+    Args:
+        grid: The grid as the user gave it.
+        tickets: Whether a NumPy energy may be looked up through the returned `Admitted`. If so,
+            the caller must keep that object alive until the run is over.
+        finds: The kinds of fast path to look for.
+        instances: Whether the caller can run a problem that has many instances.
+
+    Raises:
+        ValueError: If a traced function disagrees with the function itself.
     """
     if grid.problem.instances and not instances:
         raise ValueError(
@@ -130,7 +137,8 @@ def admit(
     trial = admitted.grid.trial
     trials.check_change(trial)
     doubts = [*trials.doubts_of_larger_moves(trial), *trials.check_joint_moves(trial)]
-    doubts += [_ROUNDED] * is_rounded
+    if is_rounded:
+        doubts.append(_ROUNDED)
     with_numbers = admitted.grid
     if real is not grid:
         admitted = traced(grid)
@@ -179,7 +187,7 @@ def _in_reach(grid: Grid, real: Grid) -> tuple[Grid, Grid]:
 
 
 def _with_real_numbers(grid: Grid) -> Grid:
-    """The grid or the problem that the user passed to `jax.jit`, which made tracers of these."""
+    """Recover the concrete values of a grid or problem that the user passed through `jax.jit`."""
     if grid.trace_key is not None and is_traced(grid.sigma2):
         return grid.trace_key.origin  # type: ignore[no-any-return]
     if grid.problem.trace_key is not None and grid.problem.has_tracers:

@@ -67,7 +67,10 @@ def end_of_era(step: int) -> int:
 def advance(
     program: Program, capacity: int, shared: tuple[Model, Span], tiles: tuple[Cell, Chain]
 ) -> tuple[Chain, Records]:
-    """Take the steps of the span. Arrays lead with (tiles, tile); records, then with `capacity`."""
+    """Take the steps of the span.
+
+    All arrays have the leading axes (tiles, tile). Records have a third, of length `capacity`.
+    """
     run = functools.partial(_advance_tile, program, capacity, *shared)
     advanced: tuple[Chain, Records] = lax.map(lambda tile: run(*tile), tiles)
     return advanced
@@ -77,7 +80,7 @@ def advance(
 class _Loop:
     offset: Array
     due: Array
-    count: Array  # Of records taken.
+    count: Array  # The number of records taken so far.
     chains: Chain
     records: Records
     look: Array
@@ -86,7 +89,8 @@ class _Loop:
 def _advance_tile(
     program: Program, capacity: int, model: Model, span: Span, cells: Cell, chains: Chain
 ) -> tuple[Chain, Records]:
-    kernel, axis = program.kernel, program.axis
+    kernel = program.kernel
+    axis = program.axis
     model = map_marked(lambda own: jnp.moveaxis(own[cells.instance], 0, axis), model)
 
     def step_at(offset: Array) -> Array:
@@ -152,7 +156,9 @@ def _segment(
     program: Program, model: Model, cells: Cell, block: walks.Block, limits: Any, loop: _Loop
 ) -> _Loop:
     """Take the steps up to the next pause. `limits` are the block's two ends, and the call's."""
-    (first, end, last), before, axis = limits, loop.chains, program.axis
+    first, end, last = limits
+    before = loop.chains
+    axis = program.axis
     stop = end if program.dense else jnp.minimum(end, loop.due)
     stop = jnp.minimum(stop, loop.look) if program.look_every else stop
     rows = loop.offset - first, stop - first
@@ -174,7 +180,8 @@ def _segment(
         chains = lax.cond(due, settle, lambda chains: chains, chains)
     else:
         chains = settle(chains)
-    temperatures, skipped = block.temperatures, (block.index < rows[0]) | (block.index >= rows[1])
+    temperatures = block.temperatures
+    skipped = (block.index < rows[0]) | (block.index >= rows[1])
     sound = ((jnp.isfinite(temperatures) & (temperatures >= 0)) | skipped).all()
     temperature = jnp.where(
         sound & ~jnp.isnan(before.temperature), temperatures[rows[1] - 1], jnp.nan
@@ -196,7 +203,7 @@ def _segment(
 
 
 def _close(model: Model, chain: Chain) -> Chain:
-    """End a block: add its sums to the totals without loss."""
+    """End a block, and add its sums to the totals by compensated summation."""
     pending = jnp.stack(chain.recent) + chain.rounding
     total = chain.total + pending
     return evolve(

@@ -23,12 +23,14 @@ from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read, write
 
 _STRETCHES = 32
-FULL_ENERGIES = _STRETCHES + 2  # Those of one walk, which is enough if every change is finite.
+# The full energies that one walk evaluates. One walk is enough if every change is finite.
+FULL_ENERGIES = _STRETCHES + 2
 # A wrong neighbour shows only while it differs from the right one, which for spins is about half
-# of the time. So a walk visits every site this often, unless that would exceed `_MOST_STEPS`.
+# of the time. So a walk visits every site `_MOST_VISITS` times, or fewer if that would take more
+# than `_MOST_STEPS` steps.
 _FEWEST_VISITS, _MOST_VISITS = 2, 16
 _FEWEST_STEPS, _MOST_STEPS = 2 * _STRETCHES, 2**15
-_RELATIVE_TOLERANCE = 1e-3  # Of the changes themselves.
+_RELATIVE_TOLERANCE = 1e-3  # As a fraction of the largest change in a stretch.
 # A stretch may disagree by this many times the walk's median error, which measures the rounding.
 _BEYOND_MEDIAN = 20
 _LEAST_ROUNDING, _MOST_ROUNDING = 16, 200  # The limits on that allowance, in machine epsilons.
@@ -43,17 +45,19 @@ class _Stretches(NamedTuple):
     change: Any  # The sum of its changes.
     largest: Any  # The largest of them in size.
     skipped: Any  # The last of its steps whose change was not finite, or −1.
-    sites: Any  # Those of its last step.
+    sites: Any  # The sites that its last step moved.
 
 
 def _walk(
     d: int, model: Model, start: Any, subsets: Array, sigma: Array, edges: Array
 ) -> _Stretches:
     """Take the steps between each pair of `edges`. A stretch of one step takes any change."""
-    problem, move = model.problem, model.move
+    problem = model.problem
+    move = model.move
     structure: Any = problem.structure
     screened = Screened(len(subsets), 1) if move.moves_other_sites else None
-    kernel, seed = Indexed(len(subsets), d), jnp.zeros(2, jnp.uint32)
+    kernel = Indexed(len(subsets), d)
+    seed = jnp.zeros(2, jnp.uint32)
     if start is None:
         start = problem.first_state(seed + 1, model.box).astype(sigma.dtype)
     start = start if model.box is None else model.box.admit(start)
@@ -81,11 +85,13 @@ def _walk(
         assert screened is not None
         proposal = propose(model, memory, Selection.of_site(x, sigma, draw.subset[0]), draw)
         change = screened.change(model, x, screened.cache(model, x), draw)[0]
-        change, taken = jnp.where(proposal.inside, change, 0), jnp.isfinite(change) | takes_any
+        change = jnp.where(proposal.inside, change, 0)
+        taken = jnp.isfinite(change) | takes_any
         return jnp.where(taken & proposal.inside, proposal.new, x), None, change, taken
 
     def stretch(carry: tuple[Array, Array], limits: tuple[Array, Array]) -> tuple[Any, _Stretches]:
-        (x, before), (begin, end) = carry, limits
+        x, before = carry
+        begin, end = limits
 
         def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, cache, total, largest, skipped = state
@@ -110,7 +116,8 @@ def _walk(
 
 def _subsets(model: Model, d: int) -> np.ndarray:
     """The d sites of each step. Even laps take consecutive sites, and odd laps random ones."""
-    space, random = model.problem.space, np.random.default_rng(0)
+    space = model.problem.space
+    random = np.random.default_rng(0)
     sites = space.movable
     if (weights := model.move.site_weights(model.move.init_memory(space, float))) is not None:
         sites = sites[np.asarray(weights)[sites] > 0]
@@ -133,7 +140,8 @@ def _sizes(found: _Stretches) -> np.ndarray:
 def _rounding(found: _Stretches) -> float:
     """The error to allow a full energy, as a share of its size."""
     errors = abs(found.change - (found.after - found.before)) / _sizes(found)
-    errors, eps = errors[np.isfinite(errors)], np.finfo(found.change.dtype).eps
+    errors = errors[np.isfinite(errors)]
+    eps = np.finfo(found.change.dtype).eps
     usual = np.median(errors) if len(errors) else 0
     return float(np.clip(_BEYOND_MEDIAN * usual, _LEAST_ROUNDING * eps, _MOST_ROUNDING * eps))
 

@@ -23,16 +23,21 @@ from jaxsa.moves._move import longest_block
 from jaxsa.problems._binned import BinnedPairs
 from jaxsa.problems._structure import few_enough
 
-# Steps in a block: enough to spread its upkeep, but cut down until its random numbers fit.
-_WIDE_BLOCK, INDEXED_BLOCK = 32, 256
-_WIDE_DRAWS, _ACCELERATOR_DRAWS, _INDEXED_DRAWS, _RANKED_DRAWS = 2**11, 2**16, 2**12, 2**13
-_WAVE_DRAWS = 2**14  # A block's two ends cut a wave each, so blocks of waves are longer.
-_BINNED_DRAWS = 2**19  # The bins are filled afresh for each block, which a large state must spread.
-# For spins in order a block is so many sweeps, within these limits on its steps. More spins than
-# the last number would not stay in cache, so they go in waves.
-_SWEEPS_IN_A_BLOCK, _SPIN_BLOCK, _MOST_SPINS = 64, (2**12, 2**17), 2**17
+# A longer block spreads its overhead over more steps, but must hold more random numbers. These are
+# the usual lengths in steps. A block is shortened until its draws fit one of the limits below.
+_WIDE_BLOCK = 32
+INDEXED_BLOCK = 256
+_WIDE_DRAWS = 2**11
+_ACCELERATOR_DRAWS = 2**16  # For the wide kernel on a GPU or TPU.
+_INDEXED_DRAWS = 2**12
+_RANKED_DRAWS = 2**13  # For weighted draws of several sites, each of which ranks all sites.
+_WAVE_DRAWS = 2**14  # Each end of a block cuts a wave short, so blocks of waves are longer.
+_BINNED_DRAWS = 2**19  # The bins are rebuilt for each block, so a large state needs long blocks.
+_SWEEPS_IN_A_BLOCK = 64  # For spins in cyclic order.
+_SPIN_BLOCK = 2**12, 2**17  # The fewest and the most steps in such a block.
+_MOST_SPINS = 2**17  # More spins would not stay in cache, so they go in waves instead.
 _SCREENED_BLOCK = 2**10, 2**14  # Within these limits, a block is 16 steps for each site.
-SHORTEST_WAVE = 16  # Steps. A wave of fewer gains nothing.
+SHORTEST_WAVE = 16  # A wave of fewer steps gains nothing.
 
 
 def kernel_name(grid: Grid, d: int) -> str:
@@ -41,7 +46,7 @@ def kernel_name(grid: Grid, d: int) -> str:
 
 
 def kernel_and_reason(grid: Grid, d: int) -> tuple[str, str]:
-    """The reason completes "This kernel runs, because ..."."""
+    """The kernel's name, and a clause that completes "This kernel runs, because ..."."""
     if grid.chosen is not None:
         return grid.chosen[grid.d.index(d)], "the run began with it"
     if grid.kernel != "auto":
@@ -98,12 +103,12 @@ def are_spins_in_order(grid: Grid, d: int) -> bool:
 
 
 def twin_of_fused(grid: Grid) -> str:
-    """The kernel whose steps the fused one takes."""
+    """The ordinary kernel that takes the same steps as the fused one."""
     return "indexed" if grid.problem.structure is None else "local"
 
 
 def unfused(grid: Grid) -> Grid:
-    """With its twin in place of the fused kernel, which keeps no sums for derivatives."""
+    """Replace the fused kernel, which keeps no sums for derivatives, with its ordinary twin."""
     return evolve(grid, kernel=twin_of_fused(grid)) if grid.kernel == "fused" else grid
 
 
@@ -151,7 +156,7 @@ def power_of_two(at_least: float, low: int, high: float) -> int:
 
 
 def kernel_for(grid: Grid, d: int) -> Kernel:
-    """Teams meet between blocks, so no block outlasts the steps between meetings."""
+    """The kernel for this d. Teams meet only between blocks, so meetings limit a block's length."""
     kernel = dataclasses.replace(
         _kernel_alone(grid, d), cycle=cycle_of(grid), fast=grid.generator == "fast"
     )
@@ -161,12 +166,13 @@ def kernel_for(grid: Grid, d: int) -> Kernel:
 
 
 def _kernel_alone(grid: Grid, d: int) -> Kernel:
-    """Blocks are long enough to spread their O(n) upkeep, and short enough to hold their draws.
+    """Choose a block long enough to spread its O(n) overhead, and short enough to hold its draws.
 
     The block length decides which random numbers a step gets: changing a rule here changes
     every seeded result.
     """
-    name, problem = kernel_name(grid, d), grid.problem
+    name = kernel_name(grid, d)
+    problem = grid.problem
     d = grid.sites_drawn(d)
     if name == "local" and grid.move.moves_other_sites:
         return Screened(power_of_two(16 * problem.sites, *_SCREENED_BLOCK), d)

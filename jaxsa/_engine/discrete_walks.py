@@ -28,7 +28,9 @@ def walk_in_batches(
 ) -> Chain:
     """Take steps begin..end of a long block, whose `draws` are only the key of each chain."""
     kernel: Any = program.kernel
-    axis, size, shared = program.axis, kernel.batch.block, evolve(block, draws=None)
+    axis = program.axis
+    size = kernel.batch.block
+    shared = evolve(block, draws=None)
 
     def draw(cell: Cell, chain: Chain, stream: Array, batch: Array) -> Draw:
         return kernel.batch.draw(model, cell, chain, streams.derive(stream, 0, batch))  # type: ignore[no-any-return]
@@ -40,7 +42,8 @@ def walk_in_batches(
     step = program.vmap_with(model, one, (0, axis, axis, None), axis)
 
     def take_batch(batch: Array, carried: Carry) -> Carry:
-        draws, first = draw_batch(cells, chains, block.draws, batch), batch * size
+        draws = draw_batch(cells, chains, block.draws, batch)
+        first = batch * size
 
         def take_step(i: Array, carried: Carry) -> Any:
             return step(
@@ -77,16 +80,20 @@ def walk_by_screening(
 ) -> Chain:
     """Take steps begin..end of a block in one chain after another, and skip the rejected ones."""
     kernel: Any = program.kernel
-    width, size = program.screen_width, kernel.block
+    width = program.screen_width
+    size = kernel.block
 
     def of_chain(inputs: tuple[Any, Cell, Chain, Draw]) -> Chain:
         data, cell, chain, draws = inputs
-        own_model, own = unmarked(model, data), evolve(block, draws=draws)
+        own_model = unmarked(model, data)
+        own = evolve(block, draws=draws)
 
         def screen(carry: Carry, row: Block) -> Any:
             """The verdict on a step, and what it adds to any scores if it is skipped."""
-            draw, temperature = with_sites(program, cell, row.draws, row.turns), heat_of(cell, row)
-            verdict, scores = kernel.screen(own_model, carry, draw, temperature), {}
+            draw = with_sites(program, cell, row.draws, row.turns)
+            temperature = heat_of(cell, row)
+            verdict = kernel.screen(own_model, carry, draw, temperature)
+            scores = {}
             if isinstance(move := own_model.move, PathScored):
                 seen = kernel.rejection(own_model, cell, carry, draw, temperature)
                 scores = move.at(row.slopes).scores(draw.noise, *seen)
@@ -100,7 +107,8 @@ def walk_by_screening(
                 first = jnp.minimum(at, size - width)
                 rows = jax.tree.map(lambda all_: _slice(all_, first, width), own)
                 verdicts, scores = jax.vmap(screen, (None, 0))(carry, rows)
-                stop, ahead = jnp.minimum(first + width, end), rows.index >= at
+                stop = jnp.minimum(first + width, end)
+                ahead = rows.index >= at
                 passes = (verdicts == 1) & ahead
                 found = jnp.minimum(jnp.where(passes, rows.index, size).min(), stop)
                 skipped = ahead & (rows.index < found)
@@ -120,7 +128,7 @@ def walk_by_screening(
             return found, evolve(carry, recent=recent, memory=memory)
 
         def take(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            """The last turn finds no step to take, and makes it one that is sure to fail."""
+            """Take the next step that passes. If none is left, take one that is always rejected."""
             at, carry = skip(state[1], state[0])
             row = row_of(own, jnp.minimum(at, size - 1))
             never = jnp.where(at < end, row.draws.exponential, jnp.nan)

@@ -20,7 +20,7 @@ from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._starts import UniformStart
 from jaxsa.problems._structure import Structure
 
-_MOST_BINNED = 2**24  # Bins hold the numbers of particles as floats, which are exact up to this.
+_MOST_BINNED = 2**24  # Bins store particle indices as floats, which are exact up to this.
 _KEPT_CHECKS = 64  # How many outcomes of its check are remembered for one analysis.
 _FEWEST_SITES = 16  # With fewer, a step costs about the same whether or not it knows the terms.
 
@@ -33,9 +33,11 @@ def with_bins(grid: Grid, real: Grid) -> Grid:
     """The grid with bins if it should use them. `real` has numbers in place of its tracers.
 
     Raises:
-        ValueError: If the user, or the run that is being continued, asks for them in vain.
+        ValueError: If the user, or the run that is being continued, asks for the binned kernel and
+            bins cannot be used.
     """
-    pairs, required = grid.problem.structure, "binned" in (grid.chosen or (grid.kernel,))
+    pairs = grid.problem.structure
+    required = "binned" in (grid.chosen or (grid.kernel,))
     free = grid.kernel == "auto" and grid.chosen is None and grid.platform == "cpu"
     cut = isinstance(pairs, Pairwise) and pairs.cutoff is not None and pairs.images is None
     start = _typical_start(real) if cut and (required or free) else None
@@ -54,7 +56,8 @@ def with_bins(grid: Grid, real: Grid) -> Grid:
 
 def _typical_start(grid: Grid) -> np.ndarray | None:
     """A state like those in which the chains begin, if one is known without running anything."""
-    problem, random = grid.problem, np.random.default_rng(0)
+    problem = grid.problem
+    random = np.random.default_rng(0)
     start = problem.start_rows if grid.start_rows is None else grid.first_start
     if start is None and isinstance(problem.draw_start, UniformStart):
         start = problem.draw_start.sample(random, 1).reshape(problem.space.rows)
@@ -74,7 +77,7 @@ def is_plain(grid: Grid) -> bool:
 
 
 def why_not_looked_for(grid: Grid) -> str | None:
-    """The reason, if there is one, to leave a plain function on its full energy unanalysed."""
+    """The reason, if there is one, not to search a plain function for its terms."""
     if grid.move.gives_change:
         return "the move gives its own energy change"
     if grid.chosen is not None and "fused" not in grid.chosen:
@@ -131,7 +134,7 @@ def _would_use_terms(grid: Grid, d: int) -> bool:
 
 
 def _with_numbers(energy: Traced, real: Any) -> Traced:
-    """With the real numbers in place of its tracers or, where there are none, made-up ones."""
+    """Replace the energy's tracers with their real values or, if those are unknown, random ones."""
     if real.code == energy.code and not is_traced(real):
         return real  # type: ignore[no-any-return]
     random = np.random.default_rng(0)

@@ -37,7 +37,7 @@ from jaxsa.schedules._curve import Curve
 from jaxsa.schedules._schedules import Held, Schedule, as_schedule, check_schedule, has_function
 
 KERNELS = ("auto", "fused", "binned", "local", "indexed", "wide", "reference")
-USUAL_STEP = 0.1  # That of the default σ², for checks of a grid whose own is a tracer.
+USUAL_STEP = 0.1  # The default σ. Checks use it when the grid's own σ² is a tracer.
 
 
 @node
@@ -258,7 +258,7 @@ class Grid:
 
     @property
     def within_reach(self) -> "Grid":
-        """The grid itself, or in float32 where `precision` is needed and not in force."""
+        """The grid itself, or a float32 copy if it needs float64 and that is switched off."""
         is_out = self.dtype == "float64" and self.problem.outgrows_float32 and not is_x64()
         return evolve(self, dtype="float32") if is_out else self
 

@@ -23,7 +23,7 @@ from jaxsa.moves._move import Move, Selection
 _FEWEST_TRIALS, _MOST_TRIALS = 8, 256
 _MOST_NUMBERS = 2**20  # Large states get fewer trials.
 _ROUNDING = 64  # Two numbers are the same if they agree to this many machine epsilons.
-_LEAST_STEP = 4096  # In machine epsilons of the start, so that a trial does not round away.
+_LEAST_STEP = 4096  # In machine epsilons of the start, so that rounding does not erase a move.
 # A proposal that leaves the choice to the mask changes nearly every site. Rounding or a symmetry
 # may leave a few of them where they were.
 _NEARLY_ALL = 0.95
@@ -52,7 +52,7 @@ def _own_start(model: Model, key_data: Array) -> Array:
 
 
 def _differ(a: np.ndarray, b: np.ndarray, size: Any = 0) -> np.ndarray:
-    """False where either is not finite."""
+    """Where a and b differ by more than rounding. It is False where either is not finite."""
     return np.asarray(abs(a - b) > _ROUNDING * np.finfo(a.dtype).eps * (abs(a) + abs(b) + size))
 
 
@@ -70,7 +70,8 @@ def _keeps_sum(power: int, rows: np.ndarray, new: np.ndarray) -> bool:
 @bounded_jit
 def _whole_proposals(model: Model, states: Array, sigma: Array) -> Array:
     move, space = model.move, model.problem.space
-    key, shape = fused_key(jnp.zeros(2, jnp.uint32)), (len(states), *space.rows)
+    key = fused_key(jnp.zeros(2, jnp.uint32))
+    shape = (len(states), *space.rows)
     memory = jax.tree.map(jnp.asarray, move.init_memory(space, states.dtype))
 
     def one(rows: Array, noise: Any) -> Array:
@@ -105,7 +106,9 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
 
     The other arguments are as for `change_check.disagreement`.
     """
-    space, random, dtype = model.problem.space, np.random.default_rng(0), sigma.dtype
+    space = model.problem.space
+    random = np.random.default_rng(0)
+    dtype = sigma.dtype
     low, high = (-np.inf, np.inf) if model.box is None else (model.box.low, model.box.high)
     pinned = np.broadcast_to(low == high, space.rows).all(axis=1)  # No mask has these sites.
     if d == space.sites and not pinned.any():
@@ -126,7 +129,8 @@ def cut_short(model: Model, move: Joint, d: int, start: Any, sigma: Any) -> Find
     def propose(rows: np.ndarray, masks: np.ndarray) -> Any:
         return to_host(_proposals(move, example_keys(rows), rows, masks, sigma**2))
 
-    rows, masks = near_start(), np.zeros((count, space.sites), bool)
+    rows = near_start()
+    masks = np.zeros((count, space.sites), bool)
     rows[::2] = start  # Some moves act only on exact values, such as spins of ±1.
     for mask in masks:
         mask[random.choice(space.movable, d, replace=False)] = True

@@ -16,8 +16,9 @@ from jaxsa._tracing.arguments import Arguments, takes_more_than
 from jaxsa._tracing.context import TraceContext
 from jaxsa.problems._problem import Problem
 
-_LEAST_DEFAULT = 100  # Steps between looks. Each look costs about as much as two full energies.
-_MOST_LOOKS = 2**31 - 1  # They are counted in 32 bits.
+# The default interval is at least this many steps, since a look costs about two full energies.
+_LEAST_DEFAULT = 100
+_MOST_LOOKS = 2**31 - 1  # Looks are counted in a 32-bit integer.
 _RESERVED = "energy", "best_energy", "acceptance", "x", "temperature"  # A trace has these names.
 
 
@@ -86,14 +87,16 @@ class Watch:
         return counts
 
     def means(self, counts: Any, samples: int) -> dict[str, Any]:
-        """Each chain's mean of each observable, in float64 where there is one."""
+        """Each chain's mean of each observable, in float64 if that is available."""
         if not self.observables:
             return {}
         wide = np.float64 if isinstance(counts["sums"], np.ndarray) else float
-        means, found = counts["sums"].astype(wide).sum(axis=1) / float(samples or "nan"), {}
+        means = counts["sums"].astype(wide).sum(axis=1) / float(samples or "nan")
+        found = {}
         for one in self.observables:
             size = int(np.prod(one.shape))
-            found[one.name], means = means[:, :size].reshape(-1, *one.shape), means[:, size:]
+            found[one.name] = means[:, :size].reshape(-1, *one.shape)
+            means = means[:, size:]
         return found
 
     def target_steps(self, counts: Any, best: Any, steps: int, xp: Any) -> Any:
@@ -105,7 +108,8 @@ class Watch:
 
 
 def _traced(observable: Observable, context: TraceContext, problem: Problem) -> Observable:
-    function, name, space = observable.function, observable.name, problem.space
+    function, name = observable.function, observable.name
+    space = problem.space
 
     def whole(x: Any, *args: Any) -> Array:
         given = function(space.in_order(x), *args)

@@ -44,7 +44,7 @@ class ScheduleSlopes:
             return values, values
 
         def of_logarithm(slopes: Array, values: Array) -> Array:
-            """At T = 0 no step goes uphill, so a run cannot say what warmth would do."""
+            """Gives NaN at T = 0, where no step goes uphill to show the effect of a higher T."""
             ratios = jnp.where(values[:, None] > 0, slopes / values[:, None], jnp.nan)
             return jnp.where(slopes == 0, 0, ratios).astype(dtype)
 
@@ -57,7 +57,7 @@ def _of_time(model: Model) -> Model:
 
 @node
 class PathScored(Watching):
-    """Its memory holds the scores: in each `moving` number, in log σ, and in the schedule's."""
+    """A move that sums its scores in each `moving` parameter, in log σ and in the schedule."""
 
     in_sigma: bool = static(default=False)
     schedule_numbers: int = static(default=0)
@@ -75,7 +75,7 @@ class PathScored(Watching):
         return evolve(self, slopes=slopes)
 
     def scores(self, noise: Any, selection: Selection, outcome: Outcome) -> dict[str, Array]:
-        """What one step adds."""
+        """What one step adds to each score."""
         log_chance, power = self.log_chance(outcome)
         of_exponent = power * jnp.where(outcome.accepted, 1, -1 / jnp.expm1(-log_chance))
         of_exponent = jnp.where(power > 0, of_exponent, 0)

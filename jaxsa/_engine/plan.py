@@ -35,25 +35,29 @@ from jaxsa.problems._pairwise import LARGEST_WHOLE, Pairwise
 from jaxsa.problems._work import full_energy_numbers
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
-_LANES = 16  # The floats in the widest vector. LLVM vectorises a tile of two or more such.
-_LARGEST_IN_LANES = 2**14  # Coordinates. The least tile of a larger state would not stay in cache.
+_LANES = 16  # Floats in the widest vector. LLVM vectorises a tile of at least two such vectors.
+# With more coordinates than this, even the smallest vectorised tile would not stay in cache.
+_LARGEST_IN_LANES = 2**14
 _ACCELERATOR_NUMBERS = 2**28  # Numbers that a tile may hold at once: 1 GB in float32.
-_CPU_HELD = 2**23  # The same for a CPU: 32 MB, which is about its last cache.
-_CPU_TILE = 64, 256  # Chains. Wide tiles hide the cost of launching an operation.
-_LEAST_TILES = 8  # So many keep the cores busy, if there are chains enough.
-_BINNED_TILE = 1  # Chains. Each has its own bins, which should stay in cache.
-_WIDEST_WAVE = 128  # Steps. More would not stay in cache.
+_CPU_HELD = 2**23  # The same for a CPU: 32 MB, which is about its last-level cache.
+# The range of chains to aim for in a tile. Wide tiles hide the cost of launching an operation.
+_CPU_TILE = 64, 256
+_LEAST_TILES = 8  # Aim for this many tiles to keep the cores busy, if there are enough chains.
+_BINNED_TILE = 1  # Each chain has its own bins, and a tile of one chain keeps them in cache.
+_WIDEST_WAVE = 128  # A wave of more steps would not stay in cache.
 _WAVE_OVERHEAD = 4  # What it costs to begin a wave, in steps.
-_DENSE = 8  # A trace of at least every so many steps would spend most of its time on pauses.
-_LEAST_DENSE = 16  # Sites. With fewer, a pause for a full energy costs little.
+# A trace with at most this many steps between records would spend most of its time on pauses, so
+# it is read from a log of the steps instead.
+_DENSE = 8
+_LEAST_DENSE = 16  # With fewer sites, a pause for a full energy is cheap, so no log is needed.
 _LOGGED = "energy", "best_energy", "acceptance"  # What can be read off a log of the steps.
-_UNROLL = 4
-_SCREENED_TILE = (
-    8  # Chains. They go one after another, so a tile only shares the upkeep of a block.
-)
-_WIDEST_SCREEN, _SCREENED_NUMBERS = 16, 256  # The steps screened at once, and what they all read.
+_UNROLL = 4  # Steps per loop iteration on an accelerator, to save launches.
+_SCREENED_TILE = 8  # These chains run one after another, so a tile shares only a block's overhead.
+_WIDEST_SCREEN = 16  # The most steps that are screened at once.
+_SCREENED_NUMBERS = 256  # About how many numbers those steps may read in all.
 # A plain function is evaluated in full once the steps have cost this many times as much.
-_STEPS_PER_FULL, _LONGEST_WAIT = 64, 2**16
+_STEPS_PER_FULL = 64
+_LONGEST_WAIT = 2**16  # The limit on that interval, in steps.
 
 
 class DeviceLimits(NamedTuple):
@@ -75,7 +79,7 @@ class Program:
     kernel: Kernel
     trace: tuple[str, ...]
     trace_every: int | None
-    unroll: int | None  # Given, steps run in a `lax.scan` of fixed length.
+    unroll: int | None  # If it is given, steps run in a `lax.scan` of fixed length.
     team: int = 1  # How many consecutive chains trade states.
     waves: Waves | None = None  # How many steps go at once, where their sites do not interact.
     dense: bool = False  # Whether the trace is read off a log of the steps, without pausing them.
@@ -170,9 +174,10 @@ def _is_dense(grid: Grid, kernel: Kernel) -> bool:
 
 
 def _settle_every(grid: Grid, kernel: Kernel) -> int:
-    """A full energy waits until the steps have cost many times as much.
+    """The steps between evaluations of the full energy, or 0 to evaluate it at every pause.
 
-    That of n particles costs as much as n/4 steps, or n/2 with bins.
+    An evaluation waits until the steps have cost many times as much. The full energy of n
+    particles costs as much as n/4 steps, or n/2 with bins.
     """
     found = grid.problem.found
     if isinstance(kernel, Screened):
@@ -193,7 +198,7 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
 
 
 def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
-    """An accelerator merges the upkeep of neighbouring small steps, which saves launches.
+    """Unrolling lets an accelerator merge the overhead of small steps, which saves launches.
 
     A loop of fixed length also evaluates the steps that it ignores, which would waste calls of a
     NumPy energy. Such an energy waits for the host at every step, so it gains nothing from one.
@@ -206,7 +211,10 @@ def _unroll(grid: Grid, kernel: Kernel, waves: Waves | None) -> int | None:
 
 
 def _screen_width(grid: Grid, kernel: Kernel) -> int:
-    """The steps after the one that passes are screened in vain, so costly ones go in fewer."""
+    """How many steps to screen at once.
+
+    Screening is wasted on the steps after the first that passes, so costly steps get a small width.
+    """
     if not isinstance(kernel, Screened) or grid.platform != "cpu" or grid.unroll:
         return 0
     numbers = 0 if grid.move.gives_change else grid.problem.structure.numbers(2)  # type: ignore[union-attr]
@@ -236,7 +244,10 @@ def instance_numbers(grid: Grid) -> int:
 
 
 def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_block: int) -> int:
-    """Equal tiles, of chains that each touch `per_step` numbers and hold `per_block`."""
+    """The number of chains in each of some equal tiles.
+
+    A chain touches `per_step` numbers in a step, and holds `per_block` numbers during a block.
+    """
     if grid.platform != "cpu":
         numbers = min(_ACCELERATOR_NUMBERS, limits.bytes / 8 / np.dtype(grid.dtype).itemsize)
         tiles = limits.devices * math.ceil(chains / limits.devices / max(1, numbers // per_block))
@@ -267,15 +278,17 @@ def plan(
 ) -> list[Group]:
     """The groups of a grid, the costliest first.
 
-    Waves replay their block after a pause, so a caller that alters paused chains must do without.
-    `finite` promises that every chain began at a finite energy. The sums then round otherwise, so
-    random order with the standard generator ignores it, to keep the rounding of its checkpoints.
+    Waves replay their block after a pause, so a caller that alters paused chains must pass
+    `in_waves=False`. `finite` promises that every chain began at a finite energy. That changes how
+    the sums round, so it is ignored in random order with the standard generator, where the rounding
+    must match that of existing checkpoints.
     """
     positions = np.arange(math.prod(grid.shape)).reshape(-1, *grid.shape[-3:])
     members: dict[Kernel, list[np.ndarray]] = {}
     for i in np.argsort(grid.d, kind="stable")[::-1]:
         members.setdefault(kernel_for(grid, grid.d[i]), []).append(positions[:, i].ravel())
-    size, full = grid.problem.space.size, full_energy_numbers(grid.problem)
+    size = grid.problem.space.size
+    full = full_energy_numbers(grid.problem)
     full += instance_numbers(grid)
     watched = grid.watch.numbers if grid.watch else 0
     groups = []
@@ -289,13 +302,16 @@ def plan(
             terms = grid.problem.structure.numbers(kernel.d)  # type: ignore[union-attr]
             per_step = terms if isinstance(grid.problem.energy, Pairwise) else max(terms, 8 * moved)
             per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
-        if waves := waves_of(grid, kernel) if in_waves else None:
+        waves = waves_of(grid, kernel) if in_waves else None
+        if waves:
             per_step = max(per_step, max(16 * moved, terms) * waves.width)
         drawn = BATCH if isinstance(kernel, SpinsInOrder) else kernel.block * moved
         tile = tile_size(grid, limits, len(chains), per_step, full + 4 * (size + watched + drawn))
-        lanes, screen_width = _suits_lanes(grid, len(chains)), _screen_width(grid, kernel)
+        lanes = _suits_lanes(grid, len(chains))
+        screen_width = _screen_width(grid, kernel)
         if screen_width:
-            lanes, tile = False, min(tile, _SCREENED_TILE, math.ceil(len(chains) / 2))
+            lanes = False
+            tile = min(tile, _SCREENED_TILE, math.ceil(len(chains) / 2))
         elif isinstance(kernel, SpinsInOrder):
             lanes = len(chains) >= _LANES // 2
             tile = _tile_of_spins(grid, len(chains), limits) if lanes else 1

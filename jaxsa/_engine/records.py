@@ -15,7 +15,8 @@ from jaxsa.problems._structure import write
 Records = dict[str, Array]
 
 # A sum of changes is trusted until the energy has fallen to this share of what the block began
-# with, which costs four bits. The temperature is added to it, since less than that is no change.
+# with, which loses four bits. The temperature is added to the energy in that comparison, since an
+# error far below the temperature does not matter.
 _LEAST_SHARE = 1 / 16
 
 
@@ -40,7 +41,7 @@ def observe(program: Program, model: Model, chains: Chain) -> Records:
 def from_log(
     program: Program, model: Model, chains: tuple[Chain, Chain], block: Block, log: Log, rows: Any
 ) -> tuple[Chain, Records]:
-    """Records from the log of some steps of a block, and the chains with their count brought up.
+    """Read records from the log of some steps of a block, and update the chains' counters.
 
     Args:
         chains: Before and after those steps.
@@ -49,7 +50,9 @@ def from_log(
     Returns:
         As many records as a block can hold. Those past the end are to be overwritten.
     """
-    (before, after), (begin, first, end), every = chains, rows, program.trace_every or 1
+    before, after = chains
+    begin, first, end = rows
+    every = program.trace_every or 1
     taken = ((block.index >= begin) & (block.index < end))[:, None]
     energy = log.energy
     if isinstance(program.kernel, Local):
@@ -60,13 +63,16 @@ def from_log(
             return lax.dynamic_slice_in_dim(jnp.concatenate([values, values]), last, len(values))
         return values.at[last + every * jnp.arange(-(-len(values) // every))].get(mode="clip")
 
-    lowest, records = before.extras["lowest"], {"energy": due(energy)}
+    lowest = before.extras["lowest"]
+    records = {"energy": due(energy)}
     if "best_energy" in program.trace:
         seen = jnp.where(taken, finite_or_inf(energy), jnp.inf)
         lowest, path = lax.scan(lambda low, row: (jnp.minimum(low, row),) * 2, lowest, seen)
         records["best_energy"] = due(path)
-    # Both counts are of moves accepted in this block, which is negative for a record before it.
-    counts, earlier = due(log.accepted), before.recent.accepted - before.window
+    # Accepted moves are counted from the start of this block, so the count at a record that was
+    # taken before the block is zero or negative.
+    counts = due(log.accepted)
+    earlier = before.recent.accepted - before.window
     previous = jnp.concatenate([earlier[None].astype(counts.dtype), counts[:-1]])
     records["acceptance"] = (counts - previous) / every
     last = lax.dynamic_index_in_dim(
@@ -94,13 +100,15 @@ def _mended(
 ) -> Array:
     """The energy after each step, from sums of changes, or in full where those have lost digits.
 
-    That happens as overlapping atoms part. The states are then rebuilt by undoing the steps.
+    Digits are lost when overlapping atoms move apart. The states for those full evaluations are
+    rebuilt by undoing the steps.
     """
     base = chains.extras["base"][None]
     summed = base + log.energy
     scale = abs(summed) + block.temperatures[:, None]
     lost = taken & ~(jnp.isfinite(summed) & (scale >= _LEAST_SHARE * abs(base)))
-    axis, shared = program.axis, block.turns is not None
+    axis = program.axis
+    shared = block.turns is not None
     sites = block.turns if shared else block.draws.subset
 
     def undo(model: Model, x: Array, sites: Array, replaced: Array) -> tuple[Array, Array]:

@@ -61,7 +61,8 @@ class Scored(Watching):
         }
 
     def update_memory(self, memory: Any, noise: Any, selection: Selection, outcome: Outcome) -> Any:
-        (log_chance, power), shift = self.log_chance(outcome), outcome.shift
+        log_chance, power = self.log_chance(outcome)
+        shift = outcome.shift
         chance = jnp.exp(log_chance)
         if self.metric is not None:
             shift = shift / selection.take(self.metric)
@@ -87,7 +88,7 @@ class Scored(Watching):
         return {**super().update_memory(memory, noise, selection, outcome), "recent": sums}
 
     def close_block(self, memory: Any) -> Any:
-        """Add the block's sums to the totals, so that neither loses its small terms."""
+        """Add the block's sums to the totals. Summing by blocks loses less to rounding."""
         recent = jax.tree.map(jnp.zeros_like, memory["recent"])
         return {**super().close_block(memory), "recent": recent, "total": sums_of(memory)}
 

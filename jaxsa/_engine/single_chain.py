@@ -31,7 +31,7 @@ class State:
     memory: Any  # What an adaptive move has learnt.
     phase: Any  # The number of its steps, modulo the number of sites that can move.
     known_energy: Any  # None on the fast path, where a running sum would drift.
-    sound: Any  # False once a traced σ² or T has been one that a plain number could not be.
+    sound: Any  # False once a step has been given an invalid σ² or T as a tracer.
     evaluate: Callable[[Any], Any] = static()
 
     @property
@@ -77,13 +77,17 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     given = Grid(problem, d=checks.integer("d", d), **options)
     admitted = admission.admit(given, tickets=False, finds=("terms",))
     checks.warn(admitted.doubts)
-    grid, space, d = admitted.grid, problem.space, admitted.grid.d[0]
+    grid = admitted.grid
+    space = problem.space
+    d = grid.d[0]
     if grid.kernel == "auto" and grid.problem.found and grid.problem.found.running_sums:
         grid = fast_path.with_structure(grid, None)  # A state has no place to keep those sums.
-    model, chosen = start.model_of(grid), choice.kernel_for(choice.unfused(grid), d)
+    model = start.model_of(grid)
+    chosen = choice.kernel_for(choice.unfused(grid), d)
     if isinstance(chosen, SpinsInOrder):  # Its state takes another form for a whole block.
         chosen = Local(1, d, cycle=chosen.cycle)
-    chosen, d = dataclasses.replace(chosen, block=1), grid.sites_drawn(d)
+    chosen = dataclasses.replace(chosen, block=1)
+    d = grid.sites_drawn(d)
 
     def evaluate(x: Any) -> Any:
         one = jnp.vectorize(model.problem.energy_of_rows, signature="(n,k)->()")
@@ -103,7 +107,8 @@ def kernel(problem: Problem, d: int = 1, **options: Any) -> tuple[Any, Any]:
     @jax.jit
     def advance(key: Any, state: State, sigma2: Any, temperature: Any) -> tuple[State, Info]:
         x = space.to_rows(state.x).astype(grid.dtype)
-        zero, index = jnp.zeros((), grid.dtype), jnp.int32(0)
+        zero = jnp.zeros((), grid.dtype)
+        index = jnp.int32(0)
         cell = Cell(jnp.int32(d), jnp.sqrt(sigma2 / (d if grid.variance == "budget" else 1)))
         energy = zero if state.known_energy is None else state.known_energy
         lead = index if isinstance(chosen, Indexed) else x  # Nothing reads the lowest state.

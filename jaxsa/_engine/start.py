@@ -128,7 +128,8 @@ def new_extras(grid: Grid, x: Any, energy: Any, best: Any) -> dict[str, Any] | N
 def new_chains(grid: Grid, model: Model, x: Any, energy: Any) -> Chain:
     """Every chain of the grid at step 0, along one axis: in NumPy if `x` is, else in JAX."""
     xp = np if isinstance(x, np.ndarray) else jnp
-    count, best = len(x), finite_or_inf(energy, xp)
+    count = len(x)
+    best = finite_or_inf(energy, xp)
     zero = np.zeros(count, grid.dtype)
     totals = np.zeros((count, len(Tally._fields)), grid.dtype)
     memory = model.move.init_memory(grid.problem.space, grid.dtype)

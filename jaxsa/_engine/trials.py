@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 def on_real_numbers() -> contextlib.AbstractContextManager[Any]:
-    """Under the user's own `jax.jit`, a trial must still run."""
+    """A context in which trials run on concrete values, even under the user's own `jax.jit`."""
     return jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext()
 
 
@@ -87,7 +87,8 @@ def check_joint_moves(trial: Trial) -> list[str]:
     moves = list(joint_check.joint_parts(trial.model.move))
     if not moves or is_traced(trial):
         return []
-    model, doubts = to_host(trial.model), []
+    model = to_host(trial.model)
+    doubts = []
     for d in sorted(set(trial.d)):
         for move in moves:
             with on_real_numbers():

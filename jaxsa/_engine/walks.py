@@ -69,7 +69,8 @@ def step_of(
         cell = evolve(cell, sigma=cell.sigma * _shift(cell, row, "sigma"))
     if isinstance(model.move, PathScored):
         model = evolve(model, move=model.move.at(row.slopes))
-    temperature, draw = heat_of(cell, row), with_sites(program, cell, draw, row.turns)
+    temperature = heat_of(cell, row)
+    draw = with_sites(program, cell, draw, row.turns)
     return program.kernel.step(model, cell, carry, draw, temperature, row.index)
 
 
@@ -83,7 +84,8 @@ def walk(
     end: Array,
 ) -> tuple[Chain, Log]:
     """Take steps begin..end of a block, one after another."""
-    kernel, axis, block_axis = program.kernel, program.axis, program.block_axis
+    kernel = program.kernel
+    axis, block_axis = program.axis, program.block_axis
     length = kernel.block if program.dense else program.longest_walk
     if length < kernel.block:
         skip = jnp.minimum(begin, kernel.block - length)
@@ -136,10 +138,12 @@ def walk_in_waves(
 ) -> Chain:
     """Take steps begin..end of a block, from the chains' anchor, which is their state at `begin`.
 
-    A sum over a wave that a pause had cut in two would round otherwise. So after a pause the
-    caller passes the anchor's step as `begin`, and the steps since then are taken again.
+    If a pause cut a wave in two, its sums would round differently. So after a pause the caller
+    passes the anchor's step as `begin`, and the steps since then are taken again.
     """
-    waves, axis, size = program.waves, program.axis, program.kernel.block
+    waves = program.waves
+    axis = program.axis
+    size = program.kernel.block
     assert waves is not None and block.turns is not None
     first = waves.cycle.position(block.turns[0, 0])
     axes = 0, axis, None, program.block_axis, None, None
@@ -190,7 +194,7 @@ def _repeat(
     if unroll is not None:
 
         def masked(carry: Any, row: Any) -> tuple[Any, Any]:
-            """An ignored step is rejected, since to choose between two states would copy them."""
+            """Ignore a step by rejecting it, since choosing between two states would copy them."""
             active = (row.index >= begin) & (row.index < end)
             draws = evolve(row.draws, exponential=jnp.where(active, row.draws.exponential, jnp.nan))
             stepped, entry = step(carry, evolve(row, draws=draws))

@@ -21,8 +21,8 @@ from jaxsa.moves._move import Outcome, Selection
 
 # The paths in a grid of the numbers of a move that have derivatives.
 MOVE_NUMBERS = r"\.move\b.*(\.scale|\.weights|\.parameters\.values.*)"
-_MOST_ERRORS = 6  # A mean score so many standard errors from zero is no accident.
-_ROUNDING = 1e-3  # A score this small beside the largest of all may be rounding alone.
+_MOST_ERRORS = 6  # A mean score more than this many standard errors from zero is reported.
+_ROUNDING = 1e-3  # A score below this fraction of the largest standard error may be only rounding.
 
 
 @node
@@ -30,7 +30,7 @@ class Watching(Wrapper):
     """A move that proposes as the one inside it does, and keeps sums in its memory."""
 
     moving: tuple[str, ...] = static(default=())  # The paths of the numbers to differentiate in.
-    doubts_ties: bool = static(default=False)  # As discrete sites do in cyclic order.
+    doubts_ties: bool = static(default=False)  # Whether ties are sometimes rejected.
 
     @property
     def gives_change(self) -> bool:
@@ -47,10 +47,12 @@ class Watching(Wrapper):
         """The log probability of acceptance, and its derivative in log_ratio − change / T."""
         exponent = outcome.log_ratio - outcome.change / outcome.temperature
         sure = outcome.change <= outcome.temperature * outcome.log_ratio
-        value, power = jnp.where(sure, 0, jnp.minimum(exponent, 0)), jnp.ones_like(exponent)
+        value = jnp.where(sure, 0, jnp.minimum(exponent, 0))
+        power = jnp.ones_like(exponent)
         if self.doubts_ties:
             is_tie = exponent / 2 - TIE_RATE < value
-            value, power = jnp.where(is_tie, exponent / 2 - TIE_RATE, value), power - is_tie / 2
+            value = jnp.where(is_tie, exponent / 2 - TIE_RATE, value)
+            power = power - is_tie / 2
         value = jnp.where(outcome.inside & ~jnp.isnan(value), value, -jnp.inf)
         is_open = (value < 0) & (value > np.log(np.finfo(value.dtype).tiny))
         return value, jnp.where(is_open, power, 0)
@@ -67,7 +69,8 @@ class Watching(Wrapper):
         """The gradient of log q + of_ratio · log_ratio in each of the `moving` numbers."""
 
         def total(leaves: dict[str, Array]) -> Any:
-            move, stretch = derivatives.with_leaves(self, leaves), jnp.zeros_like(selection.values)
+            move = derivatives.with_leaves(self, leaves)
+            stretch = jnp.zeros_like(selection.values)
             forward, ratio = move.log_densities(noise, selection, stretch)
             return forward + of_ratio * ratio
 
@@ -104,7 +107,10 @@ def _site_weights(grid: Grid) -> str | None:
 
 
 def checked_slopes(grid: Grid, slopes: dict[str, Any]) -> dict[str, Any]:
-    """What has a weight of zero is never tried, so a run cannot say what more weight would do."""
+    """Refuse derivatives in weights if one is zero, or make them NaN if the weights are traced.
+
+    A site or move of weight zero is never tried, so a run cannot say what more weight would do.
+    """
     space: Space = grid.problem.space
     checked = dict(slopes)
     for path, weights in derivatives.leaves_at(grid, of_move(slopes)).items():
@@ -124,8 +130,8 @@ def checked_slopes(grid: Grid, slopes: dict[str, Any]) -> dict[str, Any]:
 def check_density(scores: dict[str, Array]) -> None:
     """Warn unless the scores of a user's proposal, summed by chain, have a mean of zero.
 
-    They have it if the proposal draws from the density that it states. The check also runs under
-    `jax.jit`, since that is where a proposal is trained.
+    The mean is zero if the proposal draws from the density that it states. The check also runs
+    under `jax.jit`, since that is where a proposal is trained.
     """
     own = [sums.reshape(len(sums), -1) for path, sums in scores.items() if ".parameters" in path]
     if not own:

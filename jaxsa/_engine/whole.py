@@ -39,11 +39,14 @@ def run(
 ) -> tuple[Chain, Records]:
     """Advance every chain from `step` to `stop`."""
     model = jax.tree.map(jnp.asarray, model)
-    groups, parts = plan.plan(grid, plan.ONE_CORE, in_waves=in_waves), []
+    groups = plan.plan(grid, plan.ONE_CORE, in_waves=in_waves)
+    parts = []
     for group in groups:
         positions = plan.tiled(group.chains, group.tile)
-        cells, tiles = start.cells_of(grid, positions), take(chains, positions)
-        pieces, now = [], step
+        cells = start.cells_of(grid, positions)
+        tiles = take(chains, positions)
+        pieces = []
+        now = step
         while now < stop:
             end = min(stop, end_of_era(now))
             span = jax.tree.map(jnp.asarray, Span.between(now, end, grid))
@@ -68,7 +71,8 @@ def anneal(grid: Grid, steps: Any) -> Chain:
             program, kernel=dataclasses.replace(program.kernel, block=block)
         )
     model = evolve(start.model_of(grid), steps=jnp.asarray(steps, jnp.int32))
-    model, positions = jax.tree.map(jnp.asarray, model), plan.tiled(group.chains, group.tile)
+    model = jax.tree.map(jnp.asarray, model)
+    positions = plan.tiled(group.chains, group.tile)
     span = evolve(jax.tree.map(jnp.asarray, Span.between(0, 0, None)), end=model.steps)
     tiles = start.cells_of(grid, positions), take(begin(grid, model), positions)
     chains: Chain = untiled(advance(program, 1, (model, span), tiles)[0], len(group.chains))

@@ -49,7 +49,7 @@ class Cycle:
         return np.argsort(self.order).astype(np.int32)
 
     def positions(self) -> Any:
-        """That of every site, or −1 if it is frozen."""
+        """The position of every site in the cycle, or −1 if it is frozen."""
         if not self.is_listed:
             return self.position(jnp.arange(self.n, dtype=jnp.int32))
         return np.where(self.places < self.n, self.places, -1)
@@ -78,7 +78,8 @@ class Cycle:
         n = np.uint32(self.n)
         if self.n <= 2**16:
             return (a * (b % n) % n).astype(jnp.int32)
-        product, b = jnp.zeros_like(a * b), b % n
+        product = jnp.zeros_like(a * b)
+        b = b % n
         for bit in reversed(range(self.n.bit_length())):  # Double and add.
             product = (2 * product % n + a * (b >> bit & 1)) % n
         return product.astype(jnp.int32)

@@ -33,7 +33,8 @@ def rewind(
     Each site goes back to the value that the first later step to choose it found there.
     """
     steps, d = sites.shape
-    never, begin = steps * d, (after + 1) * d
+    never = steps * d
+    begin = (after + 1) * d
     if cycle is None:
         entry = jnp.arange(never, dtype=jnp.int32)
         later = jnp.where((entry >= begin) & (entry < end * d), entry, never)
@@ -66,11 +67,15 @@ class Indexed(Kernel):
         return read(jnp.asarray(space.movable), subsets)
 
     def with_swaps(self, draw: Draw, swaps: Array, pairs: Array, space: Space) -> Draw:
-        """The pair comes first. A row that does not count stays still, but must be distinct."""
+        """Put the pair first in the steps that swap.
+
+        Rows that a step does not move must still name distinct sites.
+        """
         drawn = draw.subset
         if self.d == 1:
             drawn = jnp.concatenate([drawn, jnp.where(drawn > 0, drawn - 1, 1)], axis=1)
-        sites, row = drawn, jnp.arange(drawn.shape[1], dtype=jnp.int32)[None]
+        sites = drawn
+        row = jnp.arange(drawn.shape[1], dtype=jnp.int32)[None]
         for k in 0, 1:
             wanted, displaced = pairs[:, k, None], sites[:, k, None]
             sites = jnp.where(row == k, wanted, jnp.where(sites == wanted, displaced, sites))
@@ -91,8 +96,8 @@ class Indexed(Kernel):
     def keep(self, value: Array) -> Array:
         """Mark a value as computed once.
 
-        XLA would read a slice again for every use, even after the write, and copy the whole state
-        at each step to be able to.
+        Otherwise XLA would read a slice again for every use, even after the write. To make that
+        possible, it would copy the whole state at each step.
         """
         return copied(value) if self.reads_slices else stored(value)
 
@@ -110,7 +115,8 @@ class Indexed(Kernel):
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        sites, trial = draw.subset, carry.x
+        sites = draw.subset
+        trial = carry.x
 
         def evaluate(new: Array) -> tuple[Array, Array]:
             nonlocal trial
@@ -140,12 +146,13 @@ class Indexed(Kernel):
 class Local(Indexed):
     """Evaluates only the terms that a move touches.
 
-    No decision rests on a running energy, which one overlap at 10¹² would ruin. Acceptance needs
-    only the change, and the lead is tracked by the gap above it, which restarts at every new low.
+    No decision depends on a running energy, since one overlap at 10¹² would destroy its precision.
+    Acceptance needs only the change. The lowest state is tracked by the energy gap above it, which
+    restarts from zero at every new low.
     """
 
-    # Whether every chain began at a finite energy, and so stays at one. One test of the sum then
-    # does for a test of each term.
+    # Whether every chain began at a finite energy, and so stays at one. It is then enough to test
+    # that the sum of the terms is finite, instead of testing each term.
     finite: bool = False
     binned: bool = False  # Whether its structure has bins, so that a tile is usually one chain.
 
@@ -173,7 +180,8 @@ class Local(Indexed):
 
     def enter(self, model: Model, chain: Chain) -> Carry:
         """After a pause the running sums go on, so that they round as in an unbroken run."""
-        cache, held = self.structure(model).cache(chain.x), chain.extras or {}
+        cache = self.structure(model).cache(chain.x)
+        held = chain.extras or {}
         for name in held.keys() & (cache or {}):
             cache[name] = jnp.where(jnp.isnan(held[name]), cache[name], held[name])
         return evolve(super().enter(model, chain), cache=cache)
@@ -181,7 +189,9 @@ class Local(Indexed):
     def step(
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Array]:
-        sites, structure, proposed = draw.subset, self.structure(model), None
+        sites = draw.subset
+        structure = self.structure(model)
+        proposed = None
         old = self._read(carry.x, sites)
 
         def evaluate(new: Array) -> tuple[Array, Array]:

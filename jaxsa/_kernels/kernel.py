@@ -39,10 +39,10 @@ class Carry:
     gap: Array
     recent: Tally
     memory: Any
-    cache: Any = None  # The structure's, in the local kernel.
+    cache: Any = None  # The structure's cache, which only the local kernels keep.
 
 
-class Proposal(NamedTuple):
+class BoundedProposal(NamedTuple):
     """New values for the selected rows, inside the bounds. The rest is as in `Outcome`."""
 
     selection: Selection
@@ -60,7 +60,7 @@ def propose(
     selection: Selection,
     draw: Draw,
     keep: Callable[[Array], Array] = stored,
-) -> Proposal:
+) -> BoundedProposal:
     """Ask the move, and apply the bounds. `keep` marks cheap values that are used several times."""
     old = selection.values
     if model.box is not None and model.box.pins:
@@ -68,20 +68,24 @@ def propose(
         selection = evolve(selection, pinned=jnp.broadcast_to(pinned, old.shape).all(axis=1))
     new, log_ratio = model.move.kept_proposal(memory, draw.noise, selection)
     new = keep(new)
-    shift, inside, lapped, idle = new - old, jnp.asarray(True), *[jnp.asarray(False)] * 2
+    shift = new - old
+    inside = jnp.asarray(True)
+    lapped = idle = jnp.asarray(False)
     if model.box is not None:
         width = model.box.width(selection.take)
         free = selection.keep(jnp.broadcast_to(width > 0, old.shape), False)
-        lapped, idle = (free & (abs(shift) > width)).any(), ~free.any()
+        lapped = (free & (abs(shift) > width)).any()
+        idle = ~free.any()
         new, shift, inside = model.box.confine(old, new, selection.take)
         new = stored(new)
-    proposal = Proposal(selection, new, log_ratio, shift, inside, lapped, idle)
+    proposal = BoundedProposal(selection, new, log_ratio, shift, inside, lapped, idle)
     return _in_domains(model, proposal) if model.problem.space.domains else proposal
 
 
-def _in_domains(model: Model, proposal: Proposal) -> Proposal:
-    """A discrete site that changes has moved by 1. A user's own move may leave the domain."""
-    space, selection, new = model.problem.space, proposal.selection, proposal.new
+def _in_domains(model: Model, proposal: BoundedProposal) -> BoundedProposal:
+    """Count a changed discrete site as a shift of 1, and reject a move that leaves the domain."""
+    space = model.problem.space
+    selection, new = proposal.selection, proposal.new
     old, inside = selection.values, proposal.inside
     discrete = True if space.is_discrete else selection.take(space.discrete_sites)[:, None]
     if not model.move.foldable:
@@ -106,7 +110,8 @@ def attempt(
 
     Returns the carry with all but its state and lead updated, the rows kept, and the outcome.
     """
-    old, proposal = selection.values, propose(model, carry.memory, selection, draw, keep)
+    old = selection.values
+    proposal = propose(model, carry.memory, selection, draw, keep)
     selection, new, log_ratio, shift, inside, lapped, idle = proposal
     change, energy = evaluate(new)
     accepted = inside & accepts(change, temperature, draw.exponential, log_ratio)
@@ -140,17 +145,18 @@ class Kernel(abc.ABC):
         """The random numbers of a whole block, with a leading step axis."""
         subset_key, noise_key, accept_key = random.split(self.key(stream), 3)
         shape = (self.block, self.rows(model), model.problem.site_size)
-        space, subset = model.problem.space, None
+        space = model.problem.space
+        subset = None
         if self.cycle is None:
-            movable, weights = space.movable, model.move.site_weights(chain.memory)
+            movable = space.movable
+            weights = model.move.site_weights(chain.memory)
             if space.frozen and weights is not None:
                 weights = weights[movable] / weights[movable].sum()
             subset = self.subsets(len(movable), cell, subset_key, weights)
             subset = self.among_all(subset, space) if space.frozen else subset
         noise = model.move.draw_noise(noise_key, shape, chain.x.dtype)
-        if (
-            space.is_discrete
-        ):  # Such energies need float64 only to be exact, and this draw does not.
+        if space.is_discrete:
+            # Discrete energies use float64 only to stay exact. This draw does not need it.
             exponential = samplers.lean_exponential(accept_key, (self.block,)).astype(chain.x.dtype)
         else:
             exponential = samplers.exponential(accept_key, (self.block,), chain.x.dtype)

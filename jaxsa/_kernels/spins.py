@@ -1,8 +1,8 @@
 """The local kernel for an Ising model or a QUBO whose sites go in order, one at a time.
 
-All chains of a tile read the same neighbours, so each neighbour is one row of memory, which is a
-byte for each chain. A step is so cheap that work on the whole state must be rare: blocks are long,
-and the lowest state is kept up to date one site at a time.
+All chains of a tile read the same neighbours, so each neighbour is one row of memory, with one byte
+for each chain. A step is so cheap that work on the whole state must be rare: blocks are long, and
+the lowest state is kept up to date one site at a time.
 """
 
 import dataclasses
@@ -58,7 +58,8 @@ class SpinsInOrder(Local):
         self, model: Model, cell: Cell, carry: Carry, draw: Draw, temperature: Array, index: Array
     ) -> tuple[Carry, Any]:
         assert self.cycle is not None
-        site, ising = draw.subset[0], self.structure(model).couplings
+        site = draw.subset[0]
+        ising = self.structure(model).couplings
         field = ising.local_field(carry.x, site, carry.gap.dtype)
         old = copied(_at(carry.x, site).astype(field.dtype))
 
@@ -68,7 +69,7 @@ class SpinsInOrder(Local):
 
         selection = Selection(old[:, None], cell.sigma, draw.subset)
         moved, kept, outcome = attempt(model, carry, selection, draw, temperature, evaluate, _keep)
-        # If the lowest state came after this site's last visit, then the old value is its value.
+        # If the lowest state was reached since this site's last visit, it holds the old value here.
         is_recent = carry.lead >= index - self.cycle.n
         lowest = _with(carry.cache, site, jnp.where(is_recent, old, _at(carry.cache, site)))
         recent = moved.recent
@@ -88,7 +89,7 @@ class SpinsInOrder(Local):
         ), None
 
     def settle(self, model: Model, chain: Chain) -> Chain:
-        """A builder's full energy is quicker to add up from the narrow fields of its sites."""
+        """The energy of an `Ising` is quicker to add up from the local fields of its sites."""
         ising = model.problem.energy
         if not isinstance(ising, Ising):
             return super().settle(model, chain)
@@ -103,7 +104,7 @@ class SpinsInOrder(Local):
     def leave(
         self, model: Model, chain: Chain, carry: Carry, draws: Draw, log: Any, end: Array
     ) -> Chain:
-        """A site that no step has visited since the lowest state still has its value in that."""
+        """Complete the lowest state: any site not visited since then still has the same value."""
         assert self.cycle is not None
         behind = self.cycle.position(draws.subset[end - 1, 0]) - self.cycle.positions()
         last_visit = end - 1 - jnp.where(behind < 0, behind + self.cycle.n, behind)

@@ -37,7 +37,7 @@ class Model:
 
 
 class Slopes(NamedTuple):
-    """The derivatives of log T and of log σ in some numbers, which lie along the last axis."""
+    """The derivatives of log T and log σ with respect to some parameters, along the last axis."""
 
     heat: Any
     sigma: Any  # None if σ does not depend on them.
@@ -90,24 +90,25 @@ class Chain:
     lead_x: Any
     lead_energy: Any
     gap: Any  # How far x lies above `lead_x`, by the sum of energy changes since.
-    recent: Tally  # This block's.
+    recent: Tally  # The tally of the current block.
     total: Any  # Earlier blocks' tally, stacked. With `rounding`, it counts exactly to 2⁴⁸.
     rounding: Any
     window: Any  # Moves accepted since the last record of the trace.
     temperature: Any  # That of the last step; NaN once the schedule has given a bad one.
     bad_start: Any
-    memory: Any  # The move's.
+    memory: Any  # The memory of the move.
     team: Any = None  # Where its state began, and the trades so far, if chains cooperate.
-    # What only some programs need, so that a pause changes nothing for them either. "anchor" is
-    # the state from which waves replay. A dense trace adds "change", summed since the block began,
-    # to the "base" energy then, and keeps its own "lowest". A structure may keep running sums, such
-    # as a metal's "density", which are NaN once they must begin afresh.
+    # Further state that only some programs need in order to resume exactly after a pause:
+    # - "anchor" is the state from which waves are replayed.
+    # - For a dense trace, "base" is the energy at the start of the block, "change" is the sum of
+    #   the changes since then, and "lowest" is the lowest energy that the trace has seen.
+    # - A structure may keep running sums, such as a metal's "density". NaN marks them as stale.
     extras: Any = None
-    watched: Any = None  # The sums of the observables, and the count that times the target.
+    watched: Any = None  # The sums of the observables, and the looks that missed the target.
 
 
 def totals(chains: Chain) -> Tally:
-    """The tally of the whole run, in float64 where there is one."""
+    """The tally of the whole run, in float64 if that is available."""
     wide = np.float64 if isinstance(chains.total, np.ndarray) else float
     return Tally._make(
         chains.total[:, i].astype(wide) + (chains.rounding[:, i].astype(wide) + recent)
@@ -147,5 +148,6 @@ def with_best(chains: Chain, xp: Any = jnp) -> Chain:
     best_x, best = chains.best_x, chains.best_energy
     for x, energy in (chains.lead_x, chains.lead_energy), (chains.x, chains.energy):
         better = finite_or_inf(energy, xp) < best
-        best_x, best = xp.where(better[..., None, None], x, best_x), xp.where(better, energy, best)
+        best_x = xp.where(better[..., None, None], x, best_x)
+        best = xp.where(better, energy, best)
     return evolve(chains, best_x=best_x, best_energy=best)

@@ -60,7 +60,10 @@ def masks_by_sorting(key: Array, n: int, d: Array, steps: int, weights: Array | 
 
 
 def masks_by_selection(key: Array, n: int, d: Array, steps: int) -> Array:
-    """(steps, n) masks for a traced d: each site joins with probability still wanted / left."""
+    """(steps, n) masks for a traced d, by selection sampling.
+
+    Each site joins with the probability (sites still wanted) / (sites not yet visited).
+    """
 
     def visit(wanted: Array, draw: Array) -> tuple[Array, Array]:
         joins = draw < wanted

@@ -24,8 +24,8 @@ from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read
 
 _COUNTS = "accepted", "nonfinite", "flat"
-_BITS = 10  # For each count.
-MOST_IN_A_BLOCK = 2**_BITS - 1  # Waves. More would overflow the counts.
+_BITS = 10  # The three counts are packed into one integer, with this many bits for each.
+MOST_IN_A_BLOCK = 2**_BITS - 1  # More waves in one block would overflow the counts.
 
 
 @node
@@ -78,7 +78,8 @@ class Waves:
 
         Also returns the row after it, and whether it completes the cycle.
         """
-        position, evens = (first + row * self.d) % self.cycle.n, self.cycle.colours[0]
+        position = (first + row * self.d) % self.cycle.n
+        evens = self.cycle.colours[0]
         left = (self._end_of_colour(position) - position) // self.d
         stop = jnp.minimum(row + jnp.minimum(left, self.width), end)
         held = jnp.minimum(row, block - self.width)  # So that all its rows lie in the block.
@@ -111,7 +112,8 @@ class Waves:
         temperatures: Array,
         stretches: Any,
     ) -> Front:
-        cycle, shape = self.cycle, (self.width, self.d)
+        cycle = self.cycle
+        shape = (self.width, self.d)
 
         def rows_at(position: Array) -> Array:
             rows = _slice(front.x, position + self._padding, self.width * self.d)
@@ -141,11 +143,9 @@ class Waves:
 
         memory = model.move.init_memory(model.problem.space, front.x.dtype)  # It holds nothing.
         positions = wave.position + jnp.arange(self.width * self.d, dtype=jnp.int32).reshape(shape)
-        sites, old, neighbours = (
-            cycle.site(jnp.clip(positions, 0, cycle.n - 1)),
-            copied(rows_at(wave.position)),
-            (),
-        )
+        sites = cycle.site(jnp.clip(positions, 0, cycle.n - 1))
+        old = copied(rows_at(wave.position))
+        neighbours = ()
         if cycle.alternating:  # Even site 2k lies between odd sites k − 1 and k, by their order.
             left = wave.position + jnp.where(wave.odd, -cycle.colours[0], cycle.colours[0] - 1)
             neighbours = rows_at(left), rows_at(left + 1)  # type: ignore[assignment]

@@ -14,7 +14,9 @@ from jaxsa.moves._combinators import Wrapper, unweighted
 from jaxsa.moves._move import Move, Outcome, Selection, check_move, longest_block
 from jaxsa.moves._walks import gaussian
 
-_MANY, _ONE_MORE = 0.234, 0.206  # The best acceptance for many coordinates; for one it is the sum.
+# The default target acceptance for k moved coordinates is _MANY + _ONE_MORE / k. That gives the
+# best rates on a Gaussian: 0.44 for one coordinate, and 0.234 for many.
+_MANY, _ONE_MORE = 0.234, 0.206
 _LOG_RANGE = 30.0  # How far log σ may stray, which keeps its square finite in float32.
 
 
@@ -65,7 +67,8 @@ class Adaptive(_Learning):
     def _learn(self, memory: Any, rate: Array, selection: Selection, outcome: Outcome) -> Any:
         moved = selection.keep(jnp.ones_like(selection.values)).sum()
         target = _MANY + _ONE_MORE / moved if self.target is None else self.target
-        # A move that laps a reflecting box can always be accepted, and must not ask for more.
+        # A move longer than a reflecting box can still be accepted. Count it as a rejection, or σ
+        # would keep growing.
         error = (outcome.accepted & ~outcome.lapped) - target
         now = selection.take(memory["log_sigma"])
         step = jnp.where(outcome.idle, 0, rate * error).astype(now.dtype)
@@ -105,7 +108,8 @@ class AdaptiveWeights(_Learning):
 
     def close_block(self, memory: Any) -> Any:
         """Sites are drawn a block ahead, so the weights change only where every block ends."""
-        gain, sites = jnp.maximum(memory["gain"], 0), len(memory["gain"])
+        gain = jnp.maximum(memory["gain"], 0)
+        sites = len(memory["gain"])
         floor = self.floor * memory["uniform"] if "uniform" in memory else self.floor / sites
         weights = (floor + (1 - self.floor) * gain / gain.sum()).astype(gain.dtype)
         due = (memory["step"] % longest_block(sites) == 0) & jnp.isfinite(weights).all()

@@ -51,12 +51,14 @@ class ByDomain(Move):
         return tuple(move.draw_noise(own, shape, dtype) for move, own in pairs)
 
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
-        new, log_ratio = selection.values, jnp.zeros((), selection.values.dtype)
+        new = selection.values
+        log_ratio = jnp.zeros((), selection.values.dtype)
         for move, own, mask in zip(self.moves, noise, self.masks, strict=True):
             mine = selection.take(mask)
             among_mine = evolve(selection, pinned=selection.pinned | ~mine)
             rows, ratio = move.kept_proposal(move.init_memory(None, None), own, among_mine)  # type: ignore[arg-type]
-            new, log_ratio = jnp.where(mine[:, None], rows, new), log_ratio + ratio
+            new = jnp.where(mine[:, None], rows, new)
+            log_ratio = log_ratio + ratio
         return new, log_ratio
 
     def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:

@@ -67,7 +67,8 @@ class Mixture(Move):
         )
 
     def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
-        (pick, noises), shares = noise, jnp.log(self.weights / jnp.sum(self.weights))
+        pick, noises = noise
+        shares = jnp.log(self.weights / jnp.sum(self.weights))
         options = []
         for i, (move, own) in enumerate(zip(self.moves, noises, strict=True)):
             forward, ratio = move.log_densities(own, selection, stretch)
@@ -101,7 +102,8 @@ class Mixture(Move):
         )
         swaps &= pick == i
         for i, (own, sites) in others:
-            swaps, pair = swaps | own & (pick == i), jnp.where((pick == i)[..., None], sites, pair)
+            swaps = swaps | (own & (pick == i))
+            pair = jnp.where((pick == i)[..., None], sites, pair)
         return swaps, pair
 
     @property
@@ -213,7 +215,7 @@ def _probabilities(weights: Any) -> Any:
 
 
 def unweighted(move: Any) -> Move:
-    """The move inside a choice of sites: the usual one by default, and not itself weighted."""
+    """The move to wrap, by default the usual one. It is refused if it already has site weights."""
     checked = usual() if move is None else check_move("move", move)
     if checked.chooses_sites:
         raise ValueError(
@@ -242,7 +244,8 @@ def weighted(weights: Any, move: Move | None = None) -> Move:
     The d sites are drawn one after another, each in proportion to its weight among those left.
     A site of weight zero never moves. The draw ignores the state, so detailed balance holds.
     """
-    inner, shares = unweighted(move), _probabilities(weights)
+    inner = unweighted(move)
+    shares = _probabilities(weights)
     still = () if is_traced(shares) else tuple(np.flatnonzero(shares == 0).tolist())
     return Weighted(inner, shares, still)
 

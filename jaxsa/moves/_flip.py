@@ -28,8 +28,13 @@ class Flip(Move):
         return Flip(*(one.astype(dtype) for one in parts), bool((columns[:, 2] == 2).all()))  # type: ignore[call-arg]
 
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
-        """A lone site of two values has nothing to draw. The first numbers are exactly odd."""
-        (steps, rows, _), (value_key, stay_key) = shape, random.split(key)
+        """Draw the jump to a new value, and the number that decides whether a site stays.
+
+        Binary sites need no jump, and a single site never stays, so those parts may be None. The
+        numbers for the jump are exactly symmetric about zero.
+        """
+        steps, rows, _ = shape
+        value_key, stay_key = random.split(key)
 
         def uniform(key: Array, low: float) -> Array:
             return random.uniform(key, (rows, steps), jnp.float32, low, 1).T[..., None]
@@ -38,7 +43,8 @@ class Flip(Move):
         return value, None if rows == 1 else uniform(stay_key, 0)
 
     def make_proposal(self, memory: Any, noise: Any, selection: Selection) -> tuple[Array, Array]:
-        (value, stay), old = noise, selection.values
+        value, stay = noise
+        old = selection.values
         low, stride, count = map(selection.take, (self.low, self.stride, self.count))
         if value is None:
             new = 2 * low + stride - old

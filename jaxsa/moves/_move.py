@@ -127,10 +127,10 @@ class Move(abc.ABC):
         return memory
 
     def log_densities(self, noise: Any, selection: Selection, stretch: Array) -> Densities:
-        """Two terms with the derivatives of those of this step, whose states are held fixed.
+        """Stand-ins for this step's log densities, with the old and new states held fixed.
 
-        Only their derivatives are used: those in the move's own numbers, and those in `stretch`,
-        which is zero and stands for a change of log σ in each coordinate of the rows.
+        Only their derivatives are meaningful: with respect to the move's own parameters, and to
+        `stretch`, which is zero and stands for a change of log σ in each coordinate of the rows.
         """
         return Densities(jnp.zeros(()), jnp.zeros(()))
 
@@ -147,7 +147,7 @@ class Move(abc.ABC):
         raise NotImplementedError
 
     def cuts(self, noise: Any, site: Array, cache: Any) -> Cuts:
-        """For a move that `only_rearranges`: what a step does that has drawn this site."""
+        """For a move that `only_rearranges`: the cuts made by a step that has drawn this site."""
         raise NotImplementedError
 
     def cache(self, rows: Array) -> dict[str, Array]:

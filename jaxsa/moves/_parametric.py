@@ -22,7 +22,7 @@ from jaxsa.moves._whole import check_none_frozen
 
 @node
 class Parametric(Move):
-    """It moves the whole state. Both traces read the one copy of the numbers in `parameters`."""
+    """A move of the whole state. Its two traced functions share one copy of `parameters`."""
 
     sample: Callable[..., Any] = user_function()
     log_density: Callable[..., Any] = user_function()

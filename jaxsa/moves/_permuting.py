@@ -18,8 +18,9 @@ def rearranged(move: Move, noise: Any, selection: Selection) -> tuple[Array, Arr
     """The proposal of a move that `only_rearranges`."""
     rows = selection.values
     cache = move.cache(rows) if selection.cache is None else selection.cache
-    cuts, x = move.cuts(noise, selection.drawn_site, cache), rows[:, 0]
-    # XLA would work the cuts out again for every site.
+    cuts = move.cuts(noise, selection.drawn_site, cache)
+    x = rows[:, 0]
+    # Store the cuts, or XLA would compute them again for every site.
     cuts = Cuts(*(as_integers(stored(one.astype(x.dtype)), one.dtype) for one in cuts))
 
     def at(sites: Array) -> Array:
@@ -35,7 +36,7 @@ def rearranged(move: Move, noise: Any, selection: Selection) -> tuple[Array, Arr
 
 
 def below(uniform: Array, limit: Any) -> Array:
-    """A uniform number in [0, 1) as a whole number below `limit`."""
+    """Turn a uniform number in [0, 1) into an integer below `limit`."""
     return jnp.minimum((uniform * limit).astype(jnp.int32), limit - 1)
 
 
@@ -55,9 +56,9 @@ class Permuting(Move):
     """Given the drawn site, each proposal is as likely as the one that undoes it."""
 
     action: str = static()  # "swap", "reverse" or "shift".
-    # Once it is fitted: for each site, the first and the number of its partners in `order`, which
-    # lists the movable sites, and its own place there. One permutation that has no frozen sites
-    # needs only their number.
+    # `fitted` fills in these tables. `order` lists the movable sites. For each site, `first` and
+    # `count` give the range of `order` that holds its permutation, and `places` gives its own index
+    # there. A single permutation with no frozen sites needs only `count`.
     first: Any = 0
     count: Any = None
     places: Any = None
@@ -99,7 +100,8 @@ class Permuting(Move):
         if self.action != "shift":
             middle = jnp.minimum(begin + 1, last)
             return Cuts(begin, middle, last, last + 1, jnp.asarray(self.action == "reverse"))
-        forwards, uniform = noise[1] < 0.5, 2 * noise[1] - (noise[1] >= 0.5)
+        forwards = noise[1] < 0.5
+        uniform = 2 * noise[1] - (noise[1] >= 0.5)  # What is left of the draw is uniform again.
         length = jnp.minimum(1 / (1 - uniform), last - begin).astype(jnp.int32)
         middle = jnp.where(forwards, begin + length, last + 1 - length)
         return Cuts(begin, middle, middle, last + 1, jnp.asarray(False))

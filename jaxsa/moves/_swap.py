@@ -36,8 +36,9 @@ class Swap(Move):
         return Swap(np.stack(columns, axis=1).astype(np.int32))
 
     def draw_noise(self, key: Array, shape: tuple[int, int, int], dtype: Any) -> Any:
-        """Any particle, and any of another species."""
-        table, uniform = jnp.asarray(self.table), random.uniform(key, (2, shape[0]), jnp.float32)
+        """Draw a pair for each step: any particle, and any particle of another species."""
+        table = jnp.asarray(self.table)
+        uniform = random.uniform(key, (2, shape[0]), jnp.float32)
 
         site, first, count = (column[below(uniform[0], len(table))] for column in table.T)
         other = below(uniform[1], len(table) - count)
@@ -51,7 +52,8 @@ class Swap(Move):
         if selection.sites is not None:  # The kernel has put the pair first.
             new = jnp.concatenate([rows[1:2], rows[:1], rows[2:]])
         else:
-            site, pair = jnp.arange(len(rows), dtype=jnp.int32)[:, None], rows[noise]
+            site = jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+            pair = rows[noise]
             new = jnp.where(site == noise[0], pair[1:], jnp.where(site == noise[1], pair[:1], rows))
         return new, jnp.zeros((), rows.dtype)
 

@@ -77,7 +77,7 @@ def gaussian(scale: Any = 1.0) -> Move:
 
 
 def usual() -> Move:
-    """A Gaussian move that nobody asked for, so that a discrete problem may put its own there."""
+    """The default Gaussian move, marked as a placeholder that a discrete problem may replace."""
     return assign(gaussian(), is_placeholder=True)
 
 
