@@ -67,6 +67,23 @@ def peak_megabytes():
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
+def row(*cells):
+    """Print one row of a Markdown table."""
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def header(*names):
+    """Begin a Markdown table. `python -m benchmarks report` copies such tables into the docs."""
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def figure(value):
+    """A time or a ratio, to no more digits than a shared machine can measure."""
+    return f"{value:.1f}" if value < 9.95 else f"{float(f'{value:.3g}'):,.0f}"
+
+
 def describe(*packages):
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

@@ -7,6 +7,7 @@ with `pip install ".[compilers]"`. Sweeps have 4096 chains and 16,384 steps, at 
 import argparse
 
 from benchmarks.accelerators import toolchain
+from benchmarks.common import row
 
 LAUNCH_SECONDS = 4e-6  # An assumption: a launch takes a few microseconds.
 CHAINS, STEPS, CARD = 4096, 16384, "8.6"
@@ -31,10 +32,6 @@ def floor(counts):
     """Nanoseconds a proposal, if only launches or only memory (read as written) limited it."""
     launches = 1e9 * counts.launches * LAUNCH_SECONDS / CHAINS
     return max(launches, 2 * counts.written / toolchain.CARDS[CARD][3])
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def main():

@@ -6,10 +6,11 @@ gets a time limit, which includes compiling, and is told nothing else.
 
 import argparse
 import csv
+import statistics
 import time
 from pathlib import Path
 
-from benchmarks.common import describe
+from benchmarks.common import describe, header, row
 
 
 def main():
@@ -23,22 +24,23 @@ def main():
     import jaxsa
 
     describe()
-    print("| Instance | Sites | Best known | Found | Gap, % | Seconds | Stopped by |")
+    header("Set", "At the best-known value", "The others, and their gaps", "Median seconds")
     for folder in options.folders:
-        for row in csv.DictReader((folder / "best_known.csv").read_text("utf-8").splitlines()):
-            (path,) = (one for one in folder.iterdir() if one.stem == row["name"])
+        reached, missed, times = [], [], []
+        for entry in csv.DictReader((folder / "best_known.csv").read_text("utf-8").splitlines()):
+            (path,) = (one for one in folder.iterdir() if one.stem == entry["name"])
             jax.clear_caches()
             began, problem = time.perf_counter(), jaxsa.problems.read(path)
             found = jaxsa.minimize(
                 problem, time_limit=options.seconds, seed=options.seed, progress=False
             )
-            seconds, best = time.perf_counter() - began, int(row["best"])
+            times.append(time.perf_counter() - began)
             assert found.fun == problem(found.x)
-            gap = 100 * (found.fun / best + (1 if found.fun < 0 else -1))
-            cells = path.stem, problem.sites, best, f"{abs(found.fun):.0f}", f"{gap:.3f}"
-            print(
-                "|", " | ".join(map(str, cells)), f"| {seconds:.0f} | {found.reason} |", flush=True
-            )
+            if gap := found.fun / int(entry["best"]) + (1 if found.fun < 0 else -1):
+                missed.append(f"{path.stem} {gap:.3%}")
+            else:
+                reached.append(path.stem)
+        row(folder.name, ", ".join(reached), ", ".join(missed), f"{statistics.median(times):.0f}")
 
 
 if __name__ == "__main__":

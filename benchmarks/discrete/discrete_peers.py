@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import describe, interleaved, pin
+from benchmarks.common import describe, header, interleaved, pin
 
 # dwave-samplers does most of its work when a spin flips, so it is far faster in this cold range
 # than in the one that it chooses itself.
@@ -149,10 +149,10 @@ def main():
     options = parser.parse_args()
     pin(1)
     describe("dwave-samplers", "simanneal")
-    print("| Graph | jaxsa, ns | dwave, ns | Ratio | jaxsa's cut | dwave's cut | Compiling, s |")
+    header("Graph", "jaxsa, ns", "dwave, ns", "Ratio", "jaxsa's cut", "dwave's cut", "Compiling, s")
     for path in options.graphs:
         on_graph(path, options.reads, options.sweeps, options.repeats, not options.own_range)
-    print("\n| Energy | jaxsa, ns | simanneal, ns | Ratio |")
+    header("Energy", "jaxsa, ns", "simanneal, ns", "Ratio")
     for name in permutation_energies(2) if options.items else ():
         on_permutation(name, options.items, options.repeats)
 

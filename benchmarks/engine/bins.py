@@ -2,14 +2,14 @@
 
 Nanoseconds that a further proposal adds, on one core, in float32 at d = 1. The fluid is
 Lennard-Jones at a density of 0.85 and T = 1, cut at 2.5σ. The metal is copper, cut at 5.5 Å.
-With bins each chain runs by itself. Without, 32 chains fill the lanes and 2 stay in cache.
+With bins each chain runs by itself. Without them there are two chains, which stay in cache.
 """
 
 import argparse
 import functools
 import warnings
 
-from benchmarks.common import describe, interleaved, pin
+from benchmarks.common import describe, figure, header, interleaved, pin, row
 
 pin(cores=1)
 
@@ -36,31 +36,13 @@ def copper(cells):
     return {"problem": problem, "sigma2": 0.01, "schedule": 0.1}
 
 
-def rows(in_lanes):
-    """Each system's grids, with the steps of the shorter of two runs."""
-    yield (
-        "fluid",
-        {
-            "4,000, binned": jaxsa.Grid(**fluid(10), chains=1, steps=2**19),
-            "32,000, binned": jaxsa.Grid(**fluid(20), chains=1, steps=2**19),
-            "4,000, local, 2 chains": jaxsa.Grid(
-                **fluid(10), kernel="local", chains=2, steps=2**14
-            ),
-            "4,000, local, 32 chains": jaxsa.Grid(
-                **fluid(10), kernel="local", chains=32, steps=in_lanes
-            ),
-        },
-    )
-    yield (
-        "copper",
-        {
-            "4,000, binned": jaxsa.Grid(**copper(10), chains=1, steps=2**17),
-            "32,000, binned": jaxsa.Grid(**copper(20), chains=1, steps=2**17),
-            "4,000, local, 2 chains": jaxsa.Grid(
-                **copper(10), kernel="local", chains=2, steps=2**11
-            ),
-        },
-    )
+def grids_of(system, steps):
+    """With the steps of the shorter of two runs."""
+    return [
+        jaxsa.Grid(**system(10), chains=1, steps=steps),
+        jaxsa.Grid(**system(20), chains=1, steps=steps),
+        jaxsa.Grid(**system(10), kernel="local", chains=2, steps=steps // 32),
+    ]
 
 
 def run(grid, times):
@@ -68,18 +50,16 @@ def run(grid, times):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=2**14, help="of the 32 chains with no bins")
-    options = parser.parse_args()
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
     describe()
-    for system, grids in rows(options.steps):
-        calls = {(n, k): functools.partial(run, grids[n], k) for n in grids for k in (1, 3)}
+    header("Nanoseconds for a proposal", "4,000 atoms", "32,000 atoms", "4,000 without bins")
+    for name, system, steps in ("Fluid", fluid, 2**18), ("Copper", copper, 2**15):
+        grids = grids_of(system, steps)
+        calls = {(i, k): functools.partial(run, grids[i], k) for i in range(3) for k in (1, 3)}
         warm = interleaved(calls, 3)[1]
-        print(system)
-        for name, grid in grids.items():
-            cost = (warm[name, 3] - warm[name, 1]) * 1e9 / (2 * grid.steps * grid.chains)
-            print(f"  {name:26}{cost:10,.0f}", flush=True)
+        proposals = [2 * grid.steps * grid.chains for grid in grids]
+        row(name, *(figure((warm[i, 3] - warm[i, 1]) * 1e9 / proposals[i]) for i in range(3)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What a periodic box, species, swaps and an embedded-atom energy cost at d = 1.
 
 Nanoseconds per proposal on one core, for 256 chains in float32, measured as in `sizes`. The opaque
-Gupta energy is given in two forms, and the ratio is to the faster.
+Gupta energy is given in two forms, and the faster one counts.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsa
-from benchmarks.common import describe
+from benchmarks.common import describe, figure, header, row
 from jaxsa import moves, problems
 
 DEPTH, SIZE = np.array([[1, 1.5], [1.5, 0.5]]), np.array([[1, 0.8], [0.8, 0.88]])  # Kob-Andersen.
@@ -52,13 +52,14 @@ def rows(n):
 
     copper = metal(f"Cu{n}")
     return {
-        "open": pairs(),
-        "periodic, cut": pairs(periodic=4.6, cutoff=2.3),
-        "skewed, cut": pairs(periodic=skewed, cutoff=2.1),
-        "two species": pairs(mixture, species=species),
-        "and swaps": pairs(mixture, species=species) | {"move": swaps},
-        "Gupta": copper,
-        "Gupta alloy": metal(f"Cu{n - n // 2}Au{n // 2}"),
+        "Lennard-Jones in open space": pairs(),
+        "In a rectangular box, with a cutoff": pairs(periodic=4.6, cutoff=2.3),
+        "In a skewed box, with a cutoff": pairs(periodic=skewed, cutoff=2.1),
+        "Two species": pairs(mixture, species=species),
+        "Two species, with one swap in ten steps": pairs(mixture, species=species)
+        | {"move": swaps},
+        "Gupta copper": copper,
+        "Gupta copper and gold": metal(f"Cu{n - n // 2}Au{n // 2}"),
         "opaque, textbook": opaque(textbook_copper),
         "opaque, jaxsa's": opaque(lambda x: copper["problem"](x)),
     }
@@ -69,10 +70,10 @@ def main():
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
     describe()
     found = costs(rows(55), repeats=3)
-    for name, cost in found.items():
-        print(f"  {name:18}{cost:10,.1f}{cost / found['open']:8.2f}")
-    opaque = min(found["opaque, textbook"], found["opaque, jaxsa's"])
-    print(f"Opaque over Gupta: {opaque / found['Gupta']:.1f}")
+    opaque = min(found.pop("opaque, textbook"), found.pop("opaque, jaxsa's"))
+    header("55 atoms", "Nanoseconds for a proposal")
+    for name, cost in {**found, "Gupta copper, on its full energy": opaque}.items():
+        row(name, figure(cost))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsa
-from benchmarks.common import describe, interleaved, seconds
+from benchmarks.common import describe, figure, header, interleaved, row, seconds
 from benchmarks.engine import textbook
 from jaxsa import problems
 from jaxsa._engine import admission
@@ -83,6 +83,7 @@ def functions():
 
 def steps(peer):
     """`peer(energy, x0, site_size)` gives a `change` to compare with, where no builder fits."""
+    header("Nanoseconds for a proposal", "Full energy", "Terms found", "In order", "Its builder")
     for name, (energy, x0, size, built) in functions().items():
         plain = jaxsa.Problem(energy, x0, site_size=size)
         forms = {"found": plain} | ({"builder": built} if built else {})
@@ -91,14 +92,15 @@ def steps(peer):
         table = {
             f"{form}, {order}": {"problem": problem, "order": order, **OPTIONS}
             for form, problem in forms.items()
-            for order in ORDERS
+            for order in ORDERS[: 1 if form == "builder" else 2]
         }
         found = costs(table, repeats=3) | {
             "full energy": rough_cost(plain, kernel="indexed", **OPTIONS)
         }
-        print(
-            name, *(f"  {row:18}{cost:10,.1f}" for row, cost in found.items()), sep="\n", flush=True
-        )
+        columns = "full energy", "found, random", "found, cyclic", "builder, random"
+        row(name, *(figure(found[key]) if key in found else "" for key in columns))
+        for key in (key for key in found if key.startswith("peer")):
+            row(f"The same, by the {key}", "", figure(found[key]), "", "")
 
 
 def beside_numba(count=2**17, chains=256):
@@ -132,8 +134,8 @@ def hub():
         for name, edges in graphs.items()
         for order in ORDERS
     }
-    for row, cost in costs(table).items():
-        print(f"  {row:20}{cost:8,.1f}", flush=True)
+    for name, cost in costs(table).items():
+        print(f"  {name:20}{cost:8,.1f}", flush=True)
 
 
 def textbook_energies():

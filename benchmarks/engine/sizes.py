@@ -9,7 +9,7 @@ import argparse
 import functools
 import warnings
 
-from benchmarks.common import describe, interleaved, pin, seconds
+from benchmarks.common import describe, figure, header, interleaved, pin, row, seconds
 
 pin(cores=1)
 
@@ -44,7 +44,7 @@ def by_option(problem, name, *values):
 
 
 TABLES = {
-    "atoms": lambda: by_size(problems.lennard_jones, 6, 13, 39, 150, 400, 1000),
+    "atoms": lambda: by_size(problems.lennard_jones, 13, 39, 150, 400),
     "large-clusters": lambda: {
         f"n = {n:,}, {order}": {"problem": problems.lennard_jones(n), "order": order, "chains": 32}
         for order in ("random", "cyclic")
@@ -62,8 +62,8 @@ TABLES = {
     "chained": lambda: by_size(problems.rosenbrock, 30, 200, 2000, 10_000),
     "separable": lambda: by_size(problems.hyperellipsoid, 30, 200, 2000, 10_000),
     "opaque": lambda: {
-        name: row | {"kernel": "indexed"}  # Otherwise its terms would be found.
-        for name, row in by_size(opaque, 30, 200, 2000, 10_000).items()
+        name: own | {"kernel": "indexed"}  # Otherwise its terms would be found.
+        for name, own in by_size(opaque, 30, 200, 2000, 10_000).items()
     },
     "full-moves": lambda: {
         f"n = {n:,}": {"problem": problems.lennard_jones(n), "d": n, "chains": 64}
@@ -71,20 +71,25 @@ TABLES = {
     },
     "atoms-by-d": lambda: by_option(ATOMS, "d", 1, 2, 4, 8, 16, 39),
     "chained-by-d": lambda: by_option(VALLEY, "d", 1, 2, 8, 25, 100, 200),
-    "chains": lambda: by_option(ATOMS, "chains", 1, 8, 32, 256, 10**5),
+    "chains": lambda: by_option(ATOMS, "chains", 1, 8, 32, 256),
     "options": lambda: {
-        "plain": {},
+        "None": {},
         "float64": {"dtype": "float64"},
-        "own pairwise": {"problem": problems.pairwise(mie, 39)},
-        "adaptive": {"move": moves.adaptive()},
-        "adaptive, per site": {"move": moves.adaptive(per_site=True)},
-        "adaptive weights": {"move": moves.adaptive_weights()},
-        "trace every 1000": {"trace_every": 1000},
-        "trace every 100": {"trace_every": 100},
-        "trace every step": {"trace_every": 1},
-        "energy of every step": {"trace_every": 1, "trace": "energy"},
-        "under jax.jit": {"jit": True},
+        "Your own `pairwise` term": {"problem": problems.pairwise(mie, 39)},
+        "`adaptive()`": {"move": moves.adaptive()},
+        "`adaptive(per_site=True)`": {"move": moves.adaptive(per_site=True)},
+        "`adaptive_weights()`": {"move": moves.adaptive_weights()},
+        "A trace every 100 steps": {"trace_every": 100},
+        "A trace of every step": {"trace_every": 1},
+        "Under `jax.jit`, in place of `jaxsa.jit`": {"jit": True},
     },
+}
+
+TITLES = {
+    "atoms": "Lennard-Jones atoms",
+    "chained": "Rosenbrock",
+    "atoms-by-d": "39 atoms",
+    "chains": "39 atoms",
 }
 
 
@@ -144,9 +149,14 @@ def main():
     warnings.simplefilter("ignore", jaxsa.SweepWarning)  # Short runs keep their overlapping atoms.
     describe()
     for table in tables:
-        print(table)
-        for name, cost in costs(TABLES[table]()).items():
-            print(f"  {name:24}{cost:10,.1f}", flush=True)
+        found = costs(TABLES[table]())
+        if table == "options":
+            header("An option, on 39 atoms", "Nanoseconds")
+            for name, cost in found.items():
+                row(name, figure(cost))
+        else:
+            header(TITLES.get(table, table), *found)
+            row("Nanoseconds", *map(figure, found.values()))
 
 
 if __name__ == "__main__":

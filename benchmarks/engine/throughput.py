@@ -1,8 +1,8 @@
 """Nanoseconds per proposal, beside blackjax, evosax, and the same loop in numba and in C.
 
 One CPU core, or the default accelerator. Medians of interleaved warm repeats, through `sweep`.
-A peer's time is mostly its energy's, so each peer is timed with the energy as a user would write
-it and with jaxsa's own.
+A peer's time is mostly its energy's, so each peer is timed with two ways to write the energy, and
+the faster one counts.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import functools
 import shutil
 import warnings
 
-from benchmarks.common import describe, interleaved, pin
+from benchmarks.common import describe, figure, header, interleaved, pin, row
 
 pin(cores=1)
 
@@ -25,12 +25,8 @@ from jaxsa._engine.choice import kernel_for  # noqa: E402
 
 SIGMA2, TEMPERATURE = 0.01, 0.5
 PEER_STEPS = 64
-
-
-def listed_pairs(x):
-    i, j = np.triu_indices(len(x), 1)
-    inverse6 = 1 / jnp.sum((x[i] - x[j]) ** 2, axis=-1) ** 3
-    return jnp.sum(4 * inverse6 * (inverse6 - 1))
+ORDERS = "at random", "in order"
+FAST, IN_C = 'jaxsa, `generator="fast"`', "The same loop in C"
 
 
 def pair_matrix(x):
@@ -46,12 +42,10 @@ def plain_rosenbrock(x):
 def cases():
     """Problem, jaxsa's steps, and the energies for the peers."""
     atoms, valley = jaxsa.problems.lennard_jones(39), jaxsa.problems.rosenbrock(200)
-    opaque = jaxsa.Problem(plain_rosenbrock, valley.x0, name="rosenbrock(200), opaque")
-    forms = {"listed pairs": listed_pairs, "pair matrix": pair_matrix, "jaxsa's": atoms.energy}
+    forms = {"pair matrix": pair_matrix, "jaxsa's": atoms.energy}
     return [
         (atoms, 16384, forms),
         (valley, 65536, {"plain": plain_rosenbrock, "jaxsa's": valley.energy}),
-        (opaque, 32768, {"plain": plain_rosenbrock}),
     ]
 
 
@@ -79,51 +73,53 @@ def contenders(problem, steps, energies, chains):
     keys = jax.random.split(jax.random.key(0), chains)
     starts = jax.vmap(problem.x0)(keys)
     options = {"sigma2": SIGMA2, "schedule": TEMPERATURE, "chains": chains, "starts": starts}
-    # The terms of the opaque function would be found, so it is told to keep its full energy.
-    kernel = "indexed" if problem.energy is plain_rosenbrock else "auto"
-    grid = jaxsa.Grid(problem, steps=steps, kernel=kernel, **options)
+    grid = jaxsa.Grid(problem, steps=steps, **options)
     # Steps in order are quicker, so more of them make a run that is as long.
     in_order = grid.replace(order="cyclic", steps=steps * (4 if problem.site_size == 1 else 2))
-    grids = {
-        "jaxsa, d = 1": grid,
-        "jaxsa, d = 1, in order": in_order,
-        "jaxsa, d = n": grid.replace(d=problem.sites, steps=1024, kernel="auto"),
-    }
-    for name, one in grids.items():
-        yield name, (functools.partial(jaxsa.sweep, one, progress=False), one.steps)
-    if problem.energy is not plain_rosenbrock:
-        yield from expert_loops(grid)
-        yield from expert_loops(in_order)
+    for order, own in zip(ORDERS, (grid, in_order), strict=True):
+        grids = {
+            "jaxsa": own,
+            FAST: own.replace(generator="fast"),
+            "jaxsa, with Cauchy steps": own.replace(move=jaxsa.moves.cauchy()),
+        }
+        for name, one in grids.items():
+            yield (name, order), (functools.partial(jaxsa.sweep, one, progress=False), one.steps)
+        compiled = jaxsa.jit(lambda grid: jaxsa.sweep(grid).best_energy)
+        yield ("jaxsa, under `jaxsa.jit`", order), (functools.partial(compiled, own), own.steps)
+        for name, run in expert_loops(own):
+            yield (f"The same loop in {name.partition(',')[0]}", order), run
+    whole = grid.replace(d=problem.sites, steps=256)
+    yield ("jaxsa, d = n", ORDERS[0]), (functools.partial(jaxsa.sweep, whole, progress=False), 256)
     for peer, build in PEERS.items():
         for form, energy in energies.items():
             run = build(energy, (SIGMA2 / problem.sites) ** 0.5, TEMPERATURE, PEER_STEPS)
-            yield f"{peer}, {form}", (functools.partial(run, keys, starts), PEER_STEPS)
+            yield (
+                (f"{peer}, d = n", ORDERS[0], form),
+                (functools.partial(run, keys, starts), PEER_STEPS),
+            )
 
 
-RATIOS = [
-    ("numba", "jaxsa, d = 1"),
-    ("jaxsa, d = 1", "C"),
-    ("jaxsa, d = 1", "jaxsa, d = 1, in order"),
-    ("jaxsa, d = 1, in order", "C"),
-    ("jaxsa, d = 1, in order", "C, in order"),
-]
+def costs_of(problem, steps, energies, options):
+    """The nanoseconds of a proposal, by the name of the contender and the order."""
+    runs, costs = dict(contenders(problem, steps, energies, options.chains)), {}
+    warm = interleaved({key: call for key, (call, _) in runs.items()}, options.repeats)[1]
+    for key, (_, count) in runs.items():
+        costs[key[:2]] = min(costs.get(key[:2], np.inf), warm[key] * 1e9 / options.chains / count)
+    return costs
 
 
-def compare(problem, steps, energies, options):
-    runs = dict(contenders(problem, steps, energies, options.chains))
-    warm = interleaved({name: call for name, (call, _) in runs.items()}, options.repeats)[1]
-    cost = {name: warm[name] * 1e9 / options.chains / runs[name][1] for name in runs}
-    print(f"{problem.name:32}{'ns/proposal':>12}")
-    for name in cost:
-        print(f"  {name:30}{cost[name]:12,.1f}")
-    for d in "d = 1", "d = n":
-        for form in energies:
-            faster = min(cost[f"{peer}, {form}"] for peer in PEERS)
-            print(f"  faster peer, {form}, over {d}: {faster / cost[f'jaxsa, {d}']:.2f}×")
-    for top, bottom in RATIOS:
-        if top in cost and bottom in cost:
-            print(f"  {top} over {bottom}: {cost[top] / cost[bottom]:.2f}×")
-    print(flush=True)
+def print_table(atoms, valley):
+    columns = [(costs, order) for costs in (atoms, valley) for order in ORDERS]
+    header("Nanoseconds for a proposal", "39 atoms", "In order", "Rosenbrock 200", "In order")
+    for name in dict.fromkeys(name for name, _ in atoms):
+        row(
+            name,
+            *(figure(one[name, order]) if (name, order) in one else "" for one, order in columns),
+        )
+    for name, label in ("jaxsa", "jaxsa"), (FAST, "the fast generator"):
+        if (IN_C, ORDERS[0]) in atoms:
+            ratios = (f"{one[name, order] / one[IN_C, order]:.2f}×" for one, order in columns)
+            row(f"Time of {label} over C's", *ratios)
 
 
 def main():
@@ -133,10 +129,8 @@ def main():
     options = parser.parse_args()
     # Full moves stop too soon to part the overlapping atoms of a random start, and say so.
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
-    print(jax.devices()[0].device_kind, end=": ")
     describe("blackjax", "evosax", "numba")
-    for case in cases():
-        compare(*case, options)
+    print_table(*(costs_of(*case, options) for case in cases()))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy.optimize import dual_annealing, least_squares
 
-from benchmarks.common import describe, on_every_core
+from benchmarks.common import describe, header, on_every_core, row
 
 TIMES = np.linspace(0, 10, 100)
 BOUNDS = [(0.1, 5), (0, 2), (0.5, 30), (-np.pi, np.pi)]  # Amplitude, damping, frequency and phase.
@@ -93,15 +93,14 @@ def main():
     parser.add_argument("--peer-count", type=int, default=200, help="the peers get only so many")
     options = parser.parse_args()
     describe("scipy", "mutax")
+    header("Solver", "Reaches the global minimum", "Fits a second")
     true, data = instances(options.count, options.seed)
     goals, few = np.array(list(map(lowest, true, data))) * (1 + 1e-6), data[: options.peer_count]
 
     def report(name, values, seconds):
         solved = np.mean(values <= goals[: len(values)])
         rate = len(values) / seconds
-        print(
-            f"{name:44}{solved:7.1%} of {len(values):,}, at {rate:7.1f} fits a second", flush=True
-        )
+        row(name, f"{solved:.1%} of {len(values):,}", f"{rate:.1f}")
 
     def timed(name, solve, rows):
         began = time.perf_counter()
@@ -114,7 +113,7 @@ def main():
     values, seconds = np.transpose(list(on_every_core(with_scipy, few)))
     report("dual_annealing, on one core", values, seconds.sum())
     report("dual_annealing, on every core", values, seconds.sum() / core_count())
-    for strategy, size in ("best1bin", 15), ("best1bin", 60), ("rand1bin", 5), ("rand1bin", 15):
+    for strategy, size in ("best1bin", 15), ("rand1bin", 5), ("rand1bin", 15):
         solve = mutax_solver(core_count(), strategy=strategy, popsize=size)
         solve(few[:20])
         timed(f"mutax, compiled, {strategy}, popsize={size}", solve, few)

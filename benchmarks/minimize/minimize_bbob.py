@@ -14,7 +14,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.common import describe, on_every_core
+from benchmarks.common import describe, header, on_every_core, row
 
 TARGETS = np.logspace(2, -8, 51)
 GROUPS = {
@@ -100,16 +100,16 @@ def main():
     options = parser.parse_args()
     describe("scipy", "cma", "anneal", "coco-experiment")
     instances = range(options.instances[0], options.instances[1] + 1)
+    header("Solver", *GROUPS)
     for solver in options.solvers:
         axes = [solver], GROUPS["All"], instances, [options.dimensions], [options.budget]
         outcomes = list(on_every_core(case, itertools.product(*axes)))
-        scores, seconds = np.reshape(outcomes, (24, -1, 2)).transpose(2, 0, 1)
-        print(f"{solver}: {np.median(seconds):.2f} s a run; ± is the standard error over instances")
-        for name, functions in GROUPS.items():
+        scores, cells = np.reshape(outcomes, (24, -1, 2))[..., 0], []
+        for functions in GROUPS.values():
             own = scores[np.array(functions) - 1]
-            error = np.std(own.mean(axis=0), ddof=1) / math.sqrt(len(instances))
-            each = "" if name == "All" else " ".join(f"{one:.2f}" for one in own.mean(axis=1))
-            print(f"  {name:26}{own.mean():.3f} ± {error:.3f}   {each}", flush=True)
+            cells.append(f"{own.mean():.2f}")
+        error = np.std(scores.mean(axis=0), ddof=1) / math.sqrt(len(instances))
+        row(solver, *cells[:-1], f"{scores.mean():.3f} ± {error:.3f}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ The searches run one by one, on all cores, and their seconds include compiling u
 called warm. With --one-core, and always beside the peers, one runs on each core.
 
     sizes       Lennard-Jones 2 to 150, given the record
-    hard        the sizes whose record is not icosahedral, five seeds each
+    hard        the sizes whose record is not icosahedral, with several seeds each
     stopping    38, 55 and 75 atoms, not given the record
     landscapes  metals, alloys, Morse clusters and model proteins, from the tables in --data
     peers       beside anneal.cluster_search and pele's basin-hopping
@@ -16,7 +16,7 @@ import statistics
 import time
 from pathlib import Path
 
-from benchmarks.common import describe, on_every_core
+from benchmarks.common import describe, header, on_every_core, row
 from benchmarks.minimize import cluster_peers, landscapes
 
 TOLERANCE = 1e-4  # Some records are given to four places.
@@ -69,12 +69,8 @@ def report(run, title, task, jobs, name=str):
         if not gap <= 1.01 * TOLERANCE
     ]
     seconds = [took for took, _ in outcomes]
-    print(
-        f"{title}: {len(jobs) - len(misses)} of {len(jobs)},",
-        f"median {statistics.median(seconds):.2f} s, longest {max(seconds):.1f} s",
-        *(f"\n  missed {miss}" for miss in misses),
-        flush=True,
-    )
+    found = f"{len(jobs) - len(misses)} of {len(jobs)}"
+    row(title, found, f"{statistics.median(seconds):.1f}", f"{max(seconds):.0f}", "; ".join(misses))
 
 
 def seeds(n, count, mode):
@@ -90,11 +86,13 @@ def main():
     )
     parser.add_argument("--data", type=Path, help="a folder of the tables that landscapes.py lists")
     parser.add_argument("--energies", nargs="+", type=float, help="only the rows with these")
+    parser.add_argument("--seeds", type=int, default=5, help="for each hard size")
     parser.add_argument("--one-core", action="store_true")
     options = parser.parse_args()
     if "landscapes" in options.tables and options.data is None:
         parser.error("landscapes needs --data")
     describe("scipy")
+    header("Search", "Found", "Median seconds", "Longest", "Missed")
     run = on_every_core if options.one_core else map
     if "landscapes" in options.tables:
         rows = list(landscapes.rows(options.data))
@@ -108,8 +106,8 @@ def main():
         report(run, "2 to 150 atoms", cluster, [(n, 0, "cold") for n in range(150, 1, -1)])
     if "hard" in options.tables:
         for n in 38, 75, 76, 77, 98, 102, 103, 104:
-            report(run, f"{n} atoms", cluster, seeds(n, 5, "cold"))
-        report(run, "38 atoms, warm", cluster, seeds(38, 60, "warm"))
+            report(run, f"{n} atoms", cluster, seeds(n, options.seeds, "cold"))
+        report(run, "38 atoms, warm", cluster, seeds(38, 4 * options.seeds, "warm"))
     if "stopping" in options.tables:
         for n, count in (38, 10), (55, 10), (75, 5):
             report(run, f"{n} atoms, not told", cluster, seeds(n, count, "untold"))

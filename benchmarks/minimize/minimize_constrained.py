@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.common import describe, on_every_core
+from benchmarks.common import describe, header, on_every_core, row
 from benchmarks.minimize.constrained_problems import PROBLEMS
 
 SOLVERS = "jaxsa", "SciPy", "SciPy, tight"
@@ -52,16 +52,14 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=SOLVERS)
     options = parser.parse_args()
     describe("scipy")
+    header("Solver", f"Solved of {len(PROBLEMS)}, by seed", "Ever missed", "Median evaluations")
     for solver in options.solvers:
         jobs = [(name, solver, seed) for name in PROBLEMS for seed in range(options.seeds)]
         outcomes = np.reshape(list(on_every_core(solve, jobs)), (len(PROBLEMS), -1, 3))
-        print(
-            f"{solver}: of {len(PROBLEMS)}, each seed solves", *outcomes[..., 0].sum(0).astype(int)
-        )
-        for name, own in zip(PROBLEMS, outcomes, strict=True):
-            counts, seconds = np.median(own[:, 1:], axis=0)
-            solved = f"{own[:, 0].sum():.0f} of {options.seeds}"
-            print(f"  {name:16}{solved:>8}{counts:10,.0f} evaluations{seconds:7.1f} s", flush=True)
+        solved = outcomes[..., 0] > 0
+        missed = [name for name, own in zip(PROBLEMS, solved, strict=True) if not own.all()]
+        counts = ", ".join(map(str, solved.sum(axis=0)))
+        row(solver, counts, ", ".join(missed), f"{np.median(outcomes[..., 1]):,.0f}")
 
 
 if __name__ == "__main__":

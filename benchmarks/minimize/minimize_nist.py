@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import describe, on_every_core
+from benchmarks.common import describe, header, on_every_core, row
 
 
 def read(path, xp):
@@ -71,17 +71,22 @@ def main():
     if not (paths := sorted(options.folder.glob("*.dat"))):
         parser.error(f"{options.folder} has no .dat file")
     describe("scipy")
+    header("Solver", "To six digits", "Or to rounding", "Short of six digits", "Median evaluations")
     for solver in options.solvers:
         jobs = [(path, which, solver, options.seed) for path in paths for which in (0, 1)]
-        errors, allowed, counts, seconds = np.transpose(list(on_every_core(fit, jobs)))
-        print(
-            f"{solver}: {(abs(errors) <= 1e-6).sum()} of {len(jobs)} to six digits,",
-            f"{(abs(errors) <= allowed).sum()} to that or to rounding;",
-            f"medians {statistics.median(counts):,.0f} evaluations, {np.median(seconds):.2f} s",
+        errors, allowed, counts, _ = np.transpose(list(on_every_core(fit, jobs)))
+        missed = {
+            path.stem
+            for (path, *_), error in zip(jobs, errors, strict=True)
+            if not abs(error) <= 1e-6
+        }
+        row(
+            solver if solver == "least_squares" else f"jaxsa, a {solver} function",
+            f"{(abs(errors) <= 1e-6).sum()} of {len(jobs)}",
+            (abs(errors) <= allowed).sum(),
+            ", ".join(sorted(missed)),
+            f"{statistics.median(counts):,.0f}",
         )
-        for (path, which, *_), error in zip(jobs, errors, strict=True):
-            if not abs(error) <= 1e-6:
-                print(f"  {path.stem} from start {which + 1} is off by {error:.1e}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What a small search costs: its whole time in a new process, and the gain from two workers.
 
 Each new process imports what it needs, and solves one function with the defaults. SciPy's
-`dual_annealing` gets the NumPy function. The ratios are of medians over interleaved runs.
+`dual_annealing` gets the NumPy function. The times are medians over interleaved runs.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import time
 
 import numpy as np
 
-from benchmarks.common import describe
+from benchmarks.common import describe, header, row
 
 FUNCTIONS = {
     "Rastrigin 2": ("xp.sum(x * x + 10 - 10 * xp.cos(2 * xp.pi * x))", 2),
@@ -67,6 +67,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     describe("scipy")
+    header("Seconds", "`dual_annealing`", "jaxsa, NumPy", "jaxsa, JAX")
     with tempfile.TemporaryDirectory() as folder:  # As when installed, all code has its bytecode.
         environment = os.environ | {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
         for name, function in FUNCTIONS.items() if "start" in options.tables else ():
@@ -77,11 +78,7 @@ def main():
                 for seed in range(options.repeats)
             ]
             theirs, *ours = map(statistics.median, zip(*rounds, strict=True))
-            ratios = (
-                f"{kind} {one:.2f} s, {one / theirs:.2f}×"
-                for kind, one in zip(("NumPy", "JAX"), ours, strict=True)
-            )
-            print(f"{name}: SciPy {theirs:.2f} s", *ratios, sep="; ", flush=True)
+            row(name, *(f"{one:.2f}" for one in (theirs, *ours)))
     for n in (3, 10) if "workers" in options.tables else ():
         import scipy.optimize  # noqa: F401  So that neither run pays for it.
 

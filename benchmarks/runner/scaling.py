@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import describe, in_new_process, peak_megabytes, pin, seconds
+from benchmarks.common import describe, header, in_new_process, peak_megabytes, pin, row, seconds
 
 
 def atoms(**options):
@@ -82,9 +82,7 @@ def measure(function, argument=0):
 
 def cores():
     ratios = [measure(on_cores, 1)[0] / measure(on_cores, 2)[0] for _ in range(3)]
-    print(
-        f"Two cores over one: {statistics.median(ratios):.2f}× of {[round(r, 2) for r in ratios]}"
-    )
+    row("The speed of two cores over one", f"{statistics.median(ratios):.2f}×")
 
 
 def starting():
@@ -99,34 +97,34 @@ def starting():
     small = "jaxsa.Grid(jaxsa.problems.lennard_jones(13), chains=64, steps=1000)"
     code = f"import jaxsa; print(jaxsa.sweep({small}))"
     whole, bare = median(code), median("import jax")
-    print(f"A first result: {whole:.1f} s, of which Python and importing JAX take {bare:.1f} s")
+    row("A new process, to a printed result of 64 chains of 13 atoms", f"{whole:.1f} s")
+    row("Of that, Python and importing JAX", f"{bare:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
         cache = f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})"
-        print(f"The same from JAX's compilation cache: {median(f'{cache}; {code}'):.1f} s")
+        row("The same process with JAX's cache of programs", f"{median(f'{cache}; {code}'):.1f} s")
 
 
 def compiling():
-    print(f"Compiling an 8 × 3 grid of 39 atoms: {measure(cold_grid)[0]:.1f} s")
+    row("Compiling 8 values of d by 3 of σ², on 39 atoms", f"{measure(cold_grid)[0]:.1f} s")
 
 
 def memory():
     for steps in 1000, 100_000:
-        print(f"4096 chains of 39 atoms, {steps:,} steps: {measure(with_steps, steps)[0]:.0f} MB")
+        row(f"4,096 chains of 39 atoms, {steps:,} steps", f"{measure(with_steps, steps)[0]:.0f} MB")
 
 
 def chains():
-    for count in 10**4, 10**5, 10**6:
+    for count in 10**4, 10**6:
         took, peak = measure(with_chains, count)
-        print(
-            f"{count:9,} chains: {took:6.2f} s, {took * 1e9 / count / 512:3.0f} ns, {peak:5.0f} MB"
-        )
+        row(f"{count:,} chains of Rosenbrock 30, 512 steps", f"{took:.1f} s and {peak:,.0f} MB")
 
 
 def checkpoints():
     total, opening, save, *_, closing = measure(with_checkpoint)
-    print(
-        f"Checkpoint of 4096 chains of 39 atoms: {save:.2f} s a save, {save / 60:.1%} of the "
-        f"interval; {opening:.1f} s to open and {closing:.2f} s to close a run of {total:.0f} s"
+    row(
+        "A checkpoint of 4,096 chains of 39 atoms",
+        f"{save:.2f} s a save, {save / 60:.1%} of the "
+        f"interval; {opening:.1f} s to open and {closing:.2f} s to close a run of {total:.0f} s",
     )
 
 
@@ -142,6 +140,7 @@ if __name__ == "__main__":
         print(*globals()[options.child[0]](int(options.child[1])))
         sys.exit()
     describe()
+    header("", "Measured")
     for name in options.parts or parts:
         parts[name]()
         sys.stdout.flush()

@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.common import describe, interleaved, pin
+from benchmarks.common import describe, figure, header, interleaved, pin, row
 
 pin(1)
 
@@ -34,30 +34,24 @@ def grids():
     return {
         "A curve fit with its data in globals": jaxsa.Grid(fit),
         "The same under `jax.jit`": jaxsa.Grid(fit.replace(energy=jax.jit(misfit))),
-        "With an own move and schedule too": jaxsa.Grid(
+        "With your own move and schedule too": jaxsa.Grid(
             fit, move=jaxsa.moves.custom(drift), schedule=lambda step: 1 / (1 + step / 100)
         ),
-        "An own pair energy, 39 atoms": jaxsa.Grid(jaxsa.problems.pairwise(mie, 39, args=(1.0,))),
+        "Your own pair energy, 39 atoms": jaxsa.Grid(jaxsa.problems.pairwise(mie, 39, args=(1.0,))),
         "Built-in, 39 atoms": jaxsa.Grid(jaxsa.problems.lennard_jones(39)),
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=9)
-    repeats, steps = parser.parse_args().repeats, 2**14
+    parser.add_argument("--repeats", type=int, default=31)
+    repeats = parser.parse_args().repeats
     describe()
-    print(
-        "| Function | A whole sweep of one step, ms | Each further proposal, ns |",
-        "| --- | --- | --- |",
-        sep="\n",
-    )
+    header("Function", "Milliseconds for a warm sweep of one step")
     for name, grid in grids().items():
-        runs = {count: grid.replace(steps=count) for count in (1, steps)}
-        calls = {k: lambda g=g: jaxsa.sweep(g, progress=False).energy for k, g in runs.items()}
-        warm = interleaved(calls, repeats)[1]
-        each = (warm[steps] - warm[1]) / (steps * grid.chains)
-        print(f"| {name} | {1e3 * warm[1]:.0f} | {1e9 * each:.1f} |", flush=True)
+        short = grid.replace(steps=1)
+        call = {name: lambda short=short: jaxsa.sweep(short, progress=False).energy}
+        row(name, figure(1e3 * interleaved(call, repeats)[1][name]))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import argparse
 import functools
 
-from benchmarks.common import describe, interleaved, pin
+from benchmarks.common import describe, header, interleaved, pin, row
 
 pin(cores=1)
 
@@ -38,9 +38,7 @@ def compare(problem, steps):
     _, warm = interleaved(calls, repeats=5)
     for name, seconds in warm.items():
         if "," in name:
-            print(
-                f"{problem.name:20}{name:40}{seconds / warm[name.split(',')[0]]:5.2f}×", flush=True
-            )
+            row(name, problem.name, f"{seconds / warm[name.split(',')[0]]:.2f}×")
 
 
 def compare_anneals(label, problem, steps, chains=256, **options):
@@ -64,14 +62,14 @@ def compare_anneals(label, problem, steps, chains=256, **options):
         calls = {"run": jax.jit(run), "gradient": jax.jit(jax.grad(run))}
         calls = {name: functools.partial(call, point) for name, call in calls.items()}
         _, warm = interleaved(calls, repeats=5)
-        step = warm["run"] / chains / steps * 1e9
         ratio = warm["gradient"] / warm["run"]
-        print(f"{label:20}{'expected, in ' + kind:40}{ratio:5.2f}× of {step:.0f} ns", flush=True)
+        row(f"expected, in {kind}", label, f"{ratio:.2f}×")
 
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
     describe()
+    header("The gradient of", "Problem", "Its time over the run's")
     compare(problems.lennard_jones(39), steps=4096)
     compare(problems.rosenbrock(200), steps=8192)
     compare_anneals("39 atoms", problems.lennard_jones(39), 4096)

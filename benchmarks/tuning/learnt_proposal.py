@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import jaxsa
-from benchmarks.common import describe
+from benchmarks.common import describe, header, row
 from jaxsa import moves
 
 N, CHAINS = 8, 8192
@@ -81,8 +81,11 @@ if __name__ == "__main__":
             move=trained(walk | {"pull": np.zeros((N, N))}, iterations)
         ),
     }
-    for name, (jump, error, worst) in rows.items():
-        ratio = jump / next(iter(rows.values()))[0]
-        print(
-            f"{name:28}{jump:7.3f} ± {error:.3f} {ratio:6.1f}×; covariances to {worst:.1f} errors"
+    header("Proposal", "Jump distance", "Ratio", "Largest error of a covariance, in errors")
+    for name, (jump, _, worst) in rows.items():
+        row(
+            name.capitalize(),
+            f"{jump:.3g}",
+            f"{jump / next(iter(rows.values()))[0]:.0f}×",
+            f"{worst:.1f}",
         )

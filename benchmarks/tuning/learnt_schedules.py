@@ -13,8 +13,9 @@ import warnings
 import numpy as np
 
 import jaxsa
-from benchmarks.common import describe
+from benchmarks.common import describe, header, row
 from jaxsa import moves, problems, schedules
+from jaxsa._results.table import plus_minus
 
 FRESH_CHAINS = 8192
 
@@ -59,17 +60,11 @@ def compare(name, chains, steps, seed):
     ]
     best = min(tried, key=lambda one: jaxsa.sweep(one, progress=False).best_energy.mean())
     learnt = jaxsa.tune_schedule(grid, runs=len(tried), progress=False)
-    grids = {"best geometric": best, "learnt": learnt}
-    if grid.move.uses_sigma:
-        grids["best geometric with adaptive()"] = best.replace(move=moves.adaptive())
-    means = {label: measured(one, FRESH_CHAINS) for label, one in grids.items()}
-    first, last = best.schedule(np.array([0, steps - 1]), steps)
-    print(
-        f"{grid.problem.name}: the best is from T = {first:.3g} to {last:.3g}, σ² = {best.sigma2}"
-    )
-    for label, (mean, error) in means.items():
-        gain = (means["best geometric"][0] - mean) / np.hypot(error, means["best geometric"][1])
-        print(f"  {label:32}{mean:10.4f} ± {error:.4f}, better by {gain:5.1f} errors", flush=True)
+    grids = [best, learnt, *[best.replace(move=moves.adaptive())] * grid.move.uses_sigma]
+    means = [measured(one, FRESH_CHAINS) for one in grids]
+    cells = [plus_minus(*one) for one in means] + [""]
+    gain = (means[0][0] - means[1][0]) / np.hypot(means[0][1], means[1][1])
+    row(grid.problem.name, *cells[:2], f"{gain:.1f}", cells[2])
 
 
 if __name__ == "__main__":
@@ -80,6 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     describe()
+    header("Mean best energy", "Best geometric", "Learnt", "Gain in errors", "With `adaptive()`")
     warnings.simplefilter("ignore", jaxsa.SweepWarning)
     for name in options.names:
         compare(name, options.chains, options.steps, options.seed)

@@ -1,4 +1,4 @@
-"""Everything that jaxsa needs from JAX and for which JAX has no stable interface.
+"""Access to JAX's private modules, to the form of a jaxpr, and to Mosaic's own operations.
 
 Look here first when a new JAX breaks something. Nothing in this file runs on import.
 """
@@ -26,6 +26,13 @@ def is_tracer(value: Any) -> bool:
     return any(
         (one.__module__[:4], one.__name__) == ("jax.", "Tracer") for one in type(value).__mro__
     )
+
+
+def is_transforming() -> bool:
+    """Whether this runs under any transformation, `jax.grad` and `jax.vmap` included."""
+    from jax.extend.core import find_top_trace
+
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def is_staging() -> bool:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 
 from jaxsa._core import fallback, jax_internals
-from jaxsa._core.tree import is_traced
 from jaxsa._cpu import compiler
 
 
@@ -53,12 +52,10 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
     @functools.wraps(function)
     def call(*args: Any, **named: Any) -> Any:
-        is_nested = jax_internals.is_staging() or is_traced((args, named))
+        is_nested = jax_internals.is_transforming()
         if is_nested or jax.default_backend() != "cpu" or fallback.plain_requested():
             return plain(*args, **named)
         jaxpr = plain.trace(*args, **named).jaxpr
-        if is_traced(jax_internals.open_jaxpr(jaxpr)[1]):
-            return plain(*args, **named)
         return tuned(can_be_one_function(jaxpr))(*args, **named)
 
     return call

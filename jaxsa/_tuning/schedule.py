@@ -9,8 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-import optax
-from scipy.stats import rankdata
 
 from jaxsa._core import checks
 from jaxsa._core.tree import assign, is_traced
@@ -41,6 +39,8 @@ _GREEDY = -1000.0  # A shift of log T that makes T zero.
 
 def _ranks(values: np.ndarray) -> np.ndarray:
     """Rank each chain among those of its instance, on a scale from 0 (lowest) to 1 (highest)."""
+    from scipy.stats import rankdata
+
     ranks = rankdata(np.where(np.isnan(values), np.inf, values), axis=1)
     return np.ravel((ranks - 0.5) / values.shape[1])
 
@@ -131,6 +131,8 @@ def _fine_search(trials: TrialAnneals, centre: np.ndarray, runs: int) -> np.ndar
     The random shifts of neighbouring knots are correlated, because the outcome of an anneal is most
     sensitive to such smooth changes.
     """
+    import optax
+
     count = math.prod(trials.grid.shape)
     place = np.arange(len(trials.at))
     smoothing = np.linalg.cholesky(0.6 ** abs(place[:, None] - place[None]))

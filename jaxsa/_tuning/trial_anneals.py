@@ -7,7 +7,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from jaxsa._core import checks
 from jaxsa._core.tree import evolve
@@ -48,6 +47,8 @@ class TrialAnneals:
 
     def falling(self, candidate: np.ndarray) -> np.ndarray:
         """Return the nearest candidate whose temperature falls and whose values fit the dtype."""
+        from scipy.optimize import isotonic_regression
+
         limit = np.log(np.finfo(self.grid.dtype).max) * 0.9
         ramp = _LEAST_FALL * np.arange(len(self.at))
         heat = isotonic_regression(np.clip(candidate[0], -limit, limit) + ramp, increasing=False).x

@@ -77,7 +77,7 @@ class Problem:
     name: str = static()
     minimum: Any
     instances: int | None = static()
-    # The remaining fields are internal to jaxsa. A problem with many instances keeps one of them,
+    # The inner interface, for the rest of jaxsa. A problem with many instances keeps one of them,
     # the example, in its other fields, and `family` holds the values that vary between instances.
     family: InstanceFields | None
     example_index: int = static()
@@ -335,7 +335,7 @@ class Problem:
             return False
         return not self.draw_start.fits(*_box.fit_bounds(bounds, self.space, "reject"))
 
-    # The remaining methods are internal to jaxsa.
+    # The inner interface, for the rest of jaxsa.
 
     def _whole(self, name: str) -> Any:
         """Return a field for all instances, which holds an `Each` if it varies between them."""

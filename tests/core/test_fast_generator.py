@@ -98,7 +98,10 @@ def test_the_exact_law(options):
 
 @pytest.mark.slow
 def test_pairs_follow_the_full_energy_and_a_checkpoint_keeps_its_generator(tmp_path):
-    grid = jaxsa.Grid(problems.lennard_jones(20), chains=64, steps=300, generator="fast")
+    lattice = 1.1 * np.indices((3, 3, 3)).reshape(3, -1).T[:20] - 1
+    grid = jaxsa.Grid(
+        problems.lennard_jones(20, x0=lattice), chains=64, steps=300, generator="fast"
+    )
     whole, path = jaxsa.sweep(grid), tmp_path / "run.nc"
     full = jaxsa.sweep(grid.replace(kernel="indexed"))
     assert np.isclose(whole.x, full.x, atol=1e-4).all(axis=(-1, -2)).mean() > 0.8

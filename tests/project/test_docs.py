@@ -25,7 +25,10 @@ def blocks(page, language):
 )
 def test_the_examples_of_a_page_run_in_order_without_warnings(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
-    filters = "error,ignore:Error reading persistent compilation cache"  # See conftest.py.
+    # pyproject.toml gives the reasons for these two exceptions.
+    filters = (
+        "error,ignore:Error reading persistent compilation cache,ignore:invalid escape sequence"
+    )
     finish(python(code, cwd=tmp_path, env={"PYTHONWARNINGS": filters}), timeout=600)
 
 

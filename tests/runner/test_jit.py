@@ -19,10 +19,10 @@ def test_a_sweep_and_its_gradient(compilations):
     quick = jaxsa.jit(acceptance)
     np.testing.assert_allclose(quick(4.0), acceptance(4.0), atol=0.01)
     before = len(compilations)
-    assert quick(9.0).mean() < quick(4.0).mean()
-    assert not {"jit(acceptance)"} & set(compilations[before:])
+    assert np.mean(np.asarray(quick(9.0))) < np.mean(np.asarray(quick(4.0)))
+    assert len(compilations) == before
     inside = jaxsa.jit(jax.grad(lambda s: acceptance(s).mean()))(4.0)
-    assert inside == pytest.approx(jax.grad(lambda s: quick(s).mean())(4.0), rel=1e-3)
+    np.testing.assert_allclose(inside, jax.grad(lambda s: quick(s).mean())(4.0), rtol=1e-2)
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from jaxsa._minimize.state import Point, Stop
 from jaxsa._runner.chunk_sizer import ChunkSizer
 
 _CAPACITY = 4  # The number of starts that one compiled call can take.
-# A decrease is no progress if it is less than this fraction of the height above `DescentGoal.ceiling`.
+# A decrease is no progress if it is less than this fraction of the height above the goal's ceiling.
 _HOPELESS = 0.015
 _SPACING = 1e-7  # The step of a difference, in units.
 
