@@ -130,5 +130,6 @@ class ScheduleTuning:
             "schedule": ["first guess", "learnt"],
             f"mean {self.statistic}": [plus_minus(*self.before), plus_minus(*self.after)],
         }
+        for_file = [] if self.gain.value < 0 else ["", self.toml]
         title = f"Tuned with {self.proposals:,} proposals. On fresh seeds, ± one standard error:"
-        return "\n".join([title, *aligned(columns), *self.notes, "", self.toml])
+        return "\n".join([title, *aligned(columns), *self.notes, *for_file])

@@ -26,7 +26,7 @@ _FEWEST_RUNS = 12
 # The coarse runs search only for the first and the last T and σ, over many orders of magnitude.
 _COARSE_RUNS = 5
 _ELITE = 0.2  # The best fraction of the chains, whose mean is the centre of the next coarse run.
-_FIRST_SPREAD = 2.3, 1.2  # The standard deviations of log T and log σ in the first coarse run.
+_FIRST_SPREAD = 1.2, 1.2  # The standard deviations of log T and log σ in the first coarse run.
 _LEAST_SPREAD = 0.3  # The lower limit on both in the later coarse runs.
 # The standard deviation of the shifts of log T and log σ, in the first and the last fine run.
 _SHIFTS = 0.5, 0.25
@@ -86,7 +86,7 @@ def _first_ends(trials: TrialAnneals, guess: np.ndarray) -> np.ndarray:
         gaps = (energies - np.fmin.reduce(energies, axis=1, keepdims=True)).ravel()
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     ends = [
-        np.log(np.quantile(gaps, _ELITE) * np.array([0.3, 0.01]))
+        np.log(np.quantile(gaps, _ELITE) * np.array([0.4, 0.04]))
         if gaps.size
         else guess[0, [0, -1]]
     ]
@@ -125,11 +125,23 @@ def _scores(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.clip(centred / (centred.std() or 1), -_LARGEST_SCORE, _LARGEST_SCORE))
 
 
+def _hastened(candidate: np.ndarray, at: np.ndarray, log_speeds: np.ndarray) -> np.ndarray:
+    """The candidate when it is played faster or slower, once for each of these speeds.
+
+    A slower one never reaches its coldest knots. A faster one goes on as it has fallen on average.
+    """
+    times = np.exp(log_speeds)[:, None] * at[None]
+    beyond = np.maximum(times - 1, 0)
+    rows = [np.interp(times, at, row) + beyond * (row[-1] - row[0]) for row in candidate]
+    return np.stack(rows, axis=1)
+
+
 def _fine_search(trials: TrialAnneals, centre: np.ndarray, runs: int) -> np.ndarray:
-    """Optimise every knot with Adam.
+    """Optimise every knot with Adam, and also the speed at which the whole schedule is played.
 
     The random shifts of neighbouring knots are correlated, because the outcome of an anneal is most
-    sensitive to such smooth changes.
+    sensitive to such smooth changes. Small shifts tell nothing about knots at which the chains are
+    frozen, but a lower speed does away with those.
     """
     import optax
 
@@ -137,14 +149,18 @@ def _fine_search(trials: TrialAnneals, centre: np.ndarray, runs: int) -> np.ndar
     place = np.arange(len(trials.at))
     smoothing = np.linalg.cholesky(0.6 ** abs(place[:, None] - place[None]))
     optimiser = optax.scale_by_adam(b1=0.5, b2=0.9)
-    state = optimiser.init(centre.astype(np.float32))
+    state = optimiser.init(np.zeros(centre.size + 1, np.float32))
     path = []
     for size, rate in zip(np.geomspace(*_SHIFTS, runs), np.geomspace(*_RATES, runs), strict=True):
         shifts = trials.rng.normal(size=(count, *centre.shape)) @ smoothing.T
-        values, _ = trials.run_each(centre, centre[None] + size * shifts)
-        gradient = np.einsum("c,crk->rk", _scores(values), shifts) / count
-        step, state = optimiser.update(gradient.astype(np.float32), state)
-        centre = trials.falling(centre - rate * np.asarray(step))
+        speeds = trials.rng.normal(size=count)
+        tried = _hastened(centre, trials.at, size * speeds) + size * shifts
+        scores = _scores(trials.run_each(centre, tried)[0])
+        gradient = scores @ np.column_stack([speeds, shifts.reshape(count, -1)]) / count
+        direction, state = optimiser.update(gradient.astype(np.float32), state)
+        step = -rate * np.asarray(direction)
+        played = _hastened(centre, trials.at, step[:1])[0]
+        centre = trials.falling(played + step[1:].reshape(centre.shape))
         path.append(centre)
     return np.asarray(np.mean(path[-max(runs // 4, 1) :], axis=0))
 
@@ -223,7 +239,9 @@ def tune_schedule(
         guess = _candidate_of(trials)
         of_guess = trials.run(grid)[0]
         found, of_found = _coarse_search(trials, _first_ends(trials, guess))
-        is_guess_better = _mean(of_guess).value < _mean(of_found).value
+        # The guess is refined unless the coarse search has clearly beaten it.
+        (old, old_error), (new, new_error) = _mean(of_guess), _mean(of_found)
+        is_guess_better = old < new + min(old_error, new_error)
         start = trials.falling(guess if is_guess_better else found)
         learnt = trials.grid_of(_fine_search(trials, start, runs - trials.runs - 2))
         of_guess, _ = trials.run(grid)

@@ -38,6 +38,7 @@ def line(**options):
     return jaxsa.Grid(problem, **{"chains": MANY, "steps": 6, "kernel": "local", **options})
 
 
+@slow
 def test_a_geometric_schedule_and_sigma2():
     def make(p):
         return line(schedule=schedules.geometric(p[0], p[1]), sigma2=p[2], kernel="reference")

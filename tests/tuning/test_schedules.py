@@ -10,6 +10,7 @@ from jaxsa import cooperation, problems, schedules
 from jaxsa._cli import sweep_file
 from jaxsa._core.tree import evolve
 from jaxsa._kernels.state import Slopes
+from jaxsa._tuning import schedule
 from tests.support import assert_agrees, assert_disagrees, springs
 
 slow = pytest.mark.slow
@@ -110,6 +111,12 @@ def test_one_schedule_raises_the_success_of_a_family_of_spin_glasses():
     tuned = jaxsa.tune_schedule(grid, "success", runs=14)
     assert tuned.curve is None
     assert jaxsa.expected(tuned, "success").mean() > 0.5 > 0.2 > tuned.tuning.before.value
+
+
+def test_a_slower_schedule_loses_its_end_and_a_faster_one_goes_on_falling():
+    candidate, at = np.array([[0.0, -1, -4]]), np.array([0, 0.5, 1])
+    played = schedule._hastened(candidate, at, np.log([0.5, 1, 2]))
+    np.testing.assert_allclose(played[:, 0], [[0, -0.5, -1], [0, -1, -4], [0, -4, -8]])
 
 
 @slow
