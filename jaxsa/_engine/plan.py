@@ -58,6 +58,15 @@ _SCREENED_NUMBERS = 256  # About how many numbers those steps may read in all.
 # A plain function is evaluated in full once the steps have cost this many times as much.
 _STEPS_PER_FULL = 64
 _LONGEST_WAIT = 2**16  # The limit on that interval, in steps.
+# Particles get a full energy after this many steps for each of them, without bins and with bins.
+_STEPS_PER_PARTICLE = 4
+_STEPS_PER_BINNED_PARTICLE = 32
+# Rough counts of the temporary numbers that a step, or a step in a wave, makes for each coordinate
+# that it moves. They only size the tiles.
+_STEP_TEMPORARIES = 8
+_WAVE_TEMPORARIES = 16
+_COPIES = 4  # About how many copies of its state and its draws a chain holds during a block.
+_MEMORY_SHARE = 1 / 8  # A tile may take this share of an accelerator's memory.
 
 
 class DeviceLimits(NamedTuple):
@@ -193,7 +202,8 @@ def _settle_every(grid: Grid, kernel: Kernel) -> int:
     often &= not isinstance(grid.problem.structure, EmbeddedAtom)
     if not pairs or often or grid.pause_every or grid.cooperation:
         return 0
-    steps = (32 if isinstance(found, BinnedPairs) else 4) * grid.problem.sites
+    each = _STEPS_PER_BINNED_PARTICLE if isinstance(found, BinnedPairs) else _STEPS_PER_PARTICLE
+    steps = each * grid.problem.sites
     return max(kernel.block, power_of_two(steps, 4 * INDEXED_BLOCK, math.inf))
 
 
@@ -223,7 +233,8 @@ def _screen_width(grid: Grid, kernel: Kernel) -> int:
 
 def _tile_of_spins(grid: Grid, chains: int, limits: DeviceLimits) -> int:
     """The bytes of a tile should stay in cache, and each core or device should have a tile."""
-    largest = np.clip(4 * _CPU_NUMBERS // grid.problem.sites, 2 * _LANES, _CPU_TILE[1])
+    cached_bytes = _CPU_NUMBERS * np.dtype("float32").itemsize  # A spin takes one byte.
+    largest = np.clip(cached_bytes // grid.problem.sites, 2 * _LANES, _CPU_TILE[1])
     shares = max(limits.devices, 2) if limits.threads else 1
     return math.ceil(chains / (shares * math.ceil(chains / largest / shares)))
 
@@ -249,7 +260,8 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
     A chain touches `per_step` numbers in a step, and holds `per_block` numbers during a block.
     """
     if grid.platform != "cpu":
-        numbers = min(_ACCELERATOR_NUMBERS, limits.bytes / 8 / np.dtype(grid.dtype).itemsize)
+        room = _MEMORY_SHARE * limits.bytes / np.dtype(grid.dtype).itemsize
+        numbers = min(_ACCELERATOR_NUMBERS, room)
         tiles = limits.devices * math.ceil(chains / limits.devices / max(1, numbers // per_block))
     else:
         wanted = np.clip(math.prod(grid.shape) // _LEAST_TILES, *_CPU_TILE)
@@ -300,13 +312,16 @@ def plan(
         per_step = full
         if isinstance(kernel, Local) and kernel.keeps_log:
             terms = grid.problem.structure.numbers(kernel.d)  # type: ignore[union-attr]
-            per_step = terms if isinstance(grid.problem.energy, Pairwise) else max(terms, 8 * moved)
-            per_step = max(per_step, min(size, _CPU_NUMBERS // 32))  # The state should stay too.
+            is_pairwise = isinstance(grid.problem.energy, Pairwise)
+            per_step = terms if is_pairwise else max(terms, _STEP_TEMPORARIES * moved)
+            # The state should stay in cache too, but not at the price of a tile without vectors.
+            per_step = max(per_step, min(size, _CPU_NUMBERS // (2 * _LANES)))
         waves = waves_of(grid, kernel) if in_waves else None
         if waves:
-            per_step = max(per_step, max(16 * moved, terms) * waves.width)
+            per_step = max(per_step, max(_WAVE_TEMPORARIES * moved, terms) * waves.width)
         drawn = BATCH if isinstance(kernel, SpinsInOrder) else kernel.block * moved
-        tile = tile_size(grid, limits, len(chains), per_step, full + 4 * (size + watched + drawn))
+        per_block = full + _COPIES * (size + watched + drawn)
+        tile = tile_size(grid, limits, len(chains), per_step, per_block)
         lanes = _suits_lanes(grid, len(chains))
         screen_width = _screen_width(grid, kernel)
         if screen_width:

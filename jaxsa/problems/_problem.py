@@ -22,9 +22,11 @@ from jaxsa._tracing.context import ADMITTED, TraceContext, TraceKey
 from jaxsa._tracing.user_function import is_x64
 from jaxsa.problems import _box, _domains, _host, _tracing
 from jaxsa.problems._binned import BinnedPairs
+from jaxsa.problems._consistency import check_start_is_possible, check_wrapping
 from jaxsa.problems._family import InstanceFields, family_of, refuse_shared
 from jaxsa.problems._pairwise import Pairwise
 from jaxsa.problems._particles import AtomData, Particles
+from jaxsa.problems._replacing import options_after
 from jaxsa.problems._shapes import example_state
 from jaxsa.problems._sites import read_frozen, read_species
 from jaxsa.problems._species import check_elements, in_step
@@ -181,8 +183,8 @@ class Problem:
             atom_data=None,
             trace_key=None,
         )
-        _check_start_is_possible(self)
-        _check_wrapping(self)
+        check_start_is_possible(self)
+        check_wrapping(self)
         assign(self, packed_args=_tracing.traceable_args(energy, space, self.packed_args))
         if self.family is not None:
             _finish_family(self, self.family)
@@ -235,12 +237,12 @@ class Problem:
     @property
     def args(self) -> tuple[Any, ...]:
         """The further arguments of the energy."""
-        return self._whole("packed_args").unpacked()  # type: ignore[no-any-return]
+        return self.of_all_instances("packed_args").unpacked()  # type: ignore[no-any-return]
 
     @property
     def x0(self) -> Any:
         """The start, the function that draws one, or None."""
-        if is_each(rows := self._whole("start_rows")):
+        if is_each(rows := self.of_all_instances("start_rows")):
             return self.space.in_order(jax.tree.map(Each, self.space.from_rows(rows.values)))
         return self.draw_start if rows is None else self.space.from_rows(rows)
 
@@ -299,29 +301,7 @@ class Problem:
         if is_single and set(changes) == {"args"} and (is_traced(changes) or self.has_tracers):
             args = Arguments.of(changes["args"], exact=self.on_host)
             return evolve(self, packed_args=args, minimum=None, trace_key=None)
-        options = {name: getattr(self, name) for name in OPTIONS if name != "shape"}
-        options |= {name: self._whole(name) for name in ("energy", "minimum")}
-        options["periodic"] = self.lattice
-        if "periodic" in changes and isinstance(self.energy, Pairwise):
-            lattice = read_lattice(changes["periodic"], self.site_size)
-            options["energy"] = self.energy.with_lattice(lattice)
-        if changes.keys() & {"energy", "args", "bounds", "species", "periodic", "frozen", "domain"}:
-            options["minimum"] = None
-        if "energy" in changes:
-            options |= {"name": None, "change": None}
-        if "x0" not in changes and self._shuts_out_default_start(changes.get("bounds")):
-            changes = {**changes, "x0": None}
-        if changes.get("x0", self.x0) is None and self.space.tree.num_nodes == 1:
-            options["shape"] = self.space.shapes[0]
-        elif self.low is not None and changes.get("x0", self.x0) is None:
-            plain = dataclasses.replace(self.space, domains=())
-            sides = (plain.from_rows(side) for side in (self.low, self.high))
-            pairs = jax.tree.map(lambda *pair: np.stack(pair, -1), *sides)
-            options["bounds"] = self.space.in_order(pairs)
-        elif self.low is not None and self.space.order:
-            # Plain flat bounds would trigger the warning about their order.
-            options["bounds"] = _box.InSiteOrder(*options["bounds"].T)
-        options |= changes
+        options = options_after(self, OPTIONS, changes)
         defaults = None if "energy" in changes else self.container and self.container.less(changes)
         if defaults and (("args" in changes and defaults.length is None) or "periodic" in changes):
             options = defaults.complete(options["energy"], options) | {"shape": self.space.rows}
@@ -329,15 +309,9 @@ class Problem:
         same_atoms = (problem.space.rows, problem.species) == (self.space.rows, self.species)
         return assign(problem, container=defaults, atom_data=self.atom_data if same_atoms else None)
 
-    def _shuts_out_default_start(self, bounds: Any) -> bool:
-        """Whether these bounds exclude part of the default start that a builder supplied."""
-        if bounds is None or not isinstance(self.draw_start, UniformStart):
-            return False
-        return not self.draw_start.fits(*_box.fit_bounds(bounds, self.space, "reject"))
-
     # The inner interface, for the rest of jaxsa.
 
-    def _whole(self, name: str) -> Any:
+    def of_all_instances(self, name: str) -> Any:
         """Return a field for all instances, which holds an `Each` if it varies between them."""
         own = getattr(self.family, name, None)
         return getattr(self, name) if own is None else own
@@ -357,7 +331,7 @@ class Problem:
     @property
     def given_energy(self) -> Any:
         """The energy as it was given, with the data of all instances."""
-        return self._whole("energy")
+        return self.of_all_instances("energy")
 
     def for_each(self, function: Callable[["Problem"], T]) -> T:
         """Apply a function to all instances at once. Outputs that differ among them are `Each`."""
@@ -480,32 +454,3 @@ def _finish_family(problem: Problem, family: InstanceFields) -> None:
             "only through jax.numpy, and not in an `if`, a shape or NumPy. To vary such a value, "
             "make it an axis of a jaxsa.Study"
         ) from error
-
-
-def _check_start_is_possible(problem: Problem) -> None:
-    if problem.start_rows is not None:
-        problem.check_start("x0", problem.start_rows)
-    elif problem.draw_start is None and not problem.space.is_discrete:
-        closed = np.isfinite(problem.low) & np.isfinite(problem.high)
-        for i in np.flatnonzero(~(closed | problem.space.discrete_sites[:, None]))[:1]:
-            raise ValueError(
-                f"a random start needs a finite box, but {problem.space.label(i)} is unbounded: "
-                "give x0, or finite bounds"
-            )
-
-
-def _check_wrapping(problem: Problem) -> None:
-    """Refuse to wrap particles at bounds whose width is not the period of their lattice.
-
-    Wrapping moves a particle, but does not give its pairs any periodic images.
-    """
-    wraps = np.equal(problem.boundary, "wrap") & np.ones(problem.space.size, bool)
-    if not isinstance(problem.energy, Pairwise) or problem.lattice is None or not wraps.any():
-        return
-    width = np.inf if problem.low is None else problem.high - problem.low
-    repeats = np.isinf(width) | np.isclose(width, problem.lattice.extent, rtol=1e-6, atol=0)
-    if (wraps.reshape(problem.space.rows) & ~repeats).any():
-        raise ValueError(
-            'boundary="wrap" has another period than the box: leave out bounds and boundary, '
-            "since periodic=... folds the particles into the box by itself"
-        )

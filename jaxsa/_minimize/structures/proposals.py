@@ -88,20 +88,20 @@ class Turn:
         return np.exp(self.random.uniform(np.log(low), np.log(high), size))
 
 
-Proposal = Callable[[Turn], np.ndarray]
+Proposer = Callable[[Turn], np.ndarray]
 
 
-def proposals_for(particles: ParticleSystem | None) -> tuple[list[Proposal], ...]:
+def proposals_for(particles: ParticleSystem | None) -> tuple[list[Proposer], ...]:
     """Return the proposals that suit a problem, as three lists.
 
     They are the ways to start a walk, the hops to try in order after a gain, and the usual hops.
     """
     if particles is None:
         return [fresh_start], [], [redraw, shake]
-    starts: list[Proposal] = [cloud_start if particles.is_free else fresh_start]
+    starts: list[Proposer] = [cloud_start if particles.is_free else fresh_start]
     if particles.is_free and particles.dimensions == 3:
         starts += [axial_start, polyhedral_start]
-    swaps: list[Proposal] = [exchange] * particles.is_mixed
+    swaps: list[Proposer] = [exchange] * particles.is_mixed
     return starts, [*swaps, *swaps, search_lattice], [search_lattice, shake_particles, *swaps]
 
 
