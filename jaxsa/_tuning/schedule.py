@@ -234,7 +234,7 @@ def tune_schedule(
     sign = -1.0 if maximize else 1.0
     total = runs * math.prod(grid.shape) * grid.steps
     with grid.precision(), contextlib.closing(Progress(grid.problem.name, total, progress)) as bar:
-        bar.running(0)
+        bar.compiling()
         trials = TrialAnneals(grid, lambda result: sign * function(result), count, bar)
         guess = _candidate_of(trials)
         of_guess = trials.run(grid)[0]

@@ -72,7 +72,10 @@ class TrialAnneals:
         if values.shape != grid.shape:
             raise ValueError(f"the statistic must be one number for each chain, got {values.shape}")
         self.runs += 1
-        self._progress.add(values.size * grid.steps)
+        if self.runs == 1:  # The first run waits for the compiler, so the rate leaves it out.
+            self._progress.running(values.size * grid.steps)
+        else:
+            self._progress.add(values.size * grid.steps)
         return values.reshape(-1, grid.chains), result
 
     def run_each(self, centre: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, Result]:

@@ -45,7 +45,8 @@ def summary(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
         ax.set_xticks(x, [f"{value:.4g}" for value in x])
         ax.set_xticks([], minor=True)
     _style.log_if_wide(ax, mean)
-    ax.legend()
+    if _style.shows_sigma2(result):
+        ax.legend()
     return ax
 
 
@@ -107,7 +108,7 @@ def progress(
         ax.plot(step, acceptance[i], color=colour, label=f"d = {result.d[i]}")
         twin.plot(step, best[i], color=colour, linestyle="--")
     ax.set(xlabel="step", ylabel="acceptance (solid)", ylim=(0, None))
-    ax.set_title(f"{result.name}, σ² = {result.sigma2[matches[0]]:.3g}")
+    ax.set_title(_style.with_sigma2(result.name, result, matches[0]))
     ax.locator_params(axis="x", nbins=4)
     twin.set_ylabel("best energy (dashed)")
     _style.log_if_wide(twin, best)
@@ -159,6 +160,8 @@ def violins(result: ResultData, quantity: str | None = None, *, ax: "Axes | None
     ax.set_xticks(range(len(result.d)), map(str, result.d))
     ax.set_xlabel(_style.D_LABEL + f" ({missing:,} chains not finite)" * bool(missing))
     ax.set(ylabel=_style.LABELS.get(quantity, quantity), title=_style.title(result))
+    if not _style.shows_sigma2(result):
+        return ax
     keys = zip(colours, result.sigma2, strict=True)
     handles = [patches.Patch(color=colour, label=f"σ² = {sigma2:.3g}") for colour, sigma2 in keys]
     # matplotlib cannot see violins when it places a legend, so make room above them.

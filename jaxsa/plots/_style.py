@@ -72,13 +72,22 @@ def title(result: ResultData) -> str:
     return f"{result.name}, {result.steps:,} steps"
 
 
+def shows_sigma2(result: ResultData) -> bool:
+    """Return False if there is one σ² and the move ignores it, as a flip of spins does."""
+    return len(result.sigma2) > 1 or result.grid is None or result.grid.move.uses_sigma
+
+
+def with_sigma2(text: str, result: ResultData, index: int) -> str:
+    return f"{text}, σ² = {result.sigma2[index]:.3g}" if shows_sigma2(result) else text
+
+
 def cell_styles(result: ResultData) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
     """Colour gives d and the line's style σ²; with one d, colour gives σ²."""
     result.check_single()
     by_d = len(result.d) > 1
     colours = colours_for(len(result.d if by_d else result.sigma2))
     for i, j in np.ndindex(result.energy.shape[:2]):
-        label = f"d = {result.d[i]}, σ² = {result.sigma2[j]:.3g}"
+        label = with_sigma2(f"d = {result.d[i]}", result, j)
         dashes = ("-", "--", ":", "-.")[j % 4 if by_d else 0]
         yield (i, j), {"color": colours[i if by_d else j], "linestyle": dashes, "label": label}
 

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxsa
-from jaxsa import domains, moves, problems
+from jaxsa import domains, moves, plots, problems
 from jaxsa._cli.main import main
 from tests.discrete import enumeration as small
 from tests.discrete.enumeration import all_states, assert_boltzmann, numbers, sample
@@ -202,14 +202,26 @@ def test_sweep_files(tmp_path, capsys):
 
 def test_the_figures():
     points, order = numbers(4, 2), [2, 0, 3, 1]
-    ax = jaxsa.plots.tour(order, points, ax=Figure().subplots())
+    ax = plots.tour(order, points, ax=Figure().subplots())
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), points[[*order, 2]])
-    ax = jaxsa.plots.lattice([1, -1, -1, 1, 1, 1], (2, 3), ax=Figure().subplots())
+    ax = plots.lattice([1, -1, -1, 1, 1, 1], (2, 3), ax=Figure().subplots())
     np.testing.assert_array_equal(ax.images[0].get_array(), [[1, 0, 0], [1, 1, 1]])
     with pytest.raises(ValueError, match="second time"):
-        jaxsa.plots.tour([0, 0, 1, 2], points)
+        plots.tour([0, 0, 1, 2], points)
     with pytest.raises(ValueError, match="rows, columns"):
-        jaxsa.plots.lattice(np.ones(6))
+        plots.lattice(np.ones(6))
+
+
+def test_figures_name_sigma2_only_where_it_applies():
+    def words_in_figures(problem):
+        result = jaxsa.sweep(jaxsa.Grid(problem, chains=4, steps=64, trace_every=16))
+        for draw in plots.summary, plots.trace, plots.progress, plots.violins:
+            ax = draw(result, ax=Figure().subplots())
+            legend = ax.get_legend().get_texts() if ax.get_legend() else []
+            yield " ".join([ax.get_title(), *(text.get_text() for text in legend)])
+
+    assert not any("σ²" in words for words in words_in_figures(problems.ising(J)))
+    assert all("σ²" in words for words in words_in_figures(problems.rosenbrock(4)))
 
 
 @dimod.testing.load_sampler_bqm_tests(jaxsa.DimodSampler)
