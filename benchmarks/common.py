@@ -11,6 +11,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2"}  # By their flags in /proc/cpuinfo, widest first.
+
 
 def pin(cores):
     """Keep this process on so many cores. Call it before JAX starts."""
@@ -90,4 +92,6 @@ def describe(*packages):
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     versions = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", *packages)]
     cpu = names[0] if names else platform.processor()
+    vectors = [name for flag, name in VECTORS.items() if any(flag in line for line in lines)]
+    cpu = " with ".join([cpu, *vectors[:1]])
     print(f"{cpu}; Python {platform.python_version()}; {', '.join(versions)}\n", flush=True)
