@@ -44,8 +44,15 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects by the marks.
 def pytest_collection_modifyitems(items):
-    """With JAXSA_TEST_SAMPLE set, one of the `sampled` tests runs. Its text decides which."""
+    """The examples in docstrings count as slow, like those in the docs.
+
+    With JAXSA_TEST_SAMPLE set, one of the `sampled` tests runs. Its text decides which.
+    """
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
     sampled = [item for item in items if item.get_closest_marker("sampled")]
     for item in sampled:
         if item.path.name != "test_notebooks.py":

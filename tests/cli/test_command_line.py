@@ -103,6 +103,7 @@ def described(file, problem, grid="", schedule='name = "constant", temperature =
     return sweep_file.read(file).grid
 
 
+@pytest.mark.slow
 def test_a_users_own_functions_and_starts_are_found_beside_the_file(file):
     (file.parent / "in").mkdir()
     (file.parent / "in" / "start.csv").write_text("x;y\r\n0,5;2\r\n")

@@ -53,7 +53,8 @@ def cooling(**options):
     return double_well(32 * 256, schedule=schedule, steps=256, **options)
 
 
-@kernels(quick=["local"])
+@pytest.mark.slow
+@kernels()
 def test_population_annealing_gives_the_boltzmann_weights(kernel):
     grid = cooling(cooperation=population(256, every=16), **kernel)
     result = jaxsa.sweep(grid)

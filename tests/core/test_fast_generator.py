@@ -57,6 +57,7 @@ def test_the_distributions_and_their_tails(sampler, law):
     assert_agrees(drawn > law.isf(1e-4), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_two_normal_numbers_of_one_point_are_independent():
     a, b = np.asarray(samplers.normal(KEY, (2, 500_000), jnp.float32), float)
     assert_agrees(np.array([a * b, a * b**2, a**2 * b, (a**2 - 1) * (b**2 - 1)]), 0.0)

@@ -67,6 +67,7 @@ def test_subsets_are_uniform_and_of_exactly_d_sites(name, d):
     assert _p_value(masks, d, tilted) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["indices", "sorting", "reference"])
 @pytest.mark.parametrize("d", [1, 3])
 def test_weighted_subsets_follow_their_weights(name, d):

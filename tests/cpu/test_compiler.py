@@ -93,7 +93,7 @@ FAULTS = {
     "fault",
     [
         "option",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("rule", "lowering")),
+        *(name for name in ("rule", "lowering")),
         pytest.param("mark", marks=[before_0_11, pytest.mark.slow]),
     ],
 )
@@ -106,6 +106,7 @@ def test_a_speed_up_that_fails_is_done_without_after_one_warning(fault, monkeypa
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_the_switch_keeps_clear_of_every_speed_up(monkeypatch, new_process):
     for break_it, _ in FAULTS.values():
         break_it(monkeypatch)

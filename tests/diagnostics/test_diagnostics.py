@@ -26,6 +26,7 @@ def exact(phi, count):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [1, 50])
 @pytest.mark.parametrize("phi", [-0.5, 0.3, 0.9])
 def test_ar1(phi, chains):

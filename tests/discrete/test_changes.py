@@ -33,6 +33,7 @@ def by_slices(x, begin, middle, last, end, turns):
     return np.concatenate(parts)
 
 
+@slow
 @pytest.mark.parametrize("n", [2, 6])
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize("depot", [0, 1])
@@ -138,6 +139,7 @@ def test_a_plain_function_runs_on_its_terms_as_on_its_full_energy(name, order):
     assert_agrees((fast.energy - full.energy).ravel(), 0)
 
 
+@slow
 def test_a_tour_gets_its_fast_path_and_its_moves_unasked():
     grid = jaxsa.Grid(jaxsa.Problem(PLAIN["a tour"][0], domain=ORDER))
     assert [move.action for move in grid.move.parts] == ["reverse", "shift"]

@@ -66,6 +66,7 @@ def test_spins(order):
     assert small.kernel_of(check("spins", order=order, kernel="local")) == "local"
 
 
+@slow
 def test_a_tour():
     assert small.kernel_of(check("tour")) == "local"
 

@@ -104,6 +104,7 @@ def _weighted(r2, i, j):
     return (1 + i + 3 * j) / (1 + r2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [513, 528, 530])
 @pytest.mark.unoptimized
 def test_the_energy_of_a_large_cluster_counts_every_pair_once(n, float64):

@@ -16,6 +16,7 @@ def _roots(x):
     return jnp.sum(jnp.sqrt(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -55,6 +56,7 @@ def test_minus_infinity_never_wins():
     assert (result.best_energy < 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["reject", "reflect", "wrap"])
 def test_states_stay_in_the_box_and_a_pinned_coordinate_stays_put(boundary):
     problem = jaxsa.Problem(
@@ -144,6 +146,7 @@ def test_a_drawn_start_outside_the_bounds_is_named():
         jaxsa.sweep(jaxsa.Grid(problem, chains=2))
 
 
+@pytest.mark.slow
 def test_a_numpy_energy_is_called_once_a_proposal_inside_the_bounds():
     seen = []
 
@@ -164,6 +167,7 @@ def _offset(x, offset, centre):
     return offset + jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow
 def test_rounding_is_warned_about_in_float32_only(dtype, recwarn):
     def notes(offset, centre):
         problem = jaxsa.Problem(_offset, [centre], args=(offset, centre))

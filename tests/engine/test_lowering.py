@@ -25,10 +25,11 @@ def exported(function, argument, platform):
     return module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", PLATFORMS)
 @pytest.mark.parametrize(
     "kernel",
-    ["auto", *(pytest.param(k, marks=pytest.mark.slow) for k in ("local", "indexed", "reference"))],
+    ["auto", "local", "indexed", "reference"],
 )
 def test_kernels(kernel, platform):
     options = {"d": [1, 3], "kernel": kernel, "platform": PLATFORMS[platform], "trace_every": 10}

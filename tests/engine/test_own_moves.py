@@ -57,14 +57,15 @@ def log_walk_of_all(key, rows, mask, variance):
     return rows * jnp.exp(step), step.sum()
 
 
+@slow
 @pytest.mark.parametrize(
     ("propose", "message"),
     [
         (reverse, "breaks a sum"),
-        pytest.param(trade_with_the_next, "breaks a sum", marks=slow),
-        pytest.param(at_a_fixed_total, "breaks a sum", marks=slow),
-        pytest.param(pivot, "chooses its own sites", marks=slow),
-        pytest.param(log_walk_of_all, "Hastings term", marks=slow),
+        (trade_with_the_next, "breaks a sum"),
+        (at_a_fixed_total, "breaks a sum"),
+        (pivot, "chooses its own sites"),
+        (log_walk_of_all, "Hastings term"),
     ],
 )
 @pytest.mark.unoptimized
@@ -187,6 +188,7 @@ def flip_change(s, sites, new, couplings):
 FLIP = moves.custom(lambda key, value, variance: (-value, 0.0))
 
 
+@slow
 def test_a_change_is_tried_on_the_grids_own_move_and_starts():
     problem = jaxsa.Problem(spin_glass, np.zeros(6), args=(COUPLINGS,), change=flip_change)
     options = {"starts": np.ones((4096, 6)), "chains": 4096, "steps": 400, "schedule": 1.5}

@@ -35,7 +35,8 @@ def sampler(pair, steps):
     return run
 
 
-@kernels(quick=["local", "wide"])
+@pytest.mark.slow
+@kernels()
 def test_the_exact_answers(kernel):
     options = {name: value for name, value in kernel.items() if name != "unroll"}
     run = sampler(jaxsa.kernel(springs(3), **options), 300)

@@ -88,6 +88,7 @@ def test_an_anneal_continues_under_a_joined_schedule():
     assert (continued.energy < first.energy).all()
 
 
+@pytest.mark.slow
 def test_four_ways_to_end_have_four_statuses(path):
     grid, stop = stored_grid(), threading.Event()
     seen = []
@@ -131,6 +132,7 @@ def _softer(squared):
     return 3.99 * (squared**-6 - squared**-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -220,6 +222,7 @@ def test_a_changed_global_of_a_numpy_energy_is_seen_beside_a_large_offset(path, 
         jaxsa.sweep(grid, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_last_good_file_and_the_work(path, monkeypatch):
     pause(stored_grid(), 100, checkpoint=path)
     before = path.read_bytes()
@@ -323,6 +326,7 @@ def test_on_macos_the_drive_is_flushed_before_the_rename(path, monkeypatch):
     assert flushed == [(51, False), (51, True)]
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_kept_out_while_readers_are_not(path):
     read = []
 

@@ -59,7 +59,8 @@ def visits(order, d, begin, end):
     )
 
 
-@kernels(quick=["local"])
+@pytest.mark.slow
+@kernels()
 @pytest.mark.unoptimized
 def test_the_order_is_as_documented(kernel):
     flat = {

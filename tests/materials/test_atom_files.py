@@ -232,6 +232,7 @@ def test_atoms_are_never_labelled_as_one_element_with_the_energy_of_another():
     assert problems.sutton_chen("Ag3").replace(species=[0, 1, 1]).species == (0, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "potential", [lambda: problems.gupta("Cu108", cutoff=4.4), lambda: "gupta"]
 )

@@ -77,7 +77,8 @@ def assert_same_steps(grid, monkeypatch):
     return binned
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * (n != "skewed")) for n in CASES])
+@slow
+@pytest.mark.parametrize("name", CASES)
 @unoptimized
 def test_bins_take_the_steps_of_the_local_kernel_however_they_are_paused(
     name, float64, monkeypatch, tmp_path

@@ -46,6 +46,7 @@ def structure_of(name):
     return traced(jaxsa.Grid(CASES[name][0]())).grid.problem.structure
 
 
+@pytest.mark.slow
 @every_case
 def test_the_energy_and_its_gradient(name, float64):
     x, structure = np.random.default_rng(1).uniform(-3, 6, (8, 3)), structure_of(name)

@@ -62,6 +62,7 @@ def systems(draw):
     return x, cell, random.uniform(0.4, 4), draw(st.booleans())
 
 
+@slow
 @given(systems())
 def test_the_pairs_in_reach_are_those_of_ases_neighbour_list(system):
     x, cell, cutoff, metal = system

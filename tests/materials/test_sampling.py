@@ -38,7 +38,8 @@ def _swapped(frozen=None, **options):
     return jaxsa.sweep(jaxsa.Grid(problem, **defaults | options))
 
 
-@kernels(quick=["local"])
+@slow
+@kernels()
 def test_swaps_against_every_ordering_of_an_alloy(kernel):
     result = _swapped(**kernel)
     assert_agrees(result.energy, _mean_over_orderings(0.4))

@@ -113,6 +113,7 @@ class Case:
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 80))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_result_keeps_its_promises(seed, tmp_path):
     case = Case(seed)

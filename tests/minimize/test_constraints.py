@@ -113,6 +113,7 @@ def test_an_error_late_in_the_search_arrives_unchanged(where):
     assert caught.value is error
 
 
+@slow
 def test_whole_numbers_agree_with_trying_them_all():
     matrix = np.random.default_rng(0).normal(size=(4, 4))
 

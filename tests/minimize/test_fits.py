@@ -35,7 +35,8 @@ FITS = {  # The times, the truth, the noise and the start.
 }
 
 
-@pytest.mark.parametrize("xp", [np, pytest.param(jnp, marks=slow)])
+@slow
+@pytest.mark.parametrize("xp", [np, jnp])
 @pytest.mark.parametrize("model", FITS)
 @pytest.mark.unoptimized
 def test_a_fit_reaches_eight_digits_of_the_residual(model, xp):

@@ -21,6 +21,7 @@ FORMS = {
 }
 
 
+@slow
 @pytest.mark.parametrize(
     ("form", "x0"),
     [("linear", None), ("linear", POOR_PLAN), ("function", None), ("dict", POOR_PLAN)],

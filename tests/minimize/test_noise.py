@@ -37,6 +37,7 @@ def test_it_is_noticed_averaged_and_located(size):
     assert [one.fun for one in result.minima] == [result.fun]
 
 
+@slow
 def test_the_standard_error_is_that_of_the_value():
     results = [run(noisy(seed=seed), seed=seed, maxfun=500) for seed in range(40)]
     scores = np.array([(one.fun - bowl(one.x)) / one.standard_error for one in results])

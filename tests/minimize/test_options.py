@@ -83,12 +83,13 @@ def test_a_method_that_is_named_runs_even_on_a_sphere(method, monkeypatch):
     assert method in type(teams[0]).__name__.lower()
 
 
+@slow
 @pytest.mark.parametrize(
     "problem",
     [
         jaxsa.Problem(jaxsa.numpy_energy(bumps), bounds=BOX),
-        pytest.param(problems.rastrigin(8), marks=slow),
-        pytest.param(problems.lennard_jones(11), marks=slow),
+        problems.rastrigin(8),
+        problems.lennard_jones(11),
     ],
 )
 def test_keep_and_limits_that_are_not_reached_change_nothing(problem):

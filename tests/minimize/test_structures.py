@@ -127,14 +127,15 @@ def test_the_units_do_not_matter(size, depth):
     assert jaxsa.minimize(argon, patience=0.3).fun / depth == pytest.approx(-44.326801, abs=1e-6)
 
 
+@slow
 @pytest.mark.parametrize(
     ("problem", "minimum"),
     [
         (jaxsa.Problem(jaxsa.numpy_energy(lambda x: lennard_jones_energy(x)), np.eye(3)[:2]), -1),
-        pytest.param(problems.lennard_jones(2), -1, marks=slow),
-        pytest.param(problems.lennard_jones(2, site_size=2), -1, marks=slow),
-        pytest.param(problems.lennard_jones(3), -3, marks=slow),
-        pytest.param(in_box(plain, np.array([1, 1.2]), shape=(2, 3)), -1, marks=slow),
+        (problems.lennard_jones(2), -1),
+        (problems.lennard_jones(2, site_size=2), -1),
+        (problems.lennard_jones(3), -3),
+        (in_box(plain, np.array([1, 1.2]), shape=(2, 3)), -1),
     ],
 )
 @pytest.mark.unoptimized

@@ -52,19 +52,17 @@ def started(monkeypatch):
     assert processes and all(one.returncode is not None for one in processes)
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [
         {"maxfun": 1501},
-        pytest.param({"target": 0.3}, marks=slow),
-        pytest.param(
-            {
-                "maxfun": 1500,
-                "constraints": NonlinearConstraint(sum, 4, 9),
-                "integrality": [1, 0, 0],
-            },
-            marks=slow,
-        ),
+        {"target": 0.3},
+        {
+            "maxfun": 1500,
+            "constraints": NonlinearConstraint(sum, 4, 9),
+            "integrality": [1, 0, 0],
+        },
     ],
 )
 def test_the_answer_is_the_same_however_the_points_are_shared(options, started):
@@ -75,6 +73,7 @@ def test_the_answer_is_the_same_however_the_points_are_shared(options, started):
     assert len(started) == 3
 
 
+@slow
 def test_the_threads_of_blas_change_no_answer_and_the_function_keeps_them():
     def energy(x):
         seen.update(blas_threads())

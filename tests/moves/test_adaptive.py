@@ -7,7 +7,8 @@ from tests.support import assert_agrees, assert_identical, kernels, springs
 from tests.tuning.test_tuning import _stiff
 
 
-@kernels(quick=["local"])
+@pytest.mark.slow
+@kernels()
 def test_the_variance_finds_its_target_and_is_exact_once_frozen(kernel):
     move = moves.adaptive(until=2500)
     grid = jaxsa.Grid(

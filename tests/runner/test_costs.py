@@ -15,14 +15,15 @@ from tests.stored import pause, stored_grid
 slow, unoptimized = pytest.mark.slow, pytest.mark.unoptimized
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [
         {"platform": "gpu"},
-        pytest.param({"platform": "tpu"}, marks=slow),
-        pytest.param({"unroll": 4}, marks=slow),
-        pytest.param({"chains": 17}, marks=slow),
-        pytest.param({"chains": 18, "cooperation": cooperation.population(2)}, marks=slow),
+        {"platform": "tpu"},
+        {"unroll": 4},
+        {"chains": 17},
+        {"chains": 18, "cooperation": cooperation.population(2)},
     ],
 )
 @unoptimized
@@ -34,15 +35,16 @@ def test_a_numpy_energy_is_called_once_for_each_start_and_proposal(options):
     assert len(calls) == 41 * grid.chains
 
 
+@slow
 @pytest.mark.parametrize(
     "grid",
     [
         stored_grid,
-        pytest.param(stored_functions.GRIDS["parts"], marks=[slow, unoptimized]),
-        pytest.param(stored_functions.GRIDS["numpy"], marks=[slow, unoptimized]),
+        pytest.param(stored_functions.GRIDS["parts"], marks=unoptimized),
+        pytest.param(stored_functions.GRIDS["numpy"], marks=unoptimized),
         pytest.param(
             lambda: stored_grid(chains=4, cooperation=cooperation.population()),
-            marks=[slow, unoptimized],
+            marks=unoptimized,
         ),
     ],
 )
@@ -78,6 +80,7 @@ def test_a_sweep_that_cannot_take_a_step_in_time_is_refused_at_once(compilations
     assert not compilations
 
 
+@slow
 @pytest.mark.parametrize("quick_calls", [0, 200])
 @unoptimized
 def test_a_call_that_outlasts_the_time_limit_is_left_behind(quick_calls, monkeypatch):

@@ -87,6 +87,7 @@ def test_a_sweep_of_such_a_cluster_holds_no_array_of_all_pairs():
     assert jax.jit(jaxsa.sweep).lower(grid).compile().memory_analysis().temp_size_in_bytes < 10**8
 
 
+@pytest.mark.slow
 def test_an_energy_that_makes_large_arrays_is_refused(groups):
     groups("0::/", {"memory.max": 10**7})
     problem = jaxsa.Problem(lambda x: jnp.sort(jnp.outer(x, x), axis=None)[7], np.ones(200))

@@ -43,6 +43,7 @@ def test_a_sweep_maps_over_seeds_and_closes_over_its_grid():
     assert jax.eval_shape(lambda: jaxsa.sweep(grid)).x.shape == (1, 1, 8, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimized
 def test_new_numbers_never_recompile(compilations):
     def energy(x, centre):
@@ -67,6 +68,7 @@ def test_new_numbers_never_recompile(compilations):
     assert len(jax.live_arrays()) <= before[1] + 20
 
 
+@pytest.mark.slow
 def test_compiled_memory_does_not_grow_with_steps():
     def jaxpr(steps):
         grid = jaxsa.Grid(springs(100), chains=4096, steps=steps)
@@ -101,6 +103,7 @@ def test_progress_is_a_bar_on_a_terminal(capsys, monkeypatch):
     assert "\rrosenbrock(12):" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ctrl_c_hands_back_the_work_so_far(ctrl_c):
     grid = jaxsa.Grid(springs(), chains=8, steps=2**31 - 1)
     jaxsa.sweep(grid.replace(steps=1))
@@ -130,6 +133,7 @@ def test_one_core_gives_the_result_of_all():
     assert finish(python(code, "one")) == finish(python(code, "all"))
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_setting():
     code = """
         import sys, jax

@@ -47,13 +47,14 @@ def test_each_instance_samples_its_own_law(kernel):
     np.testing.assert_allclose(result.energy, squares * STIFFNESS[:, None, None, None], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"order": "cyclic"},
-        pytest.param({"trace_every": 4}, marks=pytest.mark.slow),
-        pytest.param({"d": 2, "chains": 9, "kernel": "local"}, marks=pytest.mark.slow),
-        pytest.param({"platform": "gpu"}, marks=pytest.mark.slow),
+        {"trace_every": 4},
+        {"d": 2, "chains": 9, "kernel": "local"},
+        {"platform": "gpu"},
     ],
 )
 def test_the_terms_of_a_plain_function_are_found_for_every_instance(options):
@@ -99,9 +100,10 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["numpy", *(pytest.param(one, marks=pytest.mark.slow) for one in ("graph", "change", "pairs"))],
+    ["numpy", "graph", "change", "pairs"],
 )
 def test_every_kind_of_energy_takes_instances(name):
     problem = OTHERS[name]()

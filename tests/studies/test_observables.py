@@ -18,7 +18,8 @@ OBSERVE = {
 }
 
 
-@kernels(quick=("local",))
+@pytest.mark.slow
+@kernels()
 def test_means_meet_the_exact_ones(kernel):
     options = {"observe": OBSERVE, "observe_every": 5, "discard": 500, "steps": 3000, **kernel}
     grid = jaxsa.Grid(springs(2, x0=[30.0, 30.0]), sigma2=4, chains=64, **options)
@@ -41,9 +42,8 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [one if one == "local" else pytest.param(one, marks=pytest.mark.slow) for one in PATHS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PATHS)
 def test_means_are_those_of_the_traced_states_however_the_run_is_cut(name):
     make, options, every = PATHS[name]
     every = np.lcm(every, options["trace_every"]) if name == "waves" else every
@@ -99,7 +99,8 @@ def test_errors_come_from_teams():
     )
 
 
-@pytest.mark.parametrize("every", [1, pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("every", [1, 7])
 def test_each_chain_says_when_it_reached_the_target(every):
     starts = np.repeat(np.linspace(0, 12, 32)[:, None], 2, axis=1)
     options = {"target": 0.05, "observe_every": every, "trace_every": 1, "starts": starts}

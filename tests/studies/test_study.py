@@ -70,6 +70,7 @@ def test_grids_that_differ_in_numbers_or_schedules_share_their_programs():
     assert devices._programs.cache_info().misses - before == 2  # One draws the starts.
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_every_export(results, tmp_path):
     results.save(file := tmp_path / "study.nc")
     loaded = jaxsa.load(file)

@@ -21,6 +21,7 @@ def barely_moved(border, **options):
     return jaxsa.sweep(jaxsa.Grid(problem, sigma2=1e-9, chains=2048, steps=2, **options))
 
 
+@pytest.mark.slow
 def test_the_success_rate_is_the_share_of_the_lower_well():
     result = barely_moved(0.3)
     found = diagnostics.success(quenched := jaxsa.quench(result), 1e-9)
@@ -90,9 +91,8 @@ def pulled(x):
     return ((x["a"] - 3) ** 2).sum() + (1e4 * x["b"] - 1) ** 2
 
 
-@pytest.mark.parametrize(
-    "wrap", [pytest.param(lambda f: f, marks=pytest.mark.slow), jaxsa.numpy_energy]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jaxsa.numpy_energy])
 def test_a_quench_respects_bounds_and_frozen_sites(wrap):
     x0, bounds = {"a": [0.5, 0.5], "b": 3e-4}, {"a": [(0, 2)] * 2, "b": (None, None)}
     problem = jaxsa.Problem(wrap(pulled), x0, bounds, frozen=[0])

@@ -197,9 +197,8 @@ ENTRIES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "jit")) for name in ENTRIES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ENTRIES)
 def test_every_entry_point_sees_an_edit(name):
     stiffness, (measure, right) = np.ones(1), ENTRIES[name]
     grid = jaxsa.Grid(jaxsa.Problem(lambda x: jnp.sum(stiffness * x**2) / 2, [0]), sigma2=4)
@@ -291,6 +290,7 @@ FRESH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FRESH)
 def test_a_fresh_but_equal_function_does_not_compile(name, compilations):
     for k in range(5):

@@ -16,6 +16,7 @@ from tests.support import assert_agrees, assert_disagrees, springs
 slow = pytest.mark.slow
 
 
+@slow
 def test_knots_are_scipys_monotone_cubic_between_the_inner_ones():
     at, temperatures = [0, 0.1, 0.35, 0.5, 0.8, 1], np.array([5, 4, 1, 1.2, 0.3, 0.01])
     ours = schedules.knots(temperatures, at)(np.arange(101), 101)
