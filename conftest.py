@@ -22,6 +22,23 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them are garbage.
+
+# A test that guards against a wrong number always runs. These files also have long tests of other
+# things: that examples run, that programs compile, what they cost, and how well a search does.
+MAY_BE_SAMPLED = (
+    "tests/accelerators/",
+    "tests/cli/",
+    "tests/discrete/test_search.py",
+    "tests/engine/test_lowering.py",
+    "tests/gpu/test_choice.py",
+    "tests/minimize/",
+    "tests/project/",
+    "tests/runner/test_costs.py",
+    "tests/tuning/test_schedules.py",
+    "tests/tuning/test_tuning.py",
+)
+SAMPLE_ONE_IN = 7
 
 
 def pytest_configure(config):
@@ -48,19 +65,19 @@ def pytest_collection_finish():
 def pytest_collection_modifyitems(items):
     """The examples in docstrings count as slow, like those in the docs.
 
-    With JAXSA_TEST_SAMPLE set, one of the `sampled` tests runs. Its text decides which.
+    With JAXSA_TEST_SAMPLE set, only a share of the `sampled` tests runs. Its text decides which.
     """
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.slow)
     sampled = [item for item in items if item.get_closest_marker("sampled")]
     for item in sampled:
-        if item.path.name != "test_notebooks.py":
-            raise pytest.UsageError(f"{item.nodeid} must always run: only notebooks are sampled")
+        if not item.nodeid.startswith(MAY_BE_SAMPLED):
+            raise pytest.UsageError(f"{item.nodeid} must always run: see MAY_BE_SAMPLED")
     if sample := os.environ.get("JAXSA_TEST_SAMPLE"):
         for place, item in enumerate(sampled, zlib.crc32(sample.encode())):
-            if place % len(sampled):
-                item.add_marker(pytest.mark.skip(reason="not in this sample of the notebooks"))
+            if place % SAMPLE_ONE_IN:
+                item.add_marker(pytest.mark.skip(reason="not in this commit's sample"))
 
 
 _unoptimized_programs = functools.lru_cache(cache.KEPT)(devices._programs.__wrapped__)

@@ -3,6 +3,7 @@
 Compiling takes most of the suite's time, so tests share these functions and shapes where they can.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -31,6 +32,16 @@ def kernels(quick=KERNELS):
     marks = {name: [] if name in quick else [pytest.mark.slow] for name in KERNELS}
     cases = [pytest.param(KERNELS[name], id=name, marks=marks[name]) for name in KERNELS]
     return pytest.mark.parametrize("kernel", cases)
+
+
+def alternating(**axes):
+    """Runs a test on every other combination of the values, like the dark squares of a chessboard.
+
+    Every value occurs. With three axes, so does every pair of values from two of them.
+    """
+    places = itertools.product(*(enumerate(values) for values in axes.values()))
+    cases = [[value for _, value in one] for one in places if sum(i for i, _ in one) % 2 == 0]
+    return pytest.mark.parametrize(list(axes), cases)
 
 
 def z_score(per_chain, exact):

@@ -7,7 +7,7 @@ with `pip install ".[compilers]"`. Sweeps have 4096 chains and 16,384 steps, at 
 import argparse
 
 from benchmarks.accelerators import toolchain
-from benchmarks.common import row
+from benchmarks.common import header, row
 
 LAUNCH_SECONDS = 4e-6  # An assumption: a launch takes a few microseconds.
 CHAINS, STEPS, CARD = 4096, 16384, "8.6"
@@ -39,16 +39,20 @@ def main():
     toolchain.prepare()
     from jaxsa._runner.specimens import NAMES
 
-    print("Fused: threads a chain, tiles, resident warps, registers, spilled bytes, barriers.")
-    print("Then for the fused kernel and for XLA's: launches, bytes and the model's nanoseconds.")
+    occupancy = []
+    columns = "launches", "bytes", "model, ns"
+    header("", *(f"{kernel}: {column}" for kernel in ("Fused", "XLA") for column in columns))
     for name in NAMES:
         counts, report, ((tiles, shared), *_) = measure(CARD, name, kernel="fused")
-        warps = toolchain.resident_warps(report, tiles, shared)
-        used = *toolchain.registers_and_spills(report), toolchain.barriers(report)
         both = counts, measure(CARD, name)[0]
-        figures = (f"{one.launches:.3f} | {one.written:.0f} | {floor(one):.2f}" for one in both)
-        row(name, 128 * tiles // CHAINS, tiles, warps, *used, *figures)
-    print("TPU v5e: the compiler's estimate of cycles a proposal; local, local in order, and wide.")
+        row(name, *(f"{one.launches:.3f} | {one.written:.0f} | {floor(one):.2f}" for one in both))
+        warps = toolchain.resident_warps(report, tiles, shared)
+        registers, spills = toolchain.registers_and_spills(report)
+        occupancy.append((name, 128 * tiles // CHAINS, tiles, warps, registers, spills))
+    header("", "Threads for a chain", "Tiles", "Resident warps", "Registers", "Spilled bytes")
+    for cells in occupancy:
+        row(*cells)
+    header("Cycles on a TPU v5e", "Local", "Local, in order", "Wide")
     kernels = {"kernel": "local"}, {"kernel": "local", "order": "cyclic"}, {"kernel": "wide"}
     for name in NAMES[:2]:
         row(name, *(f"{measure('tpu', name, **one)[0].cycles:.1f}" for one in kernels))

@@ -29,6 +29,11 @@ pytestmark = [
 PROBLEMS = {"atoms": problems.lennard_jones(39), "rosenbrock": problems.rosenbrock(200)}
 # Launches a step and bytes a proposal of the wide kernel, with a copy of the state at each step.
 WIDE = {"atoms": (11, 4200), "rosenbrock": (9, 7900)}
+# The card whose counts the docs give is compiled for at every commit.
+EVERY_CARD = [
+    card if card == "8.6" else pytest.param(card, marks=pytest.mark.sampled)
+    for card in toolchain.CARDS
+]
 
 
 def large(problem, **options):
@@ -81,7 +86,7 @@ def check_fused(target):
             assert "Compiling entry function" in compiled(target, grid)[1]
 
 
-@pytest.mark.parametrize("target", toolchain.CARDS)
+@pytest.mark.parametrize("target", EVERY_CARD)
 def test_the_fused_kernel_meets_its_counts_and_every_operation_compiles(target):
     in_new_process(check_fused, target)
 
@@ -152,7 +157,7 @@ def test_the_counts_would_tell_a_wide_kernel():
     assert counts.launches > 8 and counts.written == pytest.approx(WIDE["atoms"][1], rel=0.05)
 
 
-@pytest.mark.parametrize("target", [*toolchain.CARDS, "tpu"])
+@pytest.mark.parametrize("target", [*EVERY_CARD, "tpu"])
 def test_sweeps_and_gradients(target):
     problem, platform = problems.rosenbrock(32), "tpu" if target == "tpu" else "gpu"
 

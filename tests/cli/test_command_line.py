@@ -205,6 +205,7 @@ def test_the_example_file_is_valid():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_the_demo_finds_that_small_d_ends_lower(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo.png").write_text("mine")

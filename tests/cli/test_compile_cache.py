@@ -21,6 +21,7 @@ PROGRAM = """
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems ignore XDG_CACHE_HOME")
 def test_a_second_run_finds_the_programs_of_the_first(tmp_path):
     (file := tmp_path / "run.toml").write_text(SWEEP)

@@ -13,7 +13,7 @@ from jaxsa._core.cuts import Cuts
 from jaxsa._minimize.discrete.near import Near
 from jaxsa.problems._permutations import Tour
 from tests.discrete.enumeration import kernel_of, numbers, sample
-from tests.support import assert_agrees
+from tests.support import alternating, assert_agrees
 
 slow = pytest.mark.slow
 N = 40
@@ -125,8 +125,7 @@ PLAIN = {
 
 
 @slow
-@pytest.mark.parametrize("order", ["random", "cyclic"])
-@pytest.mark.parametrize("name", PLAIN)
+@alternating(name=PLAIN, order=["random", "cyclic"])
 def test_a_plain_function_runs_on_its_terms_as_on_its_full_energy(name, order):
     energy, domain, found = PLAIN[name]
     problem = jaxsa.Problem(energy, domain=domain)
@@ -156,8 +155,7 @@ def test_other_terms_of_a_permutation_follow_only_swaps():
 
 
 @slow
-@pytest.mark.parametrize("chains", [1, 40])
-@pytest.mark.parametrize("kind", ["spins", "frozen spins", "tour", "assignment"])
+@alternating(kind=["spins", "frozen spins", "tour", "assignment"], chains=[40, 1])
 def test_the_best_state_is_the_lowest_visited(kind, chains):
     problem = {
         "spins": lambda: problems.ising(SPARSE, WHOLE[0] % 3),

@@ -13,10 +13,11 @@ from jaxsa import domains, moves, problems
 from jaxsa._kernels import kernel as kernel_module
 from tests.discrete import enumeration as small
 from tests.discrete.enumeration import LEVEL, all_states, assert_boltzmann, boltzmann, sample
-from tests.support import assert_agrees, assert_disagrees
+from tests.support import alternating, assert_agrees, assert_disagrees
 
 slow = pytest.mark.slow
-orders = pytest.mark.parametrize("order", ["random", "cyclic"])
+ORDERS = ["random", "cyclic"]
+orders = pytest.mark.parametrize("order", ORDERS)
 FIVE = domains.permutation(5)
 symmetric_tour = functools.partial(small.tour_energy, distances=small.SYMMETRIC)
 symmetric_assignment = functools.partial(
@@ -72,18 +73,18 @@ def test_a_tour():
 
 
 @slow
-@orders
-@pytest.mark.parametrize("kernel", ["reference", "wide", "indexed", "local"])
-@pytest.mark.parametrize("name", ["spins", "bits", "choices"])
+@alternating(
+    name=["spins", "bits", "choices"],
+    kernel=["reference", "wide", "indexed", "local"],
+    order=ORDERS,
+)
 def test_flips_of_any_number_of_sites(name, kernel, order):
     d = [1, 2, 3] if kernel == "wide" else [1, 2]
     check(name, d=d, kernel=kernel, order=order)
 
 
 @slow
-@orders
-@pytest.mark.parametrize("kernel", ["reference", "wide", "local"])
-@pytest.mark.parametrize("move", ["swap", "reverse", "shift"])
+@alternating(move=["swap", "reverse", "shift"], kernel=["reference", "wide", "local"], order=ORDERS)
 def test_moves_within_a_permutation(move, kernel, order):
     check("tour", move=getattr(moves, move)(), kernel=kernel, order=order)
 
@@ -96,8 +97,7 @@ def test_the_builders_of_permutations(name, order):
 
 
 @slow
-@orders
-@pytest.mark.parametrize("name", ["spins", "tour", "assignment"])
+@alternating(name=["spins", "tour", "assignment"], order=ORDERS)
 def test_the_plan_for_an_accelerator(name, order):
     check(name, order=order, platform="gpu", unroll=2)
 
@@ -109,11 +109,9 @@ def test_sites_drawn_by_weight(name):
 
 
 @slow
-@orders
-@pytest.mark.parametrize(
-    ("name", "frozen"), [("spins", [2]), ("tour", [0]), ("tour", [2]), ("assignment", [1])]
-)
-def test_frozen_sites(name, frozen, order):
+@alternating(case=[("spins", [2]), ("tour", [0]), ("tour", [2]), ("assignment", [1])], order=ORDERS)
+def test_frozen_sites(case, order):
+    name, frozen = case
     problem, energy = PROBLEMS[name]()
     states = all_states(problem.domain)
     states = states[(states[:, frozen] == problem.x0[frozen]).all(axis=1)]
@@ -167,8 +165,7 @@ def _to_the_front(key, x, with_change, corrected=True):
 
 
 @slow
-@orders
-@pytest.mark.parametrize("with_change", [False, True])
+@alternating(with_change=[True, False], order=ORDERS)
 def test_a_users_move_of_the_whole_state(with_change, order):
     move = moves.whole(lambda key, x: _to_the_front(key, x, with_change))
     result = check("assignment", move=move, order=order)
@@ -193,18 +190,18 @@ def _mixed_energy(state):
 
 
 @slow
-@orders
-@pytest.mark.parametrize(
-    ("parts", "options"),
-    [
+@alternating(
+    case=[
         ("sk", {"d": 2}),
         ("sk", {"kernel": "local"}),
         ("sk", {"move": moves.adaptive(until=500)}),
         ("skp", {}),
         ("skp", {"move": moves.mixture([moves.reverse(), moves.laplace()])}),
     ],
+    order=ORDERS,
 )
-def test_a_state_of_discrete_and_continuous_parts(parts, options, order):
+def test_a_state_of_discrete_and_continuous_parts(case, order):
+    parts, options = case
     every = {"s": domains.spins(2), "k": domains.choices(1, 3), "p": domains.permutation(3)}
     domain = {key: every[key] for key in parts}
     problem = jaxsa.Problem(_mixed_energy, {"y": [0.0]}, {"y": (-30, 30)}, domain=domain)
@@ -225,8 +222,7 @@ def test_a_state_of_discrete_and_continuous_parts(parts, options, order):
 
 
 @slow
-@orders
-@pytest.mark.parametrize("name", ["spins", "tour"])
+@alternating(name=["tour", "spins"], order=ORDERS)
 def test_replica_exchange(name, order):
     problem, energy = PROBLEMS[name]()
     ladder = jaxsa.cooperation.replica_exchange([1, 2], every=16)
@@ -236,8 +232,7 @@ def test_replica_exchange(name, order):
 
 
 @slow
-@orders
-@pytest.mark.parametrize("name", ["spins", "tour"])
+@alternating(name=["tour", "spins"], order=ORDERS)
 def test_the_single_chain_kernel(name, order):
     problem, energy = PROBLEMS[name]()
     init, step = jaxsa.kernel(problem, order=order, kernel="local")

@@ -79,6 +79,7 @@ def _large(kind):
     return problem, energy, lambda x: rearrangements(x, True)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["spins", "tour", "assignment", "full energy"])
 def test_a_quench_and_a_short_search_end_at_local_minima(kind):
     problem, energy, neighbours = _large(kind)
@@ -94,6 +95,7 @@ def test_a_quench_and_a_short_search_end_at_local_minima(kind):
         assert min(map(energy, neighbours(x))) >= fun - 1e-9
 
 
+@pytest.mark.sampled
 def test_points_on_a_circle_are_visited_in_order():
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 120)
     points = np.exp(1j * angles)
@@ -105,6 +107,7 @@ def test_points_on_a_circle_are_visited_in_order():
     assert [one.fun for one in found.minima].count(pytest.approx(found.fun)) == 1
 
 
+@pytest.mark.sampled
 def test_a_mixed_state_is_minimised_in_all_its_parts():
     basis = numbers(30, 6)
     data = basis @ [0, 2.5, 0, 0, -1.25, 0]
@@ -118,6 +121,7 @@ def test_a_mixed_state_is_minimised_in_all_its_parts():
     assert found.fun == pytest.approx(2, abs=1e-9)
 
 
+@pytest.mark.sampled
 def test_a_python_function_and_its_budget(capsys):
     calls = []
 

@@ -75,6 +75,7 @@ def brief_timings(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_the_check_passes_on_a_cpu(capsys, monkeypatch, brief_timings):
     monkeypatch.setattr(check, "_CHAINS", 256)
     assert main(["check"]) == 0

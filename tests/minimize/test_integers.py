@@ -53,6 +53,7 @@ def least_variance(covariance, count):
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("seed", [0, 5, 6])
 def test_three_of_ten_assets_have_the_least_variance(seed):
     returns, ones, zeros = np.random.default_rng(seed).normal(size=(14, 10)), [1] * 10, [0] * 10

@@ -169,6 +169,7 @@ def test_a_dict_state_and_a_periodic_coordinate():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_many_sites_with_a_fast_path():
     result = jaxsa.minimize(problems.schwefel(100), patience=1)
     np.testing.assert_allclose(result.x, 420.968746, atol=1e-5)

@@ -95,6 +95,7 @@ def test_the_anneal_move_samples_the_boltzmann_law(context_for, sites, monkeypat
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("ladder", [False, True])
 @pytest.mark.parametrize("sites", [6, 64])
 def test_annealing_alone_finds_the_lowest_well(context_for, sites, ladder):

@@ -158,6 +158,7 @@ RECORDS = {
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", RECORDS)
 def test_records(name):
     build, record = RECORDS[name]
@@ -255,6 +256,7 @@ def protein(x):
 
 
 @slow
+@pytest.mark.sampled
 def test_a_chain_of_angles_reaches_its_record():
     """Boskovic and Brest (2020) give −8.4589."""
     assert jaxsa.minimize(protein, bounds=[(-np.pi, np.pi)] * 21, target=-8.4588).success

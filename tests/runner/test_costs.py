@@ -16,6 +16,7 @@ slow, unoptimized = pytest.mark.slow, pytest.mark.unoptimized
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "options",
     [
@@ -36,6 +37,7 @@ def test_a_numpy_energy_is_called_once_for_each_start_and_proposal(options):
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "grid",
     [

@@ -105,7 +105,7 @@ def test_a_numpy_energy_stays_on_the_cpu_beside_an_accelerator():
         jax.local_devices = lambda *, backend=None: [cpu if backend == "cpu" else accelerator]
         jax.devices, jax.default_backend = lambda: [accelerator], lambda: "tpu"
         used, trace = set(), Devices.trace
-        Devices.trace = lambda self, *args: used.update(self._all) or trace(self, *args)
+        Devices.trace = lambda self, *args: used.update(self.listed) or trace(self, *args)
         problem = jaxsa.Problem(jaxsa.numpy_energy(lambda x: abs(x[0] - 2)), bounds=[(0, 5)])
         print(jaxsa.minimize(problem, maxfun=3000).x[0].round(6))
         print(jaxsa.sweep(jaxsa.Grid(problem, chains=1, steps=5)).steps, used == {cpu})

@@ -150,7 +150,7 @@ def test_spins(order):
 
 
 @slow
-@pytest.mark.parametrize(("d", "kernel"), [(1, "auto"), (1, "wide"), (2, "auto"), (2, "wide")])
+@pytest.mark.parametrize(("d", "kernel"), [(1, "auto"), (2, "auto"), (2, "wide")])
 def test_the_weights_of_sites(d, kernel):
     def exact(w):
         w, maybe = w / w.sum(), [0.75 * flip + 0.25 * np.eye(8) for flip in FLIPS]
@@ -221,7 +221,7 @@ def test_success_with_a_users_move_that_gives_its_change():
         return np.linalg.matrix_power(step, 5)[0, OF_SPINS.argmin()]
 
     def make(p):
-        return jaxsa.Grid(problem, schedule=p[0], chains=MANY // 10, **options)
+        return jaxsa.Grid(problem, schedule=p[0], chains=MANY, **options)
 
     assert_matches(jaxsa.expected_gradient(make, [2.0], "success"), gradient(exact, [2.0]))
 

@@ -68,6 +68,7 @@ def _rugged(x, length, height):
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(("length", "height"), [(1.0, 1.0), (1e-9, 1e12), (1e6, 1e-15)])
 def test_a_schedule_is_learnt_in_any_units(length, height):
     problem = jaxsa.Problem(_rugged, bounds=[(-5 * length, 5 * length)] * 6, args=(length, height))
@@ -101,6 +102,7 @@ def test_what_is_learnt_goes_into_files_and_figures(tmp_path):
 
 
 @slow
+@pytest.mark.sampled
 def test_one_schedule_raises_the_success_of_a_family_of_spin_glasses():
     couplings = np.triu(np.random.default_rng(0).normal(size=(16, 12, 12)), 1) * 1e-4
     states = 1 - 2 * (np.arange(2**12)[:, None] >> np.arange(12) & 1)

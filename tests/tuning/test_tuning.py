@@ -71,6 +71,7 @@ def test_scales_learn_the_widths_of_the_wells(d):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.unoptimized
 def test_the_choice_of_d_follows_the_cost():
     """Per step, four coordinates of a bowl move 1.48 times as far as one."""
@@ -86,6 +87,7 @@ def test_the_choice_of_d_follows_the_cost():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_rare_hops_across_a_cluster_do_not_set_the_variance(recwarn):
     tuning = jaxsa.tune(jaxsa.problems.lennard_jones(20), d=1, temperature=0.15)
     assert 0.15 < tuning.table["acceptance"].value < 0.4
