@@ -60,7 +60,7 @@ def test_each_chain_follows_its_own_shifts(order):
     assert_agrees(result.energy[0, 0, ::2], 32.0)
     assert_agrees(result.energy[0, 0, 1::2], 64.0)
     assert_disagrees(result.energy[0, 0, 1::2], 32.0)
-    assert_agrees(result.acceptance[0, 0, 1::2] - same.acceptance[0, 0, 1::2], 0.0)
+    assert_agrees(result.acceptance[0, 0, 1::2] - same.acceptance[0, 0, ::2], 0.0)
 
 
 def _rugged(x, length, height):
