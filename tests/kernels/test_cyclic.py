@@ -18,6 +18,8 @@ from jaxsa._runner.starts import fresh_chains
 from jaxsa._runner.workers import Workers
 from tests.stored import pause
 from tests.support import (
+    KERNELS,
+    alternating,
     arrays,
     assert_agrees,
     assert_disagrees,
@@ -105,9 +107,10 @@ def _coupled(a, b):
     return (a**2 + b**2 + a * b) / 2
 
 
-@kernels(quick=[])
-@pytest.mark.parametrize("n", [6, 7])
-def test_mean_energy_is_half_k_t_on_every_kernel(kernel, n):
+@pytest.mark.slow
+@alternating(name=KERNELS, n=[6, 7])
+def test_mean_energy_is_half_k_t_on_every_kernel(name, n):
+    kernel = KERNELS[name]
     problem = problems.chained(_coupled, n, x0=np.zeros(n))
     grid = cyclic(problem, d=[1, 4], sigma2=1, schedule=0.7, chains=2048, steps=300, **kernel)
     assert_agrees(jaxsa.sweep(grid).energy, n * 0.7 / 2)
