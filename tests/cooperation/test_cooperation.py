@@ -66,6 +66,7 @@ def test_population_annealing_gives_the_boltzmann_weights(kernel):
     assert len(np.unique(result.origin)) < 0.8 * result.origin.size
 
 
+@pytest.mark.slow
 def test_chains_alone_freeze_into_the_wrong_weights():
     result = jaxsa.sweep(cooling())
     assert_disagrees((result.x > 0).reshape(32, 256).mean(axis=1), share_on_the_right(COLD))
@@ -79,7 +80,8 @@ def on_the_ladder(ladder, **options):
     )
 
 
-@kernels(quick=["local"])
+@pytest.mark.slow
+@kernels()
 def test_replica_exchange_gives_the_boltzmann_weights_on_every_rung(kernel):
     result = jaxsa.sweep(on_the_ladder(replica_exchange(LADDER, every=8), **kernel))
     rungs = result.x.reshape(512, 8).T

@@ -42,6 +42,7 @@ def test_a_fast_key_draws_with_those_rounds():
     np.testing.assert_array_equal(jax.random.bits(KEY, (8,)), np.concatenate(words))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "law"),
     [

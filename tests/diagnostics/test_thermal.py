@@ -58,6 +58,7 @@ def test_springs_on_a_ladder_also_from_a_file(ladder, tmp_path):
     np.testing.assert_allclose(line.get_ydata(), value[0, 0], rtol=1e-5)
 
 
+@slow
 def test_energies_from_other_temperatures_than_stated_get_no_number(ladder):
     energy = ladder.trace.energy.copy()
     energy[:, :, 1::4] *= 1.2

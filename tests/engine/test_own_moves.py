@@ -74,6 +74,7 @@ def test_a_joint_move_that_the_mask_would_spoil_is_refused(propose, message):
         jaxsa.sweep(jaxsa.Grid(TOUR, move=moves.joint(propose)))
 
 
+@slow
 @pytest.mark.unoptimized
 def test_it_is_refused_at_every_entry_point_and_inside_other_moves():
     move = moves.joint(reverse)

@@ -111,6 +111,7 @@ def test_four_ways_to_end_have_four_statuses(path):
     assert (stopped.status, stopped.steps) == ("interrupted", 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [KeyboardInterrupt, LookupError])
 def test_an_exception_arrives_after_the_work_is_saved(path, error):
     def fail(result):
@@ -154,6 +155,7 @@ def test_a_checkpoint_of_another_grid_is_refused_and_untouched(path, changes, me
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_under_other_versions_the_energy_is_known_by_its_values(path):
     pause(stored_grid(), 300, checkpoint=path)
     with h5py.File(path, "r+") as file:

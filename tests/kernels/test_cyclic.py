@@ -189,6 +189,7 @@ def _wave_cases():
         yield pytest.param(name, marks=marks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(_wave_cases()))
 def test_waves_take_the_steps_of_the_local_kernel_however_they_are_paused(
     name, float64, monkeypatch

@@ -49,7 +49,8 @@ def test_one_coordinate(kernel):
     check_one_coordinate(**kernel)
 
 
-@kernels(quick=["local"])
+@pytest.mark.slow
+@kernels()
 def test_one_coordinate_in_float64(kernel, float64):
     check_one_coordinate(**kernel)
 

@@ -36,7 +36,8 @@ def ring_variances(couplings):
     return np.array([np.trace(np.linalg.inv(one)) / 64 for one in hessians])
 
 
-@kernels(quick=("local",))
+@pytest.mark.slow
+@kernels()
 def test_each_instance_samples_its_own_law(kernel):
     grid = jaxsa.Grid(family(2), sigma2=[0.3, 1], chains=256, steps=600, **kernel)
     result = jaxsa.sweep(grid)

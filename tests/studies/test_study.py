@@ -63,6 +63,7 @@ def test_each_grid_gives_what_it_gives_alone(results):
     assert not np.array_equal(one.x, results.sel(stiffness=1, cooling="007").x)
 
 
+@pytest.mark.slow
 def test_grids_that_differ_in_numbers_or_schedules_share_their_programs():
     before = devices._programs.cache_info().misses
     study = jaxsa.Study(lambda **own: make_grid(chains=5, **own), cooling=COOLINGS, steps=[10, 20])

@@ -48,6 +48,7 @@ def analyses(monkeypatch):
     _discovery._remembered.cache_clear()
 
 
+@slow
 @unoptimized
 def test_the_terms_take_the_steps_of_the_full_energy_and_follow_every_edit(
     float64, analyses, compilations, monkeypatch

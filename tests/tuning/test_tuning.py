@@ -10,6 +10,7 @@ from tests.support import normal_starts, springs
 BEST = 5.886  # The σ² that maximises `spring_jump`.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-6, 1e-3, 1e3, 1e6])
 def test_one_coordinate_tunes_to_044(factor):
     tuning = jaxsa.tune(springs(x0=[0], bounds=None), sigma2=factor * BEST)
