@@ -96,18 +96,21 @@ def check_with_no_card(target):
     assert "Compiling entry function" in toolchain.compile_for(target, jaxsa.sweep, grid)[1]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("target", ["8.0", "9.0"])
 def test_it_compiles_without_knowing_the_card(target):
     """Left to assume compute capability 9.0, the compiler would end the process."""
     in_new_process(check_with_no_card, target)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_largest_step_spills_nothing(name):
     grid = large(PROBLEMS[name], kernel="fused", d=12 // PROBLEMS[name].site_size)
     assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "build", [terms.of_large_arrays, terms.star, terms.found_pairs, terms.of_sums, terms.glasses]
 )
@@ -116,6 +119,7 @@ def test_every_way_to_compute_a_large_array_compiles(build):
     assert toolchain.registers_and_spills(compiled("8.6", grid)[1])[1] == 0
 
 
+@pytest.mark.sampled
 def test_materials_compile():
     options = {"x0": points(), "periodic": SKEWED, "cutoff": 1.7, "frozen": [2]}
     move = moves.mixture([moves.gaussian(), moves.swap()])
@@ -127,12 +131,14 @@ def test_materials_compile():
     assert compiled("8.6", large(alloy(**options), move=move))[0].launches < 20
 
 
+@pytest.mark.sampled
 def test_it_compiles_under_vmap():
     grid = large(problems.rosenbrock(8), kernel="fused", chains=128)
     seeds = jax.vmap(lambda seed: jaxsa.sweep(grid.replace(seed=seed)).best_energy)
     assert "Compiling entry function" in toolchain.compile_for("8.6", seeds, np.arange(3))[1]
 
 
+@pytest.mark.sampled
 def test_it_compiles_for_two_devices():
     grid = admit(large(PROBLEMS["atoms"], kernel="fused", chains=512, trace_every=1)).grid
     (group,), model = plan.plan(grid, plan.DeviceLimits(2, np.inf)), start.model_of(grid)
@@ -173,6 +179,7 @@ def test_sweeps_and_gradients(target):
     assert "is_scheduled=true" in text and "callback" not in text
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("target", ["8.6", "tpu"])
 def test_found_terms_and_a_graph_with_a_hub_compile(target):
     platform = "tpu" if target == "tpu" else "gpu"

@@ -89,6 +89,7 @@ FAULTS = {
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "fault",
     [
@@ -115,6 +116,7 @@ def test_the_switch_keeps_clear_of_every_speed_up(monkeypatch, new_process):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_jaxsa_imports_and_anneals_without_the_legacy_parts_of_jax():
     code = """
         import sys, warnings, jax, jax.extend.core, jax.interpreters.batching

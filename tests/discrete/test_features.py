@@ -179,6 +179,7 @@ def test_the_jump_distance_counts_the_sites_that_change():
     np.testing.assert_allclose(result.jump_distance.mean(axis=(1, 2)), [1, 3.5], atol=0.02)
 
 
+@pytest.mark.sampled
 def test_sweep_files(tmp_path, capsys):
     (tmp_path / "ring.txt").write_text("4 4\n1 2 1\n2 3 1\n3 4 1\n4 1 1\n")
     (tmp_path / "model.py").write_text("def energy(x):\n    return -(x * x[::-1]).sum()\n")
@@ -212,6 +213,7 @@ def test_the_figures():
         plots.lattice(np.ones(6))
 
 
+@pytest.mark.sampled
 def test_figures_name_sigma2_only_where_it_applies():
     def words_in_figures(problem):
         result = jaxsa.sweep(jaxsa.Grid(problem, chains=4, steps=64, trace_every=16))

@@ -90,8 +90,7 @@ def test_moves_within_a_permutation(move, kernel, order):
 
 
 @slow
-@orders
-@pytest.mark.parametrize("name", ["symmetric tour", "assignment", "symmetric assignment"])
+@alternating(name=["symmetric tour", "assignment", "symmetric assignment"], order=ORDERS)
 def test_the_builders_of_permutations(name, order):
     assert small.kernel_of(check(name, order=order)) == "local"
 

@@ -135,6 +135,7 @@ def test_a_python_function_and_its_budget(capsys):
     assert jaxsa.minimize(inversions, domain=domains.permutation(7), maxfun=3).nfev <= 3
 
 
+@pytest.mark.sampled
 def test_the_ways_to_stop_and_to_go_on(tmp_path):
     problem, path, seen = problems.ising(LARGE_J), tmp_path / "search.nc", []
     first = jaxsa.minimize(

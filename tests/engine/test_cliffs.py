@@ -81,6 +81,7 @@ def test_a_dense_trace_continues_from_a_file_that_has_no_running_sums():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("problem", "options"),
     [

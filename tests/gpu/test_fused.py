@@ -366,12 +366,14 @@ OBSTACLES = {
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("reason", OBSTACLES)
 def test_what_it_cannot_run_falls_back_or_is_refused(reason, card):
     assert_falls_back(OBSTACLES[reason](), reason)
 
 
 @slow
+@pytest.mark.sampled
 def test_a_fault_of_the_compiler_falls_back(card, monkeypatch):
     def fail(*arguments):
         raise RuntimeError("ptxas fatal")
@@ -381,6 +383,7 @@ def test_a_fault_of_the_compiler_falls_back(card, monkeypatch):
 
 
 @slow
+@pytest.mark.sampled
 def test_auto_takes_it_for_a_few_sites_of_a_short_chain_and_continues_a_full_energy(card):
     grid = fused(problems.rosenbrock(30), kernel="auto", d=2, steps=4)
     assert jaxsa.sweep(grid).settings["kernels"][0].startswith("fused")
@@ -403,6 +406,7 @@ def test_the_verdict_of_the_first_trial_decides(card, monkeypatch):
 
 
 @slow
+@pytest.mark.sampled
 def test_an_untested_jax_gets_it_only_when_asked(card, monkeypatch):
     monkeypatch.setattr(cards, "_TESTED_JAX", set())
     grid = fused(springs(3), steps=4)
@@ -411,6 +415,7 @@ def test_an_untested_jax_gets_it_only_when_asked(card, monkeypatch):
 
 
 @slow
+@pytest.mark.sampled
 def test_the_real_child_passes_in_the_interpreter_and_fails_with_no_gpu(monkeypatch):
     prelude = """
 from jax.experimental.pallas import mosaic_gpu as plgpu

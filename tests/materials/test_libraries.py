@@ -97,6 +97,7 @@ def assert_like(found, atoms):
 
 
 @slow
+@pytest.mark.sampled
 def test_a_slab_goes_from_a_file_through_a_sweep_file_and_back(tmp_path):
     ase.io.write(tmp_path / "slab.xyz", slab())
     (tmp_path / "run.toml").write_text("""
@@ -140,6 +141,7 @@ def test_a_slab_goes_from_a_file_through_a_sweep_file_and_back(tmp_path):
 
 
 @slow
+@pytest.mark.sampled
 def test_a_sweep_file_takes_a_users_metal(tmp_path):
     (tmp_path / "model.py").write_text("from tests.materials.systems import *")
     (tmp_path / "run.toml").write_text("""
@@ -198,6 +200,7 @@ def test_atoms_that_cannot_be_taken_are_refused():
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Explicitly requested dtype")
 def test_an_energy_from_jax_md_runs_as_it_is():
     from jax_md import energy, space

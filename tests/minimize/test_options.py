@@ -68,6 +68,7 @@ def test_differences_can_be_asked_for(jac):
 
 
 @slow
+@pytest.mark.sampled
 def test_value_and_grad_of_jax_runs_in_float64():
     both = jax.value_and_grad(lambda x: jnp.sum((x - 0.1) ** 2))
     assert jaxsa.minimize(both, np.ones(3), jac=True, patience=0.2).x == pytest.approx(

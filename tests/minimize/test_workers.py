@@ -157,6 +157,7 @@ def test_changed_data_reaches_the_workers_or_is_noticed(monkeypatch, started):
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.skipif(not os.path.exists("/proc/self/stat"), reason="it reads /proc")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_workers_end_with_a_search_that_is_stopped(tmp_path, number):

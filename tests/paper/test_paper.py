@@ -51,6 +51,7 @@ def test_agreement_counts_cells_rows_and_pairs():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_a_quick_run_stops_continues_and_reports_its_own_results(tmp_path, monkeypatch, capsys):
     command = ["paper", "rosenbrock", "--quick", "--quiet", "--output", str(tmp_path)]
     sweep = jaxsa.sweep

@@ -34,6 +34,7 @@ def test_the_examples_of_a_page_run_in_order_without_warnings(page, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_the_sweep_file_of_the_docs_is_sound(tmp_path):
     (text,) = blocks(ROOT / "docs" / "command-line.md", "toml")
     (tmp_path / "run.toml").write_text(text)

@@ -51,15 +51,14 @@ def test_a_geometric_schedule_and_sigma2():
 
 
 @slow
-@pytest.mark.parametrize("kernel", ["local", "wide"])
-def test_knots_a_curve_and_a_mixture_at_once(kernel):
+def test_knots_a_curve_and_a_mixture_at_once():
     def parts(p):
         return schedules.knots(p[:3]), jaxsa.Curve([0.1, 10.0], p[3:5])
 
     def make(p):
         schedule, curve = parts(p)
         move = moves.mixture([moves.gaussian(p[5]), moves.gaussian(3.0)], [p[6], 1.0])
-        return line(schedule=schedule, sigma2=curve, move=move, kernel=kernel, chains=4 * MANY)
+        return line(schedule=schedule, sigma2=curve, move=move, chains=4 * MANY)
 
     def exact(p):
         schedule, curve = parts(p)

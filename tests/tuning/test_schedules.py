@@ -80,6 +80,7 @@ def test_a_schedule_is_learnt_in_any_units(length, height):
 
 
 @slow
+@pytest.mark.sampled
 def test_what_is_learnt_goes_into_files_and_figures(tmp_path):
     import matplotlib.pyplot as plt
 
@@ -123,6 +124,7 @@ def test_a_slower_schedule_loses_its_end_and_a_faster_one_goes_on_falling():
 
 
 @slow
+@pytest.mark.sampled
 def test_no_gain_is_warned_about():
     grid = jaxsa.Grid(springs(x0=[0.0]), steps=20, chains=32)  # It starts at the minimum.
     with pytest.warns(jaxsa.SweepWarning, match="no clear gain"):
