@@ -60,7 +60,9 @@ def compare(name, chains, steps, seed):
     ]
     best = min(tried, key=lambda one: jaxsa.sweep(one, progress=False).best_energy.mean())
     learnt = jaxsa.tune_schedule(grid, runs=len(tried), progress=False)
-    grids = [best, learnt, *[best.replace(move=moves.adaptive())] * grid.move.uses_sigma]
+    grids = [best, learnt]
+    if grid.move.uses_sigma:
+        grids.append(best.replace(move=moves.adaptive()))
     means = [measured(one, FRESH_CHAINS) for one in grids]
     cells = [plus_minus(*one) for one in means] + [""]
     gain = (means[0][0] - means[1][0]) / np.hypot(means[0][1], means[1][1])
