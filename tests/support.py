@@ -34,13 +34,21 @@ def kernels(quick=KERNELS):
     return pytest.mark.parametrize("kernel", cases)
 
 
-def alternating(**axes):
-    """Runs a test on every other combination of the values, like the dark squares of a chessboard.
+not_in_ci = pytest.mark.skipif(
+    bool(os.environ.get("JAXSA_TEST_SAMPLE")), reason="CI has no time for this further combination"
+)
 
-    Every value occurs. With three axes, so does every pair of values from two of them.
+
+def alternating(**axes):
+    """Runs a test on every combination of the values, but in CI on only every other one.
+
+    CI's cases lie like the dark squares of a chessboard, so every value occurs in them. With three
+    axes, so does every pair of values from two of the axes.
     """
-    places = itertools.product(*(enumerate(values) for values in axes.values()))
-    cases = [[value for _, value in one] for one in places if sum(i for i, _ in one) % 2 == 0]
+    cases = []
+    for combination in itertools.product(*map(enumerate, axes.values())):
+        places, values = zip(*combination, strict=True)
+        cases.append(pytest.param(*values, marks=[not_in_ci] if sum(places) % 2 else []))
     return pytest.mark.parametrize(list(axes), cases)
 
 

@@ -94,7 +94,8 @@ FAULTS = {
     "fault",
     [
         "option",
-        *(name for name in ("rule", "lowering")),
+        "rule",
+        "lowering",
         pytest.param("mark", marks=[before_0_11, pytest.mark.slow]),
     ],
 )

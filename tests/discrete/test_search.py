@@ -79,7 +79,6 @@ def _large(kind):
     return problem, energy, lambda x: rearrangements(x, True)
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["spins", "tour", "assignment", "full energy"])
 def test_a_quench_and_a_short_search_end_at_local_minima(kind):
     problem, energy, neighbours = _large(kind)

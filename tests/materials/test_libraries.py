@@ -200,7 +200,6 @@ def test_atoms_that_cannot_be_taken_are_refused():
 
 
 @slow
-@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Explicitly requested dtype")
 def test_an_energy_from_jax_md_runs_as_it_is():
     from jax_md import energy, space

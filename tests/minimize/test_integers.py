@@ -22,7 +22,6 @@ FORMS = {
 
 
 @slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("form", "x0"),
     [("linear", None), ("linear", POOR_PLAN), ("function", None), ("dict", POOR_PLAN)],
@@ -73,7 +72,6 @@ def test_three_of_ten_assets_have_the_least_variance(seed):
 
 
 @slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("seed", range(3))
 def test_a_knapsack_agrees_with_branch_and_bound(seed):
     values, *weights = np.random.default_rng(seed).integers(1, 50, (3, 20))

@@ -39,7 +39,6 @@ def test_it_finds_a_rotated_minimum_to_float64_accuracy_and_stops_by_itself():
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(("factor", "offset"), [(1e-30, 0.0), (1e30, 0.0), (1.0, 1e9)])
 def test_the_scale_and_offset_of_the_energy_do_not_matter(factor, offset):
     np.testing.assert_allclose(solve(factor=factor, offset=offset).x, SHIFT, rtol=0, atol=1e-3)

@@ -120,7 +120,6 @@ def test_descents_agree_compiled_and_in_numpy_and_keep_to_their_allowance(contex
 
 
 @slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(("size", "depth"), [(3.4, 0.0104), (3.4e-10, 1.65e-21), (3.4e-25, 1.0)])
 def test_the_units_do_not_matter(size, depth):
     """Argon, in ångströms and electronvolts, in SI units, and in units beyond float32's range."""

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import jaxsa
 from jaxsa import cooperation, domains, moves, problems, schedules
-from tests.support import springs
+from tests.support import not_in_ci, springs
 from tests.tuning.exact import assert_matches, final_law, gradient, transitions
 
 slow = pytest.mark.slow
@@ -51,14 +51,15 @@ def test_a_geometric_schedule_and_sigma2():
 
 
 @slow
-def test_knots_a_curve_and_a_mixture_at_once():
+@pytest.mark.parametrize("kernel", ["local", pytest.param("wide", marks=not_in_ci)])
+def test_knots_a_curve_and_a_mixture_at_once(kernel):
     def parts(p):
         return schedules.knots(p[:3]), jaxsa.Curve([0.1, 10.0], p[3:5])
 
     def make(p):
         schedule, curve = parts(p)
         move = moves.mixture([moves.gaussian(p[5]), moves.gaussian(3.0)], [p[6], 1.0])
-        return line(schedule=schedule, sigma2=curve, move=move, chains=4 * MANY)
+        return line(schedule=schedule, sigma2=curve, move=move, kernel=kernel, chains=4 * MANY)
 
     def exact(p):
         schedule, curve = parts(p)
@@ -149,7 +150,10 @@ def test_spins(order):
 
 
 @slow
-@pytest.mark.parametrize(("d", "kernel"), [(1, "auto"), (2, "auto"), (2, "wide")])
+@pytest.mark.parametrize(
+    ("d", "kernel"),
+    [(1, "auto"), pytest.param(1, "wide", marks=not_in_ci), (2, "auto"), (2, "wide")],
+)
 def test_the_weights_of_sites(d, kernel):
     def exact(w):
         w, maybe = w / w.sum(), [0.75 * flip + 0.25 * np.eye(8) for flip in FLIPS]

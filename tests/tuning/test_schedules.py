@@ -60,7 +60,9 @@ def test_each_chain_follows_its_own_shifts(order):
     assert_agrees(result.energy[0, 0, ::2], 32.0)
     assert_agrees(result.energy[0, 0, 1::2], 64.0)
     assert_disagrees(result.energy[0, 0, 1::2], 32.0)
-    assert_agrees(result.acceptance[0, 0, 1::2] - same.acceptance[0, 0, ::2], 0.0)
+    differences = result.acceptance[0, 0, 1::2] - same.acceptance[0, 0, 1::2]
+    if differences.any():  # Chains that agree exactly have no standard error to divide by.
+        assert_agrees(differences, 0.0)
 
 
 def _rugged(x, length, height):
