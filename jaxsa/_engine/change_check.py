@@ -23,8 +23,6 @@ from jaxsa.moves._move import Selection
 from jaxsa.problems._structure import read, write
 
 _STRETCHES = 32
-# The full energies that one walk evaluates. One walk is enough if every change is finite.
-FULL_ENERGIES = _STRETCHES + 2
 # A wrong neighbour shows only while it differs from the right one, which for spins is about half
 # of the time. So a walk visits every site `_MOST_VISITS` times, or fewer if that would take more
 # than `_MOST_STEPS` steps.

@@ -35,6 +35,8 @@ from jaxsa.problems._pairwise import LARGEST_WHOLE, Pairwise
 from jaxsa.problems._work import full_energy_numbers
 
 _CPU_NUMBERS = 2**17  # Numbers that one step of a tile may touch and still stay in cache.
+# Sites in random order cannot be fetched ahead, so their states get only this share of that cache.
+_SCATTERED_SHARE = 1 / 4
 _LANES = 16  # Floats in the widest vector. LLVM vectorises a tile of at least two such vectors.
 # With more coordinates than this, even the smallest vectorised tile would not stay in cache.
 _LARGEST_IN_LANES = 2**14
@@ -278,6 +280,16 @@ def tile_size(grid: Grid, limits: DeviceLimits, chains: int, per_step: int, per_
     return math.ceil(chains / tiles)
 
 
+def _room_for_state(kernel: Kernel, size: int) -> int:
+    """How much of the cache to set aside for a state of `size` numbers.
+
+    It is never so much that a tile would be too narrow for vectors.
+    """
+    if kernel.cycle is None:  # A power of two leaves fewer empty lanes in the last tile.
+        size = 2 ** math.ceil(math.log2(size / _SCATTERED_SHARE))
+    return min(size, _CPU_NUMBERS // (2 * _LANES))
+
+
 def _suits_lanes(grid: Grid, chains: int) -> bool:
     """Whether to put chains in lanes. Few chains, or large ones, vectorise along their sites."""
     problem = grid.problem
@@ -314,8 +326,7 @@ def plan(
             terms = grid.problem.structure.numbers(kernel.d)  # type: ignore[union-attr]
             is_pairwise = isinstance(grid.problem.energy, Pairwise)
             per_step = terms if is_pairwise else max(terms, _STEP_TEMPORARIES * moved)
-            # The state should stay in cache too, but not at the price of a tile without vectors.
-            per_step = max(per_step, min(size, _CPU_NUMBERS // (2 * _LANES)))
+            per_step = max(per_step, _room_for_state(kernel, size))
         waves = waves_of(grid, kernel) if in_waves else None
         if waves:
             per_step = max(per_step, max(_WAVE_TEMPORARIES * moved, terms) * waves.width)

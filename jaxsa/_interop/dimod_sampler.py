@@ -93,7 +93,7 @@ class DimodSampler(*_BASES):  # type: ignore[misc]
             steps = sweeps * len(labels)
             schedule = schedules.geometric(*1 / betas)
             options = {"chains": len(spins), "starts": spins, "seed": seed, "order": "cyclic"}
-            grid = Grid(problem, schedule=schedule, steps=steps, **options)  # type: ignore[arg-type]
+            grid = Grid(problem, schedule=schedule, steps=steps, generator="fast", **options)  # type: ignore[arg-type]
             spins = sweep(grid, progress=False).x[0, 0]
         values = (spins if bqm.vartype is dimod.SPIN else spins > 0).astype(np.int8)
         info = {"beta_range": betas.tolist()}
