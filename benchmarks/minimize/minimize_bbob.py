@@ -98,7 +98,7 @@ def main():
     parser.add_argument("--budget", type=int, default=2000, help="evaluations for each dimension")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     options = parser.parse_args()
-    describe("scipy", "cma", "anneal", "coco-experiment")
+    describe("scipy", "cma", "coco-experiment", *{"anneal"} & set(options.solvers))
     instances = range(options.instances[0], options.instances[1] + 1)
     header("Solver", *GROUPS)
     for solver in options.solvers:
