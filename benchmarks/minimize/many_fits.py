@@ -76,8 +76,7 @@ def mutax_solver(cores, **options):
     def solve(data):
         """Small batches, since all rows of one wait for the slowest."""
         with ThreadPoolExecutor(cores) as pool:
-            first, *rest = np.split(data, range(20, len(data), 20))
-            return np.concatenate([part(first), *pool.map(part, rest)])
+            return np.concatenate(list(pool.map(part, np.split(data, range(20, len(data), 20)))))
 
     return solve
 
