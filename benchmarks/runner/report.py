@@ -2,7 +2,7 @@
 
 Each table of that page lies between a line `<!-- benchmark: NAME OPTIONS -->` and a line
 `<!-- end -->`. This runs each such command in turn, and puts its tables there, with the machine,
-the versions and the commit. It takes an hour or two, during which nothing else should run.
+the versions and the commit. It takes about an hour, during which nothing else should run.
 """
 
 import argparse
