@@ -2,7 +2,7 @@
 
 XLA's CPU code vectorises the last axis only, and `jax.vmap` keeps moving the mapped axis to the
 front, which leaves loops over a site's three coordinates. Any operation without a rule here goes
-through `jax.vmap` by itself, so rules decide speed and never what can run.
+through `jax.vmap` by itself, so a missing rule only costs speed.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,9 +32,8 @@ def vmap(
         try:
             return _in_lanes(function, in_axes, out_axes, args)
         except Exception as error:
-            plain = jax.vmap(function, in_axes, out_axes)(
-                *args
-            )  # This raises, if we are not at fault.
+            # If the fault lies in the function itself, this raises before anything is warned of.
+            plain = jax.vmap(function, in_axes, out_axes)(*args)
             fallback.warn_once(fallback.LANES, error)
             return plain
 
@@ -110,15 +109,17 @@ def _ragged_sum(equation: Any, inputs: list[Value], lanes: int) -> Any:
     """When all chains have the same number of pieces, each piece is evaluated in lanes."""
 
     def piece(k: Any) -> Any:
-        return _run(equation.params["piece"], [Value(k, False), *inputs[1:]], lanes)[0].spread(
-            lanes
-        )
+        outputs = _run(equation.params["piece"], [Value(k, False), *inputs[1:]], lanes)
+        return outputs[0].spread(lanes)
 
     return ragged.ragged_sum(inputs[0].array, piece)
 
 
 def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
-    """Run a scan in lanes if every carry differs by chain. A shared counter is better left so."""
+    """Run a scan in lanes, if every carry differs from chain to chain.
+
+    Any other scan is left to `jax.vmap`, which keeps a shared counter as a single number.
+    """
     body = equation.params["jaxpr"]
     start, carried = jax_internals.scan_counts(equation)
     end = start + carried
@@ -140,7 +141,7 @@ def _scan(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
 
 
 def _while(equation: Any, inputs: list[Value], lanes: int) -> list[Any] | None:
-    """Turn until every chain is done, if every carry differs by chain."""
+    """Run a loop in lanes until all chains are done, if every carry differs among them."""
     params, count = equation.params, len(equation.outvars)
     fixed, first, split = inputs[:-count], inputs[-count:], params["cond_nconsts"]
     if equation.effects or not count or not all(value.mapped for value in first):

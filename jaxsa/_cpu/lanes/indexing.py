@@ -10,10 +10,11 @@ from jaxsa._cpu.lanes.values import Rule, Value, rewrite, store
 
 _SIMD = np.show_config("dicts").get("SIMD Extensions", {})
 _AVX512 = bool({"AVX512F", "X86_V4"} & {*_SIMD.get("baseline", ()), *_SIMD.get("found", ())})
-# Up to here, rewriting every row in vectors beats writing a few, lane by lane.
+# If a chain's array has at most this many numbers, it is quicker to rewrite all of it in vectors
+# than to write a few rows one lane at a time.
 _FEW_NUMBERS = 128 if _AVX512 else 64
-_FEW_FOR_MANY = 64  # The same, for many updates.
-_FEW_UPDATES = 8  # Up to here, all are written in one pass.
+_FEW_FOR_MANY = 64  # The same limit, for more updates than `_FEW_UPDATES`.
+_FEW_UPDATES = 8  # Up to this many updates are written in one pass over the array.
 _COMBINE = {"scatter": lambda old, new: new, "scatter-add": jnp.add, "scatter-min": jnp.minimum}
 
 
@@ -24,7 +25,8 @@ def _gather(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
         last = equation.outvars[0].aval.ndim
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
         return lax.gather(operand.array, indices.array, numbers, (*sizes, lanes), **options)
-    options |= {"unique_indices": False, "indices_are_sorted": False}  # Only so within a chain.
+    # Indices that are unique or sorted within each chain need not be so across the chains.
+    options |= {"unique_indices": False, "indices_are_sorted": False}
     starts = jnp.swapaxes(indices.array, -1, -2)
     if operand.mapped:
         sizes = *sizes, 1
@@ -33,7 +35,7 @@ def _gather(equation: Any, inputs: list[Value], lanes: int) -> Array | None:
             start_indices_batching_dims=(*numbers.start_indices_batching_dims, starts.ndim - 2),
         )
     taken = lax.gather(operand.array, starts, numbers, sizes, **options)
-    # XLA gathers a slice at a time, which leaves the chains first: turn them round only once.
+    # XLA gathers whole slices with the chain axis first. Storing them moves that axis only once.
     return store(taken) if max(sizes) > 1 and taken.dtype in ("float32", "float64") else taken
 
 
@@ -82,6 +84,7 @@ def _row_by_row(operand: Array, rows: Array, updates: Array) -> Array:
 
 
 def _by_blending(combine: Any, operand: Array, rows: Array, updates: Array) -> Array:
+    """Write without a scatter: every row chooses between its old value and the update."""
     every = lax.broadcasted_iota(jnp.int32, operand.shape, 0)
 
     def blend(operand: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:

@@ -1,4 +1,8 @@
-"""Plain functions that `batching` knows by name, and runs in its own way."""
+"""Hints to the compiler, written as ordinary functions.
+
+Each returns a sum or its own argument, so it is right under any transformation. `batching`
+recognises a call by the name of its jitted function, and runs a faster form of it in lanes.
+"""
 
 from typing import Any
 
@@ -82,7 +86,10 @@ def stored(value: Array) -> Array:
 
 
 def copied(value: Array) -> Array:
-    """As `stored`, but out of lanes too: a slice, so that its array can be written in place."""
+    """Like `stored`, but it also works outside lanes.
+
+    Use it on a slice that is read from an array, so that XLA can then update that array in place.
+    """
     same: Array = _jaxsa_copied(value)
     return same
 

@@ -89,7 +89,8 @@ def _random_bits(equation: Any, inputs: list[Value], lanes: int) -> Array | None
     keys = inputs[0].array
     if keys.ndim != 1 or (rounds := streams.rounds_of(keys)) is None:
         return None
-    words = store(jax.random.key_data(keys).T)  # Read in pairs, the last lanes would go one by one.
+    # If the two words of each key were read where they lie, the last lanes would not be vectorised.
+    words = store(jax.random.key_data(keys).T)
     return streams.bits(words, equation.params["bit_width"], equation.params["shape"], rounds)
 
 

@@ -11,16 +11,16 @@ from jax import Array, lax
 from jaxsa._cpu.lanes.values import Rule, Value
 
 _SHORT = 4  # An axis this short is written out, so that it fuses with its neighbours.
-_MANY = 128  # Rows whose terms no longer stay in the first cache.
+_MANY = 128  # This many rows of terms no longer fit in the first-level cache.
 _LONG = 1024  # A dot adds in order, so a longer sum would round its last terms away.
 
 
 def _quartered(array: Array) -> Array:
-    """A quarter as many rows with the same sum: terms are added before they go to memory."""
+    """Add the rows in groups of four, so that only a quarter as many go to memory."""
     count = len(array)
     size = -(-count // 4)
     last = array[count - size :]
-    if twice := 4 * size - count:
+    if twice := 4 * size - count:  # The last quarter overlaps the others by this many rows.
         last = jnp.where(lax.broadcasted_iota(jnp.int32, last.shape, 0) >= twice, last, 0)
     return sum((array[i * size : (i + 1) * size] for i in range(3)), last)
 
@@ -45,7 +45,10 @@ def fold(array: Array) -> Array:
 
 
 def _slice_by_slice(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
-    """For a dot, XLA would merge the other axes, and then compute the terms one at a time."""
+    """Reduce an axis in a loop over its slices.
+
+    For a dot product, XLA would merge the other axes, and then compute the terms one at a time.
+    """
 
     def add(i: Array, total: Array) -> Array:
         row = lax.dynamic_index_in_dim(array, i, axis, False, allow_negative_indices=False)

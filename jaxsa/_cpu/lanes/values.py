@@ -25,7 +25,8 @@ class Value(NamedTuple):
         return lax.broadcast_in_dim(self.array, (*shape, lanes), range(len(shape)))
 
 
-# From an equation, its inputs and the number of lanes, to its one output; or None, to decline.
+# A rule takes an equation, its inputs and the number of lanes. It returns the equation's one
+# output, or None if it cannot handle this case.
 Rule = Callable[[Any, list[Value], int], Array | None]
 
 
@@ -63,7 +64,10 @@ def knows(equation: Any) -> bool:
 
 
 def store(array: Array) -> Array:
-    """The same numbers, kept in memory: XLA repeats cheap work for each use, but not a division.
+    """Return the same numbers, in a way that makes XLA compute them once and keep them in memory.
+
+    XLA repeats cheap work for each use of its result, but never a division, so this divides by
+    ones.
 
     A barrier on the array is no substitute. JAX 0.10 drops it before operations are fused, and
     0.12 keeps the layout that it arrived in.
@@ -72,7 +76,7 @@ def store(array: Array) -> Array:
 
 
 def rewrite(array: Array) -> Array:
-    """The same numbers, all written anew.
+    """Return the same numbers, in a way that makes LLVM write every one of them to memory.
 
     LLVM turns a choice between a new value and the one in memory into a masked store, which takes
     some 20 cycles on AMD processors that lack AVX-512. A factor that it cannot see prevents that.
