@@ -34,22 +34,9 @@ def kernels(quick=KERNELS):
     return pytest.mark.parametrize("kernel", cases)
 
 
-not_in_ci = pytest.mark.skipif(
-    bool(os.environ.get("JAXSA_TEST_SAMPLE")), reason="CI has no time for this further combination"
-)
-
-
-def alternating(**axes):
-    """Runs a test on every combination of the values, but in CI on only every other one.
-
-    CI's cases lie like the dark squares of a chessboard, so every value occurs in them. With three
-    axes, so does every pair of values from two of the axes.
-    """
-    cases = []
-    for combination in itertools.product(*map(enumerate, axes.values())):
-        places, values = zip(*combination, strict=True)
-        cases.append(pytest.param(*values, marks=[not_in_ci] if sum(places) % 2 else []))
-    return pytest.mark.parametrize(list(axes), cases)
+def combinations(**axes):
+    """Runs a test on every combination of the values."""
+    return pytest.mark.parametrize(list(axes), list(itertools.product(*axes.values())))
 
 
 def z_score(per_chain, exact):

@@ -13,7 +13,7 @@ from jaxsa._core.cuts import Cuts
 from jaxsa._minimize.discrete.near import Near
 from jaxsa.problems._permutations import Tour
 from tests.discrete.enumeration import kernel_of, numbers, sample
-from tests.support import alternating, assert_agrees
+from tests.support import assert_agrees, combinations
 
 slow = pytest.mark.slow
 N = 40
@@ -125,7 +125,7 @@ PLAIN = {
 
 
 @slow
-@alternating(name=PLAIN, order=["random", "cyclic"])
+@combinations(name=PLAIN, order=["random", "cyclic"])
 def test_a_plain_function_runs_on_its_terms_as_on_its_full_energy(name, order):
     energy, domain, found = PLAIN[name]
     problem = jaxsa.Problem(energy, domain=domain)
@@ -155,7 +155,7 @@ def test_other_terms_of_a_permutation_follow_only_swaps():
 
 
 @slow
-@alternating(kind=["spins", "frozen spins", "tour", "assignment"], chains=[40, 1])
+@combinations(kind=["spins", "frozen spins", "tour", "assignment"], chains=[40, 1])
 def test_the_best_state_is_the_lowest_visited(kind, chains):
     problem = {
         "spins": lambda: problems.ising(SPARSE, WHOLE[0] % 3),

@@ -13,7 +13,7 @@ from jaxsa import domains, moves, problems
 from jaxsa._kernels import kernel as kernel_module
 from tests.discrete import enumeration as small
 from tests.discrete.enumeration import LEVEL, all_states, assert_boltzmann, boltzmann, sample
-from tests.support import alternating, assert_agrees, assert_disagrees
+from tests.support import assert_agrees, assert_disagrees, combinations
 
 slow = pytest.mark.slow
 ORDERS = ["random", "cyclic"]
@@ -73,7 +73,7 @@ def test_a_tour():
 
 
 @slow
-@alternating(
+@combinations(
     name=["spins", "bits", "choices"],
     kernel=["reference", "wide", "indexed", "local"],
     order=ORDERS,
@@ -84,19 +84,21 @@ def test_flips_of_any_number_of_sites(name, kernel, order):
 
 
 @slow
-@alternating(move=["swap", "reverse", "shift"], kernel=["reference", "wide", "local"], order=ORDERS)
+@combinations(
+    move=["swap", "reverse", "shift"], kernel=["reference", "wide", "local"], order=ORDERS
+)
 def test_moves_within_a_permutation(move, kernel, order):
     check("tour", move=getattr(moves, move)(), kernel=kernel, order=order)
 
 
 @slow
-@alternating(name=["symmetric tour", "assignment", "symmetric assignment"], order=ORDERS)
+@combinations(name=["symmetric tour", "assignment", "symmetric assignment"], order=ORDERS)
 def test_the_builders_of_permutations(name, order):
     assert small.kernel_of(check(name, order=order)) == "local"
 
 
 @slow
-@alternating(name=["spins", "tour", "assignment"], order=ORDERS)
+@combinations(name=["spins", "tour", "assignment"], order=ORDERS)
 def test_the_plan_for_an_accelerator(name, order):
     check(name, order=order, platform="gpu", unroll=2)
 
@@ -108,7 +110,9 @@ def test_sites_drawn_by_weight(name):
 
 
 @slow
-@alternating(case=[("spins", [2]), ("tour", [0]), ("tour", [2]), ("assignment", [1])], order=ORDERS)
+@combinations(
+    case=[("spins", [2]), ("tour", [0]), ("tour", [2]), ("assignment", [1])], order=ORDERS
+)
 def test_frozen_sites(case, order):
     name, frozen = case
     problem, energy = PROBLEMS[name]()
@@ -164,7 +168,7 @@ def _to_the_front(key, x, with_change, corrected=True):
 
 
 @slow
-@alternating(with_change=[True, False], order=ORDERS)
+@combinations(with_change=[True, False], order=ORDERS)
 def test_a_users_move_of_the_whole_state(with_change, order):
     move = moves.whole(lambda key, x: _to_the_front(key, x, with_change))
     result = check("assignment", move=move, order=order)
@@ -189,7 +193,7 @@ def _mixed_energy(state):
 
 
 @slow
-@alternating(
+@combinations(
     case=[
         ("sk", {"d": 2}),
         ("sk", {"kernel": "local"}),
@@ -221,7 +225,7 @@ def test_a_state_of_discrete_and_continuous_parts(case, order):
 
 
 @slow
-@alternating(name=["tour", "spins"], order=ORDERS)
+@combinations(name=["tour", "spins"], order=ORDERS)
 def test_replica_exchange(name, order):
     problem, energy = PROBLEMS[name]()
     ladder = jaxsa.cooperation.replica_exchange([1, 2], every=16)
@@ -231,7 +235,7 @@ def test_replica_exchange(name, order):
 
 
 @slow
-@alternating(name=["tour", "spins"], order=ORDERS)
+@combinations(name=["tour", "spins"], order=ORDERS)
 def test_the_single_chain_kernel(name, order):
     problem, energy = PROBLEMS[name]()
     init, step = jaxsa.kernel(problem, order=order, kernel="local")

@@ -19,11 +19,11 @@ from jaxsa._runner.workers import Workers
 from tests.stored import pause
 from tests.support import (
     KERNELS,
-    alternating,
     arrays,
     assert_agrees,
     assert_disagrees,
     assert_identical,
+    combinations,
     kernels,
     lennard_jones_energy,
     normal_starts,
@@ -108,7 +108,7 @@ def _coupled(a, b):
 
 
 @pytest.mark.slow
-@alternating(name=KERNELS, n=[6, 7])
+@combinations(name=KERNELS, n=[6, 7])
 def test_mean_energy_is_half_k_t_on_every_kernel(name, n):
     kernel = KERNELS[name]
     problem = problems.chained(_coupled, n, x0=np.zeros(n))

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import jaxsa
 from jaxsa import cooperation, domains, moves, problems, schedules
-from tests.support import not_in_ci, springs
+from tests.support import springs
 from tests.tuning.exact import assert_matches, final_law, gradient, transitions
 
 slow = pytest.mark.slow
@@ -51,7 +51,7 @@ def test_a_geometric_schedule_and_sigma2():
 
 
 @slow
-@pytest.mark.parametrize("kernel", ["local", pytest.param("wide", marks=not_in_ci)])
+@pytest.mark.parametrize("kernel", ["local", "wide"])
 def test_knots_a_curve_and_a_mixture_at_once(kernel):
     def parts(p):
         return schedules.knots(p[:3]), jaxsa.Curve([0.1, 10.0], p[3:5])
@@ -152,7 +152,7 @@ def test_spins(order):
 @slow
 @pytest.mark.parametrize(
     ("d", "kernel"),
-    [(1, "auto"), pytest.param(1, "wide", marks=not_in_ci), (2, "auto"), (2, "wide")],
+    [(1, "auto"), (1, "wide"), (2, "auto"), (2, "wide")],
 )
 def test_the_weights_of_sites(d, kernel):
     def exact(w):
