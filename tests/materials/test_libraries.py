@@ -202,7 +202,12 @@ def test_atoms_that_cannot_be_taken_are_refused():
 @slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Explicitly requested dtype")
 def test_an_energy_from_jax_md_runs_as_it_is():
-    from jax_md import energy, space
+    try:
+        from jax_md import energy, space
+    except ImportError as error:  # It needs Flax, whose 0.12.12 cannot be imported on JAX 0.12.2.
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"jax-md cannot be imported with this JAX: {error}")
 
     side, start = 5.2, points(27, spacing=1.3)
     theirs = energy.soft_sphere_pair(space.periodic(side)[0], sigma=1.6)
