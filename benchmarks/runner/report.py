@@ -1,6 +1,6 @@
-"""Measure the figures of docs/performance.md again, and write its tables.
+"""Measure the figures of docs/performance.md and docs/choosing.md, and write their tables.
 
-Each table of that page lies between a line `<!-- benchmark: NAME OPTIONS -->` and a line
+Each table of those pages lies between a line `<!-- benchmark: NAME OPTIONS -->` and a line
 `<!-- end -->`. This runs each such command in turn, and puts its tables there, with the machine,
 the versions and the commit. It takes about an hour, during which nothing else should run.
 """
@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "docs" / name for name in ("performance.md", "choosing.md")]
 SECTION = re.compile(r"(<!-- benchmark(, both)?: (.+?) -->\n)(.*?)(<!-- end -->)", re.S)
 
 
@@ -49,17 +50,8 @@ def measured(python, command, data, version):
     return "\n".join([*tables, f"<sub>{source}</sub>\n"])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="holds gset, qubo, qaplib, tsplib and nist")
-    parser.add_argument("--other-python", help="one with the other JAX, for tables marked `both`")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="just these benchmarks")
-    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "performance.md")
-    options = parser.parse_args()
-    version = commit()
-    for k, (_, is_for_both, command, *_) in enumerate(
-        SECTION.findall(options.page.read_text("utf-8"))
-    ):
+def rewrite(path, options, version):
+    for k, (_, is_for_both, command, *_) in enumerate(SECTION.findall(path.read_text("utf-8"))):
         if options.only and command.split()[0] not in options.only:
             continue
         if "DATA/" in command and options.data is None:
@@ -69,9 +61,21 @@ def main():
         data = options.data and options.data.resolve()
         text = "\n".join(measured(python, command, data, version) for python in pythons)
         # The page is read and written for each table, so an interruption loses only that one.
-        page = options.page.read_text("utf-8")
+        page = path.read_text("utf-8")
         begin, end = list(SECTION.finditer(page))[k].span(4)
-        options.page.write_text(f"{page[:begin]}\n{text}\n{page[end:]}", "utf-8")
+        path.write_text(f"{page[:begin]}\n{text}\n{page[end:]}", "utf-8")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="holds gset, qubo, qaplib, tsplib and nist")
+    parser.add_argument("--other-python", help="one with the other JAX, for tables marked `both`")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="just these benchmarks")
+    parser.add_argument("--page", type=Path, nargs="+", default=PAGES)
+    options = parser.parse_args()
+    version = commit()
+    for path in options.page:
+        rewrite(path, options, version)
 
 
 if __name__ == "__main__":
