@@ -73,7 +73,7 @@ class Edges:
         degrees = np.bincount(owners, minlength=self.n)
         ranks = np.arange(len(entries)) - (np.cumsum(degrees) - degrees)[owners]
         width = _cheapest_width(degrees)
-        first_piece = np.append(0, np.cumsum(_piece_counts(degrees, width)))
+        first_piece = np.append([0], np.cumsum(_piece_counts(degrees, width)))
         table, pieces = np.full((self.n, width), -1), np.full((first_piece[-1], PIECE), -1)
         fits = ranks < width
         table[owners[fits], ranks[fits]] = entries[fits]

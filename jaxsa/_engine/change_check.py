@@ -169,7 +169,7 @@ def disagreement(
     subsets = _subsets(model, d)
 
     def walk(cuts: Any) -> tuple[np.ndarray, _Stretches]:
-        edges = np.unique(np.append(0, cuts)).astype(np.int32)
+        edges = np.unique(np.append([0], cuts)).astype(np.int32)
         edges = np.pad(edges, (0, _STRETCHES + 2 - len(edges)), mode="edge")
         found = bounded_jit(_walk, static=1)(d, model, start, subsets, sigma, edges)
         return edges, to_host(found)

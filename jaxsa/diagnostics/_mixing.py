@@ -103,7 +103,7 @@ class _Correlation:
         The sum stops at the first pair of neighbouring lags whose total is not positive (Geyer).
         """
         pairs = self.rho[:, :-1:2] + self.rho[:, 1::2]
-        end = max(np.argmax(np.append(pairs[0], -1) <= 0), 1)
+        end = max(np.argmax(np.append(pairs[0], [-1]) <= 0), 1)
         times: np.ndarray = np.maximum(2 * pairs[:, :end].sum(axis=1) - 1, 1 / self.count)
         return times
 

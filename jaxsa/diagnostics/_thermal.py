@@ -70,7 +70,7 @@ class _Link(NamedTuple):
         tilt = (misses * (work - (weights * work).sum() / shared)).sum(axis=1)
         left_out = rise + misses.sum(axis=1) / (shared - slopes)  # One step of Newton's method.
         return cls(
-            np.append(rise, left_out) + cooling * middle,
+            np.append([rise], left_out) + cooling * middle,
             overlap >= _LEAST_OVERLAP and 4 * shared >= _LEAST_SHARED,
             not mean_is_not_zero(tilt),
         )

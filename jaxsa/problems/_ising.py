@@ -181,7 +181,7 @@ def _adjacency(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     order = np.argsort(owners, kind="stable")
     degrees = np.bincount(owners, minlength=edges.n)
     width = _GROUP // 2 if degrees.max() <= _GROUP // 2 else _GROUP
-    first = np.append(0, np.cumsum(-(-degrees // width)))
+    first = np.append([0], np.cumsum(-(-degrees // width)))
     ranks = np.arange(len(order)) - (np.cumsum(degrees) - degrees)[owners[order]]
     places = first[owners[order]] * width + ranks
     neighbours = np.zeros(first[-1] * width, np.uint32)
