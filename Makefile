@@ -38,7 +38,7 @@ SKIP_WITHOUT_COMPILERS = \
 	elif ! $(ISOLATED) true 2>/dev/null; then \
 	    echo "skipped: \`$(ISOLATED)\` cannot make a network namespace here"; exit; \
 	fi
-INSTALL_COMPILERS = $(MAKE) $(COMPILERS)/.filled
+INSTALL_COMPILERS = $(MAKE) $(COMPILERS)/.filled-tpu
 
 compilers:
 	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS)
@@ -48,13 +48,18 @@ test-accelerators:
 	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/python -m $(PYTEST) $(ONE_BY_ONE) tests/accelerators
 
 # Another environment's pip fills it, so that its own Python never starts with a network.
-$(COMPILERS)/.filled: pyproject.toml
+FILL = $(COMPILERS)/installer/bin/python -m pip install --quiet $(PIP_OPTIONS) --ignore-installed \
+	--no-warn-script-location --prefix $(COMPILERS)
+
+$(COMPILERS)/.filled-gpu: pyproject.toml
 	$(PYTHON) -m venv --clear --without-pip $(COMPILERS)
 	$(PYTHON) -m venv $(COMPILERS)/installer
-	$(COMPILERS)/installer/bin/python -m pip install --quiet $(PIP_OPTIONS) --ignore-installed \
-	    --no-warn-script-location --prefix $(COMPILERS) $(if $(WHEEL),,--editable) \
-	    "$(PACKAGE)[test,compilers]"
+	$(FILL) $(if $(WHEEL),,--editable) "$(PACKAGE)[test,gpu-compiler]"
 	touch $@
+
+# Not every package index has libtpu, and the tests for GPUs do not need it.
+$(COMPILERS)/.filled-tpu: $(COMPILERS)/.filled-gpu
+	$(FILL) libtpu && touch $@ || echo "skipped: the tests for TPUs, as libtpu could not be installed"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -24,8 +24,13 @@ from tests.support import finish, python
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(not toolchain.isolated(), reason="the compilers run only under unshare -n"),
-    pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs jaxsa[compilers]"),
+    pytest.mark.skipif(
+        not importlib.util.find_spec("jax_cuda13_plugin"), reason="needs jaxsa[gpu-compiler]"
+    ),
 ]
+TPU = pytest.param(
+    "tpu", marks=pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs libtpu")
+)
 PROBLEMS = {"atoms": problems.lennard_jones(39), "rosenbrock": problems.rosenbrock(200)}
 # Launches a step and bytes a proposal of the wide kernel, with a copy of the state at each step.
 WIDE = {"atoms": (11, 4200), "rosenbrock": (9, 7900)}
@@ -163,7 +168,7 @@ def test_the_counts_would_tell_a_wide_kernel():
     assert counts.launches > 8 and counts.written == pytest.approx(WIDE["atoms"][1], rel=0.05)
 
 
-@pytest.mark.parametrize("target", [*EVERY_CARD, "tpu"])
+@pytest.mark.parametrize("target", [*EVERY_CARD, TPU])
 def test_sweeps_and_gradients(target):
     problem, platform = problems.rosenbrock(32), "tpu" if target == "tpu" else "gpu"
 
@@ -180,7 +185,7 @@ def test_sweeps_and_gradients(target):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("target", ["8.6", "tpu"])
+@pytest.mark.parametrize("target", ["8.6", TPU])
 def test_found_terms_and_a_graph_with_a_hub_compile(target):
     platform = "tpu" if target == "tpu" else "gpu"
     lattice = jaxsa.Problem(lambda t: jnp.cos(t - jnp.roll(t, 1, 0)).sum(), np.zeros((16, 16)))
