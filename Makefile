@@ -47,7 +47,8 @@ test-accelerators:
 	@$(SKIP_WITHOUT_COMPILERS); $(INSTALL_COMPILERS) && \
 	JAX_PLATFORMS=cpu $(ISOLATED) $(COMPILERS)/bin/python -m $(PYTEST) $(ONE_BY_ONE) tests/accelerators
 
-# Another environment's pip fills it, so that its own Python never starts with a network.
+# The compilers' Python must never start with a network, so the pip of a second environment installs
+# their packages.
 FILL = $(COMPILERS)/installer/bin/python -m pip install --quiet $(PIP_OPTIONS) --ignore-installed \
 	--no-warn-script-location --prefix $(COMPILERS)
 
